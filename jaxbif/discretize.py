@@ -1,0 +1,5 @@
+"""Turn an ordinary differential equation into a map."""
+
+from jaxbif.models.discretize import euler, semi_discrete
+
+__all__ = ["euler", "semi_discrete"]

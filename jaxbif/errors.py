@@ -1,0 +1,52 @@
+"""The errors and warnings that jaxbif raises, and the checks that many arguments share."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+
+class JaxbifError(Exception):
+    """Base of the errors that jaxbif raises. The message names the cause and the fix."""
+
+
+class InvalidValueError(JaxbifError, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class InvalidTypeError(JaxbifError, TypeError):
+    """An argument is the wrong kind of thing, or a rule cannot be traced."""
+
+
+class JaxbifWarning(UserWarning):
+    """A result is usable but has a limit that its reader should know."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InvalidValueError:
+    """The error for a misspelt name, with the nearest known one."""
+    choices = list(known)
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    listing = f" Choose from: {', '.join(choices)}." if choices else " There are none."
+    return InvalidValueError(f"Unknown {kind} {name!r}.{hint}{listing}")
+
+
+def whole_number(name: str, value: object, least: int, most: int) -> int:
+    """`value` as an int in [least, most]. Whole floats pass, since people write `1e5`."""
+    if getattr(value, "shape", None) == ():
+        try:
+            value = value.item()  # type: ignore[attr-defined]
+        except TypeError:
+            raise InvalidTypeError(
+                f"{name} sets the shape of the computation, so it must be a plain integer, "
+                "not a traced value. Mark it static under jit."
+            ) from None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InvalidTypeError(f"{name} must be a whole number, not {value!r}.")
+    number = float(value)
+    if not math.isfinite(number) or number != int(number) or not least <= number <= most:
+        raise InvalidValueError(
+            f"{name} must be a whole number from {least} to {most:,}, not {value!r}."
+        )
+    return int(number)

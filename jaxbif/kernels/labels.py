@@ -1,0 +1,69 @@
+"""The codes that results carry. Stored atlases hold these numbers, so they never change."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Stability(enum.IntEnum):
+    """The type of a fixed point. 0 is `pending` because an unwritten Zarr chunk reads as 0."""
+
+    PENDING = 0
+    ABSENT = 1
+    NOT_FOUND = 2
+    SINK = 3
+    SADDLE = 4
+    SOURCE = 5
+    NONHYPERBOLIC = 6
+
+
+class Regime(enum.IntEnum):
+    """What an orbit does in the long run."""
+
+    PENDING = 0
+    FIXED_POINT = 1
+    PERIODIC = 2
+    QUASIPERIODIC = 3
+    CHAOTIC = 4
+    UNSTABLE_ORBIT = 5
+    DIVERGED = 6
+    UNDEFINED = 7
+    INFEASIBLE = 8
+    UNRESOLVED = 9
+
+
+class Status(enum.IntEnum):
+    """The `.status` of a pure function's result: 0 for success, else the first failure."""
+
+    OK = 0
+    DIVERGED = 1
+    UNDEFINED = 2
+    INFEASIBLE = 3
+    NOT_CONVERGED = 4
+
+    @property
+    def message(self) -> str:
+        """What went wrong and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Success.",
+    Status.DIVERGED: "The orbit ran off to infinity. Start nearer the attractor.",
+    Status.UNDEFINED: "The map or its derivative gave NaN. Check its roots and logarithms.",
+    Status.INFEASIBLE: "The state is outside the domain. `model.with_domain(None)` allows that.",
+    Status.NOT_CONVERGED: "The iteration did not converge. Give a nearer guess.",
+}
+
+
+def first_of(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Array:
+    """The int32 code of the first case whose condition holds."""
+
+    def code(value: int | Array) -> Array:
+        return jnp.asarray(int(value) if isinstance(value, int) else value, jnp.int32)
+
+    result = code(otherwise)
+    for condition, value in reversed(cases):
+        result = jnp.where(condition, code(value), result)
+    return result

@@ -1,0 +1,77 @@
+"""Small dense matrices in elementwise operations.
+
+LAPACK calls do not batch on a GPU, do not lower for a TPU and stop XLA from compiling a CPU loop
+to one function. Matrix products would run in reduced precision on both accelerators.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbif.models.definition import State
+
+# Up to this size, work is spelled out entry by entry; above it, that compiles too slowly.
+SPELLED_OUT = 3
+
+
+def largest(values: Iterable[Array]) -> Array:
+    """The largest magnitude; NaN if any is."""
+    return functools.reduce(jnp.maximum, map(jnp.abs, values))
+
+
+def every(conditions: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.logical_and, conditions, jnp.asarray(True))
+
+
+def some(conditions: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.logical_or, conditions, jnp.asarray(False))
+
+
+def product(left: Array, right: Array) -> Array:
+    if len(left) <= SPELLED_OUT:
+        terms = (left[:, k, None] * right[None, k, :] for k in range(len(left)))
+        return functools.reduce(jnp.add, terms)
+    return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
+
+
+def value_and_jacobian(step: Callable[[State], State], state: State) -> tuple[State, Array]:
+    """`step(state)` and its Jacobian, of shape (n, n)."""
+    size, dtype = len(state), state[0].dtype
+    value, push = jax.linearize(step, state)
+    if size <= SPELLED_OUT:
+        units = [tuple(jnp.asarray(i == j, dtype) for i in range(size)) for j in range(size)]
+        columns = [push(unit) for unit in units]
+        return value, jnp.stack([jnp.stack(row) for row in zip(*columns, strict=True)])
+    return value, jnp.stack(jax.vmap(push)(tuple(jnp.eye(size, dtype=dtype))))
+
+
+def solve(matrix: Array, right: Sequence[Array]) -> State:
+    """The solution x of `matrix @ x = right`; not finite if the matrix is singular."""
+    size = len(right)
+    if size == 1:
+        return (right[0] / matrix[0, 0],)
+    if size == 2:
+        # Cramer's rule is forward stable at this size.
+        a, b, c, d = matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1]
+        inverse = 1 / (a * d - b * c)
+        return (d * right[0] - b * right[1]) * inverse, (a * right[1] - c * right[0]) * inverse
+    rows = jnp.arange(size, dtype=jnp.int32)
+
+    def eliminate(column: Array, augmented: Array) -> Array:
+        # Gauss-Jordan with partial pivoting. Masks stand in for indexing, which would scatter.
+        sizes = jnp.abs(lax.dynamic_index_in_dim(augmented, column, 1, keepdims=False))
+        sizes = jnp.where(rows >= column, sizes, -1)
+        pivot = jnp.min(jnp.where(sizes == sizes.max(), rows, size - 1))
+        is_pivot, is_current = (rows == pivot)[:, None], (rows == column)[:, None]
+        pivot_row = jnp.where(is_pivot, augmented, 0).sum(axis=0)
+        swapped = jnp.where(is_pivot, lax.dynamic_index_in_dim(augmented, column, 0), augmented)
+        pivot_row = pivot_row / lax.dynamic_index_in_dim(pivot_row, column, 0)
+        cleared = swapped - lax.dynamic_index_in_dim(swapped, column, 1) * pivot_row[None, :]
+        return jnp.where(is_current, pivot_row[None, :], cleared)
+
+    augmented = jnp.concatenate([matrix, jnp.stack(list(right))[:, None]], axis=1)
+    reduced, _ = lax.scan(lambda each, column: (eliminate(column, each), None), augmented, rows)
+    return tuple(reduced[:, -1])

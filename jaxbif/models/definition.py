@@ -1,0 +1,91 @@
+"""The fixed part of a model: its rule and declarations, without parameter or start values."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbif.models.rule import Rule, as_scalars
+
+# A state is a tuple of scalars, not a vector: under `vmap` each component is then its own
+# contiguous array, which is what lets XLA vectorise across cells.
+State = tuple[Array, ...]
+Params = tuple[Array, ...]
+Interval = tuple[float, float]
+
+UNBOUNDED: Interval = (-math.inf, math.inf)
+
+
+class Equilibrium(NamedTuple):
+    """A fixed point in closed form. `formula` takes the parameters named in `needs`."""
+
+    name: str
+    formula: Callable[..., Any] | tuple[float, ...]
+    needs: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Definition:
+    """Hashable, so that it keys compiled programs. Each tuple has one entry per state."""
+
+    name: str
+    rule: Rule
+    domain: tuple[Interval, ...]
+    box: tuple[Interval | None, ...]
+    moduli: tuple[float | None, ...]
+    growth: tuple[int, ...]
+    equilibria: tuple[Equilibrium, ...] = ()
+    description: str = ""
+
+    @property
+    def size(self) -> int:
+        return len(self.rule.state_names)
+
+    def lift(self, state: Sequence[Array], params: Sequence[Array]) -> State:
+        """One step of the rule as written, with angles not yet wrapped."""
+        return tuple(map(jnp.asarray, self.rule.program(state[0].dtype)(*state, *params)))
+
+    def advance(self, state: Sequence[Array], params: Sequence[Array]) -> State:
+        """One step of the map. All arguments are scalars of one float type."""
+        return self.wrap(self.lift(state, params))
+
+    def wrap(self, state: Sequence[Array]) -> State:
+        """Bring each angle into [0, modulus)."""
+        return tuple(
+            value if modulus is None else _wrapped(value, modulus)
+            for value, modulus in zip(state, self.moduli, strict=True)
+        )
+
+    def difference(self, state: Sequence[Array], other: Sequence[Array]) -> State:
+        """`state - other`, taking angles the short way round."""
+        gaps = (a - b for a, b in zip(state, other, strict=True))
+        return tuple(
+            gap if modulus is None else gap - modulus * jnp.round(gap / modulus)
+            for gap, modulus in zip(gaps, self.moduli, strict=True)
+        )
+
+    def outside(self, state: Sequence[Array]) -> Array:
+        """Whether the state breaks a bound of the domain. NaN breaks none."""
+        result = jnp.zeros(jnp.shape(state[0]), bool)
+        for value, (low, high) in zip(state, self.domain, strict=True):
+            if low > -math.inf:
+                result |= value < low
+            if high < math.inf:
+                result |= value > high
+        return result
+
+    def equilibrium_state(self, equilibrium: Equilibrium, params: Params, dtype: Any) -> State:
+        values = dict(zip(self.rule.param_names, params, strict=True))
+        result = equilibrium.formula
+        if callable(result):
+            result = result(**{name: values[name] for name in equilibrium.needs})
+        return as_scalars(result, self.size, dtype, f"The equilibrium {equilibrium.name!r}")
+
+
+def _wrapped(angle: Array, modulus: float) -> Array:
+    wrapped = angle - modulus * jnp.floor(angle / modulus)
+    # A tiny negative angle rounds up to the modulus itself.
+    return jnp.where(wrapped >= modulus, wrapped - modulus, wrapped)

@@ -1,0 +1,96 @@
+"""A traced function as a flat list of operations, which the other modules here rewrite."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax.extend.core import JaxprEqn, Literal
+from jax.typing import DTypeLike
+
+T = TypeVar("T")
+
+
+class Operation(NamedTuple):
+    """One JAX primitive, with the numbered slots that it reads and writes."""
+
+    equation: JaxprEqn
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
+
+    def apply(self, values: Sequence[Any]) -> list[Any]:
+        primitive = self.equation.primitive
+        result = primitive.bind(*values, **primitive.get_bind_params(self.equation.params))
+        return list(result) if primitive.multiple_results else [result]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """Operations in order. The arguments fill the first slots."""
+
+    constants: dict[int, Any]
+    operations: tuple[Operation, ...]
+    outputs: tuple[int, ...]
+
+    def interpret(
+        self,
+        arguments: Sequence[T],
+        constant: Callable[[Any], T],
+        apply: Callable[[Operation, list[T]], list[T]],
+    ) -> list[T]:
+        """Run the program on annotated values of type T."""
+        slots = {slot: constant(value) for slot, value in self.constants.items()}
+        slots.update(enumerate(arguments))
+        for operation in self.operations:
+            results = apply(operation, [slots[slot] for slot in operation.inputs])
+            slots.update(zip(operation.outputs, results, strict=True))
+        return [slots[slot] for slot in self.outputs]
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        return self.interpret(arguments, lambda value: value, Operation.apply)
+
+
+def trace(function: Callable[..., Sequence[Any]], arity: int, dtype: DTypeLike) -> Program:
+    """Trace a function of `arity` scalars, inlining nested `jit` calls and dropping dead work."""
+    closed = jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((), dtype)] * arity)
+    constants: dict[int, Any] = {}
+    operations: list[Operation] = []
+    free_slots = itertools.count(arity)
+
+    def constant_slot(value: Any) -> int:
+        slot = next(free_slots)
+        constants[slot] = value
+        return slot
+
+    def inline(closed: Any, arguments: Sequence[int]) -> list[int]:
+        jaxpr = closed.jaxpr
+        slots = dict(zip(jaxpr.invars, arguments, strict=True))
+        slots.update(zip(jaxpr.constvars, map(constant_slot, closed.consts), strict=True))
+
+        def read(atom: Any) -> int:
+            return constant_slot(atom.val) if isinstance(atom, Literal) else slots[atom]
+
+        for equation in jaxpr.eqns:
+            inputs = [read(atom) for atom in equation.invars]
+            if equation.primitive.name == "jit":
+                outputs = inline(equation.params["jaxpr"], inputs)
+            else:
+                outputs = [next(free_slots) for _ in equation.outvars]
+                operations.append(Operation(equation, tuple(inputs), tuple(outputs)))
+            slots.update(zip(equation.outvars, outputs, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    outputs = inline(closed, range(arity))
+    needed = set(outputs)
+    live = []
+    for operation in reversed(operations):
+        if needed.intersection(operation.outputs):
+            needed.update(operation.inputs)
+            live.append(operation)
+    used = {slot: value for slot, value in constants.items() if slot in needed}
+    return Program(used, tuple(reversed(live)), tuple(outputs))
