@@ -39,6 +39,7 @@ class Definition:
     growth: tuple[int, ...]
     equilibria: tuple[Equilibrium, ...] = ()
     description: str = ""
+    text: str = ""
 
     @property
     def size(self) -> int:

@@ -38,6 +38,7 @@ class Model:
         growth: The states to iterate in logarithms. By default, those whose equation reads
             `x * exp(...)`. Name others of the form `x * (something positive)`, or pass False.
         description: Defaults to the first paragraph of the rule's docstring.
+        text: The model file that this was read from. An atlas stores it.
     """
 
     __slots__ = ("_definition", "_params", "_start")
@@ -58,6 +59,7 @@ class Model:
         angles: Mapping[str, float] | None = None,
         growth: bool | str | Sequence[str] | None = None,
         description: str | None = None,
+        text: str = "",
     ) -> None:
         if start is None:
             raise InvalidTypeError("A model needs a start, as in `@jb.model(start=(0.1, 0.1))`.")
@@ -84,6 +86,7 @@ class Model:
                 growth=declarations.read_growth(growth, traced, moduli),
                 equilibria=declarations.read_equilibria(equilibria, traced.param_names),
                 description=description,
+                text=text,
             )
             declarations.check_equilibria(definition, list(values.values()))
         self._fill(definition, tuple(values.values()), start_values)
@@ -114,6 +117,11 @@ class Model:
     @property
     def description(self) -> str:
         return self._definition.description
+
+    @property
+    def text(self) -> str:
+        """The model file that this was read from, or "" for a model written in Python."""
+        return self._definition.text
 
     @property
     def state_names(self) -> tuple[str, ...]:
