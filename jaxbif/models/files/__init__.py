@@ -1,0 +1,11 @@
+"""Model files: a map's equations as data. docs/model-files.md describes the format.
+
+bytes -> `decoding` -> `document` -> `specification` (formulas by `tokens` and `parser`) ->
+`building` (numbers by `evaluation`) -> Model. No part of a file is ever run as Python.
+"""
+
+from jaxbif.models.files.building import load_model, parse_model
+from jaxbif.models.files.names import resolve_name
+from jaxbif.models.files.typesetting import Equation, typeset
+
+__all__ = ["Equation", "load_model", "parse_model", "resolve_name", "typeset"]

@@ -1,0 +1,223 @@
+"""Read the TOML of a model file, as people type it, keeping the place of every key and value.
+
+`tomllib` reads only the escapes in strings. It cannot read the rest: it reports no places, and it
+refuses Greek keys, `x'`, curly quotes, `.5` and `1/3`.
+"""
+
+import contextlib
+import re
+import tomllib
+from typing import NamedTuple, TypeAlias
+
+from jaxbif.models.files.limits import MAX_NESTING
+from jaxbif.models.files.places import Place, Scalar, Source
+
+
+class Array(NamedTuple):
+    items: list["Value"]
+    place: Place
+
+
+class Entry(NamedTuple):
+    key: Scalar
+    value: "Value"
+
+
+class Table(NamedTuple):
+    """Repeated keys are all kept: which spellings mean the same is for the reader to say."""
+
+    entries: list[Entry]
+    place: Place
+
+
+Value: TypeAlias = Scalar | Array | Table
+
+_INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
+_SPACE = re.compile(rf"(?:[^\S\n]|[{_INVISIBLE}])*")
+_BLANK = re.compile(rf"(?:[\s{_INVISIBLE}]|#.*)*")
+_BETWEEN_STATEMENTS = re.compile(rf"(?:[\s;{_INVISIBLE}]|[#%].*)*")
+_BARE_KEY = re.compile(r"[^=:.#\n]*")
+_BARE_HEADER = re.compile(r"[^\].#\n]*")
+_DOUBLE, _SINGLE = '"“”„«»', "'‘’‚"
+_STRING = re.compile(
+    r'"""\n?(?P<long_basic>(?:\\[\s\S]|[^\\])*?"{0,2})"""(?!")'
+    r"|'''\n?(?P<long_literal>[\s\S]*?'{0,2})'''(?!')"
+    r'|"(?!"")(?P<basic>(?:\\.|[^\\"\n])*)"(?=[^\S\n]*(?:[\n#%;,.:=\]}]|$))'
+    r"|'(?!'')(?P<literal>[^'\n]*)'"
+    rf'|(?!""")[{_DOUBLE}](?P<curly_double>[^{_DOUBLE}\n]*)[{_DOUBLE}]'
+    rf"|(?!''')[{_SINGLE}](?P<curly_single>[^{_SINGLE}\n]*)[{_SINGLE}]"
+)
+# TOML would read the \n of \nu as a line break, which leaves the name u.
+_LATEX = re.compile(r"(?<!\\)\\(?:beta|bar|frac|nu|rho|right|tanh?|tau|theta|times)(?![a-z])")
+_MATHEMATICA_LIST = re.compile(r"\{[^=#,}]+,")
+_OPENING, _CLOSING = "([{", ")]}"
+
+
+def read_document(source: Source) -> Table:
+    return _Reader(source).document()
+
+
+def as_items(value: Value) -> list[Value]:
+    """The items of `[a, b]`, and of `(a, b)` in quotes or not. Any other value is one item."""
+    if isinstance(value, Array):
+        return value.items
+    if not isinstance(value, Scalar):
+        return [value]
+    value = value.part(0, len(value.text))
+    depth, cuts = 0, [0]
+    for index, character in enumerate(value.text):
+        depth += (character in _OPENING) - (character in _CLOSING)
+        if (depth <= 0) != (index == len(value.text) - 1):
+            return [value]
+        if depth == 0 or (depth == 1 and character == ","):
+            cuts.append(index)
+    if len(cuts) <= 2:
+        return [value]
+    return [value.part(cuts[i] + 1, cuts[i + 1]) for i in range(len(cuts) - 1)]
+
+
+class _Reader:
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.text = source.text
+        self.offset = 0
+
+    @property
+    def here(self) -> Place:
+        return Place(self.source, self.offset)
+
+    @property
+    def ahead(self) -> str:
+        """The next character. The end of the file reads as the end of a line."""
+        return self.text[self.offset : self.offset + 1] or "\n"
+
+    def skip(self, pattern: re.Pattern[str]) -> str:
+        match = pattern.match(self.text, self.offset)
+        assert match, "each pattern matches the empty string"
+        self.offset = match.end()
+        return match[0]
+
+    def take(self, *symbols: str) -> str:
+        self.skip(_SPACE)
+        for symbol in symbols:
+            if self.text.startswith(symbol, self.offset):
+                self.offset += len(symbol)
+                return symbol
+        return ""
+
+    def document(self) -> Table:
+        root = section = Table([], self.here)
+        self.skip(_BETWEEN_STATEMENTS)
+        while self.offset < len(self.text):
+            if self.take("["):
+                section, ends = self.header(root), "\n#;%"
+            else:
+                self.entry(section, depth=0)
+                # Straight after a value, % could as well be a remainder or a percentage.
+                ends = "\n#;"
+            self.skip(_SPACE)
+            if self.ahead not in ends:
+                raise self.here.error(
+                    "Expected the end of the line. Put each entry on its own line, a whole "
+                    "formula inside one pair of quotes, and # before a comment."
+                )
+            self.skip(_BETWEEN_STATEMENTS)
+        return root
+
+    def header(self, root: Table) -> Table:
+        if self.ahead == "[":
+            raise self.here.error("Write a section's name in single brackets, as in [state].")
+        keys = self.keys(_BARE_HEADER)
+        if not self.take("]"):
+            raise self.here.error("Close the section's name with ].")
+        section = Table([], keys[-1].place)
+        _insert(root, keys, section)
+        return section
+
+    def entry(self, table: Table, depth: int) -> None:
+        keys = self.keys(_BARE_KEY)
+        if not self.take("=", ":="):
+            raise keys[0].place.error(
+                "Expected `name = value` or a [section]. Put # before a comment, and triple "
+                'quotes (""") around a formula of several lines.'
+            )
+        _insert(table, keys, self.value(depth))
+
+    def keys(self, bare: re.Pattern[str]) -> list[Scalar]:
+        keys: list[Scalar] = []
+        while not keys or self.take("."):
+            self.skip(_SPACE)
+            place = self.here
+            quoted = self.ahead in _DOUBLE + _SINGLE
+            key = self.string() if quoted else Scalar(self.skip(bare), place)
+            key = Scalar(re.sub(f"[{_INVISIBLE}]", "", key.text).strip(), key.place)
+            if not key.text:
+                raise place.error("A name is missing here.")
+            keys.append(key)
+        return keys
+
+    def value(self, depth: int) -> Value:
+        self.skip(_SPACE)
+        place = self.here
+        if depth > MAX_NESTING:
+            raise place.error(f"Lists and tables nest at most {MAX_NESTING} deep.")
+        if self.ahead in _DOUBLE + _SINGLE:
+            return self.string()
+        if self.ahead == "[" or _MATHEMATICA_LIST.match(self.text, self.offset):
+            closing = "]" if self.take("[", "{") == "[" else "}"
+            array = Array([], place)
+            while self.continues(closing, place, first=not array.items):
+                array.items.append(self.value(depth + 1))
+            return array
+        if self.take("{"):
+            table = Table([], place)
+            while self.continues("}", place, first=not table.entries):
+                self.entry(table, depth + 1)
+            return table
+        return self.bare_value(stops="\n#;,]}" if depth else "\n#;")
+
+    def continues(self, closing: str, opened: Place, first: bool) -> bool:
+        """Step to the next item of a list or table, or past its end."""
+        self.skip(_BLANK)
+        separated = first or self.take(",")
+        self.skip(_BLANK)
+        if self.take(closing):
+            return False
+        if not separated or self.offset == len(self.text):
+            raise opened.error(f"Separate the items here with commas, and end them with {closing}.")
+        return True
+
+    def bare_value(self, stops: str) -> Scalar:
+        place, depth = self.here, 0
+        while self.ahead not in (stops if depth <= 0 else "\n#"):
+            depth += (self.ahead in _OPENING) - (self.ahead in _CLOSING)
+            self.offset += 1
+        text = self.text[place.offset : self.offset].rstrip()
+        if not text:
+            raise place.error("A value is missing here.")
+        return Scalar(text, place)
+
+    def string(self) -> Scalar:
+        match = _STRING.match(self.text, self.offset)
+        if not match or not match.lastgroup:
+            raise self.here.error(
+                'This quote is not closed. Text of several lines needs triple quotes (""").'
+            )
+        self.offset = match.end()
+        text = match[match.lastgroup]
+        if match.lastgroup.endswith("basic") and "\\" in text and not _LATEX.search(text):
+            # What is no TOML escape stays as typed: Mathematica writes \[Alpha].
+            with contextlib.suppress(tomllib.TOMLDecodeError):
+                text = tomllib.loads(f"text = {match[0]}")["text"]
+        return Scalar(text, Place(self.source, match.start(match.lastgroup)))
+
+
+def _insert(table: Table, keys: list[Scalar], value: Value) -> None:
+    """Add `value` under a dotted key, making the tables on the way."""
+    for key in keys[:-1]:
+        inner = next((each.value for each in table.entries if each.key.text == key.text), None)
+        if not isinstance(inner, Table):
+            inner = Table([], key.place)
+            table.entries.append(Entry(key, inner))
+        table = inner
+    table.entries.append(Entry(keys[-1], value))

@@ -1,0 +1,75 @@
+"""Give a formula its value. Constant parts are worked out at once, in float64."""
+
+import functools
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from jaxbif.models.files.syntax import VARIADIC, Call, Formula, Name, Node, Number, Product, Sum
+
+_OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
+_LARGEST_INTEGER_POWER = 1024
+
+
+def evaluate(formula: Formula, values: Mapping[str, Any], library: ModuleType = np) -> Any:
+    """The value by `library`, NumPy or `jax.numpy`. A constant comes out as a Python float."""
+
+    def apply(function: str, *arguments: Any) -> Any:
+        if function == "divide" and _is_constant(arguments[1]) and arguments[1] == 0:
+            raise formula.place.error("This formula divides by zero.")
+        if all(map(_is_constant, arguments)):
+            return _constant(formula, function, arguments)
+        if function == "power" and _is_small_integer(arguments[1]):
+            # An int makes this a few multiplications, with a derivative at every base.
+            return arguments[0] ** int(arguments[1])
+        return getattr(library, function)(*arguments)
+
+    def value(node: Node) -> Any:
+        match node:
+            case Number(number):
+                return number
+            case Name(name):
+                return values[name]
+            case Sum(parts) | Product(parts):
+                result = value(parts[0][1])
+                if parts[0][0] == "-":
+                    result = apply("negative", result)
+                for operator, part in parts[1:]:
+                    result = apply(_OPERATORS[operator], result, value(part))
+                return result
+            case Call(function, arguments) if function in VARIADIC:
+                return functools.reduce(functools.partial(apply, function), map(value, arguments))
+            case Call(function, arguments):
+                return apply(function, *map(value, arguments))
+
+    return value(formula.tree)
+
+
+def evaluate_all(
+    formulas: Mapping[str, Formula], values: Mapping[str, Any], library: ModuleType
+) -> dict[str, Any]:
+    """`values` and those of `formulas`, each of which may use the ones before it."""
+    known = dict(values)
+    for name, formula in formulas.items():
+        known[name] = evaluate(formula, known, library)
+    return known
+
+
+def _is_constant(value: Any) -> bool:
+    return type(value) is float
+
+
+def _is_small_integer(value: Any) -> bool:
+    return _is_constant(value) and value.is_integer() and abs(value) <= _LARGEST_INTEGER_POWER
+
+
+def _constant(formula: Formula, function: str, arguments: tuple[float, ...]) -> float:
+    try:
+        with np.errstate(all="raise", under="ignore"):
+            return float(getattr(np, function)(*arguments))
+    except FloatingPointError as error:
+        problem = "is beyond 1e308" if "overflow" in str(error) else "is not a real number"
+        shown = ", ".join(f"{each:g}" for each in arguments)
+        raise formula.place.error(f"In this formula, {function}({shown}) {problem}.") from None

@@ -1,0 +1,10 @@
+"""How large a model file may be. Each limit is checked before any costly work."""
+
+MAX_CHARACTERS = 65_536
+MAX_NESTING = 32
+MAX_PARAMETERS = 1_000
+MAX_DEFINITIONS = 1_000
+MAX_EQUILIBRIA = 64
+# Names, numbers and operations in a set of formulas once every definition is written out in full.
+# A compiler may do just that, so a short chain of definitions could otherwise stall it.
+MAX_EXPANDED_SIZE = 100_000
