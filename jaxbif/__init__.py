@@ -17,23 +17,41 @@ from jaxbif.errors import (
 from jaxbif.version import __version__
 
 if TYPE_CHECKING:
-    from jaxbif import discretize, models, plot
+    from jaxbif import control, discretize, models, plot
+    from jaxbif.bifurcation import bifurcation_curves, bifurcations, branches, cascade, fixed_points
+    from jaxbif.engine.files import open_atlas, save_atlas
+    from jaxbif.engine.recall import model_of, rescan
+    from jaxbif.engine.scan import scan
     from jaxbif.kernels.labels import Status
     from jaxbif.kernels.pure import fixed_point, mle, multipliers, orbit
+    from jaxbif.models.files import load_model, parse_model
     from jaxbif.models.model import Model, model
 
 # Where each lazy name lives. None marks a submodule.
 _HOMES = {
     "Model": "models.model",
     "Status": "kernels.labels",
+    "bifurcation_curves": "bifurcation",
+    "bifurcations": "bifurcation",
+    "branches": "bifurcation",
+    "cascade": "bifurcation",
+    "control": None,
     "discretize": None,
     "fixed_point": "kernels.pure",
+    "fixed_points": "bifurcation",
+    "load_model": "models.files",
     "mle": "kernels.pure",
     "model": "models.model",
+    "model_of": "engine.recall",
     "models": None,
     "multipliers": "kernels.pure",
+    "open_atlas": "engine.files",
     "orbit": "kernels.pure",
+    "parse_model": "models.files",
     "plot": None,
+    "rescan": "engine.recall",
+    "save_atlas": "engine.files",
+    "scan": "engine.scan",
 }
 
 __all__ = [
@@ -44,14 +62,27 @@ __all__ = [
     "Model",
     "Status",
     "__version__",
+    "bifurcation_curves",
+    "bifurcations",
+    "branches",
+    "cascade",
+    "control",
     "discretize",
     "fixed_point",
+    "fixed_points",
+    "load_model",
     "mle",
     "model",
+    "model_of",
     "models",
     "multipliers",
+    "open_atlas",
     "orbit",
+    "parse_model",
     "plot",
+    "rescan",
+    "save_atlas",
+    "scan",
 ]
 
 

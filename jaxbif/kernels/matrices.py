@@ -6,6 +6,7 @@ to one function. Matrix products would run in reduced precision on both accelera
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from jaxbif.models.definition import State
 
 # Up to this size, work is spelled out entry by entry; above it, that compiles too slowly.
 SPELLED_OUT = 3
+# A matrix as a loop carries it: each row is a tuple of scalars or, above that size, a vector.
+Rows = tuple[Any, ...]
 
 
 def largest(values: Iterable[Array]) -> Array:
@@ -37,15 +40,34 @@ def product(left: Array, right: Array) -> Array:
     return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
 
 
+def identity_rows(like: State) -> Rows:
+    size, dtype = len(like), like[0].dtype
+    if size > SPELLED_OUT:
+        return tuple(jnp.eye(size, dtype=dtype))
+    return tuple(tuple(jnp.asarray(i == j, dtype) for j in range(size)) for i in range(size))
+
+
+def push_rows(step: Callable[[State], State], state: State, rows: Rows) -> tuple[State, Rows]:
+    """`step(state)`, and its Jacobian times the matrix `rows`."""
+
+    def push(column: State) -> tuple[State, State]:
+        return jax.jvp(step, (state,), (column,))
+
+    if not isinstance(rows[0], tuple):
+        return jax.vmap(push, out_axes=(None, 0))(rows)
+    # XLA merges the repeated work on the state.
+    values, columns = zip(*map(push, zip(*rows, strict=True)), strict=True)
+    return values[0], tuple(zip(*columns, strict=True))
+
+
+def as_matrix(rows: Rows) -> Array:
+    return jnp.stack([jnp.stack(row) if isinstance(row, tuple) else row for row in rows])
+
+
 def value_and_jacobian(step: Callable[[State], State], state: State) -> tuple[State, Array]:
     """`step(state)` and its Jacobian, of shape (n, n)."""
-    size, dtype = len(state), state[0].dtype
-    value, push = jax.linearize(step, state)
-    if size <= SPELLED_OUT:
-        units = [tuple(jnp.asarray(i == j, dtype) for i in range(size)) for j in range(size)]
-        columns = [push(unit) for unit in units]
-        return value, jnp.stack([jnp.stack(row) for row in zip(*columns, strict=True)])
-    return value, jnp.stack(jax.vmap(push)(tuple(jnp.eye(size, dtype=dtype))))
+    value, rows = push_rows(step, state, identity_rows(state))
+    return value, as_matrix(rows)
 
 
 def solve(matrix: Array, right: Sequence[Array]) -> State:

@@ -101,6 +101,7 @@ def _discretize(
 
     rule.__name__ = getattr(ode, "__name__", "model")
     rule.__doc__ = inspect.getdoc(ode) if inspect.isfunction(ode) else None
+    rule.written_as = ode  # type: ignore[attr-defined]
     start = declarations.read_start(declared["start"], state_names)
     given = {
         "start": dict(zip(state_names, start, strict=True)),

@@ -1,0 +1,3 @@
+from jaxbif.cli import main
+
+main()

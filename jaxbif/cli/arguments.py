@@ -1,0 +1,189 @@
+"""What the commands share: reading a model, its `--set` values, axes, ranges and output paths."""
+
+import fractions
+import math
+import os
+import runpy
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxbif.cli.cache import keep_compiled_programs
+from jaxbif.errors import InvalidValueError, JaxbifError, unknown_name, whole_number
+
+if TYPE_CHECKING:
+    from jaxbif.models.model import Model
+
+set_option = click.option(
+    "--set",
+    "assignments",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Set a parameter, or a state's start. May be repeated.",
+)
+
+
+def is_atlas(spec: str) -> bool:
+    return spec.rstrip("/").lower().endswith((".nc", ".zarr"))
+
+
+def read_model(spec: str, assignments: Sequence[str] = ()) -> "Model":
+    """A built-in's name, a model file, `file.py:name` or an atlas, with `--set` applied."""
+    keep_compiled_programs()
+    model = _load(spec)
+    pieces = [piece for each in assignments for piece in each.split(",")]
+    # A piece without a name is the end of a number with a decimal comma; let its message say so.
+    pieces = pieces if all("=" in piece for piece in pieces) else list(assignments)
+    for name, text in named(pieces, [*model.params, *model.state_names], "m=0.1").items():
+        change = model.with_params if name in model.params else model.with_start
+        model = change(**{name: read_number(text, name)})
+    return model
+
+
+def _load(spec: str) -> "Model":
+    import jaxbif as jb
+    from jaxbif.models.catalog import CATALOG, built_in
+
+    if spec in CATALOG:
+        return built_in(spec)
+    path, _, name = spec.rpartition(":")
+    if spec.endswith(".py") or path.endswith(".py"):
+        return (
+            _from_python(Path(spec), "") if spec.endswith(".py") else _from_python(Path(path), name)
+        )
+    if is_atlas(spec):
+        with jb.open_atlas(spec) as atlas:
+            return jb.model_of(atlas)
+    if Path(spec).suffix or os.path.exists(spec):
+        return jb.load_model(spec)
+    raise InvalidValueError(
+        f"{unknown_name('model', spec, CATALOG)} Or give model.toml or file.py:name."
+    )
+
+
+def _from_python(path: Path, name: str) -> "Model":
+    from jaxbif.models.model import Model
+
+    if not path.is_file():
+        raise InvalidValueError(f"There is no file {path}.")
+    # As when Python runs a script, the file can import its neighbours.
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        names = runpy.run_path(str(path), run_name="jaxbif_user_model")
+    except JaxbifError:
+        raise
+    except Exception as error:
+        raise InvalidValueError(f"{path} failed to run: {type(error).__name__}: {error}") from error
+    models = {key: value for key, value in names.items() if isinstance(value, Model)}
+    if not name and len(models) == 1:
+        return next(iter(models.values()))
+    if name in names and name not in models:
+        raise InvalidValueError(
+            f"{name} in {path} is not a Model. Decorate it with @jb.model(start=...)."
+        )
+    if name not in models:
+        raise unknown_name(f"model in {path}:", name, models)
+    return models[name]
+
+
+def named(items: Iterable[str], known: Sequence[str], example: str) -> dict[str, str]:
+    """Arguments of the form NAME=TEXT, by the name as the model spells it."""
+    from jaxbif.models.files import resolve_name
+
+    result: dict[str, str] = {}
+    for item in items:
+        name, equals, text = item.partition("=")
+        if not equals:
+            raise InvalidValueError(f"Expected something like {example}, not {item!r}.")
+        name = resolve_name(name.strip(), known)
+        if name not in known:
+            raise unknown_name("name", name, known)
+        if name in result:
+            raise InvalidValueError(f"{name} is given twice.")
+        result[name] = text.strip()
+    return result
+
+
+def read_number(text: str, name: str) -> float:
+    """A decimal number or a fraction."""
+    text = text.replace("−", "-").strip()
+    try:
+        number = float(fractions.Fraction(text) if "/" in text else text)
+    except (ValueError, ZeroDivisionError, OverflowError):
+        hint = " Write decimals with a point." if "," in text else ""
+        raise InvalidValueError(f"{text!r} in {name} is not a number.{hint}") from None
+    if not math.isfinite(number):
+        raise InvalidValueError(f"{name} must be finite, not {text}.")
+    return number
+
+
+def read_axes(model: "Model", items: Sequence[str], count: int) -> dict[str, Any]:
+    """From `h=0.5:6:1024`, `h=0.5:6` (`count` values), `h=1:100:64:log` or `h=1,2,5`."""
+    texts = named(items, [*model.params, *model.state_names], "h=0.5:6:1024")
+    return {name: _read_axis(name, text, count) for name, text in texts.items()}
+
+
+def _read_axis(name: str, text: str, count: int) -> Any:
+    import numpy as np
+
+    from jaxbif.engine.grid import MAX_AXIS_LENGTH
+
+    if ":" not in text:
+        return [read_number(each, name) for each in text.split(",")]
+    fields = text.split(":")
+    logarithmic = fields[-1] == "log"
+    fields = fields[:-1] if logarithmic else fields
+    if len(fields) not in (2, 3):
+        raise InvalidValueError(f"Write an axis as {name}=FIRST:LAST:COUNT, not {name}={text}.")
+    first, last, *rest = (read_number(each, name) for each in fields)
+    if rest:
+        count = whole_number(f"In {name}=FIRST:LAST:COUNT, the count", rest[0], 1, MAX_AXIS_LENGTH)
+    if logarithmic and first * last <= 0:
+        raise InvalidValueError(f"The logarithmic axis {name} cannot reach or cross 0.")
+    return (np.geomspace if logarithmic else np.linspace)(first, last, count)
+
+
+def read_ranges(known: Sequence[str], items: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """From `h=2:3`."""
+    ranges = {}
+    for name, text in named(items, known, "h=2:3").items():
+        ends = text.split(":")
+        if len(ends) != 2:
+            raise InvalidValueError(f"Write a range as {name}=LOW:HIGH, not {name}={text}.")
+        ranges[name] = (read_number(ends[0], name), read_number(ends[1], name))
+    return ranges
+
+
+def check_output(path: str, suffixes: Iterable[str]) -> None:
+    """Refuse, before any work, a file that could not be written after it."""
+    target, allowed = Path(path), sorted(suffixes)
+    if target.suffix.lower() not in allowed:
+        raise InvalidValueError(f"{path} must end in one of {', '.join(allowed)}.")
+    if target.is_dir():
+        raise InvalidValueError(f"{path} is a folder. Choose another path.")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(target.parent, os.W_OK):
+        raise InvalidValueError(f"The folder of {path} cannot be written to.")
+
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
+
+
+def prepare_picture(path: str) -> None:
+    check_output(path, PICTURES)
+    import matplotlib
+
+    matplotlib.use("agg")
+
+
+def save_picture(axes: Any, path: str, dpi: int = 150) -> None:
+    import numpy as np
+    from matplotlib import pyplot
+
+    figure = np.array(axes, object).flat[0].figure
+    figure.savefig(path, dpi=dpi)
+    pyplot.close(figure)
+    click.echo(f"Wrote {path}")

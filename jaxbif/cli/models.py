@@ -1,0 +1,30 @@
+import click
+
+
+@click.command("models")
+@click.argument("model", required=False)
+def command(model: str | None) -> None:
+    """List the built-in models, or describe one MODEL.
+
+    \b
+    Examples:
+      jaxbif models
+      jaxbif models model.toml
+    """
+    from jaxbif.cli.arguments import read_model
+    from jaxbif.models.catalog import CATALOG
+
+    for spec in CATALOG if model is None else [model]:
+        each = read_model(spec)
+        lines = {
+            "start": [f"{k}={v:g}" for k, v in zip(each.state_names, each.start, strict=True)],
+            "parameters": [f"{k}={v:g}" for k, v in each.params.items()],
+            "equilibria": each.equilibrium_names or ["(searched for)"],
+            "in logarithms": each.growth,
+        }
+        if spec in CATALOG:
+            lines["good atlas"] = [f"{k}={a:g}:{b:g}" for k, (a, b) in CATALOG[spec].window.items()]
+        click.echo(f"{each.name}  {each.description}".rstrip())
+        for title, items in lines.items():
+            if items:
+                click.echo(f"    {title:<14}{' '.join(items)}")

@@ -1,0 +1,184 @@
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxbif.cli import arguments
+from jaxbif.cli.info import progress_of
+from jaxbif.errors import InvalidValueError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_VALUES = 256
+
+
+@click.command("scan")
+@click.argument("spec", metavar="MODEL")
+@click.argument("axis_specs", nargs=-1, metavar="[NAME=FIRST:LAST:COUNT]...")
+@arguments.set_option
+@click.option("-o", "--output", metavar="FILE", help="x.nc, or x.zarr to stream and resume.")
+@click.option("--plot", "picture", metavar="PICTURE", help="Draw it as PNG, PDF or SVG.")
+@click.option(
+    "--compute",
+    multiple=True,
+    metavar="NAMES",
+    help="Of stability, mle, regime. [default: stability,regime]",
+)
+@click.option("--transient", type=float, help="Steps to discard. [default: 1000]")
+@click.option("--steps", type=float, help="Steps to average over. [default: 2000]")
+@click.option("--adaptive/--no-adaptive", default=None, help="Spend steps where they are needed.")
+@click.option("--max-steps", type=float, help="An undecided cell's budget. [default: about 130000]")
+@click.option("--max-period", type=int, help="The longest cycle to look for. [default: 64]")
+@click.option("--dtype", metavar="float64|float32", help="[default: float64; float32 on a TPU]")
+@click.option("--no-domain", is_flag=True, help="Let orbits leave the model's domain.")
+@click.option("--overwrite", is_flag=True, help="Replace an atlas made by another job.")
+@click.option("--shard", metavar="I/N", help="Compute one of N shares of a Zarr store.")
+@click.option("--tile", type=int, metavar="CELLS", help="The most cells in a tile.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@click.option("--devices", metavar="WHICH", help="cpu, gpu, tpu, a count, or indices as in 0,2.")
+@click.option("--tuning", metavar="FILE", help="Use the settings that `jaxbif bench` found.")
+@click.option("--progress/--no-progress", default=None, help="[default: on long work]")
+def command(
+    spec: str,
+    axis_specs: tuple[str, ...],
+    assignments: tuple[str, ...],
+    output: str | None,
+    picture: str | None,
+    no_domain: bool,
+    overwrite: bool,
+    scheduler: str | None,
+    **options: Any,
+) -> None:
+    """Compute the atlas of MODEL over one to four axes.
+
+    MODEL is a built-in's name, model.toml, file.py:name, or an atlas to compute again. An axis
+    may also be FIRST:LAST:COUNT:log or a list such as 1,2,5. Without axes, a built-in gets the
+    window that `jaxbif models` shows.
+
+    \b
+    Examples:
+      jaxbif scan holling_refuge h=0.5:6:1024 K=15:220:1024 --set m=0.1 -o atlas.zarr
+      jaxbif scan atlas.zarr h=2:3:512 K=50:90:512 --plot zoom.png
+    """
+    import jaxbif as jb
+
+    options["compute"] = [name.strip() for each in options["compute"] for name in each.split(",")]
+    options["devices"] = _read_devices(options["devices"])
+    options = {name: value for name, value in options.items() if value is not None and value != []}
+    model = arguments.read_model(spec, assignments)
+    model = model.with_domain(None) if no_domain else model
+    axes = arguments.read_axes(model, axis_specs, _VALUES)
+    assigned = {each.partition("=")[0].strip() for each in assignments}
+    if both := sorted(assigned & axes.keys()):
+        raise InvalidValueError(f"{both[0]} is both an axis and in --set. Keep one.")
+    axes, options = _completed(spec, axes, assigned, options)
+    if picture:
+        arguments.prepare_picture(picture)
+        if sum(len(values) > 1 for values in axes.values()) > 2:
+            raise InvalidValueError("--plot shows at most two axes. Use -o, then `jaxbif plot`.")
+    streamed = output is not None and output.rstrip("/").lower().endswith(".zarr")
+    if streamed:
+        options |= {"store": output, "overwrite": overwrite}
+    elif "shard" in options:
+        raise InvalidValueError("--shard needs a Zarr store, as in -o atlas.zarr.")
+    elif output is not None:
+        arguments.check_output(output, [".nc", ".zarr"])
+        _check_replaceable(output, overwrite, model, axes, options)
+
+    with _client(scheduler) as client:
+        atlas = jb.scan(model, axes, client=client, **options)
+    if not streamed:
+        _summarise(atlas)
+    if output is not None:
+        if not streamed:
+            jb.save_atlas(atlas, output)
+        click.echo(f"Wrote {output}: {progress_of(atlas)}")
+    if picture:
+        arguments.save_picture(jb.plot.atlas(atlas), picture)
+
+
+def _completed(
+    spec: str, axes: dict[str, Any], assigned: set[str], options: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What was left unsaid, from the atlas to repeat or from a built-in's window."""
+    import numpy as np
+
+    import jaxbif as jb
+    from jaxbif.engine import recall
+    from jaxbif.models.catalog import CATALOG
+
+    if arguments.is_atlas(spec):
+        with jb.open_atlas(spec) as atlas:
+            kept = {k: v for k, v in recall.recorded_axes(atlas).items() if k not in assigned}
+            return {**kept, **axes}, recall.recorded_settings(atlas, options)
+    if not axes and spec in CATALOG:
+        window = CATALOG[spec].window
+        axes = {k: np.linspace(*ends, _VALUES) for k, ends in window.items() if k not in assigned}
+    if not axes:
+        raise InvalidValueError("Give at least one axis, as in r=0:4:512.")
+    return axes, options
+
+
+def _read_devices(text: str | None) -> Any:
+    if text is None or text.isdecimal():
+        return text and int(text)
+    indices = [each.strip() for each in text.split(",") if each.strip()]
+    return list(map(int, indices)) if all(map(str.isdecimal, indices)) else text
+
+
+def _check_replaceable(
+    path: str, overwrite: bool, model: Any, axes: dict[str, Any], options: dict[str, Any]
+) -> None:
+    """A file may be replaced unasked only by the atlas that it already holds."""
+    from jaxbif.engine.files import open_quietly
+    from jaxbif.engine.location import Location
+    from jaxbif.engine.scan import differences_from
+
+    if overwrite or not os.path.exists(path) or not os.path.getsize(path):
+        return
+    try:
+        with open_quietly(Location(path)) as atlas:
+            found = differences_from(atlas.attrs, model, axes, options)
+    except InvalidValueError as error:
+        raise InvalidValueError(f"{error} To replace {path}, add --overwrite.") from error
+    if found:
+        raise InvalidValueError(
+            f"{path} holds the atlas of another job. What differs: {'; '.join(found)}. "
+            "Choose another path, or add --overwrite."
+        )
+
+
+@contextlib.contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InvalidValueError("--scheduler needs Dask: install jaxbif's extra `dask`.") from None
+    try:
+        client = Client(address)
+    except (OSError, ValueError) as error:
+        raise InvalidValueError(f"No Dask scheduler answers at {address}: {error}") from error
+    with client:
+        yield client
+
+
+def _summarise(atlas: "xr.Dataset") -> None:
+    """The share of each label."""
+    import numpy as np
+
+    labelled = {"regime": atlas["regime"]} if "regime" in atlas else {}
+    if "stability" in atlas:
+        labelled |= {k: atlas["stability"].sel(equilibrium=k) for k in atlas["equilibrium"].values}
+    for title, labels in labelled.items():
+        meanings = labels.attrs["flag_meanings"].split()
+        shares = [(np.mean(labels.values == code), name) for code, name in enumerate(meanings)]
+        listed = ", ".join(f"{name} {100 * share:.3g}%" for share, name in shares if share)
+        click.echo(f"{title}: {listed}")
+    if not labelled and "mle" in atlas and atlas["mle"].notnull().any():
+        click.echo(f"mle: from {float(atlas['mle'].min()):.4g} to {float(atlas['mle'].max()):.4g}")

@@ -1,0 +1,135 @@
+"""The axes of a scan, and how they are cut into tiles."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any
+
+import numpy as np
+
+from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
+from jaxbif.models.model import Model
+
+MAX_AXES = 4
+MAX_AXIS_LENGTH = 2**26
+MAX_CELLS = 2**40
+
+Tile = tuple[slice, ...]
+# For each axis, the position of each cell along it.
+Positions = tuple[np.ndarray, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Grid:
+    axes: dict[str, np.ndarray]
+
+    @classmethod
+    def read(cls, model: Model, axes: Any) -> "Grid":
+        if not isinstance(axes, Mapping):
+            raise InvalidTypeError(
+                "axes must map names to values, as in {'a': np.linspace(0, 1.4, 512)}, "
+                f"not be a {type(axes).__name__}."
+            )
+        if not 1 <= len(axes) <= MAX_AXES:
+            raise InvalidValueError(f"A scan takes 1 to {MAX_AXES} axes, not {len(axes)}.")
+        known = [*model.params, *model.state_names]
+        for name in axes:
+            if name not in known:
+                raise unknown_name(f"parameter or state of {model.name}:", name, known)
+        grid = cls({name: _read_axis(name, values) for name, values in axes.items()})
+        if grid.size > MAX_CELLS:
+            raise InvalidValueError(
+                f"The grid has {grid.size:,} cells, too large for memory or a store: "
+                f"the limit is {MAX_CELLS:,}. Use fewer values."
+            )
+        return grid
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(values) for values in self.axes.values())
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def values_at(self, positions: Positions) -> dict[str, np.ndarray]:
+        pairs = zip(self.axes.items(), positions, strict=True)
+        return {name: values[position] for (name, values), position in pairs}
+
+
+def _read_axis(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, Sized) and getattr(values, "ndim", 1) and len(values) > MAX_AXIS_LENGTH:
+        raise InvalidValueError(
+            f"The axis {name!r} has {len(values):,} values; the limit is {MAX_AXIS_LENGTH:,}."
+        )
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "iufO":
+            raise TypeError
+        array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise InvalidTypeError(
+            f"The axis {name!r} must be a list or array of real numbers, not {values!r:.60}."
+        ) from None
+    if array.ndim != 1:
+        fix = "Fix a value with `with_params`." if array.ndim == 0 else "Do not pass a meshgrid."
+        raise InvalidValueError(
+            f"The axis {name!r} must be one-dimensional, not of shape {array.shape}. {fix}"
+        )
+    if array.size == 0:
+        raise InvalidValueError(f"The axis {name!r} is empty. Give it at least one value.")
+    if not np.isfinite(array).all():
+        position = int(np.argmin(np.isfinite(array)))
+        raise InvalidValueError(
+            f"The axis {name!r} must be finite, but has {array[position]} at position {position}."
+        )
+    return array
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """A grid of `shape` cut into numbered boxes of `tile`. Those at the far edges are smaller."""
+
+    shape: tuple[int, ...]
+    tile: tuple[int, ...]
+
+    @classmethod
+    def of(cls, shape: Sequence[int], cells: int, whole: int | None = None) -> "Tiling":
+        """Near-square tiles of at most `cells` cells, though the axis `whole` is never cut."""
+        tile = list(shape)
+        cuttable = [axis for axis in range(len(shape)) if axis != whole]
+        while math.prod(tile) > cells and any(tile[axis] > 1 for axis in cuttable):
+            longest = max(cuttable, key=tile.__getitem__)
+            tile[longest] = -(-tile[longest] // 2)
+        return cls(tuple(shape), tuple(tile))
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(-(-size // side) for size, side in zip(self.shape, self.tile, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def place(self, index: int) -> tuple[int, ...]:
+        return tuple(int(each) for each in np.unravel_index(index, self.counts))
+
+    def __getitem__(self, index: int) -> Tile:
+        triples = zip(self.place(index), self.tile, self.shape, strict=True)
+        return tuple(slice(at * side, min((at + 1) * side, size)) for at, side, size in triples)
+
+    def cells(self, indices: Sequence[int] | np.ndarray) -> int:
+        """How many cells these tiles hold."""
+        places = np.unravel_index(np.asarray(indices, np.int64), self.counts)
+        triples = zip(places, self.tile, self.shape, strict=True)
+        sides = [np.minimum(side, size - at * side) for at, side, size in triples]
+        return int(np.prod(sides, axis=0).sum())
+
+
+def shape_of(tile: Tile) -> tuple[int, ...]:
+    return tuple(side.stop - side.start for side in tile)
+
+
+def positions_in(tiles: Sequence[Tile]) -> Positions:
+    """The cells of these tiles, one tile after another, each in C order."""
+    parts = [np.mgrid[tile].reshape(len(tile), -1) for tile in tiles]
+    return tuple(np.concatenate(parts, axis=1))

@@ -1,0 +1,217 @@
+"""An atlas in a Zarr store that fills tile by tile. docs/format.md describes the layout."""
+
+import errno
+import json
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec
+from zarr.storage import MemoryStore
+
+from jaxbif.engine import provenance
+from jaxbif.engine.executor import Arrays
+from jaxbif.engine.grid import Tiling
+from jaxbif.engine.job import Job
+from jaxbif.engine.location import Location
+from jaxbif.engine.memory import variable_attributes
+from jaxbif.errors import InvalidValueError, JaxbifError
+
+_ROOT = "zarr.json"
+_DONE = "progress/done"
+# Written last of the metadata, so a store that has it has all the rest.
+_READY = f"{_DONE}/{_ROOT}"
+
+
+class StoreError(JaxbifError, OSError):
+    """A store could not be written. What it holds stays valid."""
+
+
+def write_failure(location: Location, error: OSError) -> StoreError:
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+    cause = "the disk is full (no space left)" if full else str(error)
+    return StoreError(
+        f"Cannot write to {location}: {cause}. The finished tiles are kept; "
+        f"{'free some space' if full else 'mend that'} and run the same scan again to resume."
+    )
+
+
+def read_root(location: Location) -> dict[str, Any] | None:
+    """The root metadata of the Zarr store there, or None."""
+    try:
+        root = json.loads(location.get(_ROOT) or "null")
+    except ValueError:
+        return None
+    return root if isinstance(root, dict) else None
+
+
+def _members(root: Mapping[str, Any]) -> dict[str, Any]:
+    return (root.get("consolidated_metadata") or {}).get("metadata", {})  # type: ignore[no-any-return]
+
+
+def stored_tiling(root: Mapping[str, Any]) -> Tiling | None:
+    """None for a store that was written whole, such as a copy made by xarray."""
+    members, attrs = _members(root), root["attributes"]
+    if _DONE not in members:
+        return None
+    shape = tuple(members[name]["shape"][0] for name in json.loads(attrs["axes"]))
+    return Tiling(shape, tuple(json.loads(attrs["tile_shape"])))
+
+
+def is_ready(location: Location) -> bool:
+    return location.get(_READY) is not None
+
+
+def finished_tiles(location: Location, tiling: Tiling) -> np.ndarray:
+    """Whether each tile is done."""
+    done = np.zeros(len(tiling), bool)
+    done[[int(key) for key in location.keys_under(f"{_DONE}/c") if key.isdigit()]] = True
+    return done
+
+
+class StoredAtlas:
+    """Any number of threads, processes and machines may write different tiles at once."""
+
+    def __init__(self, location: Location) -> None:
+        root = read_root(location)
+        tiling = stored_tiling(root) if root else None
+        if tiling is None:
+            raise StoreError(
+                f"There is no atlas at {location} on this machine. Every worker must see the "
+                "store: put it on a shared file system or in an object store."
+            )
+        self.location, self.tiling = location, tiling
+        self._group = zarr.open_group(location.zarr_store(read_only=False), mode="r+")
+
+    @classmethod
+    def open_for(
+        cls, job: Job, location: Location, attrs: Mapping[str, Any], tiling: Tiling, overwrite: bool
+    ) -> "StoredAtlas":
+        """Begin a store, or go on with one that this same job began."""
+        try:
+            root = check_target(location, attrs, overwrite)
+            if root is not None and overwrite:
+                _clear(location, root)
+            if root is None or overwrite:
+                # The root goes first and only once, so of two jobs that start together one wins.
+                location.put(_ROOT, _skeleton(job, attrs, tiling)[_ROOT], replace=False)
+                root = check_target(location, attrs, overwrite=False)
+            assert root is not None
+            keys = _skeleton(job, attrs, stored_tiling(root) or tiling)
+            if _shapes(json.loads(keys.pop(_ROOT))) != _shapes(root):
+                raise _refusal(location, ["the branches of fixed points that were found"])
+            if not is_ready(location):
+                for key in sorted(keys, key=lambda each: each == _READY):
+                    location.put(key, keys[key])
+        except OSError as error:
+            raise write_failure(location, error) from error
+        return cls(location)
+
+    def finished(self) -> np.ndarray:
+        return finished_tiles(self.location, self.tiling)
+
+    def has(self, index: int) -> bool:
+        return self.location.get(f"{_DONE}/c/{index}") is not None
+
+    def write(self, index: int, results: Arrays) -> None:
+        arrays = [each for name in results if isinstance(each := self._group.get(name), zarr.Array)]
+        try:
+            # Labels go last: a reader that sees a label other than `pending` has the numbers too.
+            for array in sorted(arrays, key=lambda each: "flag_meanings" in each.attrs):
+                array = array.with_config({"write_empty_chunks": True})
+                array[self.tiling[index]] = results[array.basename]
+                place = self.tiling.place(index) + (0,) * (array.ndim - len(self.tiling.tile))
+                self.location.flush(f"{array.path}/{array.metadata.encode_chunk_key(place)}")
+            self.location.put(f"{_DONE}/c/{index}", b"\x01")
+        except OSError as error:
+            raise write_failure(self.location, error) from error
+
+
+def check_target(
+    location: Location, attrs: Mapping[str, Any], overwrite: bool
+) -> dict[str, Any] | None:
+    """The root of the atlas there, or None if nothing is. Refuses what this job must not touch."""
+    # Listed first: another shard may be making the store right now, and it writes the root first.
+    occupied = location.is_file() or bool(location.children())
+    root = read_root(location)
+    if root is None and not occupied:
+        return None
+    if root is None or "jaxbif_format" not in root.get("attributes", {}):
+        raise InvalidValueError(
+            f"{location} exists and is not a jaxbif atlas, so it is never written to or replaced. "
+            "Choose another path."
+        )
+    provenance.check_format(root["attributes"], str(location))
+    if not overwrite:
+        if stored_tiling(root) is None:
+            raise _refusal(location, ["it was saved whole, not streamed"])
+        if found := provenance.differences(root["attributes"], attrs):
+            raise _refusal(location, found)
+    return root
+
+
+def _refusal(location: Location, found: list[str]) -> InvalidValueError:
+    return InvalidValueError(
+        f"{location} holds the atlas of another job. What differs: {'; '.join(found)}. "
+        "Choose another path, or replace it with overwrite=True (`--overwrite`)."
+    )
+
+
+def _shapes(root: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: each.get("shape") for name, each in _members(root).items()}
+
+
+def _clear(location: Location, root: Mapping[str, Any]) -> None:
+    """Remove an atlas and nothing else, in an order that leaves a valid store at every moment."""
+    location.remove(_READY)
+    location.remove("progress")
+    members = {name.partition("/")[0] for name in _members(root)}
+    for name in location.children():
+        if name in members or location.get(f"{name}/{_ROOT}") is not None:
+            location.remove(name)
+    location.remove(_ROOT)
+
+
+def _skeleton(job: Job, attrs: Mapping[str, Any], tiling: Tiling) -> dict[str, bytes]:
+    """Every key of the store before its first tile. All shards of a job make the same ones."""
+    keys: dict[str, Any] = {}
+    store = MemoryStore(keys)
+    group = zarr.create_group(store, attributes={**attrs, "tile_shape": json.dumps(tiling.tile)})
+    for name, values in {**job.grid.axes, **job.coordinates}.items():
+        is_float = values.dtype.kind == "f"
+        coordinate = group.create_array(
+            name,
+            shape=values.shape,
+            dtype=str if values.dtype == object else values.dtype,
+            fill_value=np.nan if is_float else None,
+            dimension_names=[name],
+        )
+        coordinate[:] = values
+    for name, (inner, dtype) in job.layout().items():
+        variable = job.variables[name]
+        described = {k: np.asarray(v).tolist() for k, v in variable_attributes(variable).items()}
+        group.create_array(
+            name,
+            shape=tiling.shape + inner,
+            chunks=tiling.tile + inner,
+            dtype=dtype,
+            fill_value=np.nan if dtype.kind == "f" else dtype.type(0),
+            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+            dimension_names=[*job.grid.axes, *variable.dims],
+            attributes=described,
+        )
+    group.create_group("progress").create_array(
+        "done",
+        shape=(len(tiling),),
+        chunks=(1,),
+        dtype="int8",
+        compressors=None,
+        dimension_names=["tile"],
+    )
+    with warnings.catch_warnings():
+        # Zarr warns that this is an extension; xarray warns if it is missing.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(store)
+    return {key: value.to_bytes() for key, value in keys.items()}

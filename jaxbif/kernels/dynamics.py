@@ -1,0 +1,163 @@
+"""A map at one parameter point, in the coordinates and the form in which it is iterated."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbif.kernels.floats import is_double
+from jaxbif.kernels.kernel import Cell
+from jaxbif.kernels.matrices import every
+from jaxbif.models.definition import Definition, State
+from jaxbif.models.program import Program
+
+# A species this many e-folds below its start has no effect on the others.
+RARE = -25.0
+_ANCHOR_RANGE = 1e8
+
+
+def escape_radius(like: Array) -> float:
+    """An orbit beyond this has diverged. Populations can peak very high and return."""
+    return 1e100 if is_double(like) else 1e25
+
+
+class Dynamics:
+    """Steps in working coordinates: the state itself, or u where x = anchor·exp(u).
+
+    The anchor is the start, so it carries the sign, and is 0 for a species that is absent.
+    `anchors` maps the index of each state in growth-rate form to its anchor.
+    """
+
+    def __init__(self, definition: Definition, cell: Cell, absent: Sequence[Array] = ()) -> None:
+        """`absent` flags, state by state, the species to take as 0 whatever their start."""
+        self.definition = definition
+        self.cell = cell
+        self.anchors = {}
+        for index in definition.growth:
+            start = jax.lax.stop_gradient(cell.start[index])
+            # Clipped, so that exp(u) can reach the escape radius from any start.
+            anchor = jnp.sign(start) * jnp.clip(jnp.abs(start), 1 / _ANCHOR_RANGE, _ANCHOR_RANGE)
+            self.anchors[index] = jnp.where(absent[index], 0, anchor) if absent else anchor
+        self._step = _specialised(
+            definition.rule.program(cell.start[0].dtype, definition.growth),
+            definition.size + len(self.anchors),
+            [*self.anchors.values(), *cell.params],
+        )
+
+    def coordinates(self, state: State) -> State:
+        result = list(self.definition.wrap(state))
+        for index, anchor in self.anchors.items():
+            ratio = state[index] / jnp.where(anchor == 0, 1, anchor)
+            result[index] = jnp.log(jnp.where(anchor == 0, 1, ratio))
+        return tuple(result)
+
+    def state(self, point: State) -> State:
+        return tuple(
+            _density(value, self.anchors[index]) if index in self.anchors else value
+            for index, value in enumerate(point)
+        )
+
+    def lift(self, point: State) -> State:
+        """One step, with angles not yet wrapped."""
+        results = self._step(*self.state(point), *(point[index] for index in self.anchors))
+        return tuple(
+            point[index] + result if index in self.anchors else jnp.asarray(result)
+            for index, result in enumerate(results)
+        )
+
+    def step(self, point: State) -> State:
+        return self.definition.wrap(self.lift(point))
+
+    def rare(self, point: State) -> tuple[Array, ...]:
+        return tuple(
+            (value < RARE) | (self.anchors[index] == 0)
+            if index in self.anchors
+            else jnp.zeros_like(value, bool)
+            for index, value in enumerate(point)
+        )
+
+    def bounded(self, point: State) -> Array:
+        """Whether the point is a number inside the escape radius."""
+        radius = escape_radius(point[0])
+        return every(
+            (value < math.log(radius)) | ((self.anchors[index] == 0) & (value < jnp.inf))
+            if index in self.anchors
+            else jnp.abs(value) < radius
+            for index, value in enumerate(point)
+        )
+
+    def clearances(self, point: State) -> list[Array]:
+        """The distance to each bound of the domain that a step could cross."""
+        result = []
+        pairs = zip(self.state(point), self.definition.domain, strict=True)
+        for index, (value, (low, high)) in enumerate(pairs):
+            keeps_sign = index in self.anchors
+            if low > -math.inf and not (keeps_sign and low == 0):
+                result.append(value - low if low else value)
+            if high < math.inf:
+                result.append(high - value)
+        return result
+
+
+@jax.custom_jvp
+def _density(coordinate: Array, anchor: Array) -> Array:
+    # The cap keeps an absent species at 0 however fast it would grow; it is past the escape radius.
+    cap = 300.0 if is_double(coordinate) else 80.0
+    return anchor * jnp.exp(jnp.where(coordinate > cap, cap, coordinate))
+
+
+@_density.defjvp
+def _density_slope(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    density = _density(*primals)
+    return density, density * tangents[0]
+
+
+@jax.custom_jvp
+def _quotient(numerator: Array, denominator: Array) -> Array:
+    return numerator * (1 / denominator)
+
+
+@_quotient.defjvp
+def _quotient_slope(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # One division serves the value and the slope, where JAX's own rule takes three.
+    reciprocal = 1 / primals[1]
+    value = primals[0] * reciprocal
+    return value, (tangents[0] - value * tangents[1]) * reciprocal
+
+
+def _specialised(
+    program: Program, varying: int, fixed: Sequence[Array]
+) -> Callable[..., list[Array]]:
+    """`program` as a function of its first `varying` arguments, with all else done in advance."""
+    known = {**program.constants, **dict(enumerate(fixed, start=varying))}
+    reciprocals = {}
+    remaining = []
+    for operation in program.operations:
+        if all(slot in known for slot in operation.inputs):
+            results = operation.apply([known[slot] for slot in operation.inputs])
+            known.update(zip(operation.outputs, results, strict=True))
+            continue
+        divides = operation.name == "div" and jnp.issubdtype(
+            operation.equation.outvars[0].aval.dtype,  # type: ignore[attr-defined]
+            jnp.floating,
+        )
+        if divides and operation.inputs[1] in known:
+            reciprocals[operation.inputs[1]] = 1 / jnp.asarray(known[operation.inputs[1]])
+        remaining.append((operation, divides))
+
+    def run(*arguments: Array) -> list[Array]:
+        slots = {**known, **dict(enumerate(arguments))}
+        for operation, divides in remaining:
+            values = [slots[slot] for slot in operation.inputs]
+            if not divides:
+                results = operation.apply(values)
+            elif operation.inputs[1] in reciprocals:
+                results = [values[0] * reciprocals[operation.inputs[1]]]
+            else:
+                results = [_quotient(jnp.asarray(values[0]), values[1])]
+            slots.update(zip(operation.outputs, results, strict=True))
+        return [slots[slot] for slot in program.outputs]
+
+    return run

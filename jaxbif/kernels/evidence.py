@@ -1,0 +1,116 @@
+"""What one window of an orbit that is on no short cycle suggests about its regime."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbif.kernels import floats
+from jaxbif.kernels.dynamics import RARE, Dynamics
+from jaxbif.kernels.exponents import Window, steadily_falling
+from jaxbif.kernels.labels import Regime, first_of
+from jaxbif.kernels.matrices import every, largest, some
+from jaxbif.models.definition import State
+
+# Chaos: the exponent is this many errors above 0, and the tangent grew this many e-folds.
+_SIGNIFICANCE = 4.0
+_CHAOTIC_STRETCH = 16.0
+# An invariant curve: over the window the tangent's weighted growth is below this many e-folds.
+_NEUTRAL_STRETCH = 0.03
+# On an attractor, a state's range in one half of a window is at most this many times the other's.
+_WIDENING = 8.0
+# A state that has risen steadily to this many times its start is diverging.
+_RUNAWAY = 1e12
+
+
+class Evidence(NamedTuple):
+    """`suggests` is a regime, or `PENDING`. `weighted` is kept to compare with the next window."""
+
+    suggests: Array
+    exponent: Array
+    error: Array
+    weighted: Array
+    extinct: tuple[Array, ...]
+
+
+def no_evidence(like: State) -> Evidence:
+    nan = jnp.full_like(like[0], jnp.nan)
+    return Evidence(jnp.int32(0), nan, nan, nan, (jnp.asarray(False),) * len(like))
+
+
+class _Habit(NamedTuple):
+    """How one state behaves across a window."""
+
+    settled: Array
+    extinct: Array
+    runaway: Array
+
+
+def _habit(dynamics: Dynamics, index: int, low: Array, high: Array, size: Array) -> _Habit:
+    no = jnp.asarray(False)
+    if dynamics.definition.moduli[index] is not None:
+        size = jnp.full_like(size, dynamics.definition.moduli[index])
+    lows = jnp.minimum(low[0], low[1]), jnp.minimum(low[2], low[3])
+    highs = jnp.maximum(high[0], high[1]), jnp.maximum(high[2], high[3])
+    if index in dynamics.anchors:
+        peaks, noise = high, 64 * floats.epsilon(size)
+        falling = steadily_falling(peaks)
+        extinct = (falling & (peaks[3] < RARE)) | (dynamics.anchors[index] == 0)
+        extinct |= peaks[3] == -jnp.inf
+        huge = peaks[3] > math.log(_RUNAWAY)
+    else:
+        peaks = floats.log_magnitude(largest([low, high]))
+        noise = 64 * floats.epsilon(size) * size
+        falling = steadily_falling(peaks)
+        vanished = peaks[3] == -jnp.inf
+        extinct = vanished | (falling & (peaks[3] < RARE + floats.log_magnitude(size)))
+        start = largest([dynamics.cell.start[index], jnp.ones_like(size)])
+        huge = peaks[3] > floats.log_magnitude(start * _RUNAWAY)
+        if dynamics.definition.moduli[index] is not None:
+            extinct = falling = no
+    early, late = highs[0] - lows[0], highs[1] - lows[1]
+    similar = (late <= _WIDENING * early + noise) & (early <= _WIDENING * late + noise)
+    # The middle quarters share an end, so the test for drift looks at the outer ones.
+    overlap = (low[3] <= highs[0] + noise) & (high[3] >= lows[0] - noise)
+    rising = steadily_falling(-peaks)
+    trending = (falling | rising) & (jnp.abs(peaks[3] - peaks[0]) > 0.1)
+    return _Habit(extinct | (similar & overlap & ~trending), extinct, rising & huge)
+
+
+def weigh(
+    dynamics: Dynamics, window: Window, sizes: State, steps: Array, age: Array, before: Evidence
+) -> Evidence:
+    """Judge a window of `steps` steps whose middle is `age` steps after the tangent's start."""
+    habits = [
+        _habit(dynamics, index, *each)
+        for index, each in enumerate(zip(window.low, window.high, sizes, strict=True))
+    ]
+    settled = every(habit.settled for habit in habits)
+    stretch = window.exponent * steps
+    chaotic = (window.exponent > _SIGNIFICANCE * window.error) & (stretch > _CHAOTIC_STRETCH)
+
+    # A rate that two windows agree on is a slow approach or escape, however small it is.
+    ratio = window.weighted / before.weighted
+    resolvable = jnp.abs(window.weighted) > 64 * floats.epsilon(steps)
+    steady_rate = (ratio > 0.75) & (ratio < 1.33) & resolvable
+    neutral = jnp.abs(window.weighted) * steps < _NEUTRAL_STRETCH
+    # Among nested invariant curves, as in an area-preserving map, the tangent grows like time.
+    sheared = jnp.abs(window.weighted * age - 1.1) < 0.25
+    regular = (neutral | sheared) & ~steady_rate & (jnp.abs(stretch) < _CHAOTIC_STRETCH)
+
+    suggests = first_of(
+        (some(habit.runaway for habit in habits), Regime.DIVERGED),
+        (settled & chaotic, Regime.CHAOTIC),
+        (settled & regular, Regime.QUASIPERIODIC),
+        otherwise=Regime.PENDING,
+    )
+    on_curve = suggests == int(Regime.QUASIPERIODIC)
+    curve_error = jnp.abs(window.weighted) + floats.epsilon(steps) * 64
+    return Evidence(
+        suggests,
+        jnp.where(on_curve, window.weighted, window.exponent),
+        jnp.where(on_curve, curve_error, window.error),
+        window.weighted,
+        tuple(habit.extinct for habit in habits),
+    )

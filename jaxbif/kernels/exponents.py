@@ -1,0 +1,197 @@
+"""The largest Lyapunov exponent over a window of steps, with its error."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbif.kernels import floats
+from jaxbif.kernels.dynamics import Dynamics
+from jaxbif.kernels.loop import QUANTUM, Count, Loop
+from jaxbif.kernels.matrices import every, largest, some
+from jaxbif.kernels.orbits import Orbit, begin, drift
+from jaxbif.kernels.tangents import Stretch, Track, Weighting, carry_tangent, generic_direction
+from jaxbif.models.definition import State
+
+# A window is cut into this many equal parts, whose scatter gives the error.
+PARTS = 16
+
+
+class FixedCounts(NamedTuple):
+    """How `transient + steps` iterations are spent.
+
+    The last of the transient turn the tangent into the direction of fastest growth. `lead` is
+    what is left of `steps` after `PARTS` parts of `part` steps.
+    """
+
+    drift: Count
+    align: Count
+    lead: Count
+    part: Count
+
+    @classmethod
+    def of(cls, transient: int, steps: int) -> "FixedCounts":
+        align = min(transient, QUANTUM + transient % 8)
+        part = steps // PARTS
+        # Whole strides keep an accelerator in its unrolled loop.
+        part -= part % 8 if part >= 8 else 0
+        return cls(transient - align, align, steps - PARTS * part, part)
+
+
+class Window(NamedTuple):
+    """A measured stretch of orbit.
+
+    Attributes:
+        track: Where it ended.
+        exponent, error: The finite-time exponent of the original map, and its standard error.
+        weighted: The weighted average of the tangent's growth in working coordinates.
+        strained: The tangent left the range of floats, so shorter strides might do better.
+        low, high: The range of each working coordinate in each quarter; arrays of length 4.
+    """
+
+    track: Track
+    exponent: Array
+    error: Array
+    weighted: Array
+    strained: Array
+    low: State
+    high: State
+
+
+def new_track(orbit: Orbit) -> Track:
+    return Track(orbit, generic_direction(len(orbit.point), orbit.point[0]))
+
+
+def fixed_window(dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: FixedCounts) -> Window:
+    """The window that follows `counts.drift` steps already taken."""
+    track, _ = carry_tangent(dynamics, loop, new_track(orbit), counts.align)
+    return measure(dynamics, loop, track, counts.part, counts.lead)
+
+
+def after_drift(dynamics: Dynamics, loop: Loop, counts: FixedCounts) -> Orbit:
+    return drift(dynamics, loop, begin(dynamics), counts.drift)
+
+
+def measure(
+    dynamics: Dynamics,
+    loop: Loop,
+    track: Track,
+    part: Count,
+    lead: Count = 0,
+    scales: State | None = None,
+) -> Window:
+    """Follow `track` for `lead + PARTS * part` steps."""
+    one = jnp.ones_like(track.tangent[0])
+    scales = scales or (one,) * len(track.tangent)
+
+    def follow(current: Track, index: Array) -> tuple[Track, tuple[Track, Stretch]]:
+        weighting = Weighting(index * part, PARTS * part, scales)
+        following, stretch = carry_tangent(dynamics, loop, current, part, weighting)
+        return following, (following, stretch)
+
+    led, lead_stretch = carry_tangent(dynamics, loop, track, lead) if _any(lead) else (track, None)
+    last, (tracks, stretches) = lax.scan(follow, led, jnp.arange(PARTS, dtype=jnp.int32))
+
+    def with_lead(name: str) -> Array:
+        """A quantity's amount before the window, in the lead and in each part."""
+        first = 0 * one if lead_stretch is None else getattr(lead_stretch, name).astype(one.dtype)
+        return _joined([0 * one, first], getattr(stretches, name).astype(one.dtype))
+
+    marks = jax.tree.map(lambda *each: _joined(each[:2], each[2]), track, led, tracks)
+    low = tuple(_by_quarter(jnp.minimum, each) for each in stretches.low)
+    high = tuple(_by_quarter(jnp.maximum, each) for each in stretches.high)
+    growth = _growth(dynamics, marks, with_lead("doublings"), with_lead("boost"), high)
+    steps = jnp.asarray(lead + PARTS * part).astype(one.dtype)
+    faults = with_lead("fault")
+    fault = total(faults)
+    exponent = jnp.where(fault == 0, total(growth) / steps, fault)
+    error = _standard_error(growth[1:], jnp.asarray(part).astype(one.dtype), steps)
+    error += 4 * floats.epsilon(one) * (1 + jnp.abs(exponent))
+    # One visit to a critical point makes the average −inf, but says nothing about the attractor.
+    superstable = every(each == -jnp.inf for each in faults[2:])
+    error = jnp.where(exponent == -jnp.inf, jnp.where(superstable, 0 * one, jnp.inf), error)
+    alive = last.orbit.alive
+    return Window(
+        last,
+        jnp.where(alive, exponent, jnp.nan),
+        jnp.where(alive & ~jnp.isnan(exponent), error, jnp.nan),
+        total(stretches.weighted) / (PARTS * jnp.asarray(part).astype(one.dtype)) + fault,
+        alive & (fault != 0),
+        low,
+        high,
+    )
+
+
+def steadily_falling(peaks: Array) -> Array:
+    """Whether the peak logarithms of four quarters fall at a roughly even pace."""
+    drops = [peaks[index] - peaks[index + 1] for index in range(3)]
+    return every(4 * drop > largest(drops) for drop in drops)
+
+
+def total(values: Array) -> Array:
+    # Spelled out: a fixed order of addition, and XLA fuses it with what comes before.
+    return functools.reduce(jnp.add, list(values))
+
+
+def _any(count: Count) -> bool:
+    return not isinstance(count, int) or count > 0
+
+
+def _joined(first: Sequence[Array], rest: Array) -> Array:
+    return jnp.concatenate([jnp.stack(list(first)), rest])
+
+
+def _by_quarter(combine: jnp.ufunc, values: Array) -> Array:
+    quarters = values.reshape(4, PARTS // 4)
+    return functools.reduce(combine, [quarters[:, index] for index in range(PARTS // 4)])
+
+
+def _growth(
+    dynamics: Dynamics, marks: Track, doublings: Array, boosts: Array, peaks: State
+) -> Array:
+    """The logarithm of the tangent's growth, for the original map, from each mark to the next.
+
+    While populations stay bounded away from 0 in the long run, logarithms are just other
+    coordinates and give the same exponent with far less noise. A dying species is different:
+    in the original map its direction contracts at its mean growth rate.
+    """
+    taken_out = doublings[1:] * math.log(2)
+
+    def growth_of(components: Sequence[Array]) -> Array:
+        size = largest(components)
+        inverse = 1 / lax.stop_gradient(jnp.where(size > 0, size, 1))
+        square = sum(((each * inverse) ** 2 for each in components), jnp.zeros_like(size))
+        level = floats.log_magnitude(square) / 2 - floats.log_magnitude(inverse)
+        return taken_out + (level[1:] - level[:-1])
+
+    if not dynamics.anchors:
+        return growth_of(marks.tangent)
+    falling = {
+        index: steadily_falling(peaks[index]) | (anchor == 0)
+        for index, anchor in dynamics.anchors.items()
+    }
+    put_in = jnp.where(some(falling.values()), boosts[1:] * math.log(2), 0)
+    others = [jnp.where(falling.get(i, False), 0, each) for i, each in enumerate(marks.tangent)]
+    best = growth_of(others) - put_in
+    rare = dynamics.rare(tuple(each[-1] for each in marks.orbit.point))
+    for index, is_falling in falling.items():
+        coordinate = marks.orbit.point[index]
+        own = growth_of([marks.tangent[index]]) - put_in
+        own = jnp.where(rare[index] | ~jnp.isfinite(total(own)), 0, own)
+        own += jnp.where(coordinate[1:] == -jnp.inf, -jnp.inf, coordinate[1:] - coordinate[:-1])
+        best = jnp.where(is_falling & ~(total(best) > total(own)), own, best)
+    return best
+
+
+def _standard_error(growth: Array, part: Array, steps: Array) -> Array:
+    """By batch means; no less than the drift between the halves, which a transient causes."""
+    rates = growth / part
+    mean = total(rates) / PARTS
+    variance = total((rates - mean) ** 2) / (PARTS - 1)
+    drift = (total(rates[: PARTS // 2]) - total(rates[PARTS // 2 :])) / PARTS
+    error = jnp.maximum(jnp.sqrt(variance * part / steps), jnp.abs(drift))
+    return jnp.where(part > 0, error, jnp.inf)

@@ -1,0 +1,56 @@
+"""Arithmetic on the bits of a float, which vectorises where `log` and `frexp` do not."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def is_double(like: Array) -> bool:
+    return like.dtype == jnp.float64
+
+
+def _layout(dtype: Any) -> tuple[Any, int, int]:
+    """The integer type of the same width, the number of mantissa bits and the exponent's bias."""
+    info = jnp.finfo(dtype)
+    return jnp.dtype(f"int{info.bits}"), int(info.nmant), int(info.maxexp) - 1
+
+
+def binary_exponent(magnitude: Array) -> Array:
+    """floor(log2) of a positive float, as an integer of its width, clipped to ±(bias − 1)."""
+    integer, mantissa, bias = _layout(magnitude.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(magnitude), integer)
+    return jnp.clip((bits >> mantissa) - bias, 1 - bias, bias - 1)
+
+
+def power_of_two(exponent: Array, dtype: Any) -> Array:
+    _, mantissa, bias = _layout(dtype)
+    return lax.bitcast_convert_type((exponent + bias) << mantissa, dtype)
+
+
+@jax.custom_jvp
+def log_magnitude(value: Array) -> Array:
+    """ln|value| to a rounding or two. XLA's float64 logarithm is a scalar library call."""
+    magnitude = jnp.abs(value)
+    exponent = binary_exponent(magnitude * math.sqrt(2))
+    mantissa = magnitude * power_of_two(-exponent, value.dtype)
+    # ln m = 2·atanh((m − 1)/(m + 1)), and the argument is below 0.172.
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = jnp.zeros_like(ratio)
+    for power in range(19 if is_double(value) else 9, 0, -2):
+        series = series * (ratio * ratio) + 2 / power
+    result = exponent.astype(value.dtype) * math.log(2) + ratio * series
+    return jnp.where(magnitude == 0, -jnp.inf, jnp.where(magnitude < jnp.inf, result, magnitude))
+
+
+@log_magnitude.defjvp
+def _log_magnitude_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (value,), (change,) = primals, tangents
+    # A zero in a branch that is not taken must not put NaN into the gradient.
+    return log_magnitude(value), change / jnp.where(value == 0, 1, value)

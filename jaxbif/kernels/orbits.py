@@ -1,0 +1,103 @@
+"""Following an orbit, and telling how it failed."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbif.kernels.dynamics import Dynamics, escape_radius
+from jaxbif.kernels.labels import Status, first_of
+from jaxbif.kernels.loop import QUANTUM, Count, Loop
+from jaxbif.kernels.matrices import every, largest
+from jaxbif.models.definition import State
+
+
+class Orbit(NamedTuple):
+    """Where an orbit is, in working coordinates. A failed one stays at its last good pause."""
+
+    point: State
+    alive: Array
+
+
+def begin(dynamics: Dynamics) -> Orbit:
+    start = dynamics.definition.wrap(dynamics.cell.start)
+    point = dynamics.coordinates(start)
+    return Orbit(point, dynamics.bounded(point) & ~dynamics.definition.outside(start))
+
+
+def narrowed(dynamics: Dynamics, clearance: Array, point: State) -> Array:
+    """The least distance to the domain's edge so far. This is all that a step pays for safety."""
+    for each in dynamics.clearances(point):
+        clearance = jnp.where(each < clearance, each, clearance)
+    return clearance
+
+
+def checked(dynamics: Dynamics, orbit: Orbit, point: State, clearance: Array) -> Orbit:
+    """`orbit` moved on to `point`, unless it has failed on the way."""
+    alive = orbit.alive & dynamics.bounded(point)
+    if dynamics.clearances(point):
+        alive &= narrowed(dynamics, clearance, point) >= 0
+    kept = tuple(jnp.where(alive, new, old) for new, old in zip(point, orbit.point, strict=True))
+    return Orbit(kept, alive)
+
+
+def drift(dynamics: Dynamics, loop: Loop, orbit: Orbit, count: Count) -> Orbit:
+    """The orbit `count` steps later."""
+
+    def step(inner: tuple[State, Array]) -> tuple[State, Array]:
+        point, clearance = inner
+        return dynamics.step(point), narrowed(dynamics, clearance, point)
+
+    def pause(inner: tuple[State, Array], orbit: Orbit, *_: Count) -> tuple[tuple, Orbit]:
+        return inner, checked(dynamics, orbit, *inner)
+
+    return loop.run(count, step, pause, (orbit.point, jnp.zeros_like(orbit.point[0])), orbit)[1]
+
+
+def start_status(dynamics: Dynamics) -> Array:
+    start = dynamics.definition.wrap(dynamics.cell.start)
+    return first_of(
+        (dynamics.definition.outside(start), Status.INFEASIBLE),
+        (jnp.isnan(largest(start)), Status.UNDEFINED),
+        (~dynamics.bounded(dynamics.coordinates(start)), Status.DIVERGED),
+        otherwise=Status.OK,
+    )
+
+
+def step_status(dynamics: Dynamics, point: State, following: State) -> Array:
+    """Whether and how the step from a good `point` to `following` failed."""
+    definition = dynamics.definition
+    before, after = dynamics.state(point), dynamics.state(following)
+    is_nan = ~every(value == value for value in after)
+    # NaN from a huge state is an overflow, such as inf − inf, and not a hole in the map.
+    overflowed = largest(before) > escape_radius(point[0]) ** 0.3
+    left = definition.outside(after)
+    if dynamics.anchors:
+        # A growth factor below 0 has no logarithm, and takes a population out of its domain.
+        plain = definition.advance(before, dynamics.cell.params)
+        left |= is_nan & definition.outside(plain)
+        absent_and_undefined = jnp.isnan(largest(plain)) & ~dynamics.bounded(following)
+        is_nan |= absent_and_undefined
+    return first_of(
+        (left, Status.INFEASIBLE),
+        (is_nan & ~overflowed, Status.UNDEFINED),
+        (~dynamics.bounded(following), Status.DIVERGED),
+        otherwise=Status.OK,
+    )
+
+
+def diagnose(dynamics: Dynamics, orbit: Orbit) -> Array:
+    """The first failure of an orbit, found by retracing its last stride step by step.
+
+    The result is OK for a live orbit, and where rounding keeps the failure from recurring.
+    """
+
+    def unexplained(carry: tuple[State, Array, Array]) -> Array:
+        return ~orbit.alive & (carry[1] == 0) & (carry[2] < QUANTUM)
+
+    def retrace(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        following = dynamics.step(carry[0])
+        return following, step_status(dynamics, carry[0], following), carry[2] + 1
+
+    start = (lax.stop_gradient(orbit.point), start_status(dynamics), jnp.int32(0))
+    return lax.while_loop(unexplained, retrace, start)[1]

@@ -1,0 +1,191 @@
+"""The public functions of one parameter point. They compose with `jit`, `vmap` and `grad`."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbif.errors import whole_number
+from jaxbif.kernels import exponents, orbits
+from jaxbif.kernels.dynamics import Dynamics
+from jaxbif.kernels.eigenvalues import eigenvalues
+from jaxbif.kernels.kernel import Cell
+from jaxbif.kernels.labels import Status, first_of
+from jaxbif.kernels.loop import Loop
+from jaxbif.kernels.matrices import (
+    as_matrix,
+    identity_rows,
+    largest,
+    push_rows,
+    solve,
+    value_and_jacobian,
+)
+from jaxbif.kernels.newton import find_root
+from jaxbif.models.definition import Definition, Params, State
+from jaxbif.models.model import Model, unpack
+
+MAX_STEPS = 500_000_000
+MAX_PERIOD = 4096
+_NEWTON_STEPS = 100
+# A pause after every step is safe at any rate of growth, and fixed counts allow `grad`.
+STEPWISE = Loop(stride=1, unrolled=True)
+
+
+class Result(NamedTuple):
+    """A value, and a `jb.Status` code that is 0 for success."""
+
+    value: Array
+    status: Array
+
+
+def read_counts(transient: Any, steps: Any) -> tuple[int, int]:
+    return (
+        whole_number("transient", transient, 0, MAX_STEPS),
+        whole_number("steps", steps, 1, MAX_STEPS),
+    )
+
+
+def orbit(model: Model, steps: int = 1000, transient: int = 0) -> Result:
+    """The states after each of `steps` iterations that follow `transient` others.
+
+    `value` has shape (steps, states). The start is not among them. After a failure the rows are
+    what the arithmetic gave, and `status` names the first failure.
+
+    >>> jb.orbit(jb.models.logistic.with_params(r=2).with_start(x=0.25), steps=2).value.tolist()
+    [[0.375], [0.46875]]
+    """
+    definition, params, start = unpack(model)
+    return _orbit(definition, Cell(params, start), *read_counts(transient, steps))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+def _orbit(definition: Definition, cell: Cell, transient: int, steps: int) -> Result:
+    dynamics = Dynamics(definition, cell)
+
+    def step(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Array]:
+        point, status = carry
+        following = dynamics.step(point)
+        status = jnp.where(status == 0, orbits.step_status(dynamics, point, following), status)
+        return (following, status), jnp.stack(dynamics.state(following))
+
+    carry = (dynamics.coordinates(cell.start), orbits.start_status(dynamics))
+    carry, _ = lax.scan(lambda each, _: (step(each, None)[0], None), carry, length=transient)
+    (_, status), states = lax.scan(step, carry, length=steps)
+    return Result(states, status)
+
+
+def mle(model: Model, steps: int = 2000, transient: int = 1000) -> Result:
+    """The largest Lyapunov exponent: the mean of ln‖J·v‖/‖v‖ over `steps` iterations.
+
+    A tangent v is pushed along the orbit by forward-mode differentiation (Benettin and others,
+    1980). The value is NaN if the orbit fails. Its gradient is meaningful on a stable cycle; on a
+    chaotic orbit it grows exponentially with the number of steps.
+
+    >>> print(f"{jb.mle(jb.models.logistic.with_params(r=2.5)).value:.4f}")
+    -0.6931
+    """
+    definition, params, start = unpack(model)
+    counts = exponents.FixedCounts.of(*read_counts(transient, steps))
+    return _mle(definition, Cell(params, start), counts)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _mle(definition: Definition, cell: Cell, counts: exponents.FixedCounts) -> Result:
+    dynamics = Dynamics(definition, cell)
+    settled = exponents.after_drift(dynamics, STEPWISE, counts)
+    window = exponents.fixed_window(dynamics, STEPWISE, settled, counts)
+    return with_status(definition, cell, window.track.orbit, window.exponent)
+
+
+def with_status(definition: Definition, cell: Cell, end: orbits.Orbit, value: Array) -> Result:
+    """`value` with the reason, if any, why the orbit that gave it failed."""
+    status = orbits.diagnose(Dynamics(definition, lax.stop_gradient(cell)), end)
+    undefined = (status == 0) & jnp.isnan(value).any()
+    return Result(value, jnp.where(undefined, int(Status.UNDEFINED), status))
+
+
+def _iterate(definition: Definition, params: Params, point: State, period: int) -> State:
+    if period == 1:
+        return definition.advance(point, params)
+    return lax.scan(lambda x, _: (definition.advance(x, params), None), point, length=period)[0]
+
+
+def fixed_point(model: Model, guess: Any = None, period: int = 1) -> Result:
+    """The solution of fᵖ(x) = x that Newton's method reaches from `guess`, or from the start.
+
+    `value` has shape (states,), and is NaN if there is no convergence. Its least period may be a
+    divisor of `period`. Derivatives come from the implicit function theorem.
+
+    >>> print(f"{jb.fixed_point(jb.models.logistic.with_params(r=4), 0.7).value[0]:.4f}")
+    0.7500
+    """
+    definition, params, point = unpack(model, guess)
+    return _fixed_point(definition, params, point, whole_number("period", period, 1, MAX_PERIOD))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _fixed_point(definition: Definition, params: Params, guess: State, period: int) -> Result:
+    point = _solved(definition, period, params, lax.stop_gradient(guess))
+    status = first_of(
+        (jnp.isnan(point[0]), Status.NOT_CONVERGED),
+        (definition.outside(point), Status.INFEASIBLE),
+        otherwise=Status.OK,
+    )
+    return Result(jnp.stack(point), status)
+
+
+def _gap(definition: Definition, period: int, params: Params, point: State) -> State:
+    return definition.difference(_iterate(definition, params, point, period), point)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solved(definition: Definition, period: int, params: Params, guess: State) -> State:
+    scales = tuple(jnp.where(x == 0, 1, jnp.abs(x)) for x in guess)
+    gap = functools.partial(_gap, definition, period, params)
+    root = find_root(gap, guess, scales, _NEWTON_STEPS)
+    return tuple(jnp.where(root.found, x, jnp.nan) for x in definition.wrap(root.point))
+
+
+@_solved.defjvp
+def _solved_slope(
+    definition: Definition, period: int, primals: tuple, tangents: tuple
+) -> tuple[State, State]:
+    params = primals[0]
+    point = _solved(definition, period, *primals)
+    gap = functools.partial(_gap, definition, period)
+    _, jacobian = value_and_jacobian(functools.partial(gap, params), point)
+    _, push = jax.jvp(lambda each: gap(each, point), (params,), (tangents[0],))
+    # Through the inverse, so that the result is plainly linear in the tangent and can be transposed.
+    units = jnp.eye(len(point), dtype=jacobian.dtype)
+    columns = jax.vmap(lambda unit: solve(-jacobian, tuple(unit)))(units)
+    return point, tuple(jnp.sum(row * jnp.stack(push)) for row in columns)
+
+
+def multipliers(model: Model, point: Any, period: int = 1) -> Result:
+    """The eigenvalues of the Jacobian of fᵖ at `point`, largest modulus first.
+
+    `value` is complex, with shape (states,). Whether `point` lies on a cycle is not checked.
+
+    >>> jb.multipliers(jb.models.logistic.with_params(r=4), 0.75).value.tolist()
+    [(-2+0j)]
+    """
+    definition, params, state = unpack(model, point)
+    return _multipliers(definition, params, state, whole_number("period", period, 1, MAX_PERIOD))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _multipliers(definition: Definition, params: Params, point: State, period: int) -> Result:
+    def step(carry: tuple, _: None) -> tuple[tuple, None]:
+        return push_rows(lambda x: definition.advance(x, params), *carry), None
+
+    (_, rows), _ = lax.scan(step, (point, identity_rows(point)), length=period)
+    matrix = as_matrix(rows)
+    values = eigenvalues(matrix)
+    status = first_of(
+        (~jnp.isfinite(matrix).all(), Status.UNDEFINED),
+        (jnp.isnan(largest(values.real)), Status.NOT_CONVERGED),
+        otherwise=Status.OK,
+    )
+    return Result(lax.complex(values.real, values.imag), status)

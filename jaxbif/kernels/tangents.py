@@ -1,0 +1,133 @@
+"""Carrying a tangent vector along an orbit, and recording how it grows."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbif.kernels import floats
+from jaxbif.kernels.dynamics import Dynamics
+from jaxbif.kernels.loop import Count, Loop
+from jaxbif.kernels.matrices import largest, some
+from jaxbif.kernels.orbits import Orbit, checked, narrowed
+from jaxbif.models.definition import State
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Track(NamedTuple):
+    orbit: Orbit
+    tangent: State
+
+
+class Stretch(NamedTuple):
+    """What happened over a run of steps.
+
+    Attributes:
+        doublings: Powers of two taken out of the tangent.
+        boost: Powers of two put into its components for common species alone (see `_boosted`).
+        fault: 0; −inf if the tangent vanished; NaN if it was not finite.
+        weighted: The sum of its growth in each stride, times that stride's weight.
+        low, high: The range of each working coordinate at the pauses.
+    """
+
+    doublings: Array
+    boost: Array
+    fault: Array
+    weighted: Array
+    low: State
+    high: State
+
+
+class Weighting(NamedTuple):
+    """Where a run lies in its window, and the typical size of each working coordinate."""
+
+    offset: Count
+    window: Count
+    scales: State
+
+
+def generic_direction(size: int, like: Array, variant: int = 0) -> State:
+    """A vector in none of the subspaces that symmetry or decoupling makes invariant."""
+    phases = (_GOLDEN * (index + 1) * (index + 2 + variant) % 1 for index in range(size))
+    return tuple(jnp.full_like(like, 0.25 + phase) for phase in phases)
+
+
+def carry_tangent(
+    dynamics: Dynamics, loop: Loop, track: Track, count: Count, weighting: Weighting | None = None
+) -> tuple[Track, Stretch]:
+    """Push the tangent `count` steps. It is rescaled by powers of two, which does not round."""
+    zero = jnp.zeros_like(track.tangent[0])
+    fresh = generic_direction(len(track.tangent), zero)
+
+    def level(tangent: State) -> Array:
+        if weighting is None:
+            return zero
+        scaled = (each * inverse for each, inverse in zip(tangent, inverse_scales, strict=True))
+        return floats.log_magnitude(sum((each * each for each in scaled), zero)) / 2
+
+    def step(inner: tuple[State, State, Array]) -> tuple[State, State, Array]:
+        point, tangent, clearance = inner
+        following, pushed = jax.jvp(dynamics.step, (point,), (tangent,))
+        return following, pushed, narrowed(dynamics, clearance, point)
+
+    def pause(inner: tuple, outer: tuple, done: Array, length: Count) -> tuple[tuple, tuple]:
+        point, tangent, clearance = inner
+        orbit, stretch, last_level = outer
+        size = lax.stop_gradient(largest(tangent))
+        usable = (size > 0) & (size < jnp.inf)
+        exponent = floats.binary_exponent(size)
+        factor = floats.power_of_two(-exponent, size.dtype)
+        # A new tangent replaces one that a critical point has wiped out.
+        tangent = tuple(
+            jnp.where(usable, each * factor, new) for each, new in zip(tangent, fresh, strict=True)
+        )
+        tangent, boost = _boosted(dynamics, point, tangent)
+        new_level, weighted = level(tangent), stretch.weighted
+        if weighting is not None:
+            middle = (2 * (weighting.offset + done) + length).astype(zero.dtype) / 2
+            growth = exponent.astype(zero.dtype) * math.log(2) + (new_level - last_level)
+            weighted += bump(middle / jnp.asarray(weighting.window, zero.dtype)) * growth
+        stretch = Stretch(
+            stretch.doublings + exponent,
+            stretch.boost + boost,
+            stretch.fault + jnp.where(usable, 0, jnp.where(size == 0, -jnp.inf, jnp.nan + zero)),
+            weighted,
+            tuple(jnp.where(x < old, x, old) for x, old in zip(point, stretch.low, strict=True)),
+            tuple(jnp.where(x > old, x, old) for x, old in zip(point, stretch.high, strict=True)),
+        )
+        outer = (checked(dynamics, orbit, point, clearance), stretch, new_level)
+        return (point, tangent, clearance), outer
+
+    inverse_scales = () if weighting is None else tuple(1 / each for each in weighting.scales)
+    point, none = track.orbit.point, jnp.zeros_like(floats.binary_exponent(zero))
+    outer = (track.orbit, Stretch(none, none, zero, zero, point, point), level(track.tangent))
+    inner, outer = loop.run(count, step, pause, (point, track.tangent, zero), outer)
+    return Track(outer[0], inner[1]), outer[1]
+
+
+def bump(position: Array) -> Array:
+    """A weight on [0, 1] with mean 1. It is so flat at both ends that, along a quasiperiodic
+    orbit, a weighted average converges like 1/N⁴ where the plain one converges like 1/N."""
+    return 140 * (position * (1 - position)) ** 3
+
+
+def _boosted(dynamics: Dynamics, point: State, tangent: State) -> tuple[State, Array | int]:
+    """Keep the common species' components from underflowing beside a dying one's.
+
+    In logarithms a dying species' component neither grows nor shrinks, while the others may
+    shrink without end. Their rate is needed, so they are held at a floor too low to affect it.
+    """
+    if not dynamics.anchors or len(point) == 1:
+        return tangent, 0
+    rare = dynamics.rare(point)
+    common = largest(
+        jnp.where(is_rare, 0, each) for is_rare, each in zip(rare, tangent, strict=True)
+    )
+    floor = -100 if floats.is_double(common) else -24
+    boost = jnp.where(some(rare), jnp.maximum(floor - floats.binary_exponent(common), 0), 0)
+    factor = floats.power_of_two(boost, common.dtype)
+    pairs = zip(rare, tangent, strict=True)
+    return tuple(jnp.where(is_rare, each, each * factor) for is_rare, each in pairs), boost

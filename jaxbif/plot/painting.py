@@ -1,0 +1,84 @@
+"""Drawing labels and numbers over the one or two axes of a view."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, Normalize, TwoSlopeNorm
+
+from jaxbif.plot import style
+from jaxbif.plot.view import View, edges, is_geometric
+
+
+def label_axes(ax: Axes, view: View) -> None:
+    ax.set_xlabel(style.as_text(view.axes[0]))
+    if is_geometric(view.values[0]):
+        ax.set_xscale("log")
+    if len(view.axes) == 2:
+        ax.set_ylabel(style.as_text(view.axes[1]))
+        if is_geometric(view.values[1]):
+            ax.set_yscale("log")
+
+
+def _mesh(ax: Axes, view: View, values: np.ndarray, **options: Any) -> Any:
+    across = edges(view.values[1]) if len(view.axes) == 2 else np.array([0, 1])
+    cells = values.reshape(len(view.values[0]), -1).T
+    return ax.pcolormesh(edges(view.values[0]), across, cells, rasterized=True, **options)
+
+
+def paint_classes(ax: Axes, view: View, classes: Mapping[str, tuple[np.ndarray, str]]) -> None:
+    """`classes` maps each legend entry to its cells and its colour. Empty ones are left out."""
+    present = {label: each for label, each in classes.items() if each[0].any()}
+    codes = np.full([len(each) for each in view.values], len(present), np.int16)
+    for code, (cells, _) in enumerate(present.values()):
+        codes[cells] = code
+    colours = {label: colour for label, (_, colour) in present.items()}
+    palette = ListedColormap([*colours.values(), "#FFFFFF"])
+    _mesh(ax, view, codes, cmap=palette, vmin=-0.5, vmax=len(present) + 0.5)
+    style.colour_key(ax, colours)
+    if len(view.axes) == 1:
+        ax.set_yticks([])
+
+
+def paint_numbers(
+    ax: Axes, view: View, values: np.ndarray, label: str, centre: float | None = None
+) -> None:
+    """A line, or a colour map that diverges from `centre` if there is one. Grey has no value."""
+    if len(view.axes) == 1:
+        if centre is not None:
+            ax.axhline(centre, color=style.NO_VALUE, linewidth=0.8)
+        marker = "o" if len(values) < 50 else None
+        ax.plot(view.values[0], values, color=style.BLUE, linewidth=1, marker=marker, markersize=3)
+        ax.set_ylabel(label)
+        return
+    finite = values[np.isfinite(values)]
+    norm: Normalize
+    if centre is None:
+        low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+        norm, colours = Normalize(low, high if high > low else low + 1), "viridis"
+    else:
+        # Each side has its own scale, or strong contraction would wash out weak chaos.
+        reach = [np.percentile(side, 98) if side.size else 0 for side in _sides(finite, centre)]
+        least = 0.02 * max(reach) or 1
+        low, high = centre - max(reach[0], least), centre + max(reach[1], least)
+        norm, colours = TwoSlopeNorm(centre, low, high), "RdBu_r"
+    # Clipped, since matplotlib would draw an exponent of −inf as if it had no value.
+    shown = np.clip(values, low - (high - low), high + (high - low))
+    palette = matplotlib.colormaps[colours].with_extremes(bad=style.NO_VALUE)
+    mesh = _mesh(ax, view, shown, cmap=palette, norm=norm)
+    if np.isnan(values).any():
+        label += " (grey: none)"
+    bar = ax.figure.colorbar(
+        mesh, ax=ax, label=label, extend="neither" if centre is None else "both"
+    )
+    if centre is not None:
+        ticks = [low, (low + centre) / 2, centre, (centre + high) / 2, high]
+        bar.set_ticks(
+            ticks, labels=[f"{each:.{3 if centre else 2}g}".replace("-", "−") for each in ticks]
+        )
+
+
+def _sides(values: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
+    return centre - values[values < centre], values[values > centre] - centre
