@@ -1,0 +1,51 @@
+"""Check the arguments that the analysis functions share."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from jaxbif.bifurcation.family import Family
+from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
+from jaxbif.models.definition import Interval
+from jaxbif.models.model import Model, definition_of
+
+MAX_PERIOD = 4096
+
+
+def read_parameter(model: Model, name: Any) -> str:
+    definition_of(model)
+    if not isinstance(name, str):
+        raise InvalidTypeError(f"Name the parameter with a string, not {name!r}.")
+    if name in model.state_names:
+        raise InvalidValueError(
+            f"{name!r} is a state, not a parameter. Choose from: {', '.join(model.params)}."
+        )
+    if name not in model.params:
+        raise unknown_name("parameter", name, model.params)
+    return name
+
+
+def read_range(name: str, bounds: Any) -> Interval:
+    """The two ends, the lower first."""
+    try:
+        if isinstance(bounds, str | bytes | Mapping):
+            raise TypeError
+        low, high = sorted(map(float, bounds))
+    except (TypeError, ValueError):
+        shown = repr(bounds) if len(repr(bounds)) < 60 else f"{repr(bounds)[:57]}..."
+        raise InvalidTypeError(
+            f"The range of {name} must be a pair of numbers (low, high), not {shown}."
+        ) from None
+    if not math.isfinite(high - low):
+        raise InvalidValueError(f"The range of {name} must have finite ends, not {bounds!r}.")
+    if high - low <= 1e-10 * max(abs(low), abs(high)):
+        raise InvalidValueError(
+            f"The range of {name}, {bounds!r}, has no width to search. Give two different ends."
+        )
+    return low, high
+
+
+def read_family(model: Model, window: Mapping[Any, Any], period: Any) -> Family:
+    definition_of(model)
+    ranges = {read_parameter(model, name): read_range(name, window[name]) for name in window}
+    return Family(model, ranges, whole_number("period", period, 1, MAX_PERIOD))

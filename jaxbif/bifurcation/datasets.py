@@ -1,0 +1,68 @@
+"""A followed path as an `xarray.Dataset`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxbif.bifurcation.continuation import End
+from jaxbif.bifurcation.family import Family, Floats
+from jaxbif.errors import InvalidValueError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_RESERVED = {
+    *("point", "phase", "state", "mode", "orbit", "multiplier_real", "multiplier_imag"),
+    *("modulus", "stability", "coefficient", "criticality", "attracting"),
+}
+
+
+def check_names(family: Family) -> None:
+    for name in (*family.names, *family.definition.rule.state_names):
+        if name in _RESERVED:
+            raise InvalidValueError(
+                f"The result has a variable or dimension {name!r} of its own. Rename the "
+                "model's state or parameter."
+            )
+
+
+def window_of(family: Family) -> dict[str, tuple[float, float]]:
+    ranges = zip(family.low.tolist(), family.high.tolist(), strict=True)
+    return dict(zip(family.names, ranges, strict=True))
+
+
+def path_dataset(
+    family: Family,
+    points: Floats,
+    multipliers: Floats,
+    ends: tuple[End, End],
+    variables: Mapping[str, Any],
+    **attrs: str,
+) -> "xr.Dataset":
+    # xarray takes most of a second to import, and a list of bifurcations does not need it.
+    import xarray as xr
+
+    state_names = family.definition.rule.state_names
+    orbits = np.clip([family.orbit(u) for u in points], family.floor, family.ceiling)
+    along = {
+        **dict(zip(family.names, points[:, family.size :].T, strict=True)),
+        **dict(zip(state_names, orbits[:, 0].T, strict=True)),
+        **variables,
+    }
+    return xr.Dataset(
+        {
+            **{name: ("point", np.asarray(values)) for name, values in along.items()},
+            "orbit": (("point", "phase", "state"), orbits),
+            "multiplier_real": (("point", "mode"), multipliers.real),
+            "multiplier_imag": (("point", "mode"), multipliers.imag),
+        },
+        coords={"state": list(state_names), "modulus": ("state", family.moduli)},
+        attrs={
+            **attrs,
+            "model": family.definition.name,
+            "period": family.period,
+            "first_end": ends[0].reason,
+            "last_end": ends[1].reason,
+        },
+    )

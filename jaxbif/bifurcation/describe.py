@@ -1,0 +1,120 @@
+"""Turn a point with a critical multiplier into a `Bifurcation`."""
+
+import math
+
+import numpy as np
+
+from jaxbif.bifurcation import normal_forms
+from jaxbif.bifurcation.equations import Crossing, equations_for, solve
+from jaxbif.bifurcation.family import Family, Floats
+from jaxbif.bifurcation.normal_forms import CRITICAL, Mode
+from jaxbif.bifurcation.results import Bifurcation
+
+# Newton's method may move a located point this far, in units of the weights.
+_POLISH = 1e-4
+
+
+def polished(family: Family, u: Floats, kind: str) -> Floats | None:
+    """The nearby solution of the equations that define `kind`, if there is one."""
+    equations = equations_for(kind, family)
+    solution = solve(equations, u)
+    if solution is None or np.abs((solution.u - u) / family.weights(u)).max() > _POLISH:
+        return None
+    if isinstance(equations, Crossing) and not equations.holds(solution.u):
+        return None
+    return solution.u
+
+
+def identify(family: Family, u: Floats, multiplier: complex) -> tuple[str, Floats] | None:
+    """The kind and the exact place of the bifurcation at which `multiplier` is critical.
+
+    None if it is not on the unit circle after all: it jumped across.
+    """
+    if abs(multiplier.imag) > CRITICAL and abs(abs(multiplier.real) - 1) > CRITICAL**2:
+        kind = "neimark_sacker"
+    else:
+        kind = "flip" if multiplier.real < 0 else "fold"
+    exact = polished(family, u, "transcritical") if kind == "fold" else None
+    if exact is not None or (kind == "fold" and _loses_rank(family, u)):
+        u = u if exact is None else exact
+        quadratic = normal_forms.coefficient(Mode(family, u, "transcritical"))
+        kind = "pitchfork" if abs(quadratic.value) <= quadratic.error else "transcritical"
+    elif (exact := polished(family, u, kind)) is not None:
+        u = exact
+    miss = abs(abs(Mode(family, u, kind).multiplier) - 1)
+    return (kind, u) if miss < CRITICAL else None
+
+
+def _loses_rank(family: Family, u: Floats) -> bool:
+    """Whether branches cross at `u`, for a crossing too degenerate for Newton's method."""
+    jacobian = Mode(family, u, "fold").jacobian
+    if not np.isfinite(jacobian).all():
+        return False
+    return bool(np.linalg.svd(jacobian, compute_uv=False)[-1] < 1e-11)
+
+
+def describe(family: Family, u: Floats, kind: str, tangent: Floats) -> Bifurcation:
+    """The bifurcation at `u`, on the branch with this tangent, of a one-parameter family."""
+    mode = Mode(family, u, kind)
+    found = normal_forms.coefficient(mode)
+    criticality, reason = normal_forms.judge(mode, found)
+    obstacle = mode.obstacle() or ""
+    value = found.value if found.is_smooth and "resonance" not in obstacle else math.nan
+    speed = _transversality(mode, tangent) if "double" not in obstacle else math.nan
+    if kind != "fold" and reason is None and not abs(speed) * mode.weights[-1] > _stillness(mode):
+        criticality, reason = "degenerate", "the multiplier crosses the unit circle at zero speed"
+    side = None
+    if reason is None:
+        is_above = (value * speed > 0) == (kind == "flip")
+        side = "both" if kind == "transcritical" else "above" if is_above else "below"
+    orbit = np.clip(family.orbit(u), family.floor, family.ceiling) + 0.0
+    return Bifurcation(
+        kind=kind,
+        parameter=family.names[0],
+        params=family.params(u),
+        state=orbit[0],
+        multipliers=mode.multipliers,
+        coefficient=value,
+        transversality=speed,
+        criticality=criticality,
+        reason=reason,
+        side=side,
+        attracting=bool((np.abs(mode.others) < 1).all()),
+        period=family.period,
+        orbit=orbit,
+        state_names=family.definition.rule.state_names,
+        **_as_in_papers(mode, value, speed),
+    )
+
+
+def _stillness(mode: Mode) -> float:
+    """The speed that cannot be told from zero, which locates a point only roughly."""
+    return 1e-9 * min(1, mode.weights[-1] / max(abs(mode.u[-1]), 1e-300))
+
+
+def _transversality(mode: Mode, tangent: Floats) -> float:
+    size = mode.family.size
+    if mode.kind == "fold":
+        return float(mode.p @ mode.jacobian[:, size] / mode.weights[size])
+    if mode.kind in ("transcritical", "pitchfork"):
+        directions = Crossing(mode.family).directions(mode.u)
+        return mode.drift(directions[0] if len(directions) else tangent)
+    try:
+        motion = np.linalg.solve(mode.jacobian[:, :size], -mode.jacobian[:, size])
+    except np.linalg.LinAlgError:
+        return mode.drift(tangent)
+    return mode.drift(np.append(motion, 1) * mode.weights)
+
+
+def _as_in_papers(mode: Mode, value: float, speed: float) -> dict[str, float | None]:
+    """L, l1 and l2, in the bases that papers on planar maps use."""
+    quantities: dict[str, float | None] = {"L": None, "l1": None, "l2": None}
+    weights = mode.weights[: mode.family.size]
+    if mode.kind == "neimark_sacker" and mode.family.size == 2:
+        a11, a12 = mode.matrix[0] * weights[0] / weights
+        quantities["L"] = float(value * (a12**2 + abs(mode.multiplier - a11) ** 2) / 4)
+    if mode.kind == "flip":
+        quantities["l1"] = -2 * speed
+        if abs(mode.right[-1]) > 1e-12:
+            quantities["l2"] = float(2 * value / (mode.q[-1] * weights[-1]) ** 2)
+    return quantities

@@ -1,0 +1,266 @@
+"""The iterated map and its derivatives as NumPy functions of the state and the varied parameters.
+
+A point `u` is the state followed by the varied parameters. The period is an argument of each
+compiled program, so that one set of programs serves cycles of every length.
+"""
+
+import contextlib
+import copy
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from jaxbif.models.definition import Definition, Interval
+from jaxbif.models.model import Model, unpack
+
+Floats = NDArray[Any]
+
+_BATCH = 256
+_ORBIT_CHUNK = 32
+# Up to this size second derivatives cost less to discard than another program costs to compile.
+_SMALL = 4
+# A parameter near zero is measured against this fraction of its range.
+_PARAMETER_FLOOR = 0.1
+
+
+@contextlib.contextmanager
+def double_precision() -> Iterator[None]:
+    """float64 for JAX, and no NumPy warnings: the callers test for NaN and overflow themselves."""
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        yield
+
+
+class _Layout(NamedTuple):
+    # The varied parameters are static, since a zero tangent through sqrt(0) would give NaN.
+    definition: Definition
+    varied: tuple[int, ...]
+
+    def split(self, u: Array, params: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        size, values = self.definition.size, list(params)
+        for position, index in enumerate(self.varied):
+            values[index] = u[size + position]
+        return self.definition.wrap(tuple(u[:size])), tuple(values)
+
+    def iterated(self, params: Array, period: Array) -> Callable[[Array], Array]:
+        def image(u: Array) -> Array:
+            state, values = self.split(u, params)
+            return jnp.stack(
+                lax.fori_loop(0, period, lambda _, x: self.definition.advance(x, values), state)
+            )
+
+        return image
+
+
+def _with_derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Add a last axis that holds the value and then its derivative by each argument."""
+
+    def extended(u: Array) -> Array:
+        push = jax.vmap(lambda tangent: jax.jvp(function, (u,), (tangent,)), out_axes=(None, -1))
+        value, derivative = push(jnp.eye(len(u), dtype=u.dtype))
+        return jnp.concatenate([value[..., None], derivative], axis=-1)
+
+    return extended
+
+
+_compiled = functools.partial(jax.jit, static_argnums=0)
+
+
+@_compiled
+def _first(layout: _Layout, points: Array, params: Array, period: Array) -> Array:
+    return jax.vmap(_with_derivative(layout.iterated(params, period)))(points)
+
+
+@_compiled
+def _second(layout: _Layout, u: Array, params: Array, period: Array) -> Array:
+    return _with_derivative(_with_derivative(layout.iterated(params, period)))(u)
+
+
+@_compiled
+def _third(layout: _Layout, u: Array, params: Array, period: Array, directions: Array) -> Array:
+    size, image = layout.definition.size, layout.iterated(params, period)
+
+    def cubic(direction: Array) -> Array:
+        def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda x: jax.jvp(function, (x,), (direction,))[1]
+
+        return slope(slope(slope(lambda x: image(jnp.concatenate([x, u[size:]])))))(u[:size])
+
+    return jax.vmap(cubic)(directions)
+
+
+@_compiled
+def _orbit(layout: _Layout, u: Array, params: Array) -> Array:
+    state, values = layout.split(u, params)
+
+    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
+        return layout.definition.advance(state, values), jnp.stack(state)
+
+    return lax.scan(step, state, length=_ORBIT_CHUNK + 1)[1]
+
+
+@_compiled
+def _equilibria(layout: _Layout, u: Array, params: Array) -> Array:
+    definition, (_, values) = layout.definition, layout.split(u, params)
+    return jnp.array(
+        [definition.equilibrium_state(each, values, u.dtype) for each in definition.equilibria]
+    )
+
+
+class Family:
+    """The `period`-th iterate of a model over a window of none, one or two of its parameters."""
+
+    def __init__(self, model: Model, window: Mapping[str, Interval], period: int) -> None:
+        definition, params, start = unpack(model)
+        self.definition = definition
+        self.size = definition.size
+        self.period = period
+        self.start = np.array(start, float)
+        self.names = tuple(window)
+        self.low, self.high = np.array(list(window.values()), float).reshape(-1, 2).T
+        self.floor, self.ceiling = np.array(definition.domain).T
+        self.moduli = np.array([modulus or 0.0 for modulus in definition.moduli])
+        self.angles = np.flatnonzero(self.moduli)
+        # The size of each state where it is near zero. The search sets it.
+        self.scale = np.ones(self.size)
+        varied = tuple(definition.rule.param_names.index(name) for name in window)
+        self._layout = _Layout(definition, varied)
+        self._params = np.array(params, float)
+        self._held = np.zeros(self.size + len(varied))
+        self._free = np.arange(len(self._held))
+
+    def with_period(self, period: int) -> "Family":
+        other = copy.copy(self)
+        other.period = period
+        return other
+
+    def holding(self, position: int, value: float) -> "Family":
+        """The family with one varied parameter held. It shares the compiled programs."""
+        other = copy.copy(self)
+        other.names = self.names[:position] + self.names[position + 1 :]
+        other.low, other.high = np.delete(self.low, position), np.delete(self.high, position)
+        other._held = self._held.copy()
+        other._held[self._free[self.size + position]] = value
+        other._free = np.delete(self._free, self.size + position)
+        return other
+
+    def embed(self, u: Floats) -> Floats:
+        """`u` with the held parameters put back."""
+        if len(self._free) == len(self._held):
+            return u
+        full = np.empty((*u.shape[:-1], len(self._held)))
+        full[...] = self._held
+        full[..., self._free] = u
+        return full
+
+    def params(self, u: Floats) -> dict[str, float]:
+        """Every parameter's value at `u`."""
+        values = self._params.copy()
+        values[list(self._layout.varied)] = self.embed(u)[self.size :]
+        return dict(zip(self.definition.rule.param_names, values.tolist(), strict=True))
+
+    def weights(self, u: Floats) -> Floats:
+        """The unit in which each entry of `u` is measured there."""
+        state = np.maximum(np.abs(u[..., : self.size]), self.scale)
+        if len(self.angles):
+            state[..., self.angles] = self.moduli[self.angles]
+        width = self.high - self.low
+        params = np.minimum(
+            np.maximum(np.abs(u[..., self.size :]), _PARAMETER_FLOOR * width), width
+        )
+        return np.concatenate([state, params], axis=-1)
+
+    def gap(self, u: Floats, other: Floats) -> Floats:
+        """`u - other` for states or whole points, taking angles the short way round."""
+        gap = u - other
+        if len(self.angles):
+            moduli = self.moduli[self.angles]
+            gap[..., self.angles] -= moduli * np.round(gap[..., self.angles] / moduli)
+        return gap
+
+    def first_many(self, points: Floats) -> tuple[Floats, Floats]:
+        """For each row of `points`, the image and its Jacobian by all of `u`."""
+        padded = np.resize(self.embed(points), (-(-len(points) // _BATCH), _BATCH, len(self._held)))
+        chunks = [_first(self._layout, each, self._params, self.period) for each in padded]
+        packed = np.concatenate(chunks or [np.empty((0, self.size, len(self._held) + 1))])
+        return packed[: len(points), :, 0], packed[: len(points), :, 1 + self._free]
+
+    def first(self, u: Floats) -> tuple[Floats, Floats]:
+        """The image and its Jacobian, of shape (states, len(u))."""
+        if self.size <= _SMALL:
+            packed = np.asarray(_second(self._layout, self.embed(u), self._params, self.period))
+            packed = packed[:, :, 0]
+        else:
+            point = self.embed(u)[None]
+            packed = np.asarray(_first(self._layout, point, self._params, self.period))[0]
+        return packed[:, 0], packed[:, 1 + self._free]
+
+    def second(self, u: Floats) -> tuple[Floats, Floats, Floats]:
+        """The image, its Jacobian and its Hessian, of shape (states, len(u), len(u))."""
+        packed = np.asarray(_second(self._layout, self.embed(u), self._params, self.period))
+        free = 1 + self._free
+        return packed[:, 0, 0], packed[:, free, 0], packed[:, free[:, None], free]
+
+    def third(self, u: Floats, q: Floats) -> Floats:
+        """C(q, q, q̄), where C is the third derivative by the state."""
+        a, b = q.real, q.imag
+        directions = np.array([a, b, a + b, a - b])
+        aaa, bbb, plus, minus = np.asarray(
+            _third(self._layout, self.embed(u), self._params, self.period, directions)
+        )
+        if not np.iscomplexobj(q):
+            return aaa
+        abb, aab = (plus + minus - 2 * aaa) / 6, (plus - minus - 2 * bbb) / 6
+        return aaa + abb + 1j * (aab + bbb)
+
+    def multipliers(self, u: Floats) -> Floats:
+        return eigenvalues(self.first(u)[1][:, : self.size])
+
+    def orbit(self, u: Floats, length: int | None = None) -> Floats:
+        """The first `length` (or `period`) states from `u`, one in each row."""
+        length = length or self.period
+        if length == 1 and not len(self.angles):
+            return u[None, : self.size].copy()
+        point, chunks = self.embed(u).copy(), []
+        for _ in range(-(-length // _ORBIT_CHUNK)):
+            states = np.asarray(_orbit(self._layout, point, self._params))
+            chunks.append(states[:-1])
+            point = np.concatenate([states[-1], point[self.size :]])
+        return np.concatenate(chunks)[:length]
+
+    def images(self, u: Floats) -> Floats:
+        """`u` moved to each point of its cycle."""
+        points = np.tile(u, (self.period, 1))
+        points[:, : self.size] = self.orbit(u)
+        return points
+
+    def equilibria(self, u: Floats) -> Floats:
+        """The declared equilibria at the parameters of `u`, one in each row."""
+        if not self.definition.equilibria:
+            return np.empty((0, self.size))
+        return np.asarray(_equilibria(self._layout, self.embed(u), self._params))
+
+    def where(self, u: Floats) -> str:
+        """`u` in words, for a message."""
+        values = zip(self.names, u[self.size :], strict=True)
+        params = ", ".join(f"{name} = {value:.8g}" for name, value in values)
+        state = spell_state(self.definition.rule.state_names, self.orbit(u, 1)[0])
+        return f"{params}, {state}" if params else state
+
+
+def spell_state(names: tuple[str, ...], state: Floats) -> str:
+    values = ", ".join(f"{value + 0:.6g}" for value in state)
+    return f"{names[0]} = {values}" if len(names) == 1 else f"({', '.join(names)}) = ({values})"
+
+
+def eigenvalues(matrix: Floats) -> Floats:
+    """Largest modulus first, and of a conjugate pair the upper one. NaN if `matrix` has any."""
+    if not np.isfinite(matrix).all():
+        return np.full(len(matrix), np.nan, complex)
+    values = np.linalg.eigvals(matrix).astype(complex)
+    return values[np.lexsort((-values.imag, -np.abs(values)))]

@@ -1,0 +1,112 @@
+"""`bifurcations` and `branches`: the analysis along one parameter."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxbif.bifurcation import continuation, datasets
+from jaxbif.bifurcation.arguments import read_family, read_parameter
+from jaxbif.bifurcation.cycles import classify
+from jaxbif.bifurcation.describe import describe
+from jaxbif.bifurcation.equations import Equations
+from jaxbif.bifurcation.family import Floats, double_precision
+from jaxbif.bifurcation.results import Bifurcation, Branches
+from jaxbif.bifurcation.sweep import Branch, Sweep, coincide, sweep
+from jaxbif.errors import JaxbifWarning
+from jaxbif.models.model import Model
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def bifurcations(
+    model: Model, parameter: str, bounds: Sequence[float], period: int = 1
+) -> list[Bifurcation]:
+    """Every bifurcation of the fixed points, or of the cycles of minimal period `period`.
+
+    Cycles are searched for across the range and each branch is followed by pseudo-arclength
+    continuation, through folds and onto the branches that cross it. Where a multiplier meets the
+    unit circle, Newton's method refines the point and autodiff gives its normal form. A branch
+    that stops early, and a border collision, each raise a `JaxbifWarning` that says where.
+
+    Args:
+        model: The map. Its other parameters keep their values.
+        parameter: The name of the parameter to vary.
+        bounds: Its range, ends included.
+        period: The minimal period of the cycles.
+
+    Returns:
+        A list in order of the parameter, empty if there is no bifurcation.
+
+    >>> [flip] = jb.bifurcations(jb.models.logistic, "r", (2, 4))
+    >>> flip.kind, flip.criticality, round(flip.params["r"], 12)
+    ('flip', 'supercritical', 3.0)
+    """
+    with double_precision():
+        result = sweep(read_family(model, {read_parameter(model, parameter): bounds}, period))
+        found = [each for each, _ in listed(result)]
+    warn(result.warnings)
+    return found
+
+
+def branches(model: Model, parameter: str, bounds: Sequence[float], period: int = 1) -> Branches:
+    """The branches that `bifurcations` follows, with their stability and their bifurcations.
+
+    >>> result = jb.branches(jb.models.logistic, "r", (2, 4))
+    >>> sorted(set(result.branches[1].stability.values.tolist()))
+    ['nonhyperbolic', 'sink', 'source']
+    """
+    with double_precision():
+        family = read_family(model, {read_parameter(model, parameter): bounds}, period)
+        datasets.check_names(family)
+        result = sweep(family)
+        followed = [_dataset(result.equations, branch) for branch in result.branches]
+        found = [each for each, _ in listed(result)]
+    warn(result.warnings)
+    return Branches(
+        branches=[each for each in followed if each is not None],
+        bifurcations=found,
+        window=datasets.window_of(family),
+        period=family.period,
+        state_names=model.state_names,
+        notes=tuple(dict.fromkeys(result.warnings + result.remarks)),
+    )
+
+
+def warn(notes: Iterable[str]) -> None:
+    """Warn at the line that called the public function."""
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, JaxbifWarning, stacklevel=3)
+
+
+def listed(result: Sweep) -> list[tuple[Bifurcation, Floats]]:
+    """Each bifurcation once, with its point, in order of the parameter."""
+    family = result.equations.family
+    found: list[tuple[Bifurcation, Floats]] = []
+    for branch in result.branches:
+        for kind, node, _ in branch.critical:
+            if any(each.kind == kind and coincide(family, u, node.u) for each, u in found):
+                continue
+            each = describe(family, node.u, kind, node.tangent)
+            is_on_edge = result.equations.margins(node.u)[:2].min() < 1e-6
+            # A range that starts at the step size h = 0 starts at the identity map.
+            if not (is_on_edge and each.reason and np.abs(each.multipliers - 1).max() < 1e-6):
+                found.append((each, node.u))
+    return sorted(found, key=lambda pair: (pair[0].value, *pair[0].state))
+
+
+def _dataset(equations: Equations, branch: Branch) -> "xr.Dataset | None":
+    family = equations.family
+    critical = [(each.after, each.node) for each in branch.critical]
+    nodes = continuation.merged(equations, branch.path.nodes, critical)
+    points = np.array([node.u for node in continuation.trimmed(equations, nodes)])
+    if not len(points):
+        return None
+    ends = branch.path.ends
+    if points[0, -1] > points[-1, -1]:
+        points, ends = points[::-1], (ends[1], ends[0])
+    multipliers = np.array([family.multipliers(u) for u in points])
+    stability = [classify(each) for each in multipliers]
+    return datasets.path_dataset(family, points, multipliers, ends, {"stability": stability})

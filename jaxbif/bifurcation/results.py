@@ -1,0 +1,209 @@
+"""What the analysis returns, and how it reads in words."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from jaxbif.bifurcation.family import Floats, spell_state
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+KIND_NAMES = {
+    "fold": "fold",
+    "transcritical": "transcritical",
+    "pitchfork": "pitchfork",
+    "flip": "flip",
+    "neimark_sacker": "Neimark-Sacker",
+    "R1": "1:1 resonance (R1)",
+    "R2": "1:2 resonance (R2)",
+    "R3": "1:3 resonance (R3)",
+    "R4": "1:4 resonance (R4)",
+    "cusp": "cusp",
+    "generalized_flip": "generalized flip",
+    "chenciner": "Chenciner point",
+    "fold_flip": "fold-flip",
+}
+
+
+def spell_cycle(period: int) -> str:
+    return "fixed point" if period == 1 else f"{period}-cycle"
+
+
+def spell_multipliers(multipliers: Floats) -> str:
+    parts = [
+        f"{each.real + 0:.6g}" + (f" ± {each.imag:.6g}i" if each.imag else "")
+        for each in multipliers
+        if not each.imag < 0
+    ]
+    return f"multiplier{'s' if len(multipliers) > 1 else ''} {', '.join(parts)}"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bifurcation:
+    """A bifurcation along one parameter. It prints as a sentence.
+
+    Attributes:
+        kind: `fold`, `transcritical`, `pitchfork`, `flip` or `neimark_sacker`.
+        parameter: The name of the parameter that was varied.
+        params: The value of every parameter, so that `model.with_params(**params)` is there.
+        state: The fixed point, or the point of the cycle at which the coefficient is taken.
+        multipliers: Complex, largest modulus first.
+        coefficient: Of the normal form. NaN at a strong resonance or where the map is not smooth.
+        transversality: d|λ|/dμ along the branch. For a fold, where that is infinite, ⟨p, ∂f/∂μ⟩.
+        criticality: `supercritical`, `subcritical` or `degenerate`. None for a fold or a
+            transcritical point that is not degenerate.
+        reason: Why it is degenerate, or None.
+        side: Whether the new orbit exists `above` or `below` the value; `both` for a
+            transcritical point, and None for a degenerate one.
+        attracting: Whether the other multipliers are inside the unit circle, so that an attractor
+            takes part.
+        period: Of the cycle that bifurcates.
+        orbit: That cycle from `state` on, of shape (period, states).
+        state_names: The model's.
+        L: The papers' Neimark-Sacker quantity, for a planar map; otherwise None.
+        l1: The papers' 2·dλ/dμ, for a flip; otherwise None.
+        l2: Twice a flip's coefficient for the eigenvector whose last entry is 1, or None.
+    """
+
+    kind: str
+    parameter: str
+    params: Mapping[str, float]
+    state: Floats
+    multipliers: Floats
+    coefficient: float
+    transversality: float
+    criticality: str | None
+    reason: str | None
+    side: str | None
+    attracting: bool
+    period: int
+    orbit: Floats
+    state_names: tuple[str, ...]
+    L: float | None
+    l1: float | None
+    l2: float | None
+
+    @property
+    def value(self) -> float:
+        """The value of the varied parameter."""
+        return self.params[self.parameter]
+
+    def __str__(self) -> str:
+        kind = " ".join(filter(None, [self.criticality, KIND_NAMES[self.kind], "bifurcation"]))
+        return (
+            f"At {self.parameter} = {self.value:.10g} the {spell_cycle(self.period)} "
+            f"{'' if self.period == 1 else 'through '}{spell_state(self.state_names, self.state)} "
+            f"has a {kind}: {self.reason or self._outcome()}."
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self}>"
+
+    def _outcome(self) -> str:
+        if self.kind == "transcritical":
+            traded = "stability" if self.attracting else "an unstable direction"
+            return f"two branches cross and exchange {traded}"
+        where = f"for {'larger' if self.side == 'above' else 'smaller'} {self.parameter}"
+        if self.kind == "fold":
+            which = "one of them stable" if self.attracting else "both unstable"
+            return f"two {spell_cycle(self.period)}s, {which}, exist {where}"
+        is_stable = self.attracting and self.criticality == "supercritical"
+        stability = "stable" if is_stable else "unstable"
+        if self.kind == "pitchfork":
+            return f"two more {spell_cycle(self.period)}s, both {stability}, exist {where}"
+        if self.kind == "neimark_sacker" and self.period > 1:
+            return f"{self.period} {stability} circles, visited in turn, exist {where}"
+        born = spell_cycle(2 * self.period) if self.kind == "flip" else "invariant circle"
+        return f"{'a' if is_stable else 'an'} {stability} {born} exists {where}"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Branches:
+    """The branches of fixed points or cycles along one parameter.
+
+    Attributes:
+        branches: One Dataset each, along `point`: the parameter, each state, `orbit`,
+            `multiplier_real`, `multiplier_imag` and `stability`. The attributes `first_end` and
+            `last_end` say why it ends.
+        bifurcations: In order of the parameter.
+        window: The range, by the parameter's name.
+        period: Of the cycles.
+        state_names: The model's.
+        notes: Sentences on what could not be followed or decided.
+    """
+
+    branches: list["xr.Dataset"]
+    bifurcations: list[Bifurcation]
+    window: Mapping[str, tuple[float, float]]
+    period: int
+    state_names: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        head = f"{len(self.branches)} branch(es) with {len(self.bifurcations)} bifurcation(s)."
+        return "\n".join([head, *map(str, self.bifurcations), *self.notes])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SpecialPoint:
+    """A bifurcation of codimension two.
+
+    Attributes:
+        kind: `R1`, `R2`, `R3`, `R4`, `cusp`, `generalized_flip`, `chenciner` or `fold_flip`.
+        parameters: The names of the two parameters that were varied.
+        params: The value of every parameter.
+        state: The fixed point, or a point of the cycle.
+        multipliers: Complex, largest modulus first.
+        period: Of the cycle.
+        curves: The kinds of the curves on which it was found.
+        state_names: The model's.
+    """
+
+    kind: str
+    parameters: tuple[str, ...]
+    params: Mapping[str, float]
+    state: Floats
+    multipliers: Floats
+    period: int
+    curves: tuple[str, ...]
+    state_names: tuple[str, ...]
+
+    def __str__(self) -> str:
+        place = ", ".join(f"{name} = {self.params[name]:.10g}" for name in self.parameters)
+        curves = " and a ".join(KIND_NAMES[kind] for kind in self.curves)
+        return (
+            f"At {place} the {spell_cycle(self.period)} {'' if self.period == 1 else 'through '}"
+            f"{spell_state(self.state_names, self.state)} has a {KIND_NAMES[self.kind]}, "
+            f"on a {curves} curve."
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self}>"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Curves:
+    """The bifurcation curves in a window of two parameters.
+
+    Attributes:
+        curves: One Dataset each, along `point`: the two parameters, each state, `orbit`,
+            `multiplier_real`, `multiplier_imag`, `coefficient`, `criticality` and `attracting`.
+            The attributes are `kind`, `period`, and `first_end` and `last_end`, which say why
+            it ends.
+        points: The points of codimension two.
+        window: The two ranges by name.
+        period: Of the cycles.
+        notes: Sentences on what could not be followed or decided.
+    """
+
+    curves: list["xr.Dataset"]
+    points: list[SpecialPoint]
+    window: Mapping[str, tuple[float, float]]
+    period: int
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(KIND_NAMES[curve.attrs["kind"]] for curve in self.curves)
+        head = f"{len(self.curves)} curve(s){': ' if kinds else ''}{kinds}."
+        return "\n".join([head, *map(str, self.points), *self.notes])

@@ -1,0 +1,116 @@
+"""The tests for points of codimension two along a bifurcation curve."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbif.bifurcation import normal_forms, zeros
+from jaxbif.bifurcation.continuation import SLACK, Node
+from jaxbif.bifurcation.equations import Equations, unit_pair
+from jaxbif.bifurcation.family import Floats
+from jaxbif.bifurcation.normal_forms import Coefficient, Mode
+
+# What a zero of each test means. A test on the coefficient comes last.
+_TESTS = {
+    "fold": ("R1", "fold_flip", "cusp"),
+    "transcritical": ("R1", "fold_flip"),
+    "pitchfork": ("R1", "fold_flip"),
+    "flip": ("fold_flip", "R2", "generalized_flip"),
+    "neimark_sacker": ("R1", "R2", "R3", "R4", "chenciner"),
+}
+_ON_COEFFICIENT = ("cusp", "generalized_flip", "chenciner")
+_RESONANT_COSINES = np.array([1, -1, -0.5, 0])
+
+
+class Sample(NamedTuple):
+    mode: Mode
+    coefficient: Coefficient
+
+
+class CurveMonitor:
+    """Reads the tests along a curve of one kind, and remembers the normal forms it computed."""
+
+    def __init__(self, equations: Equations, kind: str) -> None:
+        self.equations, self.kind = equations, kind
+        self._samples: dict[bytes, Sample] = {}
+
+    def sample(self, u: Floats) -> Sample:
+        key = u.tobytes()
+        if key not in self._samples:
+            mode = Mode(self.equations.family, u, self.kind)
+            self._samples[key] = Sample(mode, normal_forms.coefficient(mode, thorough=False))
+        return self._samples[key]
+
+    def __call__(self, node: Node, neighbour: zeros.Reading | None) -> zeros.Reading:
+        mode, found = self.sample(node.u)
+        frame = None
+        # This factor cancels the coefficient's pole, which could hide a zero in the same step.
+        factor = zeros.signed_distance(mode.others, 1)
+        if self.kind == "neimark_sacker":
+            cosine = unit_pair(mode.multipliers).sum().real / 2
+            values = list(cosine - _RESONANT_COSINES)
+            factor *= 1 if abs(cosine) < 1 - 1e-8 else np.nan
+        else:
+            others = _others_on_curve(mode)
+            values = [zeros.signed_distance(others, 1), zeros.signed_distance(others, -1)]
+        if self.kind == "fold":
+            # The sign of a fold's coefficient is that of q, which must not jump along the curve.
+            frame = np.array([mode.left, mode.right])
+            if neighbour is not None and neighbour.frame is not None:
+                frame *= np.where((frame * neighbour.frame).sum(axis=1) < 0, -1, 1)[:, None]
+            factor = (frame[0] @ mode.q) / (mode.q @ mode.q)
+            if not np.isfinite(found.value):
+                factor = np.nan
+        errors = [1e-10] * len(values)
+        if _TESTS[self.kind][-1] in _ON_COEFFICIENT:
+            values.append(found.value * factor)
+            errors.append(found.error * abs(factor))
+        return zeros.Reading(np.array(values), np.array(errors), frame)
+
+    def special_points(
+        self, nodes: list[Node], readings: list[zeros.Reading]
+    ) -> Iterator[tuple[str, zeros.Zero]]:
+        for zero in zeros.zeros(self.equations, nodes, readings, self):
+            kind, u = _TESTS[self.kind][zero.test], zero.node.u
+            if self.equations.margins(u).min() < -SLACK:
+                continue
+            if kind in _ON_COEFFICIENT:
+                is_real = self._coefficient_vanishes(u, nodes[zero.after : zero.after + 2])
+            else:
+                is_real = abs(self(zero.node, None).values[zero.test]) < 1e-5
+            if is_real:
+                yield kind, zero
+
+    def _coefficient_vanishes(self, u: Floats, bracket: list[Node]) -> bool:
+        mode, found = self.sample(u)
+        around = max(abs(self.sample(node.u).coefficient.value) for node in bracket)
+        if not abs(found.value) <= max(1e-4 * around, found.error) or mode.obstacle():
+            return False
+        if self.kind != "fold":
+            return True
+        # A fold's coefficient also vanishes where its curve touches a transcritical one, and at
+        # the tip of a tongue. The parameters do not unfold those as they do a cusp.
+        size = len(mode.q)
+        push = mode.left @ mode.jacobian[:, size:]
+        twist = mode.left @ (mode.right @ mode.hessian[:, :size])
+        unfolding = np.linalg.svd(np.vstack([mode.jacobian, twist]), compute_uv=False)
+        cubic = normal_forms.coefficient(Mode(mode.family, u, "pitchfork"))
+        return bool(
+            np.abs(push).max() > 1e-7 * np.abs(twist).max()
+            and unfolding[-1] > 1e-10
+            and abs(cubic.value) > cubic.error
+        )
+
+
+def _others_on_curve(mode: Mode) -> Floats:
+    """The other multipliers, given that the critical one is exactly 1 or −1.
+
+    Rounding splits a double multiplier widely but leaves the sum of the two alone.
+    """
+    others, target = mode.others.copy(), -1 if mode.kind == "flip" else 1
+    if len(others):
+        nearest = np.argmin(np.abs(others - target))
+        if abs(others[nearest] - target) < 1e-3:
+            others[nearest] = others[nearest].real + mode.multiplier - target
+    return others

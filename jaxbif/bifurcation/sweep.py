@@ -1,0 +1,285 @@
+"""Follow every branch of a one-parameter family, and find the critical points on each."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbif.bifurcation import continuation, search, zeros
+from jaxbif.bifurcation.continuation import SLACK, Node, Path
+from jaxbif.bifurcation.cycles import ENDLESS
+from jaxbif.bifurcation.describe import identify
+from jaxbif.bifurcation.equations import Crossing, Equations, solve
+from jaxbif.bifurcation.family import Family, Floats, eigenvalues
+from jaxbif.bifurcation.results import spell_cycle
+
+_SAMPLES = 17
+_MOST_ROUNDS = 8
+_MOST_BRANCHES = 200
+# The first tests of `read_tests`. The excess of each multiplier's modulus over 1 follows.
+_ONE, _MINUS_ONE, _ORIENTATION, _MODULI = range(4)
+
+
+class Critical(NamedTuple):
+    """A bifurcation of this kind at `node`, which comes after node number `after` of its path."""
+
+    kind: str
+    node: Node
+    after: int
+
+
+class Branch(NamedTuple):
+    path: Path
+    critical: list[Critical]
+    readings: list[zeros.Reading]
+
+    def near_misses(self, family: Family) -> Iterator[tuple[str, Node]]:
+        """The nodes at which a multiplier comes closest to the unit circle without crossing it."""
+        values = np.array([reading.values[_MODULI:] for reading in self.readings])
+        size = np.abs(values)
+        lowest = (size[1:-1] < size[:-2] - 1e-9) & (size[1:-1] < size[2:] - 1e-9)
+        one_sided = (values[:-2] * values[1:-1] > 0) & (values[2:] * values[1:-1] > 0)
+        for index, mode in np.argwhere(lowest & one_sided):
+            node = self.path.nodes[index + 1]
+            multiplier = family.multipliers(node.u)[mode]
+            if multiplier.imag > 0:
+                yield "neimark_sacker", node
+            elif multiplier.imag == 0:
+                yield "flip" if multiplier.real < 0 else "fold", node
+
+
+@dataclasses.dataclass
+class Sweep:
+    """`warnings` limit the result; `remarks` are facts about the map."""
+
+    equations: Equations
+    branches: list[Branch] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    remarks: list[str] = dataclasses.field(default_factory=list)
+
+
+class BranchEquations(Equations):
+    def allows(self, u: Floats, following: Floats, step: float) -> bool:
+        """A step that reverses the orientation must pass a true crossing, not leap a narrow gap."""
+        if not super().allows(u, following, step):
+            return False
+        weights = self.family.weights(u)
+        chord = (following - u) / weights
+        before, after = (_orientation(self(at, weights)[1], chord) for at in (u, following))
+        if not before * after < 0 or step < 1e-7:
+            return True
+        crossing = Crossing(self.family)
+        solution = solve(crossing, u + (following - u) * before / (before - after))
+        if solution is None:
+            return step < 1e-4 and crossing.holds(u + (following - u) * before / (before - after))
+        return bool(np.abs((solution.u - u) / weights).max() < 2 * step) and crossing.holds(
+            solution.u
+        )
+
+
+def _orientation(jacobian: Floats, tangent: Floats) -> float:
+    """A continuous measure that changes sign only where another branch crosses."""
+    if not np.isfinite(jacobian).all():
+        return np.nan
+    sign = np.linalg.slogdet(np.vstack([jacobian, tangent]))[0]
+    return float(sign * np.linalg.svd(jacobian, compute_uv=False)[-1])
+
+
+def read_tests(equations: Equations, node: Node) -> zeros.Reading:
+    """Moduli are watched, not products of multipliers, so a neutral saddle sets off nothing."""
+    family = equations.family
+    weights = family.weights(node.u)
+    jacobian = equations(node.u, weights)[1]
+    matrix = jacobian[:, : family.size] + np.eye(family.size)
+    multipliers = eigenvalues(matrix)
+    values = np.array(
+        [
+            zeros.signed_distance(multipliers, 1),
+            zeros.signed_distance(multipliers, -1),
+            _orientation(jacobian, node.tangent / weights),
+            *(np.abs(multipliers) - 1),
+        ]
+    )
+    error = 1e-13 * family.period * (10 + np.abs(multipliers[0]))
+    return zeros.Reading(values, np.full(len(values), error))
+
+
+def sweep(family: Family, seeds_per_round: int = 2048) -> Sweep:
+    """Search for cycles across the range, and follow each that is on no branch yet."""
+    finder = search.Search(family, np.linspace(family.low, family.high, _SAMPLES))
+    result = Sweep(BranchEquations(family))
+    found = np.empty((0, family.size + 1))
+    for round_ in range(_MOST_ROUNDS):
+        seeds = finder.random_seeds(seeds_per_round, found)
+        sliding = search.slide(family, seeds[: seeds_per_round // 4])
+        seeds = np.vstack([finder.known_seeds(), seeds[seeds_per_round // 4 :], sliding])
+        points = _regular_points(finder, search.find(family, seeds), result, is_first=round_ == 0)
+        found = np.vstack([found, points])
+        if not result.branches:
+            family.scale = _scale_of(family, points)
+        count = len(result.branches)
+        _follow_all(result, _thinned(family, points))
+        if len(result.branches) >= _MOST_BRANCHES:
+            break
+        if round_ and len(result.branches) == count:
+            return result
+    result.warnings.append(
+        f"The search was still finding new branches when it stopped at {len(result.branches)}, so "
+        "some are probably missing. Narrow the range, or the region with `model.with_box`."
+    )
+    return result
+
+
+def _regular_points(
+    finder: search.Search, roots: search.Roots, result: Sweep, *, is_first: bool
+) -> Floats:
+    """The roots from which a branch can be followed. The first round reports on the rest."""
+    family = finder.family
+    points, cycle = roots.points, spell_cycle(family.period)
+    is_smooth = np.isfinite(family.first_many(points)[1]).all(axis=(1, 2))
+    is_regular = (roots.errors < 1e-8 * family.weights(points)[:, : family.size]).all(axis=1)
+    if is_first:
+        if len(np.unique(points[~is_smooth, -1])) > 2:
+            result.remarks.append(
+                f"The map has no derivative at the {cycle} at {family.where(points[~is_smooth][0])}"
+                ", so that branch has no multipliers and is left out."
+            )
+        sampled = np.isin(points[:, -1], finder.samples)
+        if len(np.unique(points[sampled & ~is_regular, -1])) > _SAMPLES // 3:
+            result.warnings.append(
+                f"Some {cycle}s, as at {family.where(points[sampled & ~is_regular][0])}, have a "
+                "multiplier 1 over much of the range, so they form no branch and are left out. If "
+                "the map conserves a quantity, use it to remove a state."
+            )
+        per_sample = [points[is_regular & (points[:, -1] == each)] for each in finder.samples[:, 0]]
+        if finder.is_endless(points[is_regular]) and any(_is_crowd(finder, p) for p in per_sample):
+            result.warnings.append(ENDLESS)
+    keep = is_smooth & is_regular
+    return points[keep & finder.is_near(points) if ENDLESS in result.warnings else keep]
+
+
+def _is_crowd(finder: search.Search, points: Floats) -> bool:
+    sizes = (np.abs(points[:, :-1]) / finder.typical).max(axis=1, initial=0)
+    return len(np.unique(np.round(np.log10(sizes[sizes > 10]), 1))) > 7
+
+
+def _scale_of(family: Family, points: Floats) -> Floats:
+    """The size of each state on the branches, which the start may not have shown."""
+    scale = family.scale.copy()
+    distinct = np.abs(_thinned(family, points))
+    for index in np.flatnonzero(family.moduli == 0):
+        sizes = distinct[distinct[:, index] > 1e-11 * scale[index], index]
+        if len(sizes):
+            scale[index] = np.median(sizes)
+    return scale
+
+
+def _thinned(family: Family, points: Floats) -> Floats:
+    """One of each cluster of points, those of ordinary size first."""
+    states = family.gap(points[:, :-1], np.zeros(family.size)) / family.scale
+    cells = np.column_stack(
+        [
+            np.arcsinh(100 * states) * 20,
+            (points[:, -1] - family.low) / (family.high - family.low) * 32,
+        ]
+    )
+    first = np.unique(np.round(cells), axis=0, return_index=True)[1]
+    return points[first[np.argsort(np.abs(states[first]).max(axis=1), kind="stable")]]
+
+
+def _follow_all(result: Sweep, points: Floats) -> None:
+    equations = result.equations
+    family = equations.family
+
+    def cycles_of(points: Floats) -> Floats:
+        return np.array([family.images(u) for u in points]).reshape(
+            -1, family.period, family.size + 1
+        )
+
+    def off(branches: list[Branch], cycles: Floats) -> Floats:
+        for branch in branches:
+            on = continuation.covers(
+                equations, branch.path.nodes, cycles.reshape(-1, family.size + 1)
+            )
+            cycles = cycles[~on.reshape(-1, family.period).any(axis=1)]
+        return cycles
+
+    waiting = off(result.branches, cycles_of(points))
+    while len(waiting) and len(result.branches) < _MOST_BRANCHES:
+        cycle, waiting = waiting[0], waiting[1:]
+        # The largest point of a cycle is the one known to the most digits.
+        seed = cycle[np.argmax(np.abs(cycle[:, :-1] / family.scale).sum(axis=1))]
+        start = continuation.settle(equations, seed)
+        if (
+            start is None
+            or continuation.escapes(equations, start)
+            or equations.is_shorter(seed, 1e-4)
+        ):
+            continue
+        branch = examine(result, continuation.follow(equations, start))
+        result.branches.append(branch)
+        crossing = off(result.branches, cycles_of(_on_crossing_branches(equations, branch)))
+        waiting = np.concatenate([off([branch], waiting), crossing])
+
+
+def _on_crossing_branches(equations: Equations, branch: Branch) -> Floats:
+    """A point on each half of the branches through each crossing."""
+    points = []
+    for kind, node, _ in branch.critical:
+        if kind in ("transcritical", "pitchfork"):
+            for direction in Crossing(equations.family).directions(node.u):
+                for heading in (direction, -direction):
+                    other = continuation.settle(equations, node.u + 3e-3 * heading, heading)
+                    if other is None or equations.margins(other.u).min() < -SLACK:
+                        continue
+                    if abs(read_tests(equations, other).values[_ONE]) > 1e-9:
+                        points.append(other.u)
+    return np.array(points)
+
+
+def examine(result: Sweep, path: Path) -> Branch:
+    """Find the critical points on a path, and note where it stops early or jumps."""
+    equations = result.equations
+    family = equations.family
+    for node, end in zip((path.nodes[0], path.nodes[-1]), path.ends, strict=True):
+        if end.early:
+            result.warnings.append(f"A branch stops at {family.where(node.u)}: {end.reason}.")
+
+    def monitor(node: Node, _: zeros.Reading | None) -> zeros.Reading:
+        return read_tests(equations, node)
+
+    nodes, readings = zeros.survey(equations, path.nodes, monitor)
+    critical: list[Critical] = []
+    jumps: list[Floats] = []
+    for test, node, after in zeros.zeros(equations, nodes, readings, monitor):
+        multipliers = family.multipliers(node.u)
+        if test >= _MODULI:
+            multiplier = multipliers[test - _MODULI]
+        else:
+            multiplier = -1.0 if test == _MINUS_ONE else 1.0
+        found = identify(family, node.u, complex(multiplier))
+        u = node.u if found is None else found[1]
+        if equations.margins(u).min() < -SLACK or equations.is_shorter(u):
+            continue
+        if found is None:
+            jumps.append(u)
+        elif not any(
+            each.kind == found[0] and coincide(family, each.node.u, u) for each in critical
+        ):
+            critical.append(Critical(found[0], Node(equations.clipped(u), node.tangent), after))
+    explained = [each.node.u for each in critical]
+    for u in jumps:
+        if not any(coincide(family, u, other, 1e-5) for other in explained):
+            explained.append(u)
+            result.warnings.append(
+                f"At {family.where(u)} a multiplier jumps across the unit circle: a border "
+                "collision, where the map is not smooth. It has no normal form and is not listed."
+            )
+    return Branch(Path(nodes, path.ends), critical, readings)
+
+
+def coincide(family: Family, u: Floats, other: Floats, tolerance: float = 1e-7) -> bool:
+    """Whether two points are on the same cycle at the same parameters."""
+    gaps = np.abs(family.gap(family.images(u), other)) / family.weights(other)
+    return bool((gaps.max(axis=1) <= tolerance).any())

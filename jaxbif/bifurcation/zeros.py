@@ -1,0 +1,101 @@
+"""Find where test functions vanish along a path."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbif.bifurcation.continuation import Node, between, locate
+from jaxbif.bifurcation.equations import Equations
+from jaxbif.bifurcation.family import Floats
+
+_REFINEMENTS = 12
+
+
+class Reading(NamedTuple):
+    """Test values, their rounding errors, and vectors whose signs the next reading must keep."""
+
+    values: Floats
+    errors: Floats
+    frame: Floats | None = None
+
+
+# It takes a node, and the reading at a neighbour if there is one.
+Monitor = Callable[[Node, Reading | None], Reading]
+
+
+class Zero(NamedTuple):
+    """Test number `test` vanishes at `node`, which comes after node number `after`."""
+
+    test: int
+    node: Node
+    after: int
+
+
+def signed_distance(multipliers: Floats, target: float) -> float:
+    """How near a multiplier is to `target`, with the sign of det(A − target·I)."""
+    if not len(multipliers):
+        return 1.0
+    offsets = multipliers - target
+    below = np.count_nonzero((offsets.imag == 0) & (offsets.real < 0))
+    return float((-1) ** below * np.abs(offsets).min())
+
+
+def survey(
+    equations: Equations, nodes: list[Node], monitor: Monitor
+) -> tuple[list[Node], list[Reading]]:
+    """Read the tests at each node, adding nodes where a test might cross zero and come back."""
+    nodes, readings = list(nodes), [monitor(nodes[0], None)]
+    for node in nodes[1:]:
+        readings.append(monitor(node, readings[-1]))
+    budget = 4 * len(nodes) + 200
+    for _ in range(_REFINEMENTS):
+        doubtful = np.flatnonzero(_doubtful_steps(readings))
+        budget -= len(doubtful)
+        if not len(doubtful) or budget < 0:
+            break
+        for index in doubtful[::-1]:
+            if middle := between(equations, nodes[index], nodes[index + 1], 0.5):
+                nodes.insert(index + 1, middle)
+                readings.insert(index + 1, monitor(middle, readings[index]))
+    return nodes, readings
+
+
+def _signs(readings: list[Reading]) -> tuple[Floats, Floats]:
+    """The values, and their signs: 0 within rounding error of zero, and for NaN."""
+    values = np.array([reading.values for reading in readings])
+    errors = np.array([reading.errors for reading in readings])
+    return values, np.where(np.abs(values) > errors, np.sign(values), 0)
+
+
+def _doubtful_steps(readings: list[Reading]) -> Floats:
+    values, signs = _signs(readings)
+    size = np.abs(values)
+    before, middle, after = size[:-2], size[1:-1], size[2:]
+    one_sided = (signs[:-2] == signs[1:-1]) & (signs[1:-1] == signs[2:]) & (signs[2:] != 0)
+    lowest = (middle <= before) & (middle <= after)
+    dips = (one_sided & lowest & (1.5 * middle < np.maximum(before, after))).any(axis=1)
+    doubtful = (np.isnan(values[:-1]) != np.isnan(values[1:])).any(axis=1)
+    doubtful[:-1] |= dips
+    doubtful[1:] |= dips
+    return doubtful
+
+
+def zeros(
+    equations: Equations, nodes: list[Node], readings: list[Reading], monitor: Monitor
+) -> Iterator[Zero]:
+    """Each change of sign. The caller checks that it is a zero, and not a pole or a jump."""
+    values, signs = _signs(readings)
+    for test in range(values.shape[1]):
+        for first, last in itertools.pairwise(np.flatnonzero(signs[:, test]).tolist()):
+            stretch = values[first : last + 1, test]
+            if signs[first, test] == signs[last, test] or np.isnan(stretch).any():
+                continue
+            index = first + int(np.argmax(stretch[1:] * signs[first, test] <= 0))
+
+            def value(node: Node, test: int = test, index: int = index) -> float:
+                return monitor(node, readings[index]).values[test]
+
+            if value(nodes[index]) * value(nodes[index + 1]) <= 0:
+                yield Zero(test, locate(equations, nodes[index], nodes[index + 1], value), index)
