@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.models import discretize
-from jaxbif.models.files.decoding import check_guessed_names, read_file
+from jaxbif.models.files.decoding import check_guessed_names, check_guessed_prose, read_file
 from jaxbif.models.files.evaluation import evaluate, evaluate_all
 from jaxbif.models.files.specification import Specification, read_specification
 from jaxbif.models.model import Model, definition_of
@@ -34,6 +34,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     specification = read_specification(decoded.text, str(file))
     if decoded.guessed:
         check_guessed_names(specification.keys)
+        check_guessed_prose(f"{specification.name} {specification.description}", str(file))
     return _build(specification, specification.name or file.stem)
 
 

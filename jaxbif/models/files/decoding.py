@@ -2,11 +2,12 @@
 
 import codecs
 import re
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxbif.errors import InvalidValueError
+from jaxbif.errors import InvalidValueError, JaxbifWarning
 from jaxbif.models.files.limits import MAX_CHARACTERS
 from jaxbif.models.files.places import Place, Scalar, Source
 
@@ -67,7 +68,10 @@ def _evident_encoding(data: bytes) -> str | None:
     for start, encoding in ((1, "UTF-16-LE"), (0, "UTF-16-BE")):
         if data[start::2].count(0) > len(data) / 4:
             return encoding
-    return None
+    # UTF-8 with a stray byte is damaged, and would come out as nonsense in a code page.
+    lenient = data.decode("UTF-8", "replace")
+    sound = len(re.findall("[^\x00-\x7f\ufffd]", lenient))
+    return "UTF-8" if sound > lenient.count("\ufffd") else None
 
 
 def clean_source(text: str, label: str) -> Source:
@@ -90,6 +94,17 @@ def check_guessed_names(names: Iterable[Scalar]) -> None:
                 f"The file is not UTF-8, and in Windows-1252 this name reads {name.text!r}, "
                 f"which may not be what you typed. {_SAVE_AGAIN}"
             )
+
+
+def check_guessed_prose(text: str, label: str) -> None:
+    """Warn of what looks like another script. It changes no number, so it is not refused."""
+    if run := re.search("[^\x00-\x7f]{3,}", text):
+        warnings.warn(
+            f"{label} is not UTF-8, and in Windows-1252 its name or description has {run[0]!r}, "
+            f"which may not be what you typed. {_SAVE_AGAIN}",
+            JaxbifWarning,
+            stacklevel=3,
+        )
 
 
 def _too_long(label: str) -> InvalidValueError:

@@ -35,7 +35,8 @@ Value: TypeAlias = Scalar | Array | Table
 _INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
 _SPACE = re.compile(rf"(?:[^\S\n]|[{_INVISIBLE}])*")
 _BLANK = re.compile(rf"(?:[\s{_INVISIBLE}]|#.*)*")
-_BETWEEN_STATEMENTS = re.compile(rf"(?:[\s;{_INVISIBLE}]|[#%].*)*")
+# A Markdown fence comes along when a file is copied from a page.
+_BETWEEN_STATEMENTS = re.compile(rf"(?:[\s;{_INVISIBLE}]|[#%].*|```\w*)*")
 _BARE_KEY = re.compile(r"[^=:.#\n]*")
 _BARE_HEADER = re.compile(r"[^\].#\n]*")
 _DOUBLE, _SINGLE = '"“”„«»', "'‘’‚"
@@ -81,6 +82,7 @@ class _Reader:
         self.source = source
         self.text = source.text
         self.offset = 0
+        self.inner_tables: dict[tuple[int, str], Table] = {}
 
     @property
     def here(self) -> Place:
@@ -131,7 +133,7 @@ class _Reader:
         if not self.take("]"):
             raise self.here.error("Close the section's name with ].")
         section = Table([], keys[-1].place)
-        _insert(root, keys, section)
+        self.insert(root, keys, section)
         return section
 
     def entry(self, table: Table, depth: int) -> None:
@@ -141,7 +143,7 @@ class _Reader:
                 "Expected `name = value` or a [section]. Put # before a comment, and triple "
                 'quotes (""") around a formula of several lines.'
             )
-        _insert(table, keys, self.value(depth))
+        self.insert(table, keys, self.value(depth))
 
     def keys(self, bare: re.Pattern[str]) -> list[Scalar]:
         keys: list[Scalar] = []
@@ -211,13 +213,12 @@ class _Reader:
                 text = tomllib.loads(f"text = {match[0]}")["text"]
         return Scalar(text, Place(self.source, match.start(match.lastgroup)))
 
-
-def _insert(table: Table, keys: list[Scalar], value: Value) -> None:
-    """Add `value` under a dotted key, making the tables on the way."""
-    for key in keys[:-1]:
-        inner = next((each.value for each in table.entries if each.key.text == key.text), None)
-        if not isinstance(inner, Table):
-            inner = Table([], key.place)
-            table.entries.append(Entry(key, inner))
-        table = inner
-    table.entries.append(Entry(keys[-1], value))
+    def insert(self, table: Table, keys: list[Scalar], value: Value) -> None:
+        """Add `value` under a dotted key, making the tables on the way."""
+        for key in keys[:-1]:
+            if (id(table), key.text) not in self.inner_tables:
+                self.insert(table, [key], Table([], key.place))
+            table = self.inner_tables[id(table), key.text]
+        table.entries.append(Entry(keys[-1], value))
+        if isinstance(value, Table):
+            self.inner_tables[id(table), keys[-1].text] = value

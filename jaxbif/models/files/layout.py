@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxbif.errors import unknown_name
 from jaxbif.models.files.document import Entry, Table, Value
+from jaxbif.models.files.names import normal_name
 from jaxbif.models.files.places import Scalar
 
 Spellings = Mapping[str, tuple[str, ...]]
@@ -56,7 +57,7 @@ class Layout(NamedTuple):
 
 
 def squeezed(word: str) -> str:
-    return re.sub(r"[\s_\-‐–]", "", word).casefold()
+    return re.sub(r"[\s_\-‐–]", "", normal_name(word)).casefold()
 
 
 def meaning(word: str, spellings: Spellings) -> str | None:
