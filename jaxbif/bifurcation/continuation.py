@@ -182,6 +182,9 @@ def walk(equations: Equations, start: Node) -> tuple[list[Node], End]:
             continue
         if len(nodes) > 3 and (home := _passed(equations, here, node, homes)):
             return [*nodes, home], _CLOSED
+        if len(family.names) == 1 and node.tangent[-1] == 0 and here.tangent[-1] == 0:
+            # As in a piecewise linear map: a whole segment of cycles at one parameter value.
+            return nodes[: max(1, len(nodes) - 1)], End("it meets a continuum of cycles")
         nodes.append(node)
         margins = equations.margins(node.u)
         if margins.min() < -SLACK:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxbif.bifurcation.family import Family, Floats, eigenvalues
 
 _ITERATIONS = 12
+_SAME_POINT = 1e-6
 _LIMITS = ("it leaves the range", "it leaves the domain")
 
 
@@ -71,15 +72,18 @@ class Equations:
         if self.family.period == 1:
             return True
         before, after = self._spreads(u), self._spreads(following)
-        return bool(((before * after).sum(axis=1) > 0).all()) and not self.is_shorter(following)
+        # An angle's spread also changes sign at half a turn, which is no concern.
+        reverses = ((before * after).sum(axis=1) <= 0) & (np.abs(after - before).max(axis=1) < 0.5)
+        return not reverses.any() and not self._vanishes(after, _SAME_POINT)
 
-    def is_shorter(self, u: Floats, tolerance: float = 1e-6) -> bool:
+    def is_shorter(self, u: Floats, tolerance: float = _SAME_POINT) -> bool:
         """Whether the cycle through `u` has a lower period than the family."""
-        if self.family.period == 1:
-            return False
+        return self.family.period > 1 and self._vanishes(self._spreads(u), tolerance)
+
+    def _vanishes(self, spreads: Floats, tolerance: float) -> bool:
         # Deep in a cascade the two halves of a cycle lie about period⁻³ apart at their closest.
         tolerance *= min(1, (8 / self.family.period) ** 2)
-        return bool((np.abs(self._spreads(u)).max(axis=1) < tolerance).any())
+        return bool((np.abs(spreads).max(axis=1) < tolerance).any())
 
     def natural_end(self, u: Floats) -> str | None:
         """Why the curve itself ends at `u`, where no step succeeds; None if that is not known."""

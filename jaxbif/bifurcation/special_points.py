@@ -94,13 +94,11 @@ class CurveMonitor:
         size = len(mode.q)
         push = mode.left @ mode.jacobian[:, size:]
         twist = mode.left @ (mode.right @ mode.hessian[:, :size])
-        unfolding = np.linalg.svd(np.vstack([mode.jacobian, twist]), compute_uv=False)
-        cubic = normal_forms.coefficient(Mode(mode.family, u, "pitchfork"))
-        return bool(
-            np.abs(push).max() > 1e-7 * np.abs(twist).max()
-            and unfolding[-1] > 1e-10
-            and abs(cubic.value) > cubic.error
+        cubic, *beside = (
+            abs(Mode(mode.family, at, "pitchfork").terms().sum())
+            for at in (u, bracket[0].u, bracket[1].u)
         )
+        return bool(np.abs(push).max() > 1e-7 * np.abs(twist).max() and cubic > 1e-2 * max(beside))
 
 
 def _others_on_curve(mode: Mode) -> Floats:

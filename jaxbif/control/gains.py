@@ -1,0 +1,105 @@
+"""The gains that place a controlled model's multipliers, and those that make it stable."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxbif.bifurcation.family import Floats, double_precision
+from jaxbif.control import linear
+from jaxbif.control.laws import Feedback
+from jaxbif.control.methods import state_feedback
+from jaxbif.errors import InvalidValueError
+from jaxbif.models.model import Model, definition_of, unpack
+
+_CORNER_POLES = np.array([[1, 1], [-1, -1], [1, -1]])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StableGains:
+    """The open triangle of gains for which a planar map's target is a sink.
+
+    Attributes:
+        names: The two gains.
+        corners: Of shape (3, 2): the gains that give the multipliers (1, 1), (−1, −1) and (1, −1).
+        gains: The model's own gains, by name.
+        target: The fixed point.
+    """
+
+    names: tuple[str, ...]
+    corners: Floats
+    gains: Mapping[str, float]
+    target: Floats
+
+    @property
+    def edges(self) -> dict[str, Floats]:
+        """The two ends of each edge: λ₁λ₂ = 1 (`neimark_sacker`), λ = −1 (`flip`), λ = 1 (`fold`)."""
+        ends = {"neimark_sacker": [0, 1], "flip": [1, 2], "fold": [2, 0]}
+        return {kind: self.corners[rows] for kind, rows in ends.items()}
+
+    def contains(self, first: Any, second: Any) -> Any:
+        """Whether these values of the two gains are strictly inside. Arrays broadcast."""
+        a, b, c = self.corners
+
+        def side(start: Floats, end: Floats, x: Any, y: Any) -> Any:
+            return (end[0] - start[0]) * (y - start[1]) - (end[1] - start[1]) * (x - start[0])
+
+        turn = np.sign(side(a, b, *c))
+        ab, bc, ca = (turn * side(*ends, first, second) > 0 for ends in ((a, b), (b, c), (c, a)))
+        return ab & bc & ca
+
+    def __repr__(self) -> str:
+        corners = ", ".join(f"({x:.10g}, {y:.10g})" for x, y in self.corners)
+        return f"<The stable gains ({', '.join(self.names)}) lie in the triangle {corners}.>"
+
+
+def place_poles(model: Model, poles: Any) -> dict[str, float]:
+    """The gains, by name, that give the target these multipliers at the model's parameter values.
+
+    Args:
+        model: From `state_feedback` or `ogy`. Any other model is given the default state feedback.
+        poles: One multiplier per state. Complex ones come in conjugate pairs.
+
+    >>> controlled = jb.control.state_feedback(jb.models.logistic)
+    >>> gains = jb.control.place_poles(controlled.with_params(r=4), [0.5])
+    >>> round(gains["k_x"], 9)
+    -2.5
+    """
+    wanted = linear.read_poles(poles, definition_of(model).size)
+    with double_precision():
+        plant, _ = _plant_of(model)
+        return dict(zip(plant.law.gains, linear.gains_for(plant, wanted).tolist(), strict=True))
+
+
+def stable_gains(model: Model) -> StableGains:
+    """The exact triangle of stabilising gains of a planar map.
+
+    Trace and determinant are affine in the gains, so Jury's triangle |trace| − 1 < determinant < 1
+    maps to a triangle. Where the target is not controllable there is none, and this raises.
+
+    Args:
+        model: From `state_feedback` or `ogy`. Any other model is given the default state feedback.
+
+    >>> triangle = jb.control.stable_gains(jb.control.state_feedback(jb.models.henon))
+    >>> bool(triangle.contains(-1.8, 1.0)), bool(triangle.contains(0.0, 0.0))
+    (True, False)
+    """
+    if definition_of(model).size != 2:
+        raise InvalidValueError(
+            f"The stable gains form a triangle only for two states, and {model.name} has "
+            f"{len(model.state_names)}. Use `place_poles`, or scan the gains with `jb.scan`."
+        )
+    with double_precision():
+        plant, params = _plant_of(model)
+        corners = np.array([linear.gains_for(plant, poles) for poles in _CORNER_POLES])
+    names = plant.law.gains
+    return StableGains(names, corners, {name: params[name] for name in names}, plant.state)
+
+
+def _plant_of(model: Model) -> tuple[linear.Plant, dict[str, float]]:
+    law = definition_of(model).rule.function
+    if not isinstance(law, Feedback):
+        return _plant_of(state_feedback(model))
+    params = dict(zip(model.params, map(float, unpack(model)[1]), strict=True))
+    return linear.linearize(law, params), params

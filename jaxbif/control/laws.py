@@ -1,0 +1,54 @@
+"""The rules of controlled models. They are classes so that they pickle and can be inspected."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbif.control.target import Target
+from jaxbif.models.definition import Definition, State
+
+
+@dataclasses.dataclass(frozen=True)
+class Feedback:
+    """Subtract u = Σ gain·(state − target) from the next value of a state, or from a parameter.
+
+    With `limit`, the name of a parameter, the control is off wherever |u| would exceed it.
+    """
+
+    target: Target
+    actuator: str
+    gains: tuple[str, ...]
+    limit: str | None = None
+
+    def __call__(self, *state: Array, **values: Array) -> State:
+        offsets = self.target.definition.difference(state, self.target(**values))
+        push = sum(values[gain] * each for gain, each in zip(self.gains, offsets, strict=True))
+        if self.limit is not None:
+            push = jnp.where(jnp.abs(push) > values[self.limit], 0, push)
+        return self.driven(state, values, -jnp.asarray(push))
+
+    def driven(self, state: State, values: dict[str, Array], signal: Array) -> State:
+        """One step of the free map with `signal` added at the actuator."""
+        definition = self.target.definition
+
+        def add(names: tuple[str, ...], terms: State) -> State:
+            pairs = zip(names, terms, strict=True)
+            return tuple(term + signal if name == self.actuator else term for name, term in pairs)
+
+        rule = definition.rule
+        params = add(rule.param_names, tuple(values[name] for name in rule.param_names))
+        return add(rule.state_names, definition.lift(state, params))
+
+
+@dataclasses.dataclass(frozen=True)
+class Blend:
+    """Go only the fraction `gain` of the way from the state to its image."""
+
+    definition: Definition
+    gain: str
+
+    def __call__(self, *state: Array, **values: Array) -> State:
+        params = [values[name] for name in self.definition.rule.param_names]
+        moves = self.definition.difference(self.definition.lift(state, params), state)
+        return tuple(x + values[self.gain] * move for x, move in zip(state, moves, strict=True))

@@ -1,0 +1,204 @@
+"""State feedback, hybrid control and OGY, each as a function from a Model to a Model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbif.bifurcation.arguments import read_parameter
+from jaxbif.bifurcation.family import double_precision, eigenvalues
+from jaxbif.control import linear
+from jaxbif.control.laws import Blend, Feedback
+from jaxbif.control.target import choose_target
+from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
+from jaxbif.models import declarations
+from jaxbif.models.model import Model, definition_of
+
+_LIMIT = "limit"
+_LIMIT_FRACTION = 0.02
+
+
+def state_feedback(
+    model: Model,
+    /,
+    *,
+    target: Any = None,
+    on: str | None = None,
+    poles: Any = None,
+    names: Sequence[str] | None = None,
+    **gains: float,
+) -> Model:
+    """The model with u = Σ gain·(state − target) subtracted from the next value of one state.
+
+    For a planar map, x' = f(x, y) − sigma·(x − x*) − theta·(y − y*). The target follows the fixed
+    point as the other parameters change, and is the new model's one declared equilibrium.
+
+    Args:
+        model: The free map.
+        target: The name of an equilibrium, or a point near a fixed point. By default, of the fixed
+            points with the fewest states at zero, the one nearest the start.
+        on: The state whose equation is changed. By default the first.
+        poles: The multipliers to give the target. This sets the gains.
+        names: The names of the gains, one per state. By default `sigma` and `theta` for a planar
+            map, and otherwise `k_` and the state's name.
+        **gains: Values of the gains. The rest are 0.
+
+    >>> controlled = jb.control.state_feedback(jb.models.henon, poles=(0, 0))
+    >>> round(controlled.params["sigma"], 6), round(controlled.params["theta"], 6)
+    (-1.767793, 1.0)
+    """
+    states = definition_of(model).rule.state_names
+    on = states[0] if on is None else on
+    if on not in states:
+        raise unknown_name("state", on, states)
+    default = ("sigma", "theta") if len(states) == 2 else _per_state(model)
+    names = _read_names(model, default if names is None else names)
+    with double_precision():
+        law = Feedback(choose_target(model, target), on, names)
+        values = _gain_values(model, law, poles, gains)
+    return _controlled(model, law, "state_feedback", values, {law.target.name: law.target})
+
+
+def ogy(
+    model: Model,
+    parameter: str,
+    /,
+    *,
+    target: Any = None,
+    limit: float | str | None = "auto",
+    poles: Any = None,
+    names: Sequence[str] | None = None,
+    **gains: float,
+) -> Model:
+    """The model with Σ gain·(state − target) subtracted from a parameter, while that is small.
+
+    This is the method of Ott, Grebogi and Yorke (1990) in its pole-placement form. By default the
+    gains take each unstable multiplier to 0 and leave the stable ones, so that one step puts the
+    orbit on the stable manifold.
+
+    Args:
+        model: The free map.
+        parameter: The parameter that is adjusted at each step.
+        target: As in `state_feedback`.
+        limit: The control is off while it would change the parameter by more than this. It becomes
+            the parameter `limit`. By default 2% of the parameter; with None it is always on.
+        poles: The multipliers to give the target. This sets the gains.
+        names: The names of the gains. By default `k_` and each state's name.
+        **gains: Values of the gains. If any is given, the rest are 0.
+
+    >>> controlled = jb.control.ogy(jb.models.logistic.with_params(r=3.9), "r")
+    >>> {name: round(value, 4) for name, value in controlled.params.items()}
+    {'r': 3.9, 'k_x': -9.9652, 'limit': 0.078}
+    """
+    parameter = read_parameter(model, parameter)
+    names = _read_names(model, _per_state(model) if names is None else names)
+    limit_name = None if limit is None else _unused(model, names, _LIMIT)
+    with double_precision():
+        law = Feedback(choose_target(model, target), parameter, names, limit_name)
+        if poles is None and not gains:
+            free = eigenvalues(linear.linearize(law, _at_rest(model, law)).matrix)
+            poles = np.where(np.abs(free) < 1 - 1e-9, free, 0)
+        values = _gain_values(model, law, poles, gains)
+    if limit_name is not None:
+        if isinstance(limit, str) and limit == "auto":
+            limit = _LIMIT_FRACTION * (abs(float(model.params[parameter])) or 1)
+        values[limit_name] = declarations.read_value("limit", limit)
+        if not np.all(values[limit_name] > 0):
+            raise InvalidValueError(f"limit must be positive, or None for no limit; got {limit!r}.")
+    return _controlled(model, law, "ogy", values, {law.target.name: law.target})
+
+
+def hybrid(model: Model, /, *, name: str = "rho", **gain: float) -> Model:
+    """The model x' = rho·f(x) + (1 − rho)·x (Luo, Chen, Wang and Fang, 2003).
+
+    It has the same fixed points, and each multiplier λ becomes 1 + rho·(λ − 1). So a small enough
+    gain stabilises a fixed point exactly if every multiplier has a real part below 1.
+
+    Args:
+        model: The free map.
+        name: The name of the gain.
+        **gain: Its value. By default 1, which is the free map.
+
+    >>> controlled = jb.control.hybrid(jb.models.logistic, rho=0.5)
+    >>> [round(each.value, 9) for each in jb.bifurcations(controlled, "r", (2, 6))]
+    [5.0]
+    """
+    definition = definition_of(model)
+    _check_free(model, (name,), "name='gain'")
+    for given in gain:
+        if given != name:
+            raise unknown_name("gain", given, [name])
+    equilibria = {each.name: each.formula for each in definition.equilibria}
+    return _controlled(model, Blend(definition, name), "hybrid", {name: 1.0, **gain}, equilibria)
+
+
+def _per_state(model: Model) -> tuple[str, ...]:
+    return tuple(f"k_{name}" for name in model.state_names)
+
+
+def _read_names(model: Model, names: Any) -> tuple[str, ...]:
+    names = (names,) if isinstance(names, str) else names
+    size = len(model.state_names)
+    if not isinstance(names, list | tuple) or len(names) != size:
+        raise InvalidValueError(f"names needs {size} name(s), one gain per state, not {names!r}.")
+    _check_free(model, names, f"names={tuple(f'k{index + 1}' for index in range(size))}")
+    if len(set(names)) != size:
+        raise InvalidValueError(f"Each gain needs a name of its own, unlike {names!r}.")
+    return tuple(names)
+
+
+def _check_free(model: Model, names: Sequence[Any], example: str) -> None:
+    for name in names:
+        if not isinstance(name, str) or not name.isidentifier():
+            raise InvalidTypeError(f"A gain's name must be an identifier, not {name!r}.")
+        if name in model.params or name in model.state_names:
+            raise InvalidValueError(
+                f"{model.name} already has a {name!r}. Name the gain otherwise, as in {example}."
+            )
+
+
+def _unused(model: Model, taken: Sequence[str], name: str) -> str:
+    while name in (*model.params, *model.state_names, *taken):
+        name = f"control_{name}"
+    return name
+
+
+def _at_rest(model: Model, law: Feedback) -> dict[str, Any]:
+    return {**model.params, **dict.fromkeys(law.gains, 0.0)}
+
+
+def _gain_values(
+    model: Model, law: Feedback, poles: Any, gains: Mapping[str, float]
+) -> dict[str, Any]:
+    for name in gains:
+        if name not in law.gains:
+            raise unknown_name("gain", name, law.gains)
+    if poles is None:
+        return {name: gains.get(name, 0.0) for name in law.gains}
+    if gains:
+        raise InvalidValueError("Give the poles or the gains, not both: the poles set every gain.")
+    plant = linear.linearize(law, _at_rest(model, law))
+    placed = linear.gains_for(plant, linear.read_poles(poles, len(law.gains)))
+    return dict(zip(law.gains, placed.tolist(), strict=True))
+
+
+def _controlled(
+    model: Model,
+    law: Callable[..., Any],
+    method: str,
+    added: Mapping[str, Any],
+    equilibria: Mapping[str, Any],
+) -> Model:
+    definition, states = definition_of(model), model.state_names
+    return Model(
+        law,
+        name=f"{model.name}_{method}",
+        start=dict(zip(states, model.start, strict=True)),
+        params={**model.params, **added},
+        equilibria=equilibria,
+        domain=model.domain,
+        box=definition.box,
+        angles=dict(zip(states, definition.moduli, strict=True)),  # type: ignore[arg-type]
+        growth=None if definition.growth else False,
+        description=f"{model.name} under {method.replace('_', ' ').replace('ogy', 'OGY')} control.",
+    )
