@@ -22,8 +22,16 @@ if TYPE_CHECKING:
     from jaxbif.engine.files import open_atlas, save_atlas
     from jaxbif.engine.recall import model_of, rescan
     from jaxbif.engine.scan import scan
+    from jaxbif.engine.studies import basins, orbit_diagram
     from jaxbif.kernels.labels import Status
-    from jaxbif.kernels.pure import fixed_point, mle, multipliers, orbit
+    from jaxbif.kernels.pure import (
+        fixed_point,
+        kaplan_yorke,
+        lyapunov_spectrum,
+        mle,
+        multipliers,
+        orbit,
+    )
     from jaxbif.models.files import load_model, parse_model
     from jaxbif.models.model import Model, model
 
@@ -31,6 +39,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Model": "models.model",
     "Status": "kernels.labels",
+    "basins": "engine.studies",
     "bifurcation_curves": "bifurcation",
     "bifurcations": "bifurcation",
     "branches": "bifurcation",
@@ -39,7 +48,9 @@ _HOMES = {
     "discretize": None,
     "fixed_point": "kernels.pure",
     "fixed_points": "bifurcation",
+    "kaplan_yorke": "kernels.pure",
     "load_model": "models.files",
+    "lyapunov_spectrum": "kernels.pure",
     "mle": "kernels.pure",
     "model": "models.model",
     "model_of": "engine.recall",
@@ -47,6 +58,7 @@ _HOMES = {
     "multipliers": "kernels.pure",
     "open_atlas": "engine.files",
     "orbit": "kernels.pure",
+    "orbit_diagram": "engine.studies",
     "parse_model": "models.files",
     "plot": None,
     "rescan": "engine.recall",
@@ -62,6 +74,7 @@ __all__ = [
     "Model",
     "Status",
     "__version__",
+    "basins",
     "bifurcation_curves",
     "bifurcations",
     "branches",
@@ -70,7 +83,9 @@ __all__ = [
     "discretize",
     "fixed_point",
     "fixed_points",
+    "kaplan_yorke",
     "load_model",
+    "lyapunov_spectrum",
     "mle",
     "model",
     "model_of",
@@ -78,6 +93,7 @@ __all__ = [
     "multipliers",
     "open_atlas",
     "orbit",
+    "orbit_diagram",
     "parse_model",
     "plot",
     "rescan",

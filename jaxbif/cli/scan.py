@@ -25,7 +25,8 @@ _VALUES = 256
     "--compute",
     multiple=True,
     metavar="NAMES",
-    help="Of stability, mle, regime. [default: stability,regime]",
+    help="Of stability, mle, regime, spectrum, rotation, statistics, samples, basins. "
+    "[default: stability,regime]",
 )
 @click.option("--transient", type=float, help="Steps to discard. [default: 1000]")
 @click.option("--steps", type=float, help="Steps to average over. [default: 2000]")
@@ -33,6 +34,10 @@ _VALUES = 256
 @click.option("--max-steps", type=float, help="An undecided cell's budget. [default: about 130000]")
 @click.option("--max-period", type=int, help="The longest cycle to look for. [default: 64]")
 @click.option("--dtype", metavar="float64|float32", help="[default: float64; float32 on a TPU]")
+@click.option("--samples", type=int, help="States to keep for an orbit diagram. [default: 256]")
+@click.option("--starts", metavar="N | X,Y;X,Y", help="Count the attractors that these reach.")
+@click.option("--max-attractors", type=int, help="[default: 8 with --starts, 32 for basins]")
+@click.option("--sweep", metavar="NAME:up|down", help="Start each cell where the last one ended.")
 @click.option("--no-domain", is_flag=True, help="Let orbits leave the model's domain.")
 @click.option("--overwrite", is_flag=True, help="Replace an atlas made by another job.")
 @click.option("--shard", metavar="I/N", help="Compute one of N shares of a Zarr store.")
@@ -61,12 +66,14 @@ def command(
     \b
     Examples:
       jaxbif scan holling_refuge h=0.5:6:1024 K=15:220:1024 --set m=0.1 -o atlas.zarr
+      jaxbif scan logistic r=2.5:4:2000 --compute regime,samples --plot diagram.png
       jaxbif scan atlas.zarr h=2:3:512 K=50:90:512 --plot zoom.png
     """
     import jaxbif as jb
 
     options["compute"] = [name.strip() for each in options["compute"] for name in each.split(",")]
     options["devices"] = _read_devices(options["devices"])
+    options["starts"] = _read_starts(options["starts"])
     options = {name: value for name, value in options.items() if value is not None and value != []}
     model = arguments.read_model(spec, assignments)
     model = model.with_domain(None) if no_domain else model
@@ -122,6 +129,13 @@ def _completed(
     return axes, options
 
 
+def _read_starts(text: str | None) -> Any:
+    if text is None or text.isdecimal():
+        return text and int(text)
+    points = [point.split(",") for point in text.split(";") if point.strip()]
+    return [[arguments.read_number(each, "--starts") for each in point] for point in points]
+
+
 def _read_devices(text: str | None) -> Any:
     if text is None or text.isdecimal():
         return text and int(text)
@@ -135,13 +149,15 @@ def _check_replaceable(
     """A file may be replaced unasked only by the atlas that it already holds."""
     from jaxbif.engine.files import open_quietly
     from jaxbif.engine.location import Location
-    from jaxbif.engine.scan import differences_from
+    from jaxbif.engine.provenance import attributes, differences
+    from jaxbif.engine.scan import job_for
 
     if overwrite or not os.path.exists(path) or not os.path.getsize(path):
         return
+    wanted = attributes(job_for(model, axes, **options), "", "")
     try:
         with open_quietly(Location(path)) as atlas:
-            found = differences_from(atlas.attrs, model, axes, options)
+            found = differences(atlas.attrs, wanted)
     except InvalidValueError as error:
         raise InvalidValueError(f"{error} To replace {path}, add --overwrite.") from error
     if found:
@@ -172,12 +188,13 @@ def _summarise(atlas: "xr.Dataset") -> None:
     """The share of each label."""
     import numpy as np
 
-    labelled = {"regime": atlas["regime"]} if "regime" in atlas else {}
+    labelled = {name: atlas[name] for name in ("regime", "basin") if name in atlas}
     if "stability" in atlas:
         labelled |= {k: atlas["stability"].sel(equilibrium=k) for k in atlas["equilibrium"].values}
     for title, labels in labelled.items():
         meanings = labels.attrs["flag_meanings"].split()
-        shares = [(np.mean(labels.values == code), name) for code, name in enumerate(meanings)]
+        pairs = zip(labels.attrs["flag_values"], meanings, strict=True)
+        shares = [(np.mean(labels.values == code), name) for code, name in pairs]
         listed = ", ".join(f"{name} {100 * share:.3g}%" for share, name in shares if share)
         click.echo(f"{title}: {listed}")
     if not labelled and "mle" in atlas and atlas["mle"].notnull().any():

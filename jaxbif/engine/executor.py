@@ -18,15 +18,19 @@ Arrays = dict[str, np.ndarray]
 
 
 class Stage(NamedTuple):
-    """A kernel, its settings, and the inputs and earlier results that it is given."""
+    """A kernel, its settings, and the inputs and earlier results that it is given.
+
+    `start` replaces the cells' own.
+    """
 
     kernel: Kernel
     settings: Any = None
     needs: tuple[str, ...] = ()
+    start: tuple[float, ...] | None = None
 
 
 class Stopped(Exception):
-    """The scan was told to stop between two batches."""
+    """The scan was told to stop between two calls."""
 
 
 class DeviceMemoryError(JaxbifError, MemoryError):
@@ -56,8 +60,6 @@ class Executor:
         parts: list[Arrays] = []
         done = 0
         while done < total:
-            if self.stop.is_set():
-                raise Stopped
             cells = slice(done, min(total, done + min(self.schedule.capacity, self.limit or total)))
             chosen = {name: each[cells] for name, each in values.items()}
             try:
@@ -68,14 +70,14 @@ class Executor:
                 done = cells.stop
         if len(parts) == 1:
             return parts[0]
-        return {name: np.concatenate([part[name] for part in parts]) for name in wanted}
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts)  # type: ignore[no-any-return]
 
     def calls(
         self, stages: Sequence[Stage], values: Arrays, results: dict[str, Any]
     ) -> Iterator[Call]:
         """One batch's calls. The caller adds each one's results to `results` before the next."""
         count = max(len(each) for each in values.values())
-        results.update({name: self._padded(each) for name, each in results.items()})
+        results.update(jax.tree.map(self._padded, results))
 
         def leaf(name: str, fixed: float) -> np.ndarray:
             return self._padded(values[name]) if name in values else np.asarray(fixed, self.dtype)
@@ -87,7 +89,15 @@ class Executor:
         for stage in stages:
             settings = jax.tree.map(self._setting, stage.settings)
             given = {name: results[name] for name in stage.needs}
-            yield Call(stage.kernel, self.schedule, cells, np.int32(count), settings, given)
+            start = tuple(np.asarray(x, self.dtype) for x in stage.start or ()) or cells.start
+            yield Call(
+                stage.kernel,
+                self.schedule,
+                Cell(cells.params, start),
+                np.int32(count),
+                settings,
+                given,
+            )
 
     def precision(self) -> Any:
         """The context in which to trace and run. It is local to a thread."""
@@ -99,9 +109,12 @@ class Executor:
         results: dict[str, Any] = dict(inputs)
         with self.precision():
             for call in self.calls(stages, values, results):
-                results.update(call(self.device))
+                if self.stop.is_set():
+                    raise Stopped
+                # Waiting keeps a long chain of stages from all holding memory at once.
+                results.update(jax.block_until_ready(call(self.device)))
             fetched = jax.device_get({name: results[name] for name in wanted})
-        return {name: each[: call.count] for name, each in fetched.items()}
+        return jax.tree.map(lambda each: each[: call.count], fetched)  # type: ignore[no-any-return]
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
         dtype = self.dtype if values.dtype.kind == "f" else values.dtype

@@ -7,8 +7,17 @@ import importlib
 from collections.abc import Callable
 from typing import Any
 
-# XLA takes 256-bit vectors unless told that wider ones are welcome.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+import jax
+
+CPU_OPTIONS = {
+    # XLA takes 256-bit vectors unless told that wider ones are welcome.
+    "xla_cpu_prefer_vector_width": 512,
+    # A sum handed to a library cannot be part of a native function.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# Older XLA aborts the process if such a function ignores an input, so there it returns them all,
+# and a barrier stops XLA from replacing any of them by a constant.
+_NEEDS_EVERY_INPUT = jax.__version_info__ < (0, 12)
 
 
 def _find_switch() -> Callable[..., Any] | None:
@@ -24,4 +33,19 @@ def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
     switch = _find_switch()
     if switch is None:
         return function
-    return switch(function, xla_cpu_small_call="true", inlineable="false")  # type: ignore[no-any-return]
+
+    def call(*arguments: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+
+        def run(constants: list[Any], leaves: list[Any]) -> tuple[list[Any], Any]:
+            results = jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
+            return results, (constants, leaves) if _NEEDS_EVERY_INPUT else None
+
+        native = switch(run, xla_cpu_small_call="true", inlineable="false")
+        inputs = (list(traced.consts), jax.tree.leaves(arguments))
+        results, _ = native(
+            *(jax.lax.optimization_barrier(inputs) if _NEEDS_EVERY_INPUT else inputs)
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call

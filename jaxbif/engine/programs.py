@@ -20,6 +20,12 @@ _compiled: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _compiling = threading.Lock()
 
 
+# The class was deprecated in favour of the function after jax 0.10.
+_sharding_on = getattr(jax.sharding, "make_single_device_sharding", None) or (
+    jax.sharding.SingleDeviceSharding
+)
+
+
 @dataclasses.dataclass(frozen=True)
 class Call:
     """A kernel with its arguments for one batch. Python integers in `settings` are compiled in."""
@@ -56,7 +62,7 @@ class Call:
         return run
 
     def shapes(self, device: Any = None) -> tuple[Any, ...]:
-        sharding = None if device is None else jax.sharding.SingleDeviceSharding(device)
+        sharding = None if device is None else _sharding_on(device)
         return jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype, sharding=sharding), self.arguments
         )

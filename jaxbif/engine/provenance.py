@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxbif.engine.job import Job
+from jaxbif.engine.settings import Settings
 from jaxbif.errors import InvalidValueError
 from jaxbif.models.catalog import CATALOG, built_in
 from jaxbif.models.definition import Definition
@@ -22,6 +23,7 @@ from jaxbif.version import __version__
 
 FORMAT = 1
 _PROBES = 12
+_SETTINGS = {field.name for field in dataclasses.fields(Settings)}
 # Attributes that may differ between two runs of one job.
 _INCIDENTAL = {
     *("device", "platform", "jax_version", "jaxbif_version", "tile_shape", "unfinished_cells"),
@@ -80,7 +82,7 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
             old, new = json.loads(old), json.loads(new)
             changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
             found += [f"{key} ({old.get(key)} there, {new.get(key)} now)" for key in changed]
-        elif name in wanted or name in ("starts", "sweep"):
+        elif name in wanted or name in _SETTINGS:
             found.append(f"{name} ({old!s:.80} there, {new!s:.80} now)")
     return found
 

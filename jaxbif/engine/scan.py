@@ -2,28 +2,17 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from jaxbif.engine import cluster, provenance, watching
-from jaxbif.engine.devices import describe, read_devices, seats
-from jaxbif.engine.files import open_quietly
-from jaxbif.engine.grid import Tiling
+from jaxbif.engine import provenance
 from jaxbif.engine.job import Job
 from jaxbif.engine.location import Location
-from jaxbif.engine.memory import MemoryAtlas, check_fits
-from jaxbif.engine.settings import Settings
-from jaxbif.engine.store import StoredAtlas, StoreError, check_target, write_failure
-from jaxbif.engine.threads import Finished, Sink, run_on_devices
-from jaxbif.errors import InvalidValueError, JaxbifWarning, whole_number
+from jaxbif.engine.runs import MAX_TILES, Runner
+from jaxbif.errors import InvalidValueError, whole_number
 from jaxbif.models.model import Model
-
-MAX_TILES = 2**24
 
 
 def scan(
@@ -37,6 +26,10 @@ def scan(
     max_steps: int | None = None,
     max_period: int = 64,
     dtype: Any = None,
+    samples: int = 256,
+    starts: Any = None,
+    max_attractors: int | None = None,
+    sweep: Any = None,
     store: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     shard: str | tuple[int, int] | None = None,
@@ -53,7 +46,8 @@ def scan(
         model: The map, with the values of all that is not scanned.
         axes: One to four names, each with its values in any spacing or order. A state's name
             scans its start.
-        compute: Any of "stability", "mle" and "regime".
+        compute: Any of "stability", "mle", "regime", "spectrum", "rotation", "statistics",
+            "samples" and "basins".
         transient: Iterations to discard.
         steps: Iterations to average over.
         adaptive: Finish a cell as soon as it is shown to be on a cycle, and give the undecided
@@ -62,6 +56,11 @@ def scan(
         max_steps: The budget of an undecided cell; about 130,000 by default.
         max_period: The longest cycle to look for.
         dtype: "float64" or "float32". The default is float64, but float32 on a TPU.
+        samples: How many states "samples" keeps in each cell.
+        starts: Points, or a number of them to take from the model's box. Each cell then also
+            gets the attractors that they reach.
+        max_attractors: The most attractors to tell apart: 8 with `starts` and 32 for "basins".
+        sweep: "h:up" or "h:down": along that axis, start each cell where the last one ended.
         store: A path or fsspec URL for a Zarr store. Tiles are written as they finish, the
             same call resumes it, and the result is read lazily.
         overwrite: Replace an atlas that is already at `store`.
@@ -80,131 +79,27 @@ def scan(
     >>> atlas.period.values.tolist()
     [1, 2, 4, 3]
     """
+    options = dict(locals())
     if store is None and (shard is not None or overwrite):
         raise InvalidValueError("shard and overwrite need a store, as in store='atlas.zarr'.")
     if shard is not None and overwrite:
         raise InvalidValueError("Shards would erase each other's tiles. Drop overwrite.")
     share = _read_shard(shard)
     tile = None if tile is None else whole_number("tile", tile, 1, 2**26)
-    local = read_devices(devices)
-    platform, device = local[0].platform, describe(local)
-    if client is not None:
-        cluster.check_client(client)
-        if devices is not None:
-            raise InvalidValueError(
-                "With a client, the workers use their own devices. Drop devices."
-            )
-        platform, device = cluster.worker_device(client)
-    settings = Settings.read(
-        compute=compute,
-        transient=transient,
-        steps=steps,
-        adaptive=adaptive,
-        max_steps=max_steps,
-        max_period=max_period,
+    runner = Runner(devices, client, progress)
+    if dtype is None:
         # A TPU has no float64 hardware.
-        dtype=("float32" if platform == "tpu" else "float64") if dtype is None else dtype,
-    )
-    job = Job.read(model, axes, settings, tuning)
-    attrs = provenance.attributes(job, platform, device)
-    run = _Run(local, client, platform, progress)
-
+        options["dtype"] = "float32" if runner.platform == "tpu" else "float64"
+    job = Job.read(model, axes, options)
+    attrs = provenance.attributes(job, runner.platform, runner.device_name)
     if store is None:
-        check_fits(job)
-        job = job.surveyed(local[0])
-        atlas = MemoryAtlas(job, _tiling(job, tile or run.balanced_tile(job)))
-        run(job, atlas, np.arange(len(atlas.tiling)), total=job.grid.size)
-        return atlas.dataset(attrs)
-
-    location = Location(store, storage_options)
-    with watching.resumable(str(location)):
-        try:
-            check_target(location, attrs, overwrite)
-        except OSError as error:
-            raise write_failure(location, error) from error
-        job = job.surveyed(local[0])
-        tiling = _tiling(job, tile or _stored_tile(job))
-        stored = StoredAtlas.open_for(job, location, attrs, tiling, overwrite)
-        # Interleaved, since the cost of tiles varies smoothly across a grid.
-        mine = np.arange(share[0], len(stored.tiling), share[1])
-        run(job, stored, mine[~stored.finished()[mine]], total=stored.tiling.cells(mine))
-    if not stored.finished()[mine].all():
-        raise StoreError(
-            f"Tiles that were written are not in {location}. Is it shared by all workers?"
-        )
-    return open_quietly(location)
+        return runner.in_memory(job, attrs, tile)
+    return runner.to_store(job, attrs, tile, Location(store, storage_options), overwrite, share)
 
 
-def differences_from(
-    stored: Mapping[str, Any], model: Model, axes: Any, options: Mapping[str, Any]
-) -> list[str]:
-    """Why `scan(model, axes, **options)` would not give the atlas with the `stored` attributes."""
-    arguments = {**(scan.__kwdefaults__ or {}), "dtype": stored["dtype"], **options}
-    settings = Settings.read(**{each.name: arguments[each.name] for each in fields(Settings)})
-    return provenance.differences(
-        stored, provenance.attributes(Job.read(model, axes, settings, None), "", "")
-    )
-
-
-class _Run:
-    """Where tiles are computed, and who is told of it."""
-
-    def __init__(
-        self, devices: list[Any], client: Any, platform: str, progress: bool | None
-    ) -> None:
-        self._seats, self._client = seats(devices), client
-        self._platform, self._progress = platform, progress
-
-    def balanced_tile(self, job: Job) -> int:
-        """As large as a batch, while every worker still gets several."""
-        workers = sum(self._client.nthreads().values()) if self._client else len(self._seats)
-        if self._platform != "cpu":
-            return min(2**20, -(-job.grid.size // max(1, workers // 2)))
-        executor = job.executor(self._seats[0])
-        largest = min(executor.schedule.capacity, executor.limit or job.grid.size)
-        return max(min(largest, job.grid.size // (4 * max(1, workers))), min(largest, 256))
-
-    def __call__(self, job: Job, sink: Sink, indices: np.ndarray, total: int) -> None:
-        unplaced = 0
-        with watching.progress_bar(
-            self._progress, total - sink.tiling.cells(indices), total
-        ) as bar:
-
-            def report(finished: Finished) -> None:
-                nonlocal unplaced
-                unplaced += finished.unplaced
-                bar.update(sink.tiling.cells([finished.tile]))
-
-            if self._client is None:
-                run_on_devices(job, sink, map(int, indices), self._seats, report)
-            else:
-                cluster.run_on_cluster(
-                    job, sink, map(int, indices), self._client, self._platform, report
-                )
-        if unplaced:
-            warnings.warn(
-                f"{unplaced:,} cells have more fixed points than the atlas has slots for. Scan a "
-                "smaller window, or declare `equilibria`.",
-                JaxbifWarning,
-                stacklevel=3,
-            )
-
-
-def _stored_tile(job: Job) -> int:
-    """Seconds of work and tens of megabytes at most. It depends on the job, not the machine."""
-    cells = min(
-        2**18, 2**30 // job.steps_per_cell, 2**25 // job.bytes_per_cell, job.grid.size // 32
-    )
-    return max(cells, 256, 32 * job.grid.size // MAX_TILES)
-
-
-def _tiling(job: Job, cells: int) -> Tiling:
-    tiling = Tiling.of(job.grid.shape, cells)
-    if len(tiling) > MAX_TILES:
-        raise InvalidValueError(
-            f"That makes {len(tiling):,} tiles; the limit is {MAX_TILES:,}. Raise tile."
-        )
-    return tiling
+def job_for(model: Model, axes: Any, **options: Any) -> Job:
+    """The job that `scan` would run with these arguments, in float64 unless they say otherwise."""
+    return Job.read(model, axes, {**(scan.__kwdefaults__ or {}), "dtype": "float64", **options})
 
 
 def _read_shard(shard: Any) -> tuple[int, int]:

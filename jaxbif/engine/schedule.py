@@ -79,11 +79,12 @@ class Schedule:
     native: bool
 
     @classmethod
-    def choose(cls, platform: str, dtype: str, size: int, cells: int, tuning: Tuning) -> "Schedule":
-        """For `cells` cells of a map with `size` states."""
+    def choose(
+        cls, platform: str, dtype: str, size: int, footprint: int, cells: int, tuning: Tuning
+    ) -> "Schedule":
+        """For `cells` cells of a map with `size` states. Memory per cell goes by `footprint`."""
         layout = tuning.layout or ("cpu" if platform == "cpu" else "accelerator")
-        # Memory per cell grows with the Jacobian.
-        crowding = _power_of_two_above(max(1, size * size // 16))
+        crowding = _power_of_two_above(max(1, footprint // 16))
         if layout == "cpu":
             # A block's whole loop stays in the level-1 cache.
             block = (64 if dtype == "float64" else 128) // (1 if size <= 4 else 4)

@@ -1,20 +1,29 @@
 """The settings of a scan that decide its results."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxbif.engine.catalogue import evenly_scattered
+from jaxbif.engine.grid import Grid
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.kernels.pure import MAX_PERIOD, MAX_STEPS, read_counts
-from jaxbif.kernels.regimes import Rounds
+from jaxbif.kernels.rounds import Rounds
+from jaxbif.models.declarations import read_start
+from jaxbif.models.model import Model, definition_of
 
-GROUPS = ("stability", "mle", "regime")
+GROUPS = ("stability", "mle", "regime", "spectrum", "rotation", "statistics", "samples", "basins")
+MAX_STARTS = 4096
+MAX_SAMPLES = 16384
+MAX_ATTRACTORS = 100
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    """The arguments of `scan` by these names, checked. None marks one that plays no part."""
+
     compute: tuple[str, ...]
     transient: int
     steps: int
@@ -22,37 +31,59 @@ class Settings:
     max_steps: int
     max_period: int
     dtype: str
+    samples: int | None = None
+    starts: tuple[tuple[float, ...], ...] | None = None
+    max_attractors: int | None = None
+    sweep: tuple[str, str] | None = None
 
     @classmethod
-    def read(
-        cls,
-        *,
-        compute: Any,
-        transient: Any,
-        steps: Any,
-        adaptive: Any,
-        max_steps: Any,
-        max_period: Any,
-        dtype: Any,
-    ) -> "Settings":
-        transient, steps = read_counts(transient, steps)
+    def read(cls, model: Model, grid: Grid, given: Mapping[str, Any]) -> "Settings":
+        transient, steps = read_counts(given["transient"], given["steps"])
+        adaptive, max_steps = given["adaptive"], given["max_steps"]
         if not isinstance(adaptive, bool | np.bool_):
             raise InvalidTypeError(f"adaptive must be True or False, not {adaptive!r}.")
         if not adaptive:
             max_steps = transient + steps
         elif max_steps is None:
             max_steps = Rounds.default_budget(transient, steps)
-        return cls(
-            compute=_read_groups(compute),
+        compute, starts = _read_groups(given["compute"]), _read_starts(model, given["starts"])
+        slots = given["max_attractors"]
+        if slots is None:
+            slots = 32 if starts is None else min(len(starts), 8)
+        settings = cls(
+            compute=compute,
             transient=transient,
             steps=steps,
             adaptive=bool(adaptive),
             max_steps=whole_number(
-                "max_steps", max_steps, transient + steps, 4 * MAX_STEPS + 2**13
+                "max_steps", max_steps, transient + steps, 8 * MAX_STEPS + 2**15
             ),
-            max_period=whole_number("max_period", max_period, 1, MAX_PERIOD),
-            dtype=_read_dtype(dtype),
+            max_period=whole_number("max_period", given["max_period"], 1, MAX_PERIOD),
+            dtype=_read_dtype(given["dtype"]),
+            samples=whole_number("samples", given["samples"], 1, MAX_SAMPLES)
+            if "samples" in compute
+            else None,
+            starts=starts,
+            max_attractors=whole_number("max_attractors", slots, 1, MAX_ATTRACTORS)
+            if starts or "basins" in compute
+            else None,
+            sweep=_read_sweep(grid, given["sweep"]),
         )
+        settings._check_axes(model, grid)
+        return settings
+
+    def _check_axes(self, model: Model, grid: Grid) -> None:
+        states = [name for name in grid.axes if name in model.state_names]
+        if "basins" in self.compute and len(states) < len(grid.axes):
+            raise InvalidValueError(
+                f"The axes of basins are starts: choose from {', '.join(model.state_names)}, and "
+                "fix the parameters with `with_params` (`--set`)."
+            )
+        for option in ("starts", "sweep"):
+            if getattr(self, option) and states:
+                raise InvalidValueError(
+                    f"{option} and the axis {states[0]!r} both set where orbits start. Keep one."
+                )
 
 
 def _read_groups(compute: Any) -> tuple[str, ...]:
@@ -75,3 +106,51 @@ def _read_dtype(dtype: Any) -> str:
     if name not in ("float64", "float32"):
         raise unknown_name("dtype", name, ["float64", "float32"])
     return name
+
+
+def _read_starts(model: Model, starts: Any) -> tuple[tuple[float, ...], ...] | None:
+    if starts is None:
+        return None
+    if not isinstance(starts, Iterable) or getattr(starts, "ndim", 1) == 0:
+        lows, highs = np.array(_box_of(model)).T
+        fractions = evenly_scattered(whole_number("starts", starts, 1, MAX_STARTS), len(lows))
+        return tuple(map(tuple, (lows + (highs - lows) * fractions).tolist()))
+    if isinstance(starts, str | Mapping):
+        raise InvalidTypeError(f"starts must be a number or a list of points, not {starts!r}.")
+    points = list(starts)
+    whole_number("The number of starts", len(points), 1, MAX_STARTS)
+    return tuple(tuple(map(float, read_start(point, model.state_names))) for point in points)
+
+
+def _box_of(model: Model) -> list[tuple[float, float]]:
+    """Where no box is declared: an angle's circle, or the start give or take its own size."""
+    definition = definition_of(model)
+    result = []
+    for index, start in enumerate(model.start):
+        modulus, (floor, ceiling) = definition.moduli[index], definition.domain[index]
+        reach = abs(start) or 1.0
+        low, high = definition.box[index] or (
+            (0, modulus) if modulus else (start - reach, start + reach)
+        )
+        result.append((max(low, floor), min(high, ceiling)))
+    return result
+
+
+def _read_sweep(grid: Grid, sweep: Any) -> tuple[str, str] | None:
+    if sweep is None:
+        return None
+    if isinstance(sweep, Mapping) and len(sweep) == 1:
+        sweep = next(iter(sweep.items()))
+    elif sweep in ("up", "down") and len(grid.axes) == 1:
+        sweep = (*grid.axes, sweep)
+    elif isinstance(sweep, str):
+        sweep = sweep.split(":")
+    if not isinstance(sweep, tuple | list) or len(sweep) != 2:
+        raise InvalidValueError(
+            f"sweep must name an axis and a direction, as in '{next(iter(grid.axes))}:up'."
+        )
+    if sweep[0] not in grid.axes:
+        raise unknown_name("axis to sweep:", sweep[0], grid.axes)
+    if sweep[1] not in ("up", "down"):
+        raise unknown_name("direction", sweep[1], ["up", "down"])
+    return sweep[0], sweep[1]

@@ -12,11 +12,11 @@ from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
 from jaxbif.engine import provenance
+from jaxbif.engine.contents import contents
 from jaxbif.engine.executor import Arrays
 from jaxbif.engine.grid import Tiling
 from jaxbif.engine.job import Job
 from jaxbif.engine.location import Location
-from jaxbif.engine.memory import variable_attributes
 from jaxbif.errors import InvalidValueError, JaxbifError
 
 _ROOT = "zarr.json"
@@ -101,10 +101,12 @@ class StoredAtlas:
             assert root is not None
             keys = _skeleton(job, attrs, stored_tiling(root) or tiling)
             if _shapes(json.loads(keys.pop(_ROOT))) != _shapes(root):
-                raise _refusal(location, ["the branches of fixed points that were found"])
+                raise _refusal(location, ["the fixed points or attractors that were found"])
             if not is_ready(location):
                 for key in sorted(keys, key=lambda each: each == _READY):
                     location.put(key, keys[key])
+        except StoreError:
+            raise
         except OSError as error:
             raise write_failure(location, error) from error
         return cls(location)
@@ -128,14 +130,22 @@ class StoredAtlas:
         except OSError as error:
             raise write_failure(self.location, error) from error
 
+    def write_whole(self, name: str, values: np.ndarray) -> None:
+        array = self._group[name]
+        if isinstance(array, zarr.Array) and values.size:
+            array[...] = values
+
 
 def check_target(
     location: Location, attrs: Mapping[str, Any], overwrite: bool
 ) -> dict[str, Any] | None:
     """The root of the atlas there, or None if nothing is. Refuses what this job must not touch."""
-    # Listed first: another shard may be making the store right now, and it writes the root first.
-    occupied = location.is_file() or bool(location.children())
-    root = read_root(location)
+    try:
+        # Listed first: another shard may be making the store now, and it writes the root first.
+        occupied = location.is_file() or bool(location.children())
+        root = read_root(location)
+    except OSError as error:
+        raise write_failure(location, error) from error
     if root is None and not occupied:
         return None
     if root is None or "jaxbif_format" not in root.get("attributes", {}):
@@ -179,29 +189,21 @@ def _skeleton(job: Job, attrs: Mapping[str, Any], tiling: Tiling) -> dict[str, b
     keys: dict[str, Any] = {}
     store = MemoryStore(keys)
     group = zarr.create_group(store, attributes={**attrs, "tile_shape": json.dumps(tiling.tile)})
-    for name, values in {**job.grid.axes, **job.coordinates}.items():
-        is_float = values.dtype.kind == "f"
-        coordinate = group.create_array(
+    for name, entry in contents(job).items():
+        tiled = entry.values is None
+        chunks = tiling.tile + entry.shape[len(tiling.tile) :] if tiled else entry.shape
+        array = group.create_array(
             name,
-            shape=values.shape,
-            dtype=str if values.dtype == object else values.dtype,
-            fill_value=np.nan if is_float else None,
-            dimension_names=[name],
+            shape=entry.shape,
+            chunks=tuple(max(1, each) for each in chunks),
+            dtype=str if entry.dtype == object else entry.dtype,
+            fill_value=entry.blank,
+            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle") if tiled else "auto",
+            dimension_names=entry.dims,
+            attributes={key: np.asarray(value).tolist() for key, value in entry.attrs.items()},
         )
-        coordinate[:] = values
-    for name, (inner, dtype) in job.layout().items():
-        variable = job.variables[name]
-        described = {k: np.asarray(v).tolist() for k, v in variable_attributes(variable).items()}
-        group.create_array(
-            name,
-            shape=tiling.shape + inner,
-            chunks=tiling.tile + inner,
-            dtype=dtype,
-            fill_value=np.nan if dtype.kind == "f" else dtype.type(0),
-            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
-            dimension_names=[*job.grid.axes, *variable.dims],
-            attributes=described,
-        )
+        if entry.values is not None and entry.values.size:
+            array[...] = entry.values
     group.create_group("progress").create_array(
         "done",
         shape=(len(tiling),),

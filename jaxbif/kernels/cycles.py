@@ -11,8 +11,17 @@ from jaxbif.kernels import floats
 from jaxbif.kernels.dynamics import Dynamics
 from jaxbif.kernels.eigenvalues import eigenvalues
 from jaxbif.kernels.labels import Regime, first_of
-from jaxbif.kernels.matrices import Rows, as_matrix, every, identity_rows, largest, push_rows, solve
-from jaxbif.models.definition import State
+from jaxbif.kernels.matrices import (
+    Rows,
+    as_matrix,
+    choose,
+    every,
+    identity_rows,
+    largest,
+    push_rows,
+    solve,
+)
+from jaxbif.models.definition import State, underflow_zone
 
 # Distances are relative to a coordinate's value, but to no less than this share of its largest.
 _FLOOR = 1e-2
@@ -50,13 +59,18 @@ class Cycle(NamedTuple):
     extinct: tuple[Array, ...]
 
 
+def no_return(like: State) -> Return:
+    no = jnp.asarray(False)
+    return Return(jnp.int32(0), jnp.full_like(like[0], jnp.inf), no, (no,) * len(like))
+
+
 def same_point(like: Array) -> float:
     """Points closer than this, relatively, differ by rounding alone."""
     return floats.epsilon(like) ** 0.6
 
 
 def _inverse_scales(dynamics: Dynamics, point: State, sizes: State) -> State:
-    tiny = float(jnp.finfo(point[0].dtype).tiny) / floats.epsilon(point[0])
+    tiny = underflow_zone(point[0])
     scales = []
     for index, (value, modulus) in enumerate(zip(point, dynamics.definition.moduli, strict=True)):
         if index in dynamics.anchors or modulus is not None:
@@ -105,15 +119,14 @@ def closest_return(dynamics: Dynamics, point: State, sizes: State, max_period: A
         # A longer period must be clearly better: multiples of a period return about as closely.
         better = (4 * distance < best.distance) & (best.distance > same_point(distance))
         found = Return(period, distance, best.exact, tuple(vanishing))
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), found, best)
+        best = choose(better, found, best)
         return current, peaks, best._replace(exact=best.exact | every(repeats))
 
-    nothing = Return(jnp.int32(0), jnp.full_like(point[0], jnp.inf), no, (no,) * len(point))
     peaks = {index: jnp.zeros_like(point[0]) for index in dynamics.anchors}
-    return lax.fori_loop(jnp.int32(1), max_period + 1, look, (point, peaks, nothing))[2]
+    return lax.fori_loop(jnp.int32(1), max_period + 1, look, (point, peaks, no_return(point)))[2]
 
 
-class _Lap(NamedTuple):
+class Lap(NamedTuple):
     """Once round a cycle: where it ends, and the Jacobian as `matrix * 2**doublings`."""
 
     end: State
@@ -127,7 +140,7 @@ class _Lap(NamedTuple):
         return self.matrix * floats.power_of_two(exponent, self.matrix.dtype)
 
 
-def _lap(dynamics: Dynamics, point: State, period: Array, vanishing: tuple[Array, ...]) -> _Lap:
+def lap(dynamics: Dynamics, point: State, period: Array, vanishing: tuple[Array, ...]) -> Lap:
     """The rows and columns of vanishing species are 0: their multipliers are taken apart."""
 
     def step(carry: tuple[Array, State, Rows, Array]) -> tuple[Array, State, Rows, Array]:
@@ -151,12 +164,12 @@ def _lap(dynamics: Dynamics, point: State, period: Array, vanishing: tuple[Array
     none = jnp.zeros_like(floats.binary_exponent(point[0]))
     start = (jnp.int32(0), point, without_vanishing(identity_rows(point)), none)
     _, end, rows, doublings = lax.while_loop(lambda carry: carry[0] < period, step, start)
-    return _Lap(end, as_matrix(rows), doublings)
+    return Lap(end, as_matrix(rows), doublings)
 
 
 class _Polish(NamedTuple):
     point: State
-    lap: _Lap
+    lap: Lap
     correction: State
     size: Array
     last_size: Array
@@ -185,26 +198,22 @@ def _newton(face: Dynamics, point: State, found: Return, inverse_scales: State) 
 
     def improve(current: _Polish) -> _Polish:
         moved = tuple(x + dx for x, dx in zip(current.point, current.correction, strict=True))
-        lap = _lap(face, moved, found.period, found.vanishing)
-        gaps = face.definition.difference(lap.end, moved)
+        once = lap(face, moved, found.period, found.vanishing)
+        gaps = face.definition.difference(once.end, moved)
         residual = [
             jnp.where(gone, 0, gap) for gone, gap in zip(found.vanishing, gaps, strict=True)
         ]
         closed = largest(residual) == 0
         correction = tuple(
-            jnp.where(closed, 0, x) for x in solve(identity - lap.jacobian, residual)
+            jnp.where(closed, 0, x) for x in solve(identity - once.jacobian, residual)
         )
         size = largest(x * inverse for x, inverse in zip(correction, inverse_scales, strict=True))
-        first = jax.tree.map(
-            lambda new, old: jnp.where(current.count == 0, new, old),
-            _invariants(lap.jacobian),
-            current.first_invariants,
-        )
-        return _Polish(moved, lap, correction, size, current.size, first, current.count + 1)
+        first = choose(current.count == 0, _invariants(once.jacobian), current.first_invariants)
+        return _Polish(moved, once, correction, size, current.size, first, current.count + 1)
 
-    lap = _Lap(point, identity, jnp.zeros_like(floats.binary_exponent(zero)))
+    no_lap = Lap(point, identity, jnp.zeros_like(floats.binary_exponent(zero)))
     far = zero + jnp.inf
-    start = _Polish(point, lap, (zero,) * len(point), far, far, (zero, zero), jnp.int32(0))
+    start = _Polish(point, no_lap, (zero,) * len(point), far, far, (zero, zero), jnp.int32(0))
     return lax.while_loop(improving, improve, start)
 
 
@@ -239,19 +248,19 @@ def polish(dynamics: Dynamics, point: State, sizes: State, found: Return) -> Cyc
     guess = tuple(jnp.where(gone, 0, x) for gone, x in zip(found.vanishing, point, strict=True))
     result = _newton(face, guess, found, inverse_scales)
 
-    lap, steps = result.lap, found.period.astype(point[0].dtype)
-    along = floats.log_magnitude(eigenvalues(lap.matrix).moduli[0])
-    along += lap.doublings.astype(along.dtype) * math.log(2)
+    once, steps = result.lap, found.period.astype(point[0].dtype)
+    along = jnp.log(eigenvalues(once.matrix).moduli[0])
+    along += once.doublings.astype(along.dtype) * math.log(2)
     growth, distance = along, _distance(face, result.point, guess, inverse_scales)
     for index, share in _shares(dynamics, point, sizes).items():
         gone = found.vanishing[index]
-        growth = jnp.where(gone, jnp.maximum(growth, lap.end[index]), growth)
+        growth = jnp.where(gone, jnp.maximum(growth, once.end[index]), growth)
         distance = jnp.where(gone, jnp.maximum(distance, share), distance)
     margin = 1 - jnp.exp(growth)
     blur = 32 * eps / jnp.abs(margin)
 
     # The map must be nearly linear between the orbit and the cycle, compared with its contraction.
-    pairs = zip(_invariants(lap.jacobian), result.first_invariants, strict=True)
+    pairs = zip(_invariants(once.jacobian), result.first_invariants, strict=True)
     nonlinearity = largest(at_cycle - at_orbit for at_cycle, at_orbit in pairs)
     converged = result.size <= same_point(growth) + blur
     caught = converged & (distance <= _CAUGHT * margin) & (nonlinearity <= margin / 4)
@@ -273,7 +282,7 @@ def polish(dynamics: Dynamics, point: State, sizes: State, found: Return) -> Cyc
     # The multiplier is uncertain by about as much as the cycle's position is.
     uncertainty = 64 * steps * (eps + jnp.where(trusted, result.size, 0))
     relative = uncertainty * jnp.where(growth == along, 1 + jnp.exp(-growth), 1 + jnp.abs(growth))
-    error = jnp.where(growth == -jnp.inf, 0, floats.log_magnitude(1 + relative) / steps)
+    error = jnp.where(growth == -jnp.inf, 0, jnp.log(1 + relative) / steps)
     extinct = tuple(
         found.vanishing[index]
         if index in dynamics.anchors

@@ -40,8 +40,9 @@ class Dynamics:
             # Clipped, so that exp(u) can reach the escape radius from any start.
             anchor = jnp.sign(start) * jnp.clip(jnp.abs(start), 1 / _ANCHOR_RANGE, _ANCHOR_RANGE)
             self.anchors[index] = jnp.where(absent[index], 0, anchor) if absent else anchor
+        program = definition.rule.program(cell.start[0].dtype, definition.growth)
         self._step = _specialised(
-            definition.rule.program(cell.start[0].dtype, definition.growth),
+            program.unwrapped(definition.moduli),
             definition.size + len(self.anchors),
             [*self.anchors.values(), *cell.params],
         )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbif.kernels.matrices import largest, solve
+from jaxbif.kernels.matrices import largest, ranked, solve
 
 _SWEEPS_PER_EIGENVALUE = 40
 _BALANCING_PASSES = 12
@@ -76,10 +76,7 @@ def _by_iteration(matrix: Array) -> Eigenvalues:
         return scale * jnp.where(opens, jnp.pad(opening, (0, 1)), rest)
 
     values = Eigenvalues(by_block(first, second, diagonal), by_block(imag, 0 - imag, 0))
-    index, moduli = jnp.arange(size), values.moduli
-    tied = (moduli[None, :] == moduli[:, None]) & (index[None, :] < index[:, None])
-    rank = jnp.sum((moduli[None, :] > moduli[:, None]) | tied, axis=1)
-    chosen = index[:, None] == rank[None, :]
+    chosen = jnp.arange(size)[:, None] == ranked(values.moduli)[None, :]
     return Eigenvalues(
         *(jnp.where(converged, jnp.where(chosen, part, 0).sum(axis=1), jnp.nan) for part in values)
     )

@@ -11,13 +11,13 @@ from jaxbif.kernels.dynamics import RARE, Dynamics
 from jaxbif.kernels.exponents import Window, steadily_falling
 from jaxbif.kernels.labels import Regime, first_of
 from jaxbif.kernels.matrices import every, largest, some
-from jaxbif.models.definition import State
+from jaxbif.models.definition import State, underflow_zone
 
 # Chaos: the exponent is this many errors above 0, and the tangent grew this many e-folds.
 _SIGNIFICANCE = 4.0
 _CHAOTIC_STRETCH = 16.0
 # An invariant curve: over the window the tangent's weighted growth is below this many e-folds.
-_NEUTRAL_STRETCH = 0.03
+_NEUTRAL_STRETCH = 0.15
 # On an attractor, a state's range in one half of a window is at most this many times the other's.
 _WIDENING = 8.0
 # A state that has risen steadily to this many times its start is diverging.
@@ -60,13 +60,13 @@ def _habit(dynamics: Dynamics, index: int, low: Array, high: Array, size: Array)
         extinct |= peaks[3] == -jnp.inf
         huge = peaks[3] > math.log(_RUNAWAY)
     else:
-        peaks = floats.log_magnitude(largest([low, high]))
+        peaks = jnp.log(largest([low, high]))
         noise = 64 * floats.epsilon(size) * size
         falling = steadily_falling(peaks)
-        vanished = peaks[3] == -jnp.inf
-        extinct = vanished | (falling & (peaks[3] < RARE + floats.log_magnitude(size)))
+        vanished = peaks[3] < math.log(underflow_zone(size))
+        extinct = vanished | (falling & (peaks[3] < RARE + jnp.log(size)))
         start = largest([dynamics.cell.start[index], jnp.ones_like(size)])
-        huge = peaks[3] > floats.log_magnitude(start * _RUNAWAY)
+        huge = peaks[3] > jnp.log(start * _RUNAWAY)
         if dynamics.definition.moduli[index] is not None:
             extinct = falling = no
     early, late = highs[0] - lows[0], highs[1] - lows[1]
@@ -89,20 +89,23 @@ def weigh(
     settled = every(habit.settled for habit in habits)
     stretch = window.exponent * steps
     chaotic = (window.exponent > _SIGNIFICANCE * window.error) & (stretch > _CHAOTIC_STRETCH)
+    contracting = (window.exponent < -_SIGNIFICANCE * window.error) & (stretch < -_CHAOTIC_STRETCH)
 
-    # A rate that two windows agree on is a slow approach or escape, however small it is.
+    # A rate that two windows roughly agree on is a slow approach or escape, however small it is.
     ratio = window.weighted / before.weighted
     resolvable = jnp.abs(window.weighted) > 64 * floats.epsilon(steps)
-    steady_rate = (ratio > 0.75) & (ratio < 1.33) & resolvable
+    steady_rate = (ratio > 0.33) & (ratio < 1.6) & resolvable
     neutral = jnp.abs(window.weighted) * steps < _NEUTRAL_STRETCH
     # Among nested invariant curves, as in an area-preserving map, the tangent grows like time.
     sheared = jnp.abs(window.weighted * age - 1.1) < 0.25
-    regular = (neutral | sheared) & ~steady_rate & (jnp.abs(stretch) < _CHAOTIC_STRETCH)
+    regular = ((neutral & ~steady_rate) | sheared) & (jnp.abs(stretch) < _CHAOTIC_STRETCH)
 
     suggests = first_of(
         (some(habit.runaway for habit in habits), Regime.DIVERGED),
         (settled & chaotic, Regime.CHAOTIC),
         (settled & regular, Regime.QUASIPERIODIC),
+        # It has long since converged, to a cycle longer than those that are looked for.
+        (settled & contracting, Regime.UNRESOLVED),
         otherwise=Regime.PENDING,
     )
     on_curve = suggests == int(Regime.QUASIPERIODIC)

@@ -1,13 +1,11 @@
 """The largest Lyapunov exponent over a window of steps, with its error."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxbif.kernels import floats
 from jaxbif.kernels.dynamics import Dynamics
@@ -66,14 +64,10 @@ def new_track(orbit: Orbit) -> Track:
     return Track(orbit, generic_direction(len(orbit.point), orbit.point[0]))
 
 
-def fixed_window(dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: FixedCounts) -> Window:
-    """The window that follows `counts.drift` steps already taken."""
-    track, _ = carry_tangent(dynamics, loop, new_track(orbit), counts.align)
-    return measure(dynamics, loop, track, counts.part, counts.lead)
-
-
-def after_drift(dynamics: Dynamics, loop: Loop, counts: FixedCounts) -> Orbit:
-    return drift(dynamics, loop, begin(dynamics), counts.drift)
+def fixed_window(dynamics: Dynamics, loop: Loop, counts: FixedCounts) -> Window:
+    """The window that ends exactly `transient + steps` iterations after the start."""
+    track = new_track(drift(dynamics, loop, begin(dynamics), counts.drift))
+    return measure(dynamics, loop, track, counts.part, counts.align, counts.lead)
 
 
 def measure(
@@ -81,45 +75,39 @@ def measure(
     loop: Loop,
     track: Track,
     part: Count,
+    align: Count = 0,
     lead: Count = 0,
     scales: State | None = None,
 ) -> Window:
-    """Follow `track` for `lead + PARTS * part` steps."""
+    """Follow `track` for `align` steps, then measure it over `lead + PARTS * part` more."""
     one = jnp.ones_like(track.tangent[0])
     scales = scales or (one,) * len(track.tangent)
 
-    def follow(current: Track, index: Array) -> tuple[Track, tuple[Track, Stretch]]:
+    def follow(current: Track, length: Count, index: Array) -> tuple[Track, tuple[Track, Stretch]]:
         weighting = Weighting(index * part, PARTS * part, scales)
-        following, stretch = carry_tangent(dynamics, loop, current, part, weighting)
+        following, stretch = carry_tangent(dynamics, loop, current, length, weighting)
         return following, (following, stretch)
 
-    led, lead_stretch = carry_tangent(dynamics, loop, track, lead) if _any(lead) else (track, None)
-    last, (tracks, stretches) = lax.scan(follow, led, jnp.arange(PARTS, dtype=jnp.int32))
-
-    def with_lead(name: str) -> Array:
-        """A quantity's amount before the window, in the lead and in each part."""
-        first = 0 * one if lead_stretch is None else getattr(lead_stretch, name).astype(one.dtype)
-        return _joined([0 * one, first], getattr(stretches, name).astype(one.dtype))
-
-    marks = jax.tree.map(lambda *each: _joined(each[:2], each[2]), track, led, tracks)
-    low = tuple(_by_quarter(jnp.minimum, each) for each in stretches.low)
-    high = tuple(_by_quarter(jnp.maximum, each) for each in stretches.high)
-    growth = _growth(dynamics, marks, with_lead("doublings"), with_lead("boost"), high)
+    # The marks are the ends of the alignment, of the lead and of each part.
+    last, (marks, stretches) = loop.sections([align, lead], part, PARTS, follow, track)
+    low = tuple(each[2:].reshape(4, -1).min(axis=1) for each in stretches.low)
+    high = tuple(each[2:].reshape(4, -1).max(axis=1) for each in stretches.high)
+    growth = _growth(dynamics, marks, stretches, high)
     steps = jnp.asarray(lead + PARTS * part).astype(one.dtype)
-    faults = with_lead("fault")
-    fault = total(faults)
-    exponent = jnp.where(fault == 0, total(growth) / steps, fault)
+    faults = stretches.fault[1:]
+    fault = jnp.sum(faults)
+    exponent = jnp.where(fault == 0, jnp.sum(growth) / steps, fault)
     error = _standard_error(growth[1:], jnp.asarray(part).astype(one.dtype), steps)
     error += 4 * floats.epsilon(one) * (1 + jnp.abs(exponent))
     # One visit to a critical point makes the average −inf, but says nothing about the attractor.
-    superstable = every(each == -jnp.inf for each in faults[2:])
+    superstable = (faults[1:] == -jnp.inf).all()
     error = jnp.where(exponent == -jnp.inf, jnp.where(superstable, 0 * one, jnp.inf), error)
     alive = last.orbit.alive
     return Window(
         last,
         jnp.where(alive, exponent, jnp.nan),
         jnp.where(alive & ~jnp.isnan(exponent), error, jnp.nan),
-        total(stretches.weighted) / (PARTS * jnp.asarray(part).astype(one.dtype)) + fault,
+        jnp.sum(stretches.weighted[2:]) / (PARTS * jnp.asarray(part).astype(one.dtype)) + fault,
         alive & (fault != 0),
         low,
         high,
@@ -132,40 +120,19 @@ def steadily_falling(peaks: Array) -> Array:
     return every(4 * drop > largest(drops) for drop in drops)
 
 
-def total(values: Array) -> Array:
-    # Spelled out: a fixed order of addition, and XLA fuses it with what comes before.
-    return functools.reduce(jnp.add, list(values))
-
-
-def _any(count: Count) -> bool:
-    return not isinstance(count, int) or count > 0
-
-
-def _joined(first: Sequence[Array], rest: Array) -> Array:
-    return jnp.concatenate([jnp.stack(list(first)), rest])
-
-
-def _by_quarter(combine: jnp.ufunc, values: Array) -> Array:
-    quarters = values.reshape(4, PARTS // 4)
-    return functools.reduce(combine, [quarters[:, index] for index in range(PARTS // 4)])
-
-
-def _growth(
-    dynamics: Dynamics, marks: Track, doublings: Array, boosts: Array, peaks: State
-) -> Array:
+def _growth(dynamics: Dynamics, marks: Track, stretches: Stretch, peaks: State) -> Array:
     """The logarithm of the tangent's growth, for the original map, from each mark to the next.
 
     While populations stay bounded away from 0 in the long run, logarithms are just other
     coordinates and give the same exponent with far less noise. A dying species is different:
     in the original map its direction contracts at its mean growth rate.
     """
-    taken_out = doublings[1:] * math.log(2)
+    dtype = stretches.fault.dtype
+    taken_out = stretches.doublings[1:].astype(dtype) * math.log(2)
 
     def growth_of(components: Sequence[Array]) -> Array:
-        size = largest(components)
-        inverse = 1 / lax.stop_gradient(jnp.where(size > 0, size, 1))
-        square = sum(((each * inverse) ** 2 for each in components), jnp.zeros_like(size))
-        level = floats.log_magnitude(square) / 2 - floats.log_magnitude(inverse)
+        # The tangent has just been rescaled, so its square is in range.
+        level = floats.log_magnitude(sum(each * each for each in components)) / 2  # type: ignore[arg-type]
         return taken_out + (level[1:] - level[:-1])
 
     if not dynamics.anchors:
@@ -174,24 +141,24 @@ def _growth(
         index: steadily_falling(peaks[index]) | (anchor == 0)
         for index, anchor in dynamics.anchors.items()
     }
-    put_in = jnp.where(some(falling.values()), boosts[1:] * math.log(2), 0)
+    put_in = jnp.where(some(falling.values()), stretches.boost[1:].astype(dtype) * math.log(2), 0)
     others = [jnp.where(falling.get(i, False), 0, each) for i, each in enumerate(marks.tangent)]
     best = growth_of(others) - put_in
     rare = dynamics.rare(tuple(each[-1] for each in marks.orbit.point))
     for index, is_falling in falling.items():
         coordinate = marks.orbit.point[index]
         own = growth_of([marks.tangent[index]]) - put_in
-        own = jnp.where(rare[index] | ~jnp.isfinite(total(own)), 0, own)
+        own = jnp.where(rare[index] | ~jnp.isfinite(jnp.sum(own)), 0, own)
         own += jnp.where(coordinate[1:] == -jnp.inf, -jnp.inf, coordinate[1:] - coordinate[:-1])
-        best = jnp.where(is_falling & ~(total(best) > total(own)), own, best)
+        best = jnp.where(is_falling & ~(jnp.sum(best) > jnp.sum(own)), own, best)
     return best
 
 
 def _standard_error(growth: Array, part: Array, steps: Array) -> Array:
     """By batch means; no less than the drift between the halves, which a transient causes."""
     rates = growth / part
-    mean = total(rates) / PARTS
-    variance = total((rates - mean) ** 2) / (PARTS - 1)
-    drift = (total(rates[: PARTS // 2]) - total(rates[PARTS // 2 :])) / PARTS
+    mean = jnp.sum(rates) / PARTS
+    variance = jnp.sum((rates - mean) ** 2) / (PARTS - 1)
+    drift = (jnp.sum(rates[: PARTS // 2]) - jnp.sum(rates[PARTS // 2 :])) / PARTS
     error = jnp.maximum(jnp.sqrt(variance * part / steps), jnp.abs(drift))
     return jnp.where(part > 0, error, jnp.inf)

@@ -4,12 +4,16 @@ import enum
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbif.kernels.loop import Loop
+from jaxbif.kernels.matrices import choose
 from jaxbif.models.definition import Params, State
 
 T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
 
 class Cell(NamedTuple):
@@ -26,6 +30,18 @@ class Variable(NamedTuple):
     dims: tuple[str, ...] = ()
     kind: str | type[enum.IntEnum] = "float"
 
+    def dtype(self, precision: str) -> np.dtype:
+        if not isinstance(self.kind, str):
+            return np.dtype("int8")
+        return np.dtype(precision if self.kind == "float" else self.kind)
+
+
+class Table(Protocol[T_co]):
+    """A pytree of scalars for each cell of a batch, in a form that is cheap to reorder."""
+
+    def read(self) -> T_co:
+        """The pytree, with a leading cell axis on each leaf."""
+
 
 class Batch(Protocol):
     """Many cells. A kernel applies one-cell functions to them and never sees their layout."""
@@ -37,11 +53,40 @@ class Batch(Protocol):
     def map(self, function: Callable[..., T], *inputs: Any) -> T:
         """`function(cell, *inputs)` for every cell. Inputs and result have a leading cell axis."""
 
-    def update(self, function: Callable[..., T], where: Array, current: T, *inputs: Any) -> T:
-        """Like `map`, on the cells chosen by `where` alone. The others keep `current`."""
+    def table(self, function: Callable[..., T], *inputs: Any) -> Table[T]:
+        """Like `map`, for a state that `update` will work on."""
+
+    def update(
+        self, function: Callable[[Cell, T], T], table: Table[T], where: Array | None
+    ) -> Table[T]:
+        """`function(cell, state)` on the cells chosen by `where`, or on all. The rest cost nothing."""
 
     def any(self, where: Array) -> Array:
         """Whether `where` holds in any cell."""
+
+
+def with_retry(
+    batch: Batch,
+    attempt: Callable[[Loop, Cell, T], tuple[T, Array]],
+    table: Table[tuple[T, Array]],
+    where: Array | None,
+) -> Table[tuple[T, Array]]:
+    """Update the cells in `where`; those whose attempt reports strain are redone step by step."""
+
+    def run(loop: Loop, again: Any, table: Table[tuple[T, Array]]) -> Table[tuple[T, Array]]:
+        def on_cell(cell: Cell, row: tuple[T, Array]) -> tuple[T, Array]:
+            result, strained = attempt(loop, cell, row[0])
+            retry = strained & ~jnp.asarray(again)
+            return choose(retry, row[0], result), retry
+
+        if again is False:
+            return batch.update(on_cell, table, where)
+        first = ~jnp.asarray(again)
+        return batch.update(
+            on_cell, table, table.read()[1] | (first if where is None else first & where)
+        )
+
+    return batch.loop.twice(run, table)
 
 
 class Kernel(Protocol):

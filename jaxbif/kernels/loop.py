@@ -1,9 +1,10 @@
 """The one loop that every orbit runs in."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,13 +25,49 @@ class Loop:
     differentiated. Rolled, it is smaller and faster on a CPU, and any count shares one program.
     """
 
-    stride: int
+    stride: Any
     unrolled: bool
 
-    @property
-    def careful(self) -> "Loop":
-        """The same loop with a pause after every step."""
-        return Loop(1, self.unrolled)
+    def twice(self, attempt: Callable[["Loop", Any, Outer], Outer], carry: Outer) -> Outer:
+        """`attempt(loop, again, carry)`, and then again with a pause after every step.
+
+        The second attempt is for the few cells whose numbers left the range of floats in a stride.
+        """
+        if self.unrolled:
+            return attempt(Loop(1, True), True, attempt(self, False, carry))
+
+        def either(index: Array, carry: Outer) -> Outer:
+            stride = jnp.where(index == 0, jnp.int32(self.stride), 1)
+            return attempt(Loop(stride, False), index > 0, carry)
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(2), either, carry)  # type: ignore[no-any-return]
+
+    def sections(
+        self,
+        leading: Sequence[Count],
+        length: Count,
+        repeats: int,
+        section: Callable[[Outer, Count, Array], tuple[Outer, Any]],
+        carry: Outer,
+    ) -> tuple[Outer, Any]:
+        """`section(carry, length, index)` for each leading length, then `repeats` times for `length`.
+
+        The records that it returns are stacked. The leading sections have negative indices.
+        """
+        indices = jnp.arange(-len(leading), repeats, dtype=jnp.int32)
+        if not self.unrolled:
+            lengths = jnp.full(len(indices), length, jnp.int32)
+            for position, each in enumerate(leading):
+                lengths = jnp.where(indices == position - len(leading), each, lengths)
+            return lax.scan(lambda each, pair: section(each, *pair), carry, (lengths, indices))
+        records = []
+        for each, index in zip(leading, indices, strict=False):
+            carry, record = section(carry, each, index)
+            records.append(jax.tree.map(lambda x: x[None], record))
+        carry, rest = lax.scan(
+            lambda each, i: section(each, length, i), carry, indices[len(leading) :]
+        )
+        return carry, jax.tree.map(lambda *each: jnp.concatenate(each), *records, rest)
 
     def run(
         self,
@@ -59,7 +96,7 @@ class Loop:
         if not self.unrolled:
             carry = lax.while_loop(
                 lambda each: each[2] < count,
-                lambda each: take(1 if stride == 1 else jnp.minimum(stride, count - each[2]), each),
+                lambda each: take(jnp.minimum(stride, count - each[2]), each),
                 carry,
             )
         elif isinstance(count, int):

@@ -6,13 +6,15 @@ to one function. Matrix products would run in reduced precision on both accelera
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbif.models.definition import State
+
+T = TypeVar("T")
 
 # Up to this size, work is spelled out entry by entry; above it, that compiles too slowly.
 SPELLED_OUT = 3
@@ -33,11 +35,16 @@ def some(conditions: Iterable[Array]) -> Array:
     return functools.reduce(jnp.logical_or, conditions, jnp.asarray(False))
 
 
-def product(left: Array, right: Array) -> Array:
-    if len(left) <= SPELLED_OUT:
-        terms = (left[:, k, None] * right[None, k, :] for k in range(len(left)))
-        return functools.reduce(jnp.add, terms)
-    return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
+def choose(condition: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over a pytree."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)  # type: ignore[no-any-return]
+
+
+def ranked(values: Array) -> Array:
+    """Each value's place in descending order, ties in the order given. It needs no sort."""
+    earlier = jnp.tri(len(values), k=-1, dtype=bool)
+    tied = (values[None, :] == values[:, None]) & earlier
+    return jnp.sum((values[None, :] > values[:, None]) | tied, axis=1)
 
 
 def identity_rows(like: State) -> Rows:

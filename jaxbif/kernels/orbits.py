@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxbif.kernels.dynamics import Dynamics, escape_radius
 from jaxbif.kernels.labels import Status, first_of
 from jaxbif.kernels.loop import QUANTUM, Count, Loop
-from jaxbif.kernels.matrices import every, largest
-from jaxbif.models.definition import State
+from jaxbif.kernels.matrices import every, largest, some
+from jaxbif.models.definition import State, underflow_zone
 
 
 class Orbit(NamedTuple):
@@ -36,7 +36,7 @@ def checked(dynamics: Dynamics, orbit: Orbit, point: State, clearance: Array) ->
     """`orbit` moved on to `point`, unless it has failed on the way."""
     alive = orbit.alive & dynamics.bounded(point)
     if dynamics.clearances(point):
-        alive &= narrowed(dynamics, clearance, point) >= 0
+        alive &= narrowed(dynamics, clearance, point) >= -underflow_zone(clearance)
     kept = tuple(jnp.where(alive, new, old) for new, old in zip(point, orbit.point, strict=True))
     return Orbit(kept, alive)
 
@@ -76,8 +76,7 @@ def step_status(dynamics: Dynamics, point: State, following: State) -> Array:
         # A growth factor below 0 has no logarithm, and takes a population out of its domain.
         plain = definition.advance(before, dynamics.cell.params)
         left |= is_nan & definition.outside(plain)
-        absent_and_undefined = jnp.isnan(largest(plain)) & ~dynamics.bounded(following)
-        is_nan |= absent_and_undefined
+        is_nan |= some((a == 0) & ~(following[i] < jnp.inf) for i, a in dynamics.anchors.items())
     return first_of(
         (left, Status.INFEASIBLE),
         (is_nan & ~overflowed, Status.UNDEFINED),

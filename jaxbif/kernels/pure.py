@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbif.errors import whole_number
-from jaxbif.kernels import exponents, orbits
+from jaxbif.errors import InvalidValueError, whole_number
+from jaxbif.kernels import exponents, orbits, spectrum
 from jaxbif.kernels.dynamics import Dynamics
 from jaxbif.kernels.eigenvalues import eigenvalues
 from jaxbif.kernels.kernel import Cell
@@ -26,7 +26,7 @@ from jaxbif.kernels.newton import find_root
 from jaxbif.models.definition import Definition, Params, State
 from jaxbif.models.model import Model, unpack
 
-MAX_STEPS = 500_000_000
+MAX_STEPS = 250_000_000
 MAX_PERIOD = 4096
 _NEWTON_STEPS = 100
 # A pause after every step is safe at any rate of growth, and fixed counts allow `grad`.
@@ -93,13 +93,44 @@ def mle(model: Model, steps: int = 2000, transient: int = 1000) -> Result:
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _mle(definition: Definition, cell: Cell, counts: exponents.FixedCounts) -> Result:
+    window = exponents.fixed_window(Dynamics(definition, cell), STEPWISE, counts)
+    return _with_status(definition, cell, window.track.orbit, window.exponent)
+
+
+def lyapunov_spectrum(model: Model, steps: int = 2000, transient: int = 1000) -> Result:
+    """All the Lyapunov exponents, descending, with shape (states,).
+
+    A direction that a singular Jacobian wipes out has the exponent −inf.
+
+    >>> total = jb.lyapunov_spectrum(jb.models.henon).value.sum()
+    >>> print(f"{np.exp(total):.4f}")
+    0.3000
+    """
+    definition, params, start = unpack(model)
+    counts = spectrum.SpectrumCounts.of(*read_counts(transient, steps), definition.size)
+    return _spectrum(definition, Cell(params, start), counts)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def _spectrum(definition: Definition, cell: Cell, counts: spectrum.SpectrumCounts) -> Result:
     dynamics = Dynamics(definition, cell)
-    settled = exponents.after_drift(dynamics, STEPWISE, counts)
-    window = exponents.fixed_window(dynamics, STEPWISE, settled, counts)
-    return with_status(definition, cell, window.track.orbit, window.exponent)
+    found = spectrum.measure_spectrum(dynamics, STEPWISE, orbits.begin(dynamics), counts)
+    return _with_status(definition, cell, found.end, found.plain)
 
 
-def with_status(definition: Definition, cell: Cell, end: orbits.Orbit, value: Array) -> Result:
+def kaplan_yorke(exponents: Any) -> Array:
+    """The Kaplan-Yorke dimension of one spectrum.
+
+    >>> float(jb.kaplan_yorke([0.5, -2.0]))
+    1.25
+    """
+    values = jnp.asarray(exponents, float)
+    if values.ndim != 1:
+        raise InvalidValueError(f"Expected one spectrum, not an array of shape {values.shape}.")
+    return spectrum.dimension(spectrum.descending(values))
+
+
+def _with_status(definition: Definition, cell: Cell, end: orbits.Orbit, value: Array) -> Result:
     """`value` with the reason, if any, why the orbit that gave it failed."""
     status = orbits.diagnose(Dynamics(definition, lax.stop_gradient(cell)), end)
     undefined = (status == 0) & jnp.isnan(value).any()

@@ -2,23 +2,22 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbif.kernels import cycles, evidence, exponents, orbits
 from jaxbif.kernels.dynamics import Dynamics
 from jaxbif.kernels.evidence import Evidence
-from jaxbif.kernels.exponents import PARTS, FixedCounts, Window
-from jaxbif.kernels.kernel import Batch, Cell, Variable
+from jaxbif.kernels.exponents import PARTS, FixedCounts
+from jaxbif.kernels.kernel import Batch, Cell, Table, Variable, with_retry
 from jaxbif.kernels.labels import Regime, Status, first_of
-from jaxbif.kernels.loop import QUANTUM, Loop
-from jaxbif.kernels.matrices import largest
+from jaxbif.kernels.loop import Loop
+from jaxbif.kernels.matrices import choose, largest
 from jaxbif.kernels.orbits import Orbit
+from jaxbif.kernels.rounds import Rounds
 from jaxbif.kernels.tangents import Track
 from jaxbif.models.definition import Definition, State
 
@@ -32,7 +31,7 @@ REGIME_VARIABLES = {
     "period": Variable("minimal period, or 0 where there is none", kind="int32"),
     "extinct": Variable("whether the state dies out", ("state",), "bool"),
 }
-_MOST_ROUNDS = 48
+_CHAOTIC_STREAK = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,156 +42,129 @@ class FixedExponent:
     variables = MLE_VARIABLES
 
     def run(self, batch: Batch, counts: FixedCounts, given: Mapping[str, Any]) -> dict[str, Any]:
-        def summary(_: Dynamics, window: Window) -> tuple[Array, Array]:
-            return window.exponent, window.error
+        def measure(loop: Loop, cell: Cell, _: tuple) -> tuple[tuple, Array]:
+            window = exponents.fixed_window(Dynamics(self.definition, cell), loop, counts)
+            return (window.exponent, window.error), window.strained
 
-        exponent, error = _fixed_run(self.definition, batch, counts, summary)
+        blank = batch.table(lambda cell: ((cell.start[0],) * 2, jnp.asarray(False)))
+        exponent, error = with_retry(batch, measure, blank, None).read()[0]
         return {"mle": exponent, "mle_error": error}
 
 
-def _fixed_run(definition: Definition, batch: Batch, counts: FixedCounts, summary: Any) -> Any:
-    """`summary(dynamics, window)` for each cell, taking short strides where long ones overflow."""
-
-    def from_orbit(loop: Loop, cell: Cell, orbit: Orbit) -> tuple[Any, Array]:
-        dynamics = Dynamics(definition, cell)
-        window = exponents.fixed_window(dynamics, loop, orbit, counts)
-        return summary(dynamics, window), window.strained
-
-    def from_start(cell: Cell) -> tuple[Orbit, tuple[Any, Array]]:
-        orbit = exponents.after_drift(Dynamics(definition, cell), batch.loop, counts)
-        return orbit, from_orbit(batch.loop, cell, orbit)
-
-    orbit, result = batch.map(from_start)
-    careful = functools.partial(from_orbit, batch.loop.careful)
-    return batch.update(careful, result[1], result, orbit)[0]
-
-
 class Verdict(NamedTuple):
-    """A cell's results so far. `point` is on its attractor, in working coordinates."""
+    """A cell's results so far."""
 
     regime: Array
     period: Array
     exponent: Array
     error: Array
-    point: State
     extinct: tuple[Array, ...]
 
 
 class Progress(NamedTuple):
-    """An undecided cell. `sizes` holds the largest magnitude that each state has been seen at."""
+    """All that is known of a cell.
+
+    Attributes:
+        sizes: The largest magnitude that each state has been seen at.
+        streak: How many windows in a row have suggested the same regime.
+    """
 
     track: Track
     sizes: State
     evidence: Evidence
-    agreed: Array
+    streak: Array
+    found: cycles.Return
+    verdict: Verdict
+
+    @property
+    def is_open(self) -> Array:
+        return self.track.orbit.alive & (self.verdict.regime == int(Regime.PENDING))
+
+    def moved(self, dynamics: Dynamics, track: Track) -> "Progress":
+        pairs = zip(self.sizes, dynamics.state(track.orbit.point), strict=True)
+        return self._replace(track=track, sizes=tuple(map(largest, pairs)))
 
 
-class Rounds(NamedTuple):
-    """The plan of an adaptive run: after each round, the undecided cells are examined.
-
-    The first `drifts` rounds are the transient. The rest are windows of doubling length.
-    """
-
-    lengths: Any
-    drifts: Any
-    count: Any
-    max_period: Any
-
-    @classmethod
-    def of(cls, transient: int, steps: int, max_steps: int, max_period: int) -> "Rounds":
-        lengths: list[int] = []
-        # Early looks finish strongly attracted cells in a fraction of the transient.
-        while sum(lengths) < transient:
-            wanted = min(max(QUANTUM, 2 * sum(lengths)), transient - sum(lengths))
-            lengths.append(_rounded_up(wanted, QUANTUM))
-        drifts = len(lengths)
-        lengths.append(_rounded_up(steps, PARTS * QUANTUM))
-        while sum(lengths) + 2 * lengths[-1] <= max_steps:
-            lengths.append(2 * lengths[-1])
-        padded = np.pad(np.array(lengths, np.int32), (0, _MOST_ROUNDS - len(lengths)))
-        return cls(padded, np.int32(drifts), np.int32(len(lengths)), np.int32(max_period))
-
-    @staticmethod
-    def default_budget(transient: int, steps: int) -> int:
-        """Enough for about 130,000 steps, and for the two windows that chaos needs."""
-        window = _rounded_up(steps, PARTS * QUANTUM)
-        return _rounded_up(transient, QUANTUM) + max(63 * PARTS * QUANTUM, 3 * window)
+# With each cell's progress goes whether its last window must be measured again.
+Ledger = Table[tuple[Progress, Array]]
 
 
-def _rounded_up(count: int, unit: int) -> int:
-    return -(-count // unit) * unit
+def _begin(definition: Definition, batch: Batch) -> Ledger:
+    def begin(cell: Cell) -> tuple[Progress, Array]:
+        track = exponents.new_track(orbits.begin(Dynamics(definition, cell)))
+        sizes, no, none = tuple(map(jnp.abs, cell.start)), jnp.asarray(False), jnp.int32(0)
+        seen = evidence.no_evidence(sizes)
+        verdict = Verdict(none, none, seen.exponent, seen.error, seen.extinct)
+        return Progress(track, sizes, seen, none, cycles.no_return(sizes), verdict), no
+
+    return batch.table(begin)
 
 
-def _is(regime: Array, *labels: Regime) -> Array:
-    return functools.reduce(jnp.logical_or, [regime == int(label) for label in labels])
-
-
-def _seen(dynamics: Dynamics, sizes: State, point: State) -> State:
-    return tuple(largest(pair) for pair in zip(sizes, dynamics.state(point), strict=True))
-
-
-def _undecided(point: State) -> Verdict:
-    nothing = evidence.no_evidence(point)
-    none = jnp.int32(0)
-    return Verdict(none, none, nothing.exponent, nothing.error, point, nothing.extinct)
-
-
-def _examine(
+def _where(
     definition: Definition,
     batch: Batch,
-    open_cells: Array,
-    progress: Progress,
-    verdict: Verdict,
-    max_period: Array,
-) -> Verdict:
+    ledger: Ledger,
+    where: Array,
+    change: Callable[[Dynamics, Progress], Progress],
+) -> Ledger:
+    def apply(cell: Cell, row: tuple[Progress, Array]) -> tuple[Progress, Array]:
+        return change(Dynamics(definition, cell), row[0]), row[1]
+
+    return batch.update(apply, ledger, where)
+
+
+def _examine(definition: Definition, batch: Batch, ledger: Ledger, max_period: Array) -> Ledger:
     """Decide the open cells that the evidence allows: by a cycle if there is one."""
-    orbit, sizes = progress.track.orbit, progress.sizes
-    looked_at = open_cells & orbit.alive
 
-    def look(cell: Cell, point: State, sizes: State) -> cycles.Return:
-        return cycles.closest_return(Dynamics(definition, cell), point, sizes, max_period)
+    def look(dynamics: Dynamics, now: Progress) -> Progress:
+        found = cycles.closest_return(dynamics, now.track.orbit.point, now.sizes, max_period)
+        seen = now.evidence
+        # One window can be a transient, and chaotic transients last the longest.
+        agreed = now.streak >= jnp.where(seen.suggests == int(Regime.CHAOTIC), _CHAOTIC_STREAK, 2)
+        # An orbit that hugs a cycle which does not attract it is lingering, not wandering.
+        wandering = agreed & (found.distance > cycles.same_point(found.distance))
+        regime = jnp.where(wandering, seen.suggests, int(Regime.PENDING))
+        verdict = Verdict(regime, jnp.int32(0), seen.exponent, seen.error, seen.extinct)
+        return now._replace(found=found, verdict=verdict)
 
-    def polish(cell: Cell, point: State, sizes: State, found: cycles.Return) -> Verdict:
-        return Verdict(*cycles.polish(Dynamics(definition, cell), point, sizes, found))
+    def polish(dynamics: Dynamics, now: Progress) -> Progress:
+        cycle = cycles.polish(dynamics, now.track.orbit.point, now.sizes, now.found)
+        on_cycle = now._replace(
+            track=now.track._replace(orbit=Orbit(cycle.point, now.track.orbit.alive)),
+            verdict=Verdict(cycle.regime, cycle.period, cycle.exponent, cycle.error, cycle.extinct),
+        )
+        return choose(cycle.regime != int(Regime.PENDING), on_cycle, now)
 
-    no = jnp.zeros_like(open_cells)
-    far = jnp.full_like(sizes[0], jnp.inf)
-    found = cycles.Return(jnp.zeros_like(verdict.period), far, no, (no,) * definition.size)
-    found = batch.update(look, looked_at, found, orbit.point, sizes)
-    near = looked_at & (found.distance < cycles.NEAR)
-    verdict = batch.update(polish, near, verdict, orbit.point, sizes, found)
-
-    # An orbit that hugs a cycle which does not attract it is lingering, not wandering.
-    wandering = progress.agreed & (found.distance > cycles.same_point(far))
-    seen = progress.evidence
-    regime = jnp.where(wandering, seen.suggests, 0)
-    regime = jnp.where(orbit.alive, regime, int(Regime.UNDEFINED))
-    none = jnp.zeros_like(verdict.period)
-    by_window = Verdict(regime, none, seen.exponent, seen.error, orbit.point, seen.extinct)
-    no_cycle = open_cells & _is(verdict.regime, Regime.PENDING)
-    return jax.tree.map(lambda a, b: jnp.where(no_cycle, a, b), by_window, verdict)
+    was_open = ledger.read()[0].is_open
+    ledger = _where(definition, batch, ledger, was_open, look)
+    near = was_open & (ledger.read()[0].found.distance < cycles.NEAR)
+    return _where(definition, batch, ledger, near, polish)
 
 
-def _results(definition: Definition, batch: Batch, verdict: Verdict) -> dict[str, Any]:
-    """Name each failure, which `_examine` leaves as `UNDEFINED`, and give up on the rest."""
+def _results(definition: Definition, batch: Batch, ledger: Ledger) -> dict[str, Any]:
+    """Name each failure, and give up on the cells that are still open."""
 
-    def explain(cell: Cell, point: State) -> Array:
-        status = orbits.diagnose(Dynamics(definition, cell), Orbit(point, jnp.asarray(False)))
+    def explain(dynamics: Dynamics, now: Progress) -> Progress:
+        status = orbits.diagnose(dynamics, now.track.orbit)
         failures = (Status.DIVERGED, Status.UNDEFINED, Status.INFEASIBLE)
         cases = [(status == int(each), Regime[each.name]) for each in failures]
-        return first_of(*cases, otherwise=Regime.UNRESOLVED)
+        return now._replace(verdict=now.verdict._replace(regime=first_of(*cases, otherwise=0)))
 
-    failed = _is(verdict.regime, Regime.UNDEFINED)
-    regime = batch.update(explain, failed, verdict.regime, verdict.point)
-    lost = failed | _is(regime, Regime.DIVERGED)
+    failed = ~ledger.read()[0].track.orbit.alive
+    final = _where(definition, batch, ledger, failed, explain).read()[0]
+    verdict = final.verdict
+    lost = failed | (verdict.regime == int(Regime.DIVERGED))
+    regime = jnp.where(
+        verdict.regime == int(Regime.PENDING), int(Regime.UNRESOLVED), verdict.regime
+    )
     return {
         "mle": jnp.where(lost, jnp.nan, verdict.exponent),
         "mle_error": jnp.where(lost, jnp.nan, verdict.error),
-        "regime": jnp.where(regime == 0, int(Regime.UNRESOLVED), regime).astype(jnp.int8),
+        "regime": regime.astype(jnp.int8),
         "period": verdict.period,
         "extinct": jnp.stack([each & ~lost for each in verdict.extinct], axis=-1),
-        "point": verdict.point,
-        "lost": lost,
+        # For later kernels: a point on the attractor, in working coordinates.
+        "point": jnp.where(lost[:, None], jnp.nan, jnp.stack(final.track.orbit.point, axis=-1)),
     }
 
 
@@ -208,21 +180,21 @@ class FixedRegime:
     ) -> dict[str, Any]:
         counts, max_period = settings
 
-        def summary(dynamics: Dynamics, window: Window) -> tuple[Progress, Verdict]:
-            point = window.track.orbit.point
-            sizes = _seen(dynamics, dynamics.cell.start, point)
-            steps = jnp.asarray(PARTS * counts.part).astype(point[0].dtype)
+        def measure(loop: Loop, cell: Cell, before: Progress) -> tuple[Progress, Array]:
+            dynamics = Dynamics(self.definition, cell)
+            window = exponents.fixed_window(dynamics, loop, counts)
+            now = before.moved(dynamics, window.track)
+            steps = jnp.asarray(PARTS * counts.part).astype(window.error.dtype)
             age = jnp.asarray(counts.align + counts.lead).astype(steps.dtype) + steps / 2
-            seen = evidence.weigh(dynamics, window, sizes, steps, age, evidence.no_evidence(point))
+            seen = evidence.weigh(dynamics, window, now.sizes, steps, age, before.evidence)
             seen = seen._replace(exponent=window.exponent, error=window.error)
-            return Progress(window.track, sizes, seen, jnp.asarray(True)), _undecided(point)
+            return now._replace(evidence=seen, streak=jnp.int32(_CHAOTIC_STREAK)), window.strained
 
-        progress, verdict = _fixed_run(self.definition, batch, counts, summary)
-        everywhere = jnp.ones_like(progress.agreed)
-        verdict = _examine(self.definition, batch, everywhere, progress, verdict, max_period)
-        plain = progress.evidence
-        verdict = verdict._replace(exponent=plain.exponent, error=plain.error)
-        return _results(self.definition, batch, verdict)
+        ledger = with_retry(batch, measure, _begin(self.definition, batch), None)
+        plain = ledger.read()[0].evidence
+        ledger = _examine(self.definition, batch, ledger, max_period)
+        results = _results(self.definition, batch, ledger)
+        return {**results, "mle": plain.exponent, "mle_error": plain.error}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -233,58 +205,41 @@ class AdaptiveRegime:
     variables = REGIME_VARIABLES
 
     def run(self, batch: Batch, rounds: Rounds, given: Mapping[str, Any]) -> dict[str, Any]:
-        def unfinished(carry: tuple[Array, Array, Progress, Verdict]) -> Array:
-            return (carry[0] < rounds.count) & batch.any(_is(carry[3].regime, Regime.PENDING))
+        definition = self.definition
 
-        def play(carry: tuple[Array, Array, Progress, Verdict]) -> tuple:
-            index, age, progress, verdict = carry
+        def unfinished(carry: tuple[Array, Array, Ledger]) -> Array:
+            return (carry[0] < rounds.count) & batch.any(carry[2].read()[0].is_open)
+
+        def play(carry: tuple[Array, Array, Ledger]) -> tuple[Array, Array, Ledger]:
+            index, age, ledger = carry
             length, drifting = rounds.lengths[index], index < rounds.drifts
-            open_cells = _is(verdict.regime, Regime.PENDING)
-            progress = self._drift(batch, open_cells & drifting, progress, length)
-            progress = self._measure(batch, open_cells & ~drifting, progress, length, age)
-            verdict = _examine(
-                self.definition, batch, open_cells, progress, verdict, rounds.max_period
-            )
-            return index + 1, jnp.where(drifting, 0, age + length), progress, verdict
 
-        start = (jnp.int32(0), jnp.int32(0), *batch.map(self._begin))
-        return _results(self.definition, batch, lax.while_loop(unfinished, play, start)[3])
+            def drift(dynamics: Dynamics, now: Progress) -> Progress:
+                orbit = orbits.drift(dynamics, batch.loop, now.track.orbit, length)
+                return now.moved(dynamics, now.track._replace(orbit=orbit))
 
-    def _begin(self, cell: Cell) -> tuple[Progress, Verdict]:
-        track = exponents.new_track(orbits.begin(Dynamics(self.definition, cell)))
-        sizes = tuple(jnp.abs(each) for each in cell.start)
-        progress = Progress(track, sizes, evidence.no_evidence(sizes), jnp.asarray(False))
-        return progress, _undecided(track.orbit.point)
+            is_open = ledger.read()[0].is_open
+            ledger = _where(definition, batch, ledger, is_open & drifting, drift)
+            measure = functools.partial(self._measure, length, age)
+            ledger = with_retry(batch, measure, ledger, is_open & ~drifting)
+            ledger = _examine(definition, batch, ledger, rounds.max_period)
+            return index + 1, jnp.where(drifting, 0, age + length), ledger
 
-    def _drift(self, batch: Batch, where: Array, progress: Progress, length: Array) -> Progress:
-        def drift(cell: Cell, orbit: Orbit, sizes: State) -> tuple[Orbit, State]:
-            dynamics = Dynamics(self.definition, cell)
-            orbit = orbits.drift(dynamics, batch.loop, orbit, length)
-            return orbit, _seen(dynamics, sizes, orbit.point)
-
-        current = (progress.track.orbit, progress.sizes)
-        orbit, sizes = batch.update(drift, where, current, *current)
-        return progress._replace(track=progress.track._replace(orbit=orbit), sizes=sizes)
+        start = (jnp.int32(0), jnp.int32(0), _begin(definition, batch))
+        return _results(definition, batch, lax.while_loop(unfinished, play, start)[2])
 
     def _measure(
-        self, batch: Batch, where: Array, progress: Progress, length: Array, age: Array
-    ) -> Progress:
-        def measure(loop: Loop, cell: Cell, before: Progress) -> tuple[Progress, Array]:
-            dynamics = Dynamics(self.definition, cell)
-            scales = tuple(
-                jnp.ones_like(size) if index in dynamics.anchors else jnp.where(size > 0, size, 1)
-                for index, size in enumerate(before.sizes)
-            )
-            window = exponents.measure(dynamics, loop, before.track, length // PARTS, 0, scales)
-            sizes = _seen(dynamics, before.sizes, window.track.orbit.point)
-            steps = length.astype(sizes[0].dtype)
-            middle = age.astype(steps.dtype) + steps / 2
-            seen = evidence.weigh(dynamics, window, sizes, steps, middle, before.evidence)
-            # One window can be a long transient. Two that agree span three times as long.
-            agreed = seen.suggests == before.evidence.suggests
-            return Progress(window.track, sizes, seen, agreed), window.strained
-
-        current = (progress, jnp.zeros_like(where))
-        result = batch.update(functools.partial(measure, batch.loop), where, current, progress)
-        careful = functools.partial(measure, batch.loop.careful)
-        return batch.update(careful, result[1], result, progress)[0]
+        self, length: Array, age: Array, loop: Loop, cell: Cell, before: Progress
+    ) -> tuple[Progress, Array]:
+        dynamics = Dynamics(self.definition, cell)
+        scales = tuple(
+            jnp.ones_like(size) if index in dynamics.anchors else jnp.where(size > 0, size, 1)
+            for index, size in enumerate(before.sizes)
+        )
+        window = exponents.measure(dynamics, loop, before.track, length // PARTS, scales=scales)
+        now = before.moved(dynamics, window.track)
+        steps = length.astype(window.error.dtype)
+        middle = age.astype(steps.dtype) + steps / 2
+        seen = evidence.weigh(dynamics, window, now.sizes, steps, middle, before.evidence)
+        streak = jnp.where(seen.suggests == before.evidence.suggests, before.streak + 1, 1)
+        return now._replace(evidence=seen, streak=streak), window.strained

@@ -73,9 +73,9 @@ class Definition:
         result = jnp.zeros(jnp.shape(state[0]), bool)
         for value, (low, high) in zip(state, self.domain, strict=True):
             if low > -math.inf:
-                result |= value < low
+                result |= value < low - underflow_zone(value)
             if high < math.inf:
-                result |= value > high
+                result |= value > high + underflow_zone(value)
         return result
 
     def equilibrium_state(self, equilibrium: Equilibrium, params: Params, dtype: Any) -> State:
@@ -84,6 +84,12 @@ class Definition:
         if callable(result):
             result = result(**{name: values[name] for name in equilibrium.needs})
         return as_scalars(result, self.size, dtype, f"The equilibrium {equilibrium.name!r}")
+
+
+def underflow_zone(like: Array) -> float:
+    """Below this, terms of a sum are flushed to 0 one by one, so even its sign means nothing."""
+    info = jnp.finfo(jnp.result_type(like))
+    return float(info.tiny / info.eps)
 
 
 def _wrapped(angle: Array, modulus: float) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -50,6 +51,34 @@ class Program:
             results = apply(operation, [slots[slot] for slot in operation.inputs])
             slots.update(zip(operation.outputs, results, strict=True))
         return [slots[slot] for slot in self.outputs]
+
+    def unwrapped(self, moduli: Sequence[float | None]) -> "Program":
+        """Without a final `% modulus` on the outputs that have one: whole turns must be seen."""
+        makers = {slot: each for each in self.operations for slot in each.outputs}
+
+        def source(slot: int) -> int:
+            maker = makers.get(slot)
+            return (
+                source(maker.inputs[0]) if maker and maker.name == "convert_element_type" else slot
+            )
+
+        def made_by(slot: int, name: str) -> tuple[int, ...]:
+            maker = makers.get(source(slot))
+            return maker.inputs if maker and maker.name == name else ()
+
+        def lift(slot: int, modulus: float) -> int:
+            # `jnp.mod` selects between a remainder and that remainder plus the divisor.
+            remainder = made_by((*made_by(slot, "select_n")[1:2], slot)[0], "rem")
+            divisor = self.constants.get(source(remainder[1])) if remainder else None
+            if divisor is not None and math.isclose(divisor, modulus, rel_tol=1e-6):
+                return remainder[0]
+            difference = made_by(slot, "sub")
+            floored = difference and made_by(difference[1], "floor") == difference[:1]
+            return difference[0] if floored and modulus == 1 else slot
+
+        pairs = zip(self.outputs, moduli, strict=True)
+        outputs = tuple(lift(slot, modulus) if modulus else slot for slot, modulus in pairs)
+        return dataclasses.replace(self, outputs=outputs)
 
     def __call__(self, *arguments: Any) -> list[Any]:
         return self.interpret(arguments, lambda value: value, Operation.apply)

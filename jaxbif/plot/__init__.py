@@ -6,26 +6,37 @@ from typing import TYPE_CHECKING, Any
 from jaxbif.errors import unknown_name
 
 if TYPE_CHECKING:
-    from jaxbif.plot.atlases import atlas, panel
+    from jaxbif.plot.atlases import atlas, basins, panel, tongues
     from jaxbif.plot.bifurcations import branches, curves, multipliers
     from jaxbif.plot.control import stable_gains
+    from jaxbif.plot.orbits import orbit_diagram, phase_portrait, time_series
 
 _HOMES = {
     "atlas": "atlases",
+    "basins": "atlases",
     "branches": "bifurcations",
     "curves": "bifurcations",
     "multipliers": "bifurcations",
+    "orbit_diagram": "orbits",
     "panel": "atlases",
+    "phase_portrait": "orbits",
     "stable_gains": "control",
+    "time_series": "orbits",
+    "tongues": "atlases",
 }
 
 __all__ = [
     "atlas",
+    "basins",
     "branches",
     "curves",
     "multipliers",
+    "orbit_diagram",
     "panel",
+    "phase_portrait",
     "stable_gains",
+    "time_series",
+    "tongues",
 ]
 
 

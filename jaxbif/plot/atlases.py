@@ -9,12 +9,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxbif.errors import InvalidValueError, unknown_name
-from jaxbif.plot import style
-from jaxbif.plot.painting import label_axes, paint_classes, paint_numbers
+from jaxbif.plot import attractors, style
+from jaxbif.plot.orbits import orbit_diagram
+from jaxbif.plot.painting import label_axes, labelled_cells, paint_classes, paint_numbers
 from jaxbif.plot.view import View
 
 # What `atlas` shows unless told otherwise, as far as the dataset has it.
-_USUAL = ("stability", "mle", "regime", "period")
+_USUAL = ("stability", "mle", "regime", "period", "lyapunov_spectrum", "kaplan_yorke")
+_USUAL += ("rotation_number", "mean", "minimum", "maximum", "attractor_count", "basin")
 _CENTRES = {"mle": 0.0, "lyapunov_spectrum": 0.0, "spectral_radius": 1.0}
 _LONG_PERIODS = ((9, 16), (17, math.inf))
 
@@ -30,7 +32,7 @@ def atlas(
 
     Args:
         dataset: From `jb.scan` or `jb.open_atlas`. A huge store is sampled, not loaded.
-        variables: Which to show. By default stability, the exponent, regimes and periods.
+        variables: Which to show. By default the main ones of each quantity computed.
         window: By axis, `(low, high)` to crop it or one value to fix it.
         ax: Axes to draw on, one for each panel. By default a new figure is made.
 
@@ -38,6 +40,10 @@ def atlas(
         A flat array of the panels' axes.
     """
     view = View(dataset, window)
+    if variables is None and "samples" in dataset and len(view.axes) == 1:
+        return orbit_diagram(
+            dataset, window=window, ax=None if ax is None else np.reshape(ax, -1).tolist()
+        )  # type: ignore[arg-type]
     if variables is None:
         variables = [name for name in _USUAL if name in dataset] or list(
             map(str, dataset.data_vars)
@@ -82,10 +88,22 @@ def panel(
     return ax
 
 
+def tongues(dataset: xr.Dataset, **options: Any) -> Axes:
+    """The rotation number, with each Arnold tongue labelled p/q. `options` are those of `panel`."""
+    return panel(dataset, "rotation_number", **options)
+
+
+def basins(dataset: xr.Dataset, **options: Any) -> Axes:
+    """The result of `jb.basins`. `options` are those of `panel`."""
+    return panel(dataset, "basin", **options)
+
+
 def _slices(view: View, name: str) -> list[dict[str, int]]:
     """The positions along a variable's other dimensions that each make one panel."""
     if name not in view.atlas.data_vars:
         raise unknown_name("variable", name, map(str, view.atlas.data_vars))
+    if not set(view.axes) <= set(view.atlas[name].dims) or "sample" in view.atlas[name].dims:
+        raise InvalidValueError(f"{name} is not one value for each cell, so it makes no panel.")
     sizes = {str(dim): n for dim, n in view.atlas[name].sizes.items() if dim not in view.axes}
     return [dict(zip(sizes, place, strict=True)) for place in np.ndindex(*sizes.values())]
 
@@ -108,7 +126,11 @@ def _draw(ax: Axes, view: View, name: str, inner: dict[str, int]) -> None:
     painter = _PAINTERS.get(name) or _paint_plain
     title = painter(ax, view, name, inner)
     details = [
-        f"{dim} {label}" if isinstance(label, int) else style.words(label)
+        f"{dim} {label}"
+        if isinstance(label, int)
+        else label
+        if dim == "state"
+        else style.words(label)
         for dim, position in inner.items()
         for label in view.atlas[dim].values[[position]].tolist()
     ]
@@ -116,12 +138,6 @@ def _draw(ax: Axes, view: View, name: str, inner: dict[str, int]) -> None:
         style.as_text(": ".join(filter(None, [title, ", ".join(details)]))), fontsize="medium"
     )
     label_axes(ax, view)
-
-
-def labelled_cells(view: View, name: str, inner: dict[str, int]) -> dict[str, np.ndarray]:
-    attrs, codes = view.atlas[name].attrs, view.read(name, **inner)
-    pairs = zip(attrs["flag_meanings"].split(), attrs["flag_values"], strict=True)
-    return {meaning: codes == code for meaning, code in pairs}
 
 
 def _paint_labels(ax: Axes, view: View, name: str, inner: dict[str, int]) -> str:
@@ -168,4 +184,9 @@ _PAINTERS: dict[str, Callable[[Axes, View, str, dict[str, int]], str]] = {
     "stability": _paint_labels,
     "regime": _paint_labels,
     "period": _paint_periods,
+    "attractor_regime": _paint_labels,
+    "attractor_period": _paint_periods,
+    "rotation_number": attractors.paint_rotation,
+    "attractor_count": attractors.paint_counts,
+    "basin": attractors.paint_basins,
 }

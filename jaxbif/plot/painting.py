@@ -28,6 +28,16 @@ def _mesh(ax: Axes, view: View, values: np.ndarray, **options: Any) -> Any:
     return ax.pcolormesh(edges(view.values[0]), across, cells, rasterized=True, **options)
 
 
+def labelled_cells(view: View, name: str, inner: dict[str, int]) -> dict[str, np.ndarray]:
+    attrs, codes = view.atlas[name].attrs, view.read(name, **inner)
+    pairs = zip(attrs["flag_meanings"].split(), attrs["flag_values"], strict=True)
+    return {meaning: codes == code for meaning, code in pairs}
+
+
+def paint_over(ax: Axes, view: View, cells: np.ndarray, colour: str) -> None:
+    _mesh(ax, view, np.where(cells, 0, np.nan), cmap=ListedColormap([colour]))
+
+
 def paint_classes(ax: Axes, view: View, classes: Mapping[str, tuple[np.ndarray, str]]) -> None:
     """`classes` maps each legend entry to its cells and its colour. Empty ones are left out."""
     present = {label: each for label, each in classes.items() if each[0].any()}
@@ -69,10 +79,10 @@ def paint_numbers(
     palette = matplotlib.colormaps[colours].with_extremes(bad=style.NO_VALUE)
     mesh = _mesh(ax, view, shown, cmap=palette, norm=norm)
     if np.isnan(values).any():
-        label += " (grey: none)"
-    bar = ax.figure.colorbar(
-        mesh, ax=ax, label=label, extend="neither" if centre is None else "both"
-    )
+        label += "\ngrey: no value"
+    # Inset, so that the bar hugs its panel as a legend does.
+    side, extend = ax.inset_axes((1.03, 0, 0.045, 1)), "neither" if centre is None else "both"
+    bar = ax.figure.colorbar(mesh, cax=side, label=label, extend=extend)
     if centre is not None:
         ticks = [low, (low + centre) / 2, centre, (centre + high) / 2, high]
         bar.set_ticks(

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
 
-# More cells than this along an axis are sampled. Never averaged: a mean of labels is no label.
+# A longer axis is sampled, never averaged: a mean of labels is no label.
 MOST_CELLS = 1536
 _MOST_CELLS_ON_A_LINE = 8192
 _ROWS_AT_A_TIME = 128

@@ -1,0 +1,139 @@
+"""The maps of the accuracy benchmark, written so that they can also be printed as C++.
+
+Each takes a namespace of functions, the state and the two scanned parameters. For a built-in
+model this is a second, independent statement of its equations.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+class Case(NamedTuple):
+    """With `logs`, `rule` maps the logarithms of the populations."""
+
+    rule: Callable
+    start: tuple[float, ...]
+    window: dict[str, tuple[float, float]]
+    built_in: str | None = None
+    logs: bool = False
+    nonnegative: bool = False
+    modulus: float | None = None
+
+
+def holling_refuge(m, x, y, h, K):
+    g = 0.099 * x / (1 + 0.00198 * x)
+    return x + h * (2 * x * (1 - x / K) - g * y), y + h * (0.01 * g * y - 0.02 * y)
+
+
+def fear_refuge(m, x, y, h, refuge):
+    g = 0.6 * (1 - refuge) * x / (1 + 0.6 * (1 - refuge) * x)
+    prey = 0.5 * x / (1 + 9.99 * y) - 0.02 * x * x - g * y
+    return x + h * prey, y + h * (0.9 * g * y - 0.8 * y)
+
+
+def sqrt_fear(m, x, y, h, beta):
+    eaten = y * m.sqrt(x)
+    return x + h * (x * (1 - x) / (1 + 0.5 * y) - eaten), y + h * (beta * eaten - 0.5 * y)
+
+
+def refuge_food(m, u, v, gamma, c, beta=0.2):
+    x, y = m.exp(u), m.exp(v)
+    return u + 1 - x / gamma - (1 - c) * y / (1 + x), v + beta * (1 - c) * x / (1 + x) - 0.08
+
+
+def gompertz(m, u, v, c, r):
+    return u - r * u - m.exp(v), v + c * m.exp(u) - 1
+
+
+def competition(m, u, v, r, a):
+    x, y = m.exp(u), m.exp(v)
+    return u + r * (1 - x - a * y), v + 2.4 * (1 - y - 0.6 * x)
+
+
+def ikeda(m, x, y, u, k):
+    t = 0.4 - k / (1 + x * x + y * y)
+    return 1 + u * (x * m.cos(t) - y * m.sin(t)), u * (x * m.sin(t) + y * m.cos(t))
+
+
+def tinkerbell(m, x, y, a, b):
+    return x * x - y * y + a * x + b * y, 2 * x * y + 2 * x + 0.5 * y
+
+
+def coupled_logistic(m, x, y, r, e):
+    return r * x * (1 - x) + e * (y - x), r * y * (1 - y) + e * (x - y)
+
+
+def host_parasitoid(m, x, y, r, a):
+    return x * m.exp(r * (1 - x) - a * y), x * (1 - m.exp(0 - a * y))
+
+
+def flour_beetle(m, larvae, pupae, adults, c, mu):
+    eggs = 6.598 * adults * m.exp(0 - 0.01209 * larvae - 0.01155 * adults)
+    return eggs, 0.7945 * larvae, pupae * m.exp(0 - c * adults) + adults * (1 - mu)
+
+
+def small_steps(m, x, y, K, d):
+    eaten = x * y / (1 + x)
+    return x + 0.02 * (x * (1 - x / K) - eaten), y + 0.02 * (eaten - d * y)
+
+
+def circle(m, x, omega, K):
+    lift = x + omega - K * m.sin(math.tau * x) / math.tau
+    return (lift - m.floor(lift),)
+
+
+PUBLISHED = {
+    "holling_refuge": Case(
+        holling_refuge, (21, 12), {"h": (0.5, 6), "K": (15, 220)}, "holling_refuge", False, True
+    ),
+    "refuge_food": Case(
+        refuge_food, (1.3, 2), {"gamma": (0.5, 12), "c": (0, 0.6)}, "refuge_food", True
+    ),
+    "fear_refuge": Case(
+        fear_refuge, (24, 0.001), {"h": (3.5, 6.1), "m": (0, 0.6)}, "fear_refuge", False, True
+    ),
+    "gompertz": Case(gompertz, (0.25, 1), {"c": (0.5, 5), "r": (0.05, 2.5)}, "gompertz", True),
+    "henon": Case(
+        lambda m, x, y, a, b: (1 - a * x * x + y, b * x),
+        (0.1, 0.1),
+        {"a": (0, 1.4), "b": (-0.3, 0.3)},
+        "henon",
+    ),
+}
+OTHERS = {
+    "refuge_food, hard": Case(
+        lambda m, u, v, gamma, beta: refuge_food(m, u, v, gamma, 0.3, beta),
+        (1.3, 2),
+        {"gamma": (0.5, 12), "beta": (0.1, 2)},
+        "refuge_food",
+        True,
+    ),
+    "sqrt_fear": Case(
+        sqrt_fear, (0.5, 0.3), {"h": (0.5, 4), "beta": (0.4, 0.9)}, "sqrt_fear", False, True
+    ),
+    "lozi": Case(
+        lambda m, x, y, a, b: (1 - a * m.abs(x) + b * y, x),
+        (-0.1, 0.1),
+        {"a": (0, 2), "b": (-0.9, 0.9)},
+        "lozi",
+    ),
+    "circle": Case(circle, (0.1,), {"omega": (0.003, 0.998), "K": (0, 3)}, "circle", modulus=1),
+    "Ikeda": Case(ikeda, (0.1, 0.1), {"u": (0.3, 0.95), "k": (3, 9)}),
+    "Tinkerbell": Case(tinkerbell, (-0.1, -0.1), {"a": (0.2, 0.95), "b": (-0.65, -0.4)}),
+    "coupled logistic": Case(coupled_logistic, (0.2, 0.45), {"r": (2.6, 3.9), "e": (0, 0.3)}),
+    "Ricker competition": Case(competition, (0.3, 0.6), {"r": (0.5, 4), "a": (0, 1.5)}, logs=True),
+    "host-parasitoid": Case(host_parasitoid, (0.5, 0.2), {"r": (0.3, 3.2), "a": (0.5, 5)}),
+    "flour beetle (3-D)": Case(flour_beetle, (250, 5, 100), {"c": (0, 1), "mu": (0.05, 0.99)}),
+    "Hénon (3-D)": Case(
+        lambda m, x, y, z, a, b: (a - y * y - b * z, x, y),
+        (0.1, 0.2, 0.3),
+        {"a": (0.2, 1.8), "b": (-0.4, 0.4)},
+    ),
+    "Rulkov (slow-fast)": Case(
+        lambda m, x, y, a, s: (a / (1 + x * x) + y, y - 0.001 * (x - s)),
+        (-1, -2.9),
+        {"a": (1.5, 5), "s": (-2, 0)},
+    ),
+    "Euler, step 0.02": Case(small_steps, (1, 1), {"K": (0.5, 6), "d": (0.2, 0.7)}),
+}

@@ -1,0 +1,140 @@
+"""Regimes from a long simulation in C++, to hold jaxbif's labels against."""
+
+import ctypes
+import hashlib
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+BUILD = Path(__file__).parent.parent / "build" / "benchmarks"
+STEPS = 200_000
+TAIL = 256
+FAILURES = (None, "diverged", "undefined", "infeasible")
+
+
+class Code:
+    """An expression that prints as C++. As the namespace of functions, its text is empty."""
+
+    def __init__(self, text=""):
+        self.text = text
+
+    def __str__(self):
+        return self.text
+
+    def __getattr__(self, name):
+        return lambda argument: Code(f"{name}(Dual({argument}))")
+
+
+for _name, _sign in {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}.items():
+    setattr(Code, f"__{_name}__", lambda a, b, sign=_sign: Code(f"({a} {sign} {b})"))
+    setattr(Code, f"__r{_name}__", lambda a, b, sign=_sign: Code(f"({b} {sign} {a})"))
+
+
+class Truth(NamedTuple):
+    """`regime` is "stable" where the exponent is negative but no period up to 64 has shown yet,
+    and "marginal" where the exponent is too near 0 to give it a sign or to call it 0."""
+
+    regime: np.ndarray
+    period: np.ndarray
+    exponent: np.ndarray
+
+
+def axes_of(case, side):
+    return {name: np.linspace(*ends, side) for name, ends in case.window.items()}
+
+
+def long_run(case, side):
+    """Cached on disk, under the text of the program and its inputs."""
+    size = len(case.start)
+    results = case.rule(Code(), *(Code(f"s[{i}]") for i in range(size)), Code("p[0]"), Code("p[1]"))
+    source = Path(__file__).with_name("long_run.cpp")
+    flags = [
+        f"-DSIZE={size}",
+        f"-DLOGS={int(case.logs)}",
+        f"-DNONNEGATIVE={int(case.nonnegative)}",
+        "-DMAP=" + "".join(f"out[{i}] = {each};" for i, each in enumerate(results)),
+    ]
+    key = repr((flags, source.read_text(), case.start, case.window, side, STEPS))
+    stem = BUILD / hashlib.sha256(key.encode()).hexdigest()[:16]
+    if not stem.with_suffix(".npz").exists():
+        BUILD.mkdir(parents=True, exist_ok=True)
+        compiler = [
+            "g++",
+            "-O3",
+            "-march=native",
+            "-fno-math-errno",
+            "-fopenmp",
+            "-shared",
+            "-fPIC",
+        ]
+        subprocess.run([*compiler, *flags, source, "-o", stem.with_suffix(".so")], check=True)
+        grid = np.meshgrid(*axes_of(case, side).values(), indexing="ij")
+        params = np.stack(grid, axis=-1).reshape(-1, 2)
+        start = np.log(case.start) if case.logs else np.array(case.start, float)
+        fates, exponents = np.zeros(len(params), np.int32), np.zeros(len(params))
+        tails = np.zeros((len(params), TAIL, size))
+        ctypes.CDLL(stem.with_suffix(".so")).simulate(
+            *(ctypes.c_long(len(params)), 2, params.ctypes, start.ctypes, ctypes.c_long(STEPS)),
+            *(fates.ctypes, exponents.ctypes, tails.ctypes),
+        )
+        np.savez(stem, fates=fates, exponents=exponents, tails=tails)
+    with np.load(stem.with_suffix(".npz")) as saved:
+        truth = _judge(case, saved["fates"], saved["exponents"], saved["tails"])
+    return Truth(*(each.reshape(side, side) for each in truth))
+
+
+def periods_in(case, tails, tolerance=1e-8):
+    """The least period up to 64 that the whole tail repeats with, or 0."""
+    states = np.exp(np.minimum(tails, 300)) if case.logs else tails
+    scale = np.abs(states).max(axis=1, keepdims=True) + 1e-3 * np.abs(case.start)
+    periods = np.zeros(len(tails), int)
+    for period in range(64, 0, -1):
+        gaps = states[:, period:] - states[:, :-period]
+        if case.modulus:
+            gaps -= case.modulus * np.round(gaps / case.modulus)
+        repeats = (np.abs(gaps) <= tolerance * scale).all(axis=(1, 2))
+        if case.logs:
+            # A species that is rare but growing will come back.
+            laps = (tails.shape[1] - 1) // period * period
+            repeats &= (tails[:, laps] - tails[:, 0] < 1e-5).all(axis=1)
+        periods[repeats] = period
+    return periods
+
+
+def _judge(case, fates, exponents, tails):
+    with np.errstate(all="ignore"):
+        periods = np.where(fates == 0, periods_in(case, tails), 0)
+        # While an orbit still spirals in, a multiple of its period can repeat before it does.
+        settled = periods == periods_in(case, tails, 1e-6)
+    # In logarithms a dying species holds the exponent at 0, so there the sign is unknown.
+    dying = case.logs & (tails.max(axis=1) < -30).any(axis=1)
+    regime = np.select(
+        [
+            *(fates == code for code in (1, 2, 3)),
+            (periods > 0) & (exponents > 1e-3),
+            (periods > 0) & ~settled,
+            periods == 1,
+            periods > 1,
+            exponents > 3e-4,
+            dying,
+            exponents < -5e-5,
+            exponents < 5e-5,
+        ],
+        [
+            *FAILURES[1:],
+            *("unstable_orbit", "stable", "fixed_point", "periodic", "chaotic"),
+            *("marginal", "stable", "quasiperiodic"),
+        ],
+        "marginal",
+    )
+    return regime, periods, np.where(fates == 0, exponents, np.nan)
+
+
+def is_right(truth, regime, period):
+    """Whether labels, given by name, agree with the long run as far as that can tell."""
+    cycle = np.isin(regime, ["fixed_point", "periodic"])
+    same = (regime == truth.regime) & (~cycle | (period == truth.period))
+    bounded = cycle | np.isin(regime, ["quasiperiodic", "chaotic"])
+    return same | ((truth.regime == "stable") & cycle) | ((truth.regime == "marginal") & bounded)

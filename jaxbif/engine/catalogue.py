@@ -1,0 +1,74 @@
+"""The attractors of a grid of starts, listed in advance so that every tile numbers them alike."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbif.engine.executor import Arrays, Executor, Stage
+from jaxbif.engine.grid import Grid
+from jaxbif.kernels.attractors import Portrait
+from jaxbif.kernels.multistability import Basin, Basins
+from jaxbif.models.model import definition_of
+
+_SAMPLE = 4096
+
+
+def sample_of(grid: Grid) -> Arrays:
+    """All the starts of a small grid; of a large one, a scatter that no pattern in it can dodge."""
+    if grid.size <= _SAMPLE:
+        return grid.values_at(np.unravel_index(np.arange(grid.size), grid.shape))
+    fractions = evenly_scattered(_SAMPLE, len(grid.shape))
+    return grid.values_at(tuple((fractions * grid.shape).astype(int).T))
+
+
+def evenly_scattered(count: int, size: int) -> np.ndarray:
+    """Points in the unit cube, by Roberts's additive sequence. They are the same on any machine."""
+    root = 2.0
+    for _ in range(64):
+        root = (1 + root) ** (1 / (size + 1))
+    return (0.5 + np.arange(1, count + 1)[:, None] / root ** np.arange(1, size + 1)) % 1  # type: ignore[no-any-return]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Catalogue:
+    """`known` has a fixed number of slots, of which the first `count` are filled."""
+
+    known: Portrait
+    count: int
+
+    @classmethod
+    def find(
+        cls,
+        executor: Executor,
+        portraying: list[Stage],
+        starts: Arrays,
+        scales: np.ndarray,
+        slots: int,
+    ) -> "Catalogue":
+        portraits: Any = executor.run(portraying, starts, ["portrait"])["portrait"]
+        kernel = Basins(definition_of(executor.model))
+        known = jax.tree.map(lambda x: np.zeros((slots, *x.shape[1:]), x.dtype), portraits)
+        count = 0
+        while True:
+            basin = executor.run(
+                [Stage(kernel, (known, scales), ("portrait",))],
+                starts,
+                ["basin"],
+                lambda cells: {"portrait": jax.tree.map(lambda x: x[cells], portraits)},
+            )["basin"]
+            unlisted = np.flatnonzero(basin == Basin.UNLISTED)
+            if count == slots or not len(unlisted):
+                break
+            for field, source in zip(known, portraits, strict=True):
+                field[count] = source[unlisted[0]]
+            count += 1
+        # The largest basin is number 1.
+        sizes = np.bincount(basin[basin > 0], minlength=slots + 1)[1:]
+        order = np.argsort(-sizes, kind="stable")
+        return cls(jax.tree.map(lambda x: x[order], known), count)
+
+    @property
+    def listed(self) -> Portrait:
+        return jax.tree.map(lambda x: x[: self.count], self.known)  # type: ignore[no-any-return]

@@ -1,0 +1,109 @@
+"""The rotation number, in turns per step."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbif.kernels.kernel import Batch, Variable
+from jaxbif.kernels.labels import Regime
+from jaxbif.kernels.matrices import choose, every, some
+from jaxbif.kernels.newton import find_root
+from jaxbif.kernels.orbits import Orbit
+from jaxbif.kernels.settled import Lengths, Settled, Walk, study
+from jaxbif.kernels.statistics import summarise
+from jaxbif.models.definition import Definition, State
+
+# Two walks must agree this well. An orbit of unknown regime has to show that it is regular.
+_AGREEMENT, _AGREEMENT_IF_UNRESOLVED = 1e-3, 1e-5
+# The turns of single steps must leave a gap on the circle, or they have no continuous lift.
+_WIDEST_SPREAD = 0.9
+_NEWTON_STEPS = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Rotation:
+    """From the lift of the first angle, or about the enclosed fixed point of a planar map."""
+
+    definition: Definition
+    variables = {"rotation_number": Variable("rotation number, in turns per step")}  # noqa: RUF012
+
+    def run(self, batch: Batch, lengths: Lengths, given: Mapping[str, Any]) -> dict[str, Any]:
+        settled = Settled.of(given)
+        angles = [index for index, modulus in enumerate(self.definition.moduli) if modulus]
+        if not angles and self.definition.size != 2:
+            return {"rotation_number": jnp.full_like(settled.exponent, jnp.nan)}
+        wanted = ~settled.has(Regime.CHAOTIC)
+        if not angles:
+            wanted &= (settled.period != 1) & ~some(settled.extinct)
+
+        def measure(walk: Walk, settled: Settled) -> State:
+            orbit = settled.start(walk.dynamics)
+            centre = None if angles else _centre(walk, orbit)
+
+            def once(orbit: Orbit, _: None) -> tuple[Orbit, Array]:
+                if centre is None:
+                    return _along_lift(walk, orbit, angles[0])
+                return _about(walk, orbit, *centre)
+
+            end, (first, second) = lax.scan(once, orbit, length=2)
+            period = settled.period.astype(first.dtype)
+            turns = jnp.where(settled.on_cycle, jnp.round(first * period) / period, second)
+            agreed = jnp.abs(first - second) < jnp.where(
+                settled.has(Regime.UNRESOLVED), _AGREEMENT_IF_UNRESOLVED, _AGREEMENT
+            ).astype(first.dtype)
+            valid = settled.on_cycle | (agreed & end.alive)
+            if centre is not None:
+                turns = jnp.abs(turns - jnp.round(turns))
+                # An orbit that does not go round the centre does not enclose it.
+                valid &= turns * jnp.asarray(walk.count, first.dtype) > 0.5
+            return (jnp.where(valid, turns + 0, jnp.nan),)
+
+        (turns,) = study(self.definition, batch, settled, lengths, wanted, measure, 1)
+        return {"rotation_number": turns}
+
+
+def _along_lift(walk: Walk, orbit: Orbit, angle: int) -> tuple[Orbit, Array]:
+    def observe(total: Array, point: State, lifted: State, weight: Array) -> Array:
+        return total + weight * (lifted[angle] - point[angle])
+
+    end, total = walk.fold(orbit, observe, jnp.zeros_like(orbit.point[0]))
+    return end, total / walk.dynamics.definition.moduli[angle]
+
+
+def _centre(walk: Walk, orbit: Orbit) -> tuple[State, State]:
+    """The fixed point amid the orbit, or else the orbit's mean; and the orbit's widths."""
+    means, lows, highs = summarise(walk, orbit, lambda point: point)
+    widths = tuple(jnp.where(b > a, b - a, 1) for a, b in zip(lows, highs, strict=True))
+
+    def gap(point: State) -> State:
+        return tuple(map(jnp.subtract, walk.dynamics.step(point), point))
+
+    root = find_root(gap, means, widths, _NEWTON_STEPS)
+    amid = every((a < x) & (x < b) for a, x, b in zip(lows, root.point, highs, strict=True))
+    return choose(root.found & amid, root.point, means), widths
+
+
+def _about(walk: Walk, orbit: Orbit, centre: State, widths: State) -> tuple[Orbit, Array]:
+    """Each step's turn is taken in (−½, ½] and in [0, 1). The cut that it avoids better holds."""
+
+    def observe(
+        seen: tuple[State, ...], point: State, image: State, weight: Array
+    ) -> tuple[State, ...]:
+        (x, y), (u, v) = (
+            [(a - c) / w for a, c, w in zip(each, centre, widths, strict=True)]
+            for each in (point, image)
+        )
+        turn = jnp.arctan2(x * v - y * u, x * u + y * v) / math.tau
+        return tuple(
+            (total + weight * each, jnp.minimum(low, each), jnp.maximum(high, each))
+            for (total, low, high), each in zip(seen, (turn, turn - jnp.floor(turn)), strict=True)
+        )
+
+    zero = jnp.zeros_like(centre[0])
+    end, (signed, forward) = walk.fold(orbit, observe, ((zero, zero + 1, zero - 1),) * 2)
+    total, low, high = choose(signed[2] - signed[1] <= forward[2] - forward[1], signed, forward)
+    return end, jnp.where(high - low < _WIDEST_SPREAD, total, jnp.nan)
