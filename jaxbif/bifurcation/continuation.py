@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 from jaxbif.bifurcation.equations import Equations, solve
 from jaxbif.bifurcation.family import Floats
 
-_LONGEST_STEP = 0.04
 _SHORTEST_STEP = 1e-9
+_REMOTE_STEP = 0.3
 # A step this short may turn sharply: the curve has a corner there.
 _CORNER_STEP = 1e-7
 _MOST_CORNERS = 12
@@ -92,17 +92,17 @@ def locate(equations: Equations, a: Node, b: Node, test: Callable[[Node], float]
     it, since the equations are singular at many of the points of interest.
     """
 
-    def fraction(a: Node, b: Node) -> float:
+    def fraction(a: Node, b: Node, tolerance: float) -> float:
         def value(t: float) -> float:
             return float(np.nan_to_num(test(interpolate(equations, a, b, t))))
 
-        return brentq(value, 0, 1, xtol=1e-13, disp=False)
+        return brentq(value, 0, 1, xtol=tolerance, disp=False)
 
-    t = fraction(a, b)
+    t = fraction(a, b, 1e-3)
     before, after = (between(equations, a, b, t + shift) for shift in (-0.01, 0.01))
     if before and after and test(before) * test(after) < 0:
-        a, b, t = before, after, fraction(before, after)
-    return interpolate(equations, a, b, t)
+        a, b = before, after
+    return interpolate(equations, a, b, fraction(a, b, 1e-13))
 
 
 def _turn(weights: Floats, one: Floats, other: Floats) -> float:
@@ -162,7 +162,7 @@ _CLOSED = End("it closes on itself")
 def walk(equations: Equations, start: Node) -> tuple[list[Node], End]:
     """The curve from `start` in the direction of its tangent."""
     family = equations.family
-    nodes, step, corners = [start], _LONGEST_STEP / 8, 0
+    nodes, step, corners = [start], equations.longest_step / 8, 0
     homes = family.images(start.u)
     while len(nodes) < _MOST_STEPS:
         here = nodes[-1]
@@ -195,7 +195,7 @@ def walk(equations: Equations, start: Node) -> tuple[list[Node], End]:
             corners = 0
         is_remote = (np.abs(node.u[: family.size]) > 100 * family.scale).any()
         growth = min(2, 0.7 * _MOST_TURN / max(turn, 1e-9))
-        step = min(step * growth, _LONGEST_STEP * (5 if is_remote else 1))
+        step = min(step * growth, _REMOTE_STEP if is_remote else equations.longest_step)
     return nodes, End(f"it has taken {_MOST_STEPS} steps", early=True)
 
 

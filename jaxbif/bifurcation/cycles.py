@@ -76,7 +76,7 @@ def fixed_points(model: Model, period: int = 1) -> list[FixedPoint]:
     """The fixed points, or the cycles of minimal period `period`, in the domain, each once.
 
     Newton's method runs from the declared equilibria, the box, the orbit of the start and seeds
-    over twelve decades around it, until several rounds bring nothing new. No such search can prove
+    over many decades around it, until several rounds bring nothing new. No such search can prove
     that it missed nothing. It warns if cycles keep turning up, or if they are not isolated.
 
     >>> for point in jb.fixed_points(jb.models.logistic.with_params(r=3.2), period=2):
@@ -96,9 +96,13 @@ def find_cycles(family: Family) -> tuple[list[FixedPoint], list[str]]:
     cycles: list[search.Roots] = []
     notes: list[str] = []
     found, quiet = np.empty((0, family.size)), 0
-    for round_ in range(_MOST_ROUNDS):
+
+    def draw() -> search.Roots:
         seeds = np.vstack([finder.known_seeds(), finder.random_seeds(_SEEDS, found)])
-        roots = search.find(family, seeds)
+        return search.find(family, seeds)
+
+    for round_ in range(_MOST_ROUNDS):
+        roots = draw() if cycles else finder.calibrated(draw)
         if round_ == 0 and finder.is_endless(roots.points[~_is_singular(family, roots)]):
             notes.append(ENDLESS)
         if ENDLESS in notes:
@@ -126,7 +130,7 @@ def find_cycles(family: Family) -> tuple[list[FixedPoint], list[str]]:
 
 
 def _is_singular(family: Family, roots: search.Roots) -> Floats:
-    return (roots.errors > 1e-4 * family.weights(roots.points)).any(axis=1)
+    return np.any(roots.errors > 1e-4 * family.weights(roots.points), axis=1)
 
 
 def _new_cycles(
@@ -137,12 +141,12 @@ def _new_cycles(
     def without(roots: search.Roots, cycle: search.Roots) -> search.Roots:
         radius = np.minimum(search.radii(family, roots)[:, None], search.radii(family, cycle))
         same = np.abs(family.gap(roots.points[:, None], cycle.points)) <= radius
-        return roots.take(~same.all(axis=2).any(axis=1))
+        return roots.take(~np.any(np.all(same, axis=2), axis=1))
 
     for cycle in known:
         roots = without(roots, cycle)
     singular = sum(_is_singular(family, cycle)[0] for cycle in known)
-    new = []
+    new: list[search.Roots] = []
     while True:
         if singular >= _MOST_SINGULAR:
             roots = roots.take(~_is_singular(family, roots))

@@ -53,6 +53,9 @@ class _WhileStable(Equations):
     def margins(self, u: Floats) -> Floats:
         return np.append(self._whole.margins(u), 1 - np.abs(self.family.multipliers(u)[0]))
 
+    def stability(self, node: continuation.Node) -> float:
+        return self.margins(node.u)[-1]
+
 
 def cascade(
     model: Model, parameter: str, bounds: Sequence[float], period: int = 1, *, flips: int = 6
@@ -102,9 +105,7 @@ def _double(whole: Family, flip: Bifurcation, u: Floats, most: int, notes: list[
         nodes, end = continuation.walk(equations, start)
         last = nodes[-1]
         if equations.margins(last.u)[-1] < 0:
-            last = continuation.locate(
-                equations, *nodes[-2:], lambda node, at=equations: at.margins(node.u)[-1]
-            )
+            last = continuation.locate(equations, nodes[-2], last, equations.stability)
         margins = equations.margins(last.u)
         if margins[-1] > 1e-3 or margins[:-1].min() < -continuation.SLACK:
             limit = equations.limits[int(margins.argmin())] if margins.min() < 0 else end.reason

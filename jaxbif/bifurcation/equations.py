@@ -12,14 +12,15 @@ from jaxbif.bifurcation.family import Family, Floats, eigenvalues
 
 _ITERATIONS = 12
 _SAME_POINT = 1e-6
+_ROUNDING = 2e-15
 _LIMITS = ("it leaves the range", "it leaves the domain")
 
 
 class Equations:
     """f(x) = x, for the family's iterate f. Subclasses add a condition on the multipliers."""
 
-    def __init__(self, family: Family) -> None:
-        self.family = family
+    def __init__(self, family: Family, longest_step: float = 0.04) -> None:
+        self.family, self.longest_step = family, longest_step
         # Why a path ends when each entry of `margins` turns negative.
         self.limits = [_LIMITS[0]] * 2 * len(family.names) + [_LIMITS[1]] * 2 * family.size
 
@@ -234,9 +235,10 @@ def solve(equations: Equations, guess: Floats, normal: Floats | None = None) -> 
             length = np.abs(step).max()
             if not length < min(2, 2 * previous + 1e-7):
                 return None
-            u = u - step * weights
-            # An absent species must stay exactly absent: a root of −1e-20 is NaN.
-            u[(guess == 0) & (np.abs(u) < 1e-14 * weights)] = 0
+            if length > _ROUNDING:
+                u = u - step * weights
+                # An absent species must stay exactly absent: a root of −1e-20 is NaN.
+                u[(guess == 0) & (np.abs(u) < 1e-14 * weights)] = 0
             if length < tolerance or previous / 2 < length < 1e-7:
                 left_over = np.abs(residual - jacobian @ step).max()
                 return Solution(u, jacobian) if left_over < 1e-9 else None

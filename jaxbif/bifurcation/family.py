@@ -23,6 +23,7 @@ Floats = NDArray[Any]
 
 _BATCH = 256
 _ORBIT_CHUNK = 32
+_REMEMBERED = 50_000
 # Up to this size second derivatives cost less to discard than another program costs to compile.
 _SMALL = 4
 # A parameter near zero is measured against this fraction of its range.
@@ -133,6 +134,7 @@ class Family:
         self._params = np.array(params, float)
         self._held = np.zeros(self.size + len(varied))
         self._free = np.arange(len(self._held))
+        self._recent: dict[tuple[int, bytes], Floats] = {}
 
     def with_period(self, period: int) -> "Family":
         other = copy.copy(self)
@@ -193,8 +195,7 @@ class Family:
     def first(self, u: Floats) -> tuple[Floats, Floats]:
         """The image and its Jacobian, of shape (states, len(u))."""
         if self.size <= _SMALL:
-            packed = np.asarray(_second(self._layout, self.embed(u), self._params, self.period))
-            packed = packed[:, :, 0]
+            packed = self._expansion(u)[:, :, 0]
         else:
             point = self.embed(u)[None]
             packed = np.asarray(_first(self._layout, point, self._params, self.period))[0]
@@ -202,9 +203,18 @@ class Family:
 
     def second(self, u: Floats) -> tuple[Floats, Floats, Floats]:
         """The image, its Jacobian and its Hessian, of shape (states, len(u), len(u))."""
-        packed = np.asarray(_second(self._layout, self.embed(u), self._params, self.period))
-        free = 1 + self._free
+        packed, free = self._expansion(u), 1 + self._free
         return packed[:, 0, 0], packed[:, free, 0], packed[:, free[:, None], free]
+
+    def _expansion(self, u: Floats) -> Floats:
+        # A point is asked about several times over, and a call costs more than its arithmetic.
+        point = self.embed(u)
+        key = (self.period, point.tobytes())
+        if key not in self._recent:
+            if len(self._recent) * self.size**3 > _REMEMBERED:
+                self._recent.clear()
+            self._recent[key] = np.array(_second(self._layout, point, self._params, self.period))
+        return self._recent[key]
 
     def third(self, u: Floats, q: Floats) -> Floats:
         """C(q, q, q̄), where C is the third derivative by the state."""
@@ -244,6 +254,13 @@ class Family:
         if not self.definition.equilibria:
             return np.empty((0, self.size))
         return np.asarray(_equilibria(self._layout, self.embed(u), self._params))
+
+    def is_identity(self, u: Floats) -> bool:
+        """Whether the map moves nothing at these parameters, as at a step size of 0."""
+        weights, probe = self.weights(u)[: self.size], u.copy()
+        probe[: self.size] += 0.137 * weights * np.linspace(1, 0.5, self.size)
+        moves = self.gap(self.first(probe)[0], probe[: self.size])
+        return bool((np.abs(moves) < 1e-9 * weights).all())
 
     def where(self, u: Floats) -> str:
         """`u` in words, for a message."""

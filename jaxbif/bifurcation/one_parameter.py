@@ -89,11 +89,9 @@ def listed(result: Sweep) -> list[tuple[Bifurcation, Floats]]:
         for kind, node, _ in branch.critical:
             if any(each.kind == kind and coincide(family, u, node.u) for each, u in found):
                 continue
-            each = describe(family, node.u, kind, node.tangent)
-            is_on_edge = result.equations.margins(node.u)[:2].min() < 1e-6
-            # A range that starts at the step size h = 0 starts at the identity map.
-            if not (is_on_edge and each.reason and np.abs(each.multipliers - 1).max() < 1e-6):
-                found.append((each, node.u))
+            # A range may well start at the step size h = 0, where nothing of interest happens.
+            if result.equations.margins(node.u)[:2].min() > 1e-6 or not family.is_identity(node.u):
+                found.append((describe(family, node.u, kind, node.tangent), node.u))
     return sorted(found, key=lambda pair: (pair[0].value, *pair[0].state))
 
 

@@ -1,5 +1,6 @@
 """Find cycles with no guess: Newton's method from many seeds, spread over many scales."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,11 @@ class Search:
         starts = np.hstack([np.tile(family.start, (len(samples), 1)), samples])
         self.orbits = np.array([family.orbit(start, _ORBIT_LENGTH) for start in starts])
         self.declared = np.array([family.equilibria(start) for start in starts])
-        self.typical = family.scale = self._typical_sizes()
+        self._adopt(self._typical_sizes())
+
+    def _adopt(self, typical: Floats) -> None:
+        family = self.family
+        self.typical = family.scale = typical
         reach = [(-4 * size, 4 * size) for size in self.typical]
         box = [each or default for each, default in zip(family.definition.box, reach, strict=True)]
         self.low, self.high = np.clip(np.array(box).T, family.floor, family.ceiling)
@@ -75,7 +80,9 @@ class Search:
             random.random((count, 1)) < 0.5, 1, random.choice([-1, 1], shape)
         )
         near = signs * self.typical * 10 ** random.uniform(-1.5, 1.5, shape)
-        remote = signs * self.typical * 10 ** random.uniform(-6, 6, shape)
+        remote = (
+            signs * self.typical * 10 ** (random.uniform(-12, 12, shape) * random.random(shape))
+        )
         unit = signs * 10 ** (random.uniform(-2, 3, (count, 1)) + random.uniform(-1, 0, shape))
         around = near
         if len(found):
@@ -92,6 +99,20 @@ class Search:
         around_circle = random.random((count, len(angles))) * family.moduli[angles]
         states[:, angles] = np.where(states[:, angles] == 0, 0, around_circle)
         return np.hstack([states, self.samples[sample]])
+
+    def calibrated(self, search: Callable[[], Roots]) -> Roots:
+        """The roots from `search`, repeated if they show the start to be of the wrong size."""
+        for _ in range(3):
+            roots, typical = search(), self.typical.copy()
+            sizes = np.abs(roots.points[:, : self.family.size])
+            for index in np.flatnonzero(self.family.moduli == 0):
+                sure = sizes[sizes[:, index] > 1e3 * roots.errors[:, index], index]
+                if len(sure) and (np.abs(np.log10(sure / typical[index])) > 3).all():
+                    typical[index] = np.median(sure)
+            if (typical == self.typical).all():
+                break
+            self._adopt(typical)
+        return roots
 
     def is_endless(self, points: Floats) -> bool:
         """Whether roots turn up at every scale, as they do for x + sin x."""
@@ -137,7 +158,7 @@ def _limited(steps: Floats, most: float) -> Floats:
 
 
 def slide(family: Family, seeds: Floats) -> Floats:
-    """Move seeds towards cycles with the parameters free, to reach those that exist only briefly."""
+    """Move seeds towards cycles with the parameters free, to reach those in a narrow window."""
     points = seeds.copy()
     width = family.high - family.low
     points[:, family.size :] = family.low + width * (np.arange(len(seeds)) * 0.618034 % 1)[:, None]
@@ -181,7 +202,7 @@ def converge(family: Family, seeds: Floats) -> tuple[Roots, Floats]:
 def _snap_to_zero(family: Family, roots: Roots) -> tuple[Roots, Floats]:
     """Make exact the zeros that rounding blurred, and drop a limit at which the map is NaN."""
     points, size = roots.points, family.size
-    valid = np.isfinite(roots.errors).all(axis=1)
+    valid = np.all(np.isfinite(roots.errors), axis=1)
     offsets = family.gap(points[:, :size], np.zeros(size))
     blurred = np.abs(offsets) <= np.minimum(10 * roots.errors, 0.01 * family.scale)
     rows = np.flatnonzero(valid & (blurred & (points[:, :size] != 0)).any(axis=1))

@@ -19,13 +19,21 @@ _TESTS = {
     "flip": ("fold_flip", "R2", "generalized_flip"),
     "neimark_sacker": ("R1", "R2", "R3", "R4", "chenciner"),
 }
-_ON_COEFFICIENT = ("cusp", "generalized_flip", "chenciner")
+ON_COEFFICIENT = ("cusp", "generalized_flip", "chenciner")
 _RESONANT_COSINES = np.array([1, -1, -0.5, 0])
 
 
 class Sample(NamedTuple):
     mode: Mode
     coefficient: Coefficient
+
+
+class Special(NamedTuple):
+    """A point of this kind at `node`, which comes after node number `after` of its curve."""
+
+    kind: str
+    node: Node
+    after: int
 
 
 class CurveMonitor:
@@ -45,7 +53,7 @@ class CurveMonitor:
     def __call__(self, node: Node, neighbour: zeros.Reading | None) -> zeros.Reading:
         mode, found = self.sample(node.u)
         frame = None
-        # This factor cancels the coefficient's pole, which could hide a zero in the same step.
+        # This factor cancels the coefficient's poles, which could hide a zero in the same step.
         factor = zeros.signed_distance(mode.others, 1)
         if self.kind == "neimark_sacker":
             cosine = unit_pair(mode.multipliers).sum().real / 2
@@ -54,6 +62,8 @@ class CurveMonitor:
         else:
             others = _others_on_curve(mode)
             values = [zeros.signed_distance(others, 1), zeros.signed_distance(others, -1)]
+        if self.kind == "flip":
+            factor *= values[1]
         if self.kind == "fold":
             # The sign of a fold's coefficient is that of q, which must not jump along the curve.
             frame = np.array([mode.left, mode.right])
@@ -63,24 +73,23 @@ class CurveMonitor:
             if not np.isfinite(found.value):
                 factor = np.nan
         errors = [1e-10] * len(values)
-        if _TESTS[self.kind][-1] in _ON_COEFFICIENT:
+        if _TESTS[self.kind][-1] in ON_COEFFICIENT:
             values.append(found.value * factor)
             errors.append(found.error * abs(factor))
         return zeros.Reading(np.array(values), np.array(errors), frame)
 
-    def special_points(
-        self, nodes: list[Node], readings: list[zeros.Reading]
-    ) -> Iterator[tuple[str, zeros.Zero]]:
-        for zero in zeros.zeros(self.equations, nodes, readings, self):
-            kind, u = _TESTS[self.kind][zero.test], zero.node.u
-            if self.equations.margins(u).min() < -SLACK:
+    def special_points(self, nodes: list[Node], readings: list[zeros.Reading]) -> Iterator[Special]:
+        for test, after in zeros.brackets(readings):
+            kind = _TESTS[self.kind][test]
+            node = zeros.zero_in(self.equations, nodes, readings, self, test, after)
+            if self.equations.margins(node.u).min() < -SLACK:
                 continue
-            if kind in _ON_COEFFICIENT:
-                is_real = self._coefficient_vanishes(u, nodes[zero.after : zero.after + 2])
+            if kind in ON_COEFFICIENT:
+                is_real = self._coefficient_vanishes(node.u, nodes[after : after + 2])
             else:
-                is_real = abs(self(zero.node, None).values[zero.test]) < 1e-5
-            if is_real:
-                yield kind, zero
+                is_real = abs(self(node, None).values[test]) < 1e-5
+            if is_real and not self.equations.family.is_identity(node.u):
+                yield Special(kind, Node(self.equations.clipped(node.u), node.tangent), after)
 
     def _coefficient_vanishes(self, u: Floats, bracket: list[Node]) -> bool:
         mode, found = self.sample(u)

@@ -66,7 +66,8 @@ class BranchEquations(Equations):
             return False
         weights = self.family.weights(u)
         chord = (following - u) / weights
-        before, after = (_orientation(self(at, weights)[1], chord) for at in (u, following))
+        bordered = [np.vstack([self(at, weights)[1], chord]) for at in (u, following)]
+        before, after = np.linalg.det(bordered)
         if not before * after < 0 or step < 1e-7:
             return True
         crossing = Crossing(self.family)
@@ -105,16 +106,22 @@ def read_tests(equations: Equations, node: Node) -> zeros.Reading:
     return zeros.Reading(values, np.full(len(values), error))
 
 
-def sweep(family: Family, seeds_per_round: int = 2048) -> Sweep:
+def sweep(family: Family, *, coarse: bool = False) -> Sweep:
     """Search for cycles across the range, and follow each that is on no branch yet."""
+    seeds_per_round = min(512 * family.period, 2048) if coarse else 2048
     finder = search.Search(family, np.linspace(family.low, family.high, _SAMPLES))
-    result = Sweep(BranchEquations(family))
+    result = Sweep(BranchEquations(family, 0.15 if coarse else 0.05))
     found = np.empty((0, family.size + 1))
-    for round_ in range(_MOST_ROUNDS):
+
+    def draw() -> search.Roots:
         seeds = finder.random_seeds(seeds_per_round, found)
         sliding = search.slide(family, seeds[: seeds_per_round // 4])
         seeds = np.vstack([finder.known_seeds(), seeds[seeds_per_round // 4 :], sliding])
-        points = _regular_points(finder, search.find(family, seeds), result, is_first=round_ == 0)
+        return search.find(family, seeds)
+
+    for round_ in range(_MOST_ROUNDS):
+        roots = draw() if round_ else finder.calibrated(draw)
+        points = _regular_points(finder, roots, result, is_first=round_ == 0)
         found = np.vstack([found, points])
         if not result.branches:
             family.scale = _scale_of(family, points)
@@ -123,6 +130,8 @@ def sweep(family: Family, seeds_per_round: int = 2048) -> Sweep:
         if len(result.branches) >= _MOST_BRANCHES:
             break
         if round_ and len(result.branches) == count:
+            if not count:
+                result.remarks.append(f"No branch of {spell_cycle(family.period)}s was found.")
             return result
     result.warnings.append(
         f"The search was still finding new branches when it stopped at {len(result.branches)}, so "
@@ -252,7 +261,14 @@ def examine(result: Sweep, path: Path) -> Branch:
     nodes, readings = zeros.survey(equations, path.nodes, monitor)
     critical: list[Critical] = []
     jumps: list[Floats] = []
-    for test, node, after in zeros.zeros(equations, nodes, readings, monitor):
+    examined: set[int] = set()
+    for test, after in zeros.brackets(readings):
+        crossings = readings[after].values[_MODULI:] * readings[after + 1].values[_MODULI:] < 0
+        # Several tests change sign for one real multiplier.
+        if test >= _ORIENTATION and after in examined and crossings.sum() == 1:
+            continue
+        examined.add(after)
+        node = zeros.zero_in(equations, nodes, readings, monitor, test, after)
         multipliers = family.multipliers(node.u)
         if test >= _MODULI:
             multiplier = multipliers[test - _MODULI]

@@ -15,7 +15,7 @@ from jaxbif.bifurcation.family import Family, Floats, double_precision
 from jaxbif.bifurcation.normal_forms import Mode
 from jaxbif.bifurcation.one_parameter import warn
 from jaxbif.bifurcation.results import KIND_NAMES, Curves, SpecialPoint
-from jaxbif.bifurcation.special_points import CurveMonitor
+from jaxbif.bifurcation.special_points import ON_COEFFICIENT, CurveMonitor, Special
 from jaxbif.bifurcation.sweep import Sweep, coincide, sweep
 from jaxbif.errors import InvalidTypeError, InvalidValueError, whole_number
 from jaxbif.models.model import Model
@@ -45,7 +45,7 @@ class _Seed(NamedTuple):
 class _Curve(NamedTuple):
     monitor: CurveMonitor
     path: Path
-    special: list[tuple[str, zeros.Zero]]
+    special: list[Special]
 
 
 def bifurcation_curves(
@@ -81,7 +81,7 @@ def bifurcation_curves(
         family = read_family(model, window, period)
         datasets.check_names(family)
         seeds, warnings, remarks = _scan(family, whole_number("lines", lines, 2, 200))
-        curves = _follow_all(family, seeds, warnings, remarks)
+        curves = _follow_all(family, seeds, warnings)
         followed = [_dataset(curve) for curve in curves]
         points = _distinct_points(family, curves)
     warn(warnings)
@@ -103,11 +103,12 @@ def _scan(family: Family, lines: int) -> tuple[list[_Seed], list[str], list[str]
     for position, name in enumerate(family.names):
         for value in family.low[position] + fractions * (family.high - family.low)[position]:
             line = family.holding(position, value)
-            result = sweep(line, seeds_per_round=512 * min(family.period, 4))
+            result = sweep(line, coarse=True)
             seeds += _seeds_on(line, result)
             scales.append(line.scale)
             warnings += [f"Along {name} = {value:.8g}: {note}" for note in result.warnings]
-            remarks += [f"Along {name} = {value:.8g}: {note}" for note in result.remarks]
+            if result.branches:
+                remarks += [f"Along {name} = {value:.8g}: {note}" for note in result.remarks]
     family.scale = np.median(scales, axis=0)
     if len(warnings) > 1:
         warnings[0] += f" The coarse scan met {len(warnings) - 1} more such limit(s)."
@@ -118,14 +119,13 @@ def _scan(family: Family, lines: int) -> tuple[list[_Seed], list[str], list[str]
 def _seeds_on(line: Family, result: Sweep) -> Iterator[_Seed]:
     for branch in result.branches:
         for kind, node, _ in branch.critical:
-            yield _Seed(kind, line.embed(node.u), is_exact=True)
+            if not line.is_identity(node.u):
+                yield _Seed(kind, line.embed(node.u), is_exact=True)
         for kind, node in branch.near_misses(line):
             yield _Seed(kind, line.embed(node.u), is_exact=False)
 
 
-def _follow_all(
-    family: Family, seeds: list[_Seed], warnings: list[str], remarks: list[str]
-) -> list[_Curve]:
+def _follow_all(family: Family, seeds: list[_Seed], warnings: list[str]) -> list[_Curve]:
     curves: list[_Curve] = []
     # The list grows: where curves meet, each seeds the others.
     for seed in seeds:
@@ -157,8 +157,8 @@ def _follow_all(
         nodes, readings = zeros.survey(monitor.equations, path.nodes, monitor)
         special = list(monitor.special_points(nodes, readings))
         curves.append(_Curve(monitor, Path(nodes, path.ends), special))
-        for name, zero in special:
-            seeds += _seeds_beside(family, name, kind, zero.node.u)
+        for point in special:
+            seeds += _seeds_beside(family, point.kind, kind, point.node.u)
     return sorted(curves, key=lambda curve: _ORDER.index(curve.monitor.kind))
 
 
@@ -209,8 +209,7 @@ def _distinct_points(family: Family, curves: list[_Curve]) -> list[SpecialPoint]
     points: list[SpecialPoint] = []
     places: list[Floats] = []
     for monitor, _, special in curves:
-        for kind, zero in special:
-            u = monitor.equations.clipped(zero.node.u)
+        for kind, (u, _), _ in special:
             for index, (point, place) in enumerate(zip(points, places, strict=True)):
                 if point.kind == kind and coincide(family, u, place, 1e-5):
                     on = tuple(dict.fromkeys([*point.curves, monitor.kind]))
@@ -236,18 +235,16 @@ def _distinct_points(family: Family, curves: list[_Curve]) -> list[SpecialPoint]
 def _dataset(curve: _Curve) -> "xr.Dataset | None":
     monitor, path, special = curve
     equations, family = monitor.equations, monitor.equations.family
-    nodes = continuation.merged(equations, path.nodes, [(z.after, z.node) for _, z in special])
+    nodes = continuation.merged(
+        equations, path.nodes, [(after, node) for _, node, after in special]
+    )
     points = np.array([node.u for node in continuation.trimmed(equations, nodes)])
     if len(points) < 2:
         return None
     modes, coefficients = zip(*map(monitor.sample, points), strict=True)
-    vanishing = [
-        z.node.u for kind, z in special if kind in ("cusp", "generalized_flip", "chenciner")
-    ]
+    vanishing = {each.node.u.tobytes() for each in special if each.kind in ON_COEFFICIENT}
     criticality = [
-        "degenerate"
-        if any(mode.u is u or np.array_equal(mode.u, u) for u in vanishing)
-        else normal_forms.judge(mode, found)[0] or ""
+        "degenerate" if mode.u.tobytes() in vanishing else normal_forms.judge(mode, found)[0] or ""
         for mode, found in zip(modes, coefficients, strict=True)
     ]
     variables = {

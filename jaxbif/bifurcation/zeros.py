@@ -25,14 +25,6 @@ class Reading(NamedTuple):
 Monitor = Callable[[Node, Reading | None], Reading]
 
 
-class Zero(NamedTuple):
-    """Test number `test` vanishes at `node`, which comes after node number `after`."""
-
-    test: int
-    node: Node
-    after: int
-
-
 def signed_distance(multipliers: Floats, target: float) -> float:
     """How near a multiplier is to `target`, with the sign of det(A − target·I)."""
     if not len(multipliers):
@@ -82,20 +74,28 @@ def _doubtful_steps(readings: list[Reading]) -> Floats:
     return doubtful
 
 
-def zeros(
-    equations: Equations, nodes: list[Node], readings: list[Reading], monitor: Monitor
-) -> Iterator[Zero]:
-    """Each change of sign. The caller checks that it is a zero, and not a pole or a jump."""
+def brackets(readings: list[Reading]) -> Iterator[tuple[int, int]]:
+    """Each test that changes sign, with the number of the node after which it does."""
     values, signs = _signs(readings)
     for test in range(values.shape[1]):
         for first, last in itertools.pairwise(np.flatnonzero(signs[:, test]).tolist()):
-            stretch = values[first : last + 1, test]
-            if signs[first, test] == signs[last, test] or np.isnan(stretch).any():
-                continue
-            index = first + int(np.argmax(stretch[1:] * signs[first, test] <= 0))
+            stretch = values[first + 1 : last + 1, test] * signs[first, test]
+            if stretch[-1] < 0 and not np.isnan(stretch).any():
+                yield test, first + int(np.argmax(stretch <= 0))
 
-            def value(node: Node, test: int = test, index: int = index) -> float:
-                return monitor(node, readings[index]).values[test]
 
-            if value(nodes[index]) * value(nodes[index + 1]) <= 0:
-                yield Zero(test, locate(equations, nodes[index], nodes[index + 1], value), index)
+def zero_in(
+    equations: Equations,
+    nodes: list[Node],
+    readings: list[Reading],
+    monitor: Monitor,
+    test: int,
+    after: int,
+) -> Node:
+    """Where the test changes sign. The caller checks that it is a zero, not a pole or a jump."""
+
+    def value(node: Node) -> float:
+        return monitor(node, readings[after]).values[test]
+
+    a, b = nodes[after : after + 2]
+    return locate(equations, a, b, value) if value(a) * value(b) <= 0 else a

@@ -34,7 +34,7 @@ class StableGains:
 
     @property
     def edges(self) -> dict[str, Floats]:
-        """The two ends of each edge: λ₁λ₂ = 1 (`neimark_sacker`), λ = −1 (`flip`), λ = 1 (`fold`)."""
+        """The ends of the edges `neimark_sacker` (λ₁λ₂ = 1), `flip` (λ = −1) and `fold` (λ = 1)."""
         ends = {"neimark_sacker": [0, 1], "flip": [1, 2], "fold": [2, 0]}
         return {kind: self.corners[rows] for kind, rows in ends.items()}
 

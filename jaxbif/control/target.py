@@ -118,7 +118,13 @@ class Target:
             return (done < 1) & (count < _MOST_ITERATIONS) & ((stride > 1e-7) | (count == 0))
 
         origin, zero = jnp.asarray(self.state, dtype), jnp.zeros((), dtype)
-        first = (origin, jnp.zeros_like(origin), zero, zero, jnp.zeros((), jnp.int32))
+        first: tuple[Array, ...] = (
+            origin,
+            jnp.zeros_like(origin),
+            zero,
+            zero,
+            jnp.zeros((), jnp.int32),
+        )
         point, _, done, _, _ = lax.while_loop(goes_on, attempt, first)
         return jnp.where(done >= 1, point, jnp.nan)
 
@@ -143,7 +149,7 @@ def choose_target(model: Model, wanted: Any) -> Target:
         state = _near(family, wanted)
     scale = np.where((state != 0) & (family.moduli == 0), np.abs(state), family.scale)
     scale = np.maximum(scale, 1e-3 * family.scale)
-    matches = (np.abs(family.gap(declared, state)) <= 1e-8 * scale).all(axis=1)
+    matches = np.all(np.abs(family.gap(declared, state)) <= 1e-8 * scale, axis=1)
     candidates = [each for each, is_it in zip(definition.equilibria, matches, strict=True) if is_it]
     if isinstance(wanted, str):
         candidates = [each for each in candidates if each.name == wanted]

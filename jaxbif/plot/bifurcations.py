@@ -1,0 +1,250 @@
+"""Pictures of branches, multipliers and bifurcation curves."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
+
+from jaxbif.bifurcation.cycles import FixedPoint
+from jaxbif.bifurcation.family import spell_state
+from jaxbif.bifurcation.results import (
+    KIND_NAMES,
+    Bifurcation,
+    Branches,
+    Curves,
+    SpecialPoint,
+    spell_cycle,
+)
+from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
+from jaxbif.plot import style
+
+KIND_COLOURS = {
+    "fold": style.BLACK,
+    "transcritical": style.GREEN,
+    "pitchfork": style.SKY,
+    "flip": style.PINK,
+    "neimark_sacker": "#332288",
+}
+_MARKERS = {
+    **dict(zip(KIND_COLOURS, "sXPDo", strict=True)),
+    **{"R1": "v", "R2": "o", "R3": "^", "R4": "s", "cusp": "*"},
+    **{"generalized_flip": "P", "chenciner": "X", "fold_flip": "D"},
+}
+_BRANCH_LINES: dict[str, dict[str, Any]] = {
+    "sink": {"color": style.BLUE, "linestyle": "-", "linewidth": 2},
+    "saddle": {"color": style.ORANGE, "linestyle": "--"},
+    "source": {"color": style.VERMILION, "linestyle": ":"},
+    "nonhyperbolic": {"color": style.BLACK, "linestyle": "-."},
+    "undefined": {"color": style.NO_VALUE, "linestyle": "-"},
+}
+_DASHES: dict[str, Any] = {"subcritical": "--", "degenerate": ":"}
+# A white rim keeps a line visible on any colour of an atlas.
+RIM = [patheffects.withStroke(linewidth=3.4, foreground="white")]
+
+
+def branches(result: Branches, state: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """The branches against the parameter, drawn by stability, with their bifurcations marked.
+
+    Args:
+        result: From `jb.branches`.
+        state: The state to show. By default the first.
+        ax: Axes to draw on. By default a new figure is made.
+    """
+    expect(result, Branches, "jb.branches")
+    state = result.state_names[0] if state is None else state
+    if state not in result.state_names:
+        raise unknown_name("state", state, result.state_names)
+    column = result.state_names.index(state)
+    [(parameter, bounds)] = result.window.items()
+    ax, key = style.new_axes(ax, (7.4, 4.4)), {}
+    for branch in result.branches:
+        values, states = branch[parameter].values, branch["orbit"].values[:, :, column]
+        modulus = float(branch["modulus"][column])
+        for label, part in _stretches(branch["stability"].values, "nonhyperbolic"):
+            # A cycle is nonhyperbolic to rounding where it is born, over no visible distance.
+            if label == "nonhyperbolic" and np.ptp(values[part]) < 1e-6 * np.ptp(bounds):
+                continue
+            for heights in states[part].T:
+                points = _broken_at_wraps(values[part], heights, modulus)
+                [key[label]] = ax.plot(*points, **_BRANCH_LINES[label])
+    key = {label: key[label] for label in _BRANCH_LINES if label in key}
+    for each in result.bifurcations:
+        key[KIND_NAMES[each.kind]] = _mark(
+            ax, each.kind, [each.value] * each.period, each.orbit[:, column]
+        )
+    ax.set(xlim=bounds, xlabel=style.as_text(parameter), ylabel=style.as_text(state))
+    _crop_escapes(ax, result, column)
+    add_legend(ax, key, f"No {spell_cycle(result.period)} was found")
+    return ax
+
+
+def multipliers(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Multipliers in the complex plane, with the unit circle.
+
+    Args:
+        result: A fixed point, a bifurcation or a special point, or a list of them; the result of
+            `jb.branches`, whose multipliers are drawn as paths; or an array of multipliers.
+        ax: Axes to draw on. By default a new figure is made.
+    """
+    groups = _multiplier_groups(result)
+    ax, key = style.new_axes(ax, (7.4, 4.4)), {}
+    angles = np.linspace(0, 2 * np.pi, 361)
+    [key["unit circle"]] = ax.plot(np.cos(angles), np.sin(angles), color="#777777", linewidth=1)
+    if isinstance(result, Branches):
+        for branch, colour in zip(result.branches, itertools.cycle(style.DISTINCT)):
+            parts = (branch[f"multiplier_{part}"].values.ravel() for part in ("real", "imag"))
+            [key[f"branch {len(key)}"]] = ax.plot(*parts, ".", markersize=3, color=colour)
+        ax.set(xlim=(-2, 2), ylim=(-1.5, 1.5))
+    looks = zip(itertools.cycle(style.DISTINCT[::-1]), itertools.cycle("os^Dv<>"))
+    for (label, values), (colour, marker) in zip(groups, looks, strict=False):
+        [key[label]] = ax.plot(
+            values.real, values.imag, marker, color=colour, markeredgecolor=style.BLACK
+        )
+    ax.set(xlabel="real part of the multiplier", ylabel="imaginary part", aspect="equal")
+    add_legend(ax, key)
+    return ax
+
+
+def curves(result: Curves, *, ax: Axes | None = None) -> Axes:
+    """The curves and their special points. Subcritical parts are dashed, degenerate ones dotted.
+
+    A part is thin where the cycle is unstable on both sides, so that no attractor changes there.
+
+    Args:
+        result: From `jb.bifurcation_curves`.
+        ax: Axes to draw on, such as a panel of an atlas, whose orientation and limits are kept.
+    """
+    expect(result, Curves, "jb.bifurcation_curves")
+    ax, key = style.new_axes(ax, (7.4, 4.4)), {}
+    across, up = result.window
+    if (ax.get_xlabel(), ax.get_ylabel()) == (style.as_text(up), style.as_text(across)):
+        across, up = up, across
+    is_overlay = ax.has_data()
+    limits = (ax.get_xlim(), ax.get_ylim()) if is_overlay else tuple(result.window.values())
+    shown = set()
+    for curve in result.curves:
+        kind, x, y = curve.attrs["kind"], curve[across].values, curve[up].values
+        attracting = curve["attracting"].values
+        key[KIND_NAMES[kind]] = Line2D([], [], color=KIND_COLOURS[kind], linewidth=2)
+        for criticality, part in _stretches(curve["criticality"].values, "degenerate"):
+            steps = attracting[part][:-1] & attracting[part][1:]
+            for attracts, piece in _runs(steps.tolist()):
+                shown |= {criticality, "attracting" if attracts else "unstable"}
+                ax.plot(
+                    x[part][piece],
+                    y[part][piece],
+                    color=KIND_COLOURS[kind],
+                    linestyle=_DASHES.get(criticality, "-"),
+                    linewidth=2 if attracts else 1,
+                    path_effects=RIM if attracts else None,
+                )
+    for label, dashes in _DASHES.items():
+        if label in shown:
+            key[label] = Line2D([], [], color="#777777", linestyle=dashes, linewidth=2)
+    if "unstable" in shown:
+        key["unstable on both sides"] = Line2D([], [], color="#777777", linewidth=1)
+    for point in result.points:
+        key[KIND_NAMES[point.kind]] = _mark(ax, point.kind, point.params[across], point.params[up])
+    ax.set(xlim=limits[0], ylim=limits[1], xlabel=style.as_text(across), ylabel=style.as_text(up))
+    add_legend(ax, key, None if is_overlay else "No bifurcation curve was found")
+    return ax
+
+
+def expect(result: Any, kind: type, source: str) -> None:
+    if not isinstance(result, kind):
+        raise InvalidTypeError(f"Give the result of `{source}`, not a {type(result).__name__}.")
+
+
+def _runs(labels: list[Any]) -> Iterator[tuple[Any, slice]]:
+    """For labels of steps, each run's label and its points."""
+    first = 0
+    for label, run in itertools.groupby(labels):
+        count = len(list(run))
+        yield label, slice(first, first + count + 1)
+        first += count
+
+
+def _stretches(labels: np.ndarray, boundary: str) -> Iterator[tuple[str, slice]]:
+    """For labels of points, the runs of steps. A lone `boundary` point joins its neighbours."""
+    return _runs([b if a == boundary else a for a, b in itertools.pairwise(labels.tolist())])
+
+
+def _broken_at_wraps(x: np.ndarray, y: np.ndarray, modulus: float) -> tuple[np.ndarray, ...]:
+    wraps = 1 + np.flatnonzero(np.abs(np.diff(y)) > (modulus / 2 or np.inf))
+    return np.insert(x, wraps, np.nan), np.insert(y, wraps, np.nan)
+
+
+def _crop_escapes(ax: Axes, result: Branches, column: int) -> None:
+    """Keep a branch that runs off to infinity from flattening the rest."""
+    ends = [each.attrs[end] for each in result.branches for end in ("first_end", "last_end")]
+    if not any("infinity" in end for end in ends):
+        return
+    [(parameter, (low, high))] = result.window.items()
+    heights = [each.orbit[:, column] for each in result.bifurcations]
+    for branch in result.branches:
+        # The steps that cover much of the range are those at ordinary heights.
+        is_wide = np.abs(np.diff(branch[parameter].values)) > (high - low) / 200
+        heights.append(branch["orbit"].values[1:][is_wide, :, column].ravel())
+    kept = np.concatenate(heights)
+    if len(kept) and np.ptp(kept) > 0:
+        ax.set_ylim(kept.min() - 0.15 * np.ptp(kept), kept.max() + 0.15 * np.ptp(kept))
+
+
+def _mark(ax: Axes, kind: str, x: Any, y: Any) -> Line2D:
+    size = 11 if kind == "cusp" else 7
+    return ax.plot(
+        x, y, _MARKERS[kind], color="white", markeredgecolor=style.BLACK, markersize=size, zorder=4
+    )[0]
+
+
+def _multiplier_groups(result: Any) -> list[tuple[str, np.ndarray]]:
+    described = (FixedPoint, Bifurcation, SpecialPoint)
+    if isinstance(result, Branches):
+        result = result.bifurcations
+    items = [result] if isinstance(result, described) else result
+    if isinstance(items, list | tuple) and all(isinstance(each, described) for each in items):
+        return [(_title(each), each.multipliers) for each in items]
+    try:
+        values = np.asarray(result.value if hasattr(result, "status") else result, complex)
+    except (TypeError, ValueError):
+        raise InvalidTypeError(
+            "Give fixed points, bifurcations, branches or an array of multipliers, not a "
+            f"{type(result).__name__}."
+        ) from None
+    if not np.isfinite(values).any():
+        raise InvalidValueError("There is no finite multiplier to draw.")
+    return [("multipliers", values.ravel())]
+
+
+def _title(each: FixedPoint | Bifurcation | SpecialPoint) -> str:
+    if isinstance(each, FixedPoint):
+        return f"{each.name or spell_state(each.state_names, each.state)}: {each.stability}"
+    names = [each.parameter] if isinstance(each, Bifurcation) else each.parameters
+    place = ", ".join(f"{name} = {each.params[name]:.6g}" for name in names)
+    return f"{KIND_NAMES[each.kind]} at {place}"
+
+
+def add_legend(ax: Axes, key: dict[str, Line2D], if_empty: str | None = None) -> None:
+    """Beside the axes, and below any legend that they have already."""
+    if not key:
+        if if_empty:
+            ax.text(0.5, 0.5, if_empty, transform=ax.transAxes, ha="center")
+        return
+    labels = [style.as_text(label) for label in key]
+    options: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0}
+    if any(hasattr(each, "colorbar") and each.colorbar for each in (*ax.images, *ax.collections)):
+        options |= {"loc": "best", "frameon": True, "borderaxespad": 0.5}
+    elif ax.get_legend() is None:
+        options |= {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    else:
+        options |= {"loc": "lower left", "bbox_to_anchor": (1.01, 0)}
+    if ax.get_legend() is None:
+        ax.legend(key.values(), labels, **options)
+    else:
+        # An artist that is clipped would be left out of the layout.
+        ax.add_artist(Legend(ax, key.values(), labels, **options)).set_clip_on(False)
