@@ -32,8 +32,13 @@ _PARAMETER_FLOOR = 0.1
 
 @contextlib.contextmanager
 def double_precision() -> Iterator[None]:
-    """float64 for JAX, and no NumPy warnings: the callers test for NaN and overflow themselves."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    """float64 on the host, and no NumPy warnings: callers test for NaN and overflow themselves."""
+    try:
+        # Thousands of tiny calls are slow on a GPU, and a TPU has no float64.
+        host = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        host = None
+    with jax.enable_x64(True), jax.default_device(host), np.errstate(all="ignore"):
         yield
 
 
