@@ -164,6 +164,7 @@ def walk(equations: Equations, start: Node) -> tuple[list[Node], End]:
     family = equations.family
     nodes, step, corners = [start], equations.longest_step / 8, 0
     homes = family.images(start.u)
+    remote = np.append(np.where(family.moduli > 0, np.inf, 10 * family.scale), family.low + np.inf)
     while len(nodes) < _MOST_STEPS:
         here = nodes[-1]
         weights = family.weights(here.u)
@@ -193,9 +194,11 @@ def walk(equations: Equations, start: Node) -> tuple[list[Node], End]:
             return nodes, End("it runs off to infinity")
         if step > 1e-3:
             corners = 0
-        is_remote = (np.abs(node.u[: family.size]) > 100 * family.scale).any()
+        # Only the motion of a state that is already huge may exceed the usual step.
+        usual = (node.tangent / weights)[np.abs(node.u) <= remote]
+        share = np.linalg.norm(usual) / np.linalg.norm(node.tangent / weights)
         growth = min(2, 0.7 * _MOST_TURN / max(turn, 1e-9))
-        step = min(step * growth, _REMOTE_STEP if is_remote else equations.longest_step)
+        step = min(step * growth, equations.longest_step / max(share, 1e-9), _REMOTE_STEP)
     return nodes, End(f"it has taken {_MOST_STEPS} steps", early=True)
 
 

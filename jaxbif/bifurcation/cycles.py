@@ -188,12 +188,14 @@ def _describe(family: Family, cycle: search.Roots, declared: Floats) -> FixedPoi
 def _multipliers_with_doubt(family: Family, state: Floats, error: Floats) -> tuple[Floats, Floats]:
     """The multipliers, and how far their moduli move within the error of the state."""
     offsets = np.vstack([np.zeros_like(error), np.diag(error), -np.diag(error)])
-    jacobians = family.first_many(np.clip(state + offsets, family.floor, family.ceiling))[1]
-    weights = family.weights(state)
+    probes = np.clip(state + np.vstack([offsets, 10 * offsets]), family.floor, family.ceiling)
+    jacobians, weights = family.first_many(probes)[1], family.weights(state)
     balanced = jacobians * weights / weights[:, None]
-    jumps = np.abs(balanced - balanced[0]).max(axis=(1, 2))
-    is_sharp = (error < 1e-9 * weights).all()
-    if is_sharp and (jumps > 1e-3 * (1 + np.abs(balanced[0]).max())).any():
+    near, far = np.abs(balanced - balanced[0]).max(axis=(1, 2)).reshape(2, -1)
+    jacobians = jacobians[: len(offsets)]
+    # A slope that is merely steep changes ten times as much over ten times the distance.
+    jumps = (near > 1e-3 * (1 + np.abs(balanced[0]).max())) & (far < 2 * near)
+    if jumps.any() and (error < 1e-9 * weights).all():
         # Autodiff gives one side's slope at a corner, which says nothing of stability.
         return np.full(family.size, np.nan, complex), np.zeros(family.size)
     spectra = np.array([eigenvalues(each) for each in jacobians])

@@ -215,6 +215,15 @@ def _snap_to_zero(family: Family, roots: Roots) -> tuple[Roots, Floats]:
     return roots, valid
 
 
+def swiftest(family: Family, cycle: Floats) -> Floats:
+    """The point of a cycle that the parameter moves most. Seen from there, folds are roundest."""
+    if len(cycle) == 1:
+        return cycle[0]
+    jacobian = _linearize(family, cycle)[2]
+    speeds = _times(_inverses(jacobian[:, :, :-1]), jacobian[:, :, -1])
+    return cycle[np.argmax(np.nan_to_num(np.abs(speeds).max(axis=1)))]
+
+
 def radii(family: Family, roots: Roots) -> Floats:
     """For each root and state, the distance within which another root is the same one."""
     weights = family.weights(roots.points)[:, : family.size]

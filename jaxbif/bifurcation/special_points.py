@@ -82,7 +82,9 @@ class CurveMonitor:
         for test, after in zeros.brackets(readings):
             kind = _TESTS[self.kind][test]
             node = zeros.zero_in(self.equations, nodes, readings, self, test, after)
-            if self.equations.margins(node.u).min() < -SLACK:
+            is_outside = self.equations.margins(node.u).min() < -SLACK
+            # Where a cycle shrinks onto a shorter one, the point belongs to that one.
+            if is_outside or self.equations.is_shorter(node.u, 1e-3):
                 continue
             if kind in ON_COEFFICIENT:
                 is_real = self._coefficient_vanishes(node.u, nodes[after : after + 2])

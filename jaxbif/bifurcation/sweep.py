@@ -217,8 +217,7 @@ def _follow_all(result: Sweep, points: Floats) -> None:
     waiting = off(result.branches, cycles_of(points))
     while len(waiting) and len(result.branches) < _MOST_BRANCHES:
         cycle, waiting = waiting[0], waiting[1:]
-        # The largest point of a cycle is the one known to the most digits.
-        seed = cycle[np.argmax(np.abs(cycle[:, :-1] / family.scale).sum(axis=1))]
+        seed = search.swiftest(family, cycle)
         start = continuation.settle(equations, seed)
         if (
             start is None

@@ -21,8 +21,8 @@ _LIMIT_FRACTION = 0.02
 def state_feedback(
     model: Model,
     /,
-    *,
     target: Any = None,
+    *,
     on: str | None = None,
     poles: Any = None,
     names: Sequence[str] | None = None,
@@ -61,8 +61,8 @@ def state_feedback(
 
 def ogy(
     model: Model,
-    parameter: str,
     /,
+    parameter: str | None = None,
     *,
     target: Any = None,
     limit: float | str | None = "auto",
@@ -78,7 +78,7 @@ def ogy(
 
     Args:
         model: The free map.
-        parameter: The parameter that is adjusted at each step.
+        parameter: The parameter that is adjusted at each step. Needed if there are several.
         target: As in `state_feedback`.
         limit: The control is off while it would change the parameter by more than this. It becomes
             the parameter `limit`. By default 2% of the parameter; with None it is always on.
@@ -90,7 +90,12 @@ def ogy(
     >>> {name: round(value, 4) for name, value in controlled.params.items()}
     {'r': 3.9, 'k_x': -9.9652, 'limit': 0.078}
     """
-    parameter = read_parameter(model, parameter)
+    if parameter is None and len(definition_of(model).rule.param_names) != 1:
+        raise InvalidTypeError(
+            f"Name the parameter that OGY adjusts, as in `ogy(model, 'a')`. {model.name} has: "
+            f"{', '.join(model.params) or 'none'}."
+        )
+    parameter = read_parameter(model, next(iter(model.params)) if parameter is None else parameter)
     names = _read_names(model, _per_state(model) if names is None else names)
     limit_name = None if limit is None else _unused(model, names, _LIMIT)
     with double_precision():
@@ -172,7 +177,7 @@ def _gain_values(
 ) -> dict[str, Any]:
     for name in gains:
         if name not in law.gains:
-            raise unknown_name("gain", name, law.gains)
+            raise unknown_name("gain or option", name, [*law.gains, "target", "poles", "names"])
     if poles is None:
         return {name: gains.get(name, 0.0) for name in law.gains}
     if gains:

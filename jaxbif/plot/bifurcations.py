@@ -45,6 +45,7 @@ _BRANCH_LINES: dict[str, dict[str, Any]] = {
 _DASHES: dict[str, Any] = {"subcritical": "--", "degenerate": ":"}
 # A white rim keeps a line visible on any colour of an atlas.
 RIM = [patheffects.withStroke(linewidth=3.4, foreground="white")]
+_THIN_RIM = [patheffects.withStroke(linewidth=1.8, foreground="white")]
 
 
 def branches(result: Branches, state: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -88,7 +89,7 @@ def multipliers(result: Any, *, ax: Axes | None = None) -> Axes:
 
     Args:
         result: A fixed point, a bifurcation or a special point, or a list of them; the result of
-            `jb.branches`, whose multipliers are drawn as paths; or an array of multipliers.
+            `jb.branches`, whose multipliers are traced up to size 2; or an array of multipliers.
         ax: Axes to draw on. By default a new figure is made.
     """
     groups = _multiplier_groups(result)
@@ -97,15 +98,16 @@ def multipliers(result: Any, *, ax: Axes | None = None) -> Axes:
     [key["unit circle"]] = ax.plot(np.cos(angles), np.sin(angles), color="#777777", linewidth=1)
     if isinstance(result, Branches):
         for branch, colour in zip(result.branches, itertools.cycle(style.DISTINCT)):
-            parts = (branch[f"multiplier_{part}"].values.ravel() for part in ("real", "imag"))
-            [key[f"branch {len(key)}"]] = ax.plot(*parts, ".", markersize=3, color=colour)
-        ax.set(xlim=(-2, 2), ylim=(-1.5, 1.5))
+            x, y = (branch[f"multiplier_{part}"].values for part in ("real", "imag"))
+            near = np.hypot(x, y) < 2
+            [key[f"branch {len(key)}"]] = ax.plot(x[near], y[near], ".", markersize=3, color=colour)
     looks = zip(itertools.cycle(style.DISTINCT[::-1]), itertools.cycle("os^Dv<>"))
     for (label, values), (colour, marker) in zip(groups, looks, strict=False):
         [key[label]] = ax.plot(
             values.real, values.imag, marker, color=colour, markeredgecolor=style.BLACK
         )
-    ax.set(xlabel="real part of the multiplier", ylabel="imaginary part", aspect="equal")
+    ax.set(xlabel="real part of the multiplier", ylabel="imaginary part")
+    ax.set_aspect("equal", adjustable="datalim")
     add_legend(ax, key)
     return ax
 
@@ -141,7 +143,7 @@ def curves(result: Curves, *, ax: Axes | None = None) -> Axes:
                     color=KIND_COLOURS[kind],
                     linestyle=_DASHES.get(criticality, "-"),
                     linewidth=2 if attracts else 1,
-                    path_effects=RIM if attracts else None,
+                    path_effects=RIM if attracts else _THIN_RIM,
                 )
     for label, dashes in _DASHES.items():
         if label in shown:

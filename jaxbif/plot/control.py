@@ -26,7 +26,7 @@ def stable_gains(result: StableGains, *, ax: Axes | None = None) -> Axes:
     labels = [style.as_text(name) for name in result.names]
     order = [1, 0] if [ax.get_ylabel(), ax.get_xlabel()] == labels else [0, 1]
     if ax.has_data():
-        ax.set_autoscale_on(False)
+        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     else:
         ax.fill(*result.corners.T[order], color=style.SKY, alpha=0.35, linewidth=0)
         key["stable gains"] = Line2D([], [], color=style.SKY, alpha=0.35, linewidth=8)

@@ -63,6 +63,15 @@ def test_a_multiple_root_is_listed_once():
     assert jb.fixed_points(jb.models.logistic.with_params(r=3), period=2) == []
 
 
+def test_cycles_that_dip_to_tiny_populations():
+    cycles = jb.fixed_points(jb.models.ricker.with_params(a=300), period=5)
+    assert len(cycles) == 6
+    assert cycles[0].state[0] < 1e-8
+    for cycle in cycles:
+        assert cycle.orbit.mean() == pytest.approx(math.log(300), rel=1e-10)
+        assert cycle.multipliers[0] == pytest.approx(np.prod(1 - cycle.orbit), rel=1e-8)
+
+
 def test_no_fixed_point():
     assert jb.fixed_points(polynomial.with_params(c0=1, c1=1, c2=1)) == []
 

@@ -109,6 +109,12 @@ def test_no_bifurcation_is_an_empty_list():
     assert jb.bifurcations(jb.models.logistic, "r", (2, 3.4), period=2) == []
 
 
+def test_every_window_of_period_eight():
+    # Of the 30 cycles at r = 4, two are born in flips of 4-cycles and the rest in pairs.
+    kinds = [each.kind for each in jb.bifurcations(jb.models.logistic, "r", (3, 4), period=8)]
+    assert (kinds.count("fold"), kinds.count("flip"), len(kinds)) == (14, 16, 30)
+
+
 def test_narrow_tongues_are_found_with_both_edges():
     found = jb.bifurcations(jb.models.circle.with_params(K=0.5), "omega", (0, 1), period=5)
     assert [(each.kind, each.side) for each in found] == [("fold", "above"), ("fold", "below")] * 4

@@ -179,6 +179,8 @@ def test_bad_input(options, words):
 
 
 def test_bad_input_to_the_other_methods():
+    with pytest.raises(jb.JaxbifError, match="Name the parameter"):
+        jb.control.ogy(jb.models.henon)
     with pytest.raises(jb.JaxbifError, match="limit must be positive"):
         jb.control.ogy(jb.models.henon, "a", target="plus", limit=0, k_x=1)
     with pytest.raises(jb.JaxbifError, match="already has a 'r'"):

@@ -23,7 +23,7 @@ def test_the_triangle_its_edges_and_the_gains():
 
 def test_over_a_scan_it_keeps_the_orientation_and_hides_nothing():
     ax = Figure().add_subplot(xlabel="q", ylabel=r"\$p\$")
-    ax.imshow(np.eye(2), extent=(0, 2, -1, 1))
+    ax.pcolormesh([0, 1, 2], [-1, 0, 1], np.eye(2))
     jb.plot.stable_gains(TRIANGLE, ax=ax)
     np.testing.assert_array_equal(ax.lines[-1].get_xydata(), [[1, 0.1]])
     assert (len(ax.patches), ax.get_xlim()) == (0, (0, 2))
