@@ -46,7 +46,11 @@ def axes_of(case, side):
 
 
 def long_run(case, side):
-    """Cached on disk, under the text of the program and its inputs."""
+    return Truth(*(each.reshape(side, side) for each in _judge(case, *simulate(case, side, STEPS))))
+
+
+def simulate(case, side, steps):
+    """Each cell's fate, exponent and last states. Cached on disk, under the program and inputs."""
     size = len(case.start)
     results = case.rule(Code(), *(Code(f"s[{i}]") for i in range(size)), Code("p[0]"), Code("p[1]"))
     source = Path(__file__).with_name("long_run.cpp")
@@ -56,7 +60,7 @@ def long_run(case, side):
         f"-DNONNEGATIVE={int(case.nonnegative)}",
         "-DMAP=" + "".join(f"out[{i}] = {each};" for i, each in enumerate(results)),
     ]
-    key = repr((flags, source.read_text(), case.start, case.window, side, STEPS))
+    key = repr((flags, source.read_text(), case.start, case.window, side, steps))
     stem = BUILD / hashlib.sha256(key.encode()).hexdigest()[:16]
     if not stem.with_suffix(".npz").exists():
         BUILD.mkdir(parents=True, exist_ok=True)
@@ -76,13 +80,12 @@ def long_run(case, side):
         fates, exponents = np.zeros(len(params), np.int32), np.zeros(len(params))
         tails = np.zeros((len(params), TAIL, size))
         ctypes.CDLL(stem.with_suffix(".so")).simulate(
-            *(ctypes.c_long(len(params)), 2, params.ctypes, start.ctypes, ctypes.c_long(STEPS)),
+            *(ctypes.c_long(len(params)), 2, params.ctypes, start.ctypes, ctypes.c_long(steps)),
             *(fates.ctypes, exponents.ctypes, tails.ctypes),
         )
         np.savez(stem, fates=fates, exponents=exponents, tails=tails)
     with np.load(stem.with_suffix(".npz")) as saved:
-        truth = _judge(case, saved["fates"], saved["exponents"], saved["tails"])
-    return Truth(*(each.reshape(side, side) for each in truth))
+        return saved["fates"], saved["exponents"], saved["tails"]
 
 
 def periods_in(case, tails, tolerance=1e-8):

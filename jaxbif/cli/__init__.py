@@ -13,7 +13,7 @@ import click
 from jaxbif.errors import JaxbifError, unknown_name
 from jaxbif.version import __version__
 
-COMMANDS = ("models", "scan", "plot", "info", "analyze")
+COMMANDS = ("models", "scan", "plot", "info", "analyze", "bench")
 
 
 class _Commands(click.Group):

@@ -157,6 +157,13 @@ def read_ranges(known: Sequence[str], items: Sequence[str]) -> dict[str, tuple[f
     return ranges
 
 
+def read_devices(text: str | None) -> Any:
+    if text is None or text.isdecimal():
+        return text and int(text)
+    indices = [each.strip() for each in text.split(",") if each.strip()]
+    return list(map(int, indices)) if all(map(str.isdecimal, indices)) else text
+
+
 def check_output(path: str, suffixes: Iterable[str]) -> None:
     """Refuse, before any work, a file that could not be written after it."""
     target, allowed = Path(path), sorted(suffixes)

@@ -72,7 +72,7 @@ def command(
     import jaxbif as jb
 
     options["compute"] = [name.strip() for each in options["compute"] for name in each.split(",")]
-    options["devices"] = _read_devices(options["devices"])
+    options["devices"] = arguments.read_devices(options["devices"])
     options["starts"] = _read_starts(options["starts"])
     options = {name: value for name, value in options.items() if value is not None and value != []}
     model = arguments.read_model(spec, assignments)
@@ -134,13 +134,6 @@ def _read_starts(text: str | None) -> Any:
         return text and int(text)
     points = [point.split(",") for point in text.split(";") if point.strip()]
     return [[arguments.read_number(each, "--starts") for each in point] for point in points]
-
-
-def _read_devices(text: str | None) -> Any:
-    if text is None or text.isdecimal():
-        return text and int(text)
-    indices = [each.strip() for each in text.split(",") if each.strip()]
-    return list(map(int, indices)) if all(map(str.isdecimal, indices)) else text
 
 
 def _check_replaceable(

@@ -131,5 +131,8 @@ def shape_of(tile: Tile) -> tuple[int, ...]:
 
 def positions_in(tiles: Sequence[Tile]) -> Positions:
     """The cells of these tiles, one tile after another, each in C order."""
-    parts = [np.mgrid[tile].reshape(len(tile), -1) for tile in tiles]
-    return tuple(np.concatenate(parts, axis=1))
+    parts = [
+        np.meshgrid(*(np.arange(side.start, side.stop) for side in tile), indexing="ij", copy=False)
+        for tile in tiles
+    ]
+    return tuple(np.concatenate(each, axis=None) for each in zip(*parts, strict=True))

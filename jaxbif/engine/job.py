@@ -63,7 +63,7 @@ class Job:
             except RuntimeError:
                 host, dtype = device, settings.dtype
             size = len(model.state_names)
-            schedule = Schedule.choose(host.platform, dtype, size, size * size, 2**14, Tuning())
+            schedule = Schedule.choose(host.platform, dtype, max(size * size, 16), 2**14, Tuning())
             branches = Branches.find(Executor(model, dtype, host, schedule), self.grid)
             job = dataclasses.replace(job, branches=branches)
         if "basins" in settings.compute:
@@ -123,15 +123,14 @@ class Job:
         # In units of about eight floats for each cell. A sweep runs few cells at a time.
         footprint = max(
             size * size,
+            4 if settings.compute == ("stability",) and self.model.equilibrium_names else 16,
             size * (settings.samples or 0) // 8,
             size * 4 * (settings.max_attractors or 0 if settings.starts else 0),
             size * 32 if "basins" in settings.compute else 0,
             256 if settings.sweep else 0,
         )
         cells = self.grid.size
-        schedule = Schedule.choose(
-            device.platform, settings.dtype, size, footprint, cells, self.tuning
-        )
+        schedule = Schedule.choose(device.platform, settings.dtype, footprint, cells, self.tuning)
         limit = None
         if not schedule.loop.unrolled:
             limit = schedule.block * max(

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import threading
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,12 +19,18 @@ _KEPT = 128
 _compiled: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 # One at a time: the threads of a scan all want the same program at the same moment.
 _compiling = threading.Lock()
+_spent = [0.0]
 
 
 # The class was deprecated in favour of the function after jax 0.10.
 _sharding_on = getattr(jax.sharding, "make_single_device_sharding", None) or (
     jax.sharding.SingleDeviceSharding
 )
+
+
+def seconds_compiling() -> float:
+    """In this process so far, tracing included."""
+    return _spent[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +80,9 @@ class Call:
         key = (self.kernel, self.schedule, self._constants, structure, shapes, device)
         with _compiling:
             if key not in _compiled:
+                began = time.perf_counter()
                 _compiled[key] = self._compile(device)
+                _spent[0] += time.perf_counter() - began
                 if len(_compiled) > _KEPT:
                     _compiled.popitem(last=False)
             _compiled.move_to_end(key)
@@ -91,4 +100,4 @@ class Call:
             return jax.jit(self.function(native=False)).lower(*self.shapes(device)).compile()
 
     def __call__(self, device: Any) -> dict[str, Any]:
-        return self.compiled(device)(*jax.device_put(self.arguments, device))  # type: ignore[no-any-return]
+        return self.compiled(device)(*self.arguments)  # type: ignore[no-any-return]

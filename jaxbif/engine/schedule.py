@@ -80,19 +80,20 @@ class Schedule:
 
     @classmethod
     def choose(
-        cls, platform: str, dtype: str, size: int, footprint: int, cells: int, tuning: Tuning
+        cls, platform: str, dtype: str, footprint: int, cells: int, tuning: Tuning
     ) -> "Schedule":
-        """For `cells` cells of a map with `size` states. Memory per cell goes by `footprint`."""
+        """For `cells` cells whose memory each goes by `footprint`."""
         layout = tuning.layout or ("cpu" if platform == "cpu" else "accelerator")
-        crowding = _power_of_two_above(max(1, footprint // 16))
+        footprint = _power_of_two_above(footprint)
         if layout == "cpu":
-            # A block's whole loop stays in the level-1 cache.
-            block = (64 if dtype == "float64" else 128) // (1 if size <= 4 else 4)
-            capacity = tuning.batch or max(2**14 // crowding, SMALLEST_BATCH)
-            loop = Loop(tuning.unroll or (16 if dtype == "float64" else 8), unrolled=False)
+            # A block's whole loop stays in the level-1 cache. With fewer than 64 cells LLVM
+            # unrolls the loops over them into scalar code.
+            block = 64 if dtype == "float64" else 128
+            capacity = tuning.batch or max(2**18 // footprint, SMALLEST_BATCH)
+            loop = Loop(tuning.unroll or 16, unrolled=False)
             return cls(capacity // block * block, block, block, loop, native=platform == "cpu")
         # Each launch costs microseconds, so it must cover many cells and several steps.
-        capacity = tuning.batch or max(2**20 // crowding, SMALLEST_BATCH)
+        capacity = tuning.batch or max(2**24 // max(footprint, 16), SMALLEST_BATCH)
         capacity = min(capacity, _power_of_two_above(max(cells, 4 * SMALLEST_BATCH))) // 4 * 4
         return cls(capacity, capacity, capacity // 4, Loop(tuning.unroll or 8, True), native=False)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbif.kernels.floats import is_double
+from jaxbif.kernels.floats import is_double, scaled_exp
 from jaxbif.kernels.kernel import Cell
 from jaxbif.kernels.matrices import every
 from jaxbif.models.definition import Definition, State
@@ -106,7 +106,7 @@ class Dynamics:
 def _density(coordinate: Array, anchor: Array) -> Array:
     # The cap keeps an absent species at 0 however fast it would grow; it is past the escape radius.
     cap = 300.0 if is_double(coordinate) else 80.0
-    return anchor * jnp.exp(jnp.where(coordinate > cap, cap, coordinate))
+    return scaled_exp(jnp.where(coordinate > cap, cap, coordinate), anchor)
 
 
 @_density.defjvp

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbif.kernels.matrices import largest, ranked, solve
+from jaxbif.kernels import floats
+from jaxbif.kernels.matrices import Rows, as_matrix, largest, ranked, solve
+from jaxbif.models.definition import State
 
 _SWEEPS_PER_EIGENVALUE = 40
 _BALANCING_PASSES = 12
@@ -25,21 +27,30 @@ class Eigenvalues(NamedTuple):
 
 def eigenvalues(matrix: Array) -> Eigenvalues:
     """Closed forms up to 2 × 2; above that, Francis's double-shift QR iteration."""
-    if len(matrix) == 1:
-        return Eigenvalues(matrix[0], jnp.zeros_like(matrix[0]))
-    if len(matrix) == 2:
-        first, second, imag = _pair(matrix[0, 0], matrix[0, 1], matrix[1, 0], matrix[1, 1])
-        return Eigenvalues(jnp.stack([first, second]), jnp.stack([imag, 0 - imag]))
-    return _by_iteration(matrix)
+    if len(matrix) > 2:
+        return _by_iteration(matrix)
+    return Eigenvalues(*map(jnp.stack, eigenvalues_by_entry(tuple(map(tuple, matrix)))))
+
+
+def eigenvalues_by_entry(rows: Rows) -> tuple[State, State]:
+    """The real and imaginary parts as scalars. Small arrays would keep a batch from vectorising."""
+    if len(rows) == 1:
+        return (rows[0][0],), (jnp.zeros_like(rows[0][0]),)
+    if len(rows) == 2:
+        first, second, imag = _pair(*rows[0], *rows[1])
+        return (first, second), (imag, 0 - imag)
+    real, imag = _by_iteration(as_matrix(rows))
+    return tuple(real), tuple(imag)
 
 
 def _pair(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array, Array]:
     """For [[a, b], [c, d]]: the real parts, the larger in size first, and the imaginary part."""
     # Only the product b·c matters, so the two need not share a scale.
-    scale = lax.stop_gradient(largest([a, d, jnp.sqrt(jnp.abs(b)) * jnp.sqrt(jnp.abs(c))]))
-    scale = jnp.where(scale > 0, scale, 1)
-    half_gap = (a - d) / (2 * scale)
-    coupling = (b / scale) * (c / scale)
+    size = largest([a, d, jnp.sqrt(jnp.abs(b)) * jnp.sqrt(jnp.abs(c))])
+    exponent = floats.binary_exponent(size)
+    scale, inverse = (floats.power_of_two(each, size.dtype) for each in (exponent, -exponent))
+    half_gap = (a - d) * inverse / 2
+    coupling = (b * inverse) * (c * inverse)
     # Unlike trace² − 4·determinant, this does not cancel when the roots are close.
     discriminant = half_gap * half_gap + coupling
     is_double, is_real = discriminant == 0, discriminant >= 0

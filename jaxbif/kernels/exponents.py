@@ -64,10 +64,13 @@ def new_track(orbit: Orbit) -> Track:
     return Track(orbit, generic_direction(len(orbit.point), orbit.point[0]))
 
 
-def fixed_window(dynamics: Dynamics, loop: Loop, counts: FixedCounts) -> Window:
-    """The window that ends exactly `transient + steps` iterations after the start."""
-    track = new_track(drift(dynamics, loop, begin(dynamics), counts.drift))
-    return measure(dynamics, loop, track, counts.part, counts.align, counts.lead)
+def after_drift(dynamics: Dynamics, loop: Loop, counts: FixedCounts) -> Orbit:
+    return drift(dynamics, loop, begin(dynamics), counts.drift)
+
+
+def fixed_window(dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: FixedCounts) -> Window:
+    """From `after_drift`, the window that ends `transient + steps` iterations after the start."""
+    return measure(dynamics, loop, new_track(orbit), counts.part, counts.align, counts.lead)
 
 
 def measure(

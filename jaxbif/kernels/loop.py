@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,21 @@ Count = int | Array
 # A count known only at run time is a multiple of this when the loop is unrolled. An accelerator
 # asks the host whether to go on at each turn of such a loop, so each turn must be long.
 QUANTUM = 128
+# With more numbers in a step than this, pairing steps costs more in compiling than it saves.
+_MOST_PAIRED = 8
+
+
+class Stride(NamedTuple):
+    """The stride just taken: the state that it began with, the steps before it, and its length."""
+
+    start: Any
+    done: Array
+    length: Count
+
+    def middle(self, offset: Count, window: Count, dtype: Any) -> Array:
+        """Its place in a window, from 0 to 1, if its loop began `offset` steps into that."""
+        twice = 2 * (offset + self.done) + self.length
+        return twice.astype(dtype) / (2 * jnp.asarray(window).astype(dtype))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,11 +88,11 @@ class Loop:
         self,
         count: Count,
         step: Callable[[Inner], Inner],
-        pause: Callable[[Inner, Outer, Array, Count], tuple[Inner, Outer]],
+        pause: Callable[[Inner, Outer, Stride], tuple[Inner, Outer]],
         inner: Inner,
         outer: Outer,
     ) -> tuple[Inner, Outer]:
-        """Apply `step` `count` times. `pause` also gets its stride's first step and length."""
+        """Apply `step` `count` times."""
         stride = self.stride
 
         def take(length: Count, carry: tuple[Inner, Outer, Array]) -> tuple[Inner, Outer, Array]:
@@ -86,8 +101,8 @@ class Loop:
                 for _ in range(length):
                     inner = step(inner)
             else:
-                inner = lax.fori_loop(jnp.int32(0), length, lambda _, each: step(each), inner)
-            return *pause(inner, outer, done, length), done + length
+                inner = _rolled(step, length, inner)
+            return *pause(inner, outer, Stride(carry[0], done, length)), done + length
 
         def strides(number: int, carry: tuple[Inner, Outer, Array]) -> tuple[Inner, Outer, Array]:
             return lax.scan(lambda each, _: (take(stride, each), None), carry, length=number)[0]
@@ -109,3 +124,14 @@ class Loop:
                 lambda each: each[2] < count, lambda each: strides(QUANTUM // stride, each), carry
             )
         return carry[0], carry[1]
+
+
+def _rolled(step: Callable[[Inner], Inner], count: Array, inner: Inner) -> Inner:
+    def pair(_: Array, each: Inner) -> Inner:
+        # Two steps write to each other's buffers, where one would copy its whole state. The
+        # barrier stops XLA from fusing them, which repeats the first for each output of the second.
+        return step(lax.optimization_barrier(step(each)))
+
+    if len(jax.tree.leaves(inner)) <= _MOST_PAIRED:
+        inner, count = lax.fori_loop(jnp.int32(0), count >> 1, pair, inner), count & 1
+    return lax.fori_loop(jnp.int32(0), count, lambda _, each: step(each), inner)  # type: ignore[no-any-return]

@@ -1,15 +1,17 @@
 """Following an orbit, and telling how it failed."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbif.kernels.dynamics import Dynamics, escape_radius
+from jaxbif.kernels.kernel import Batch, Cell, with_retry
 from jaxbif.kernels.labels import Status, first_of
-from jaxbif.kernels.loop import QUANTUM, Count, Loop
-from jaxbif.kernels.matrices import every, largest, some
-from jaxbif.models.definition import State, underflow_zone
+from jaxbif.kernels.loop import QUANTUM, Count, Loop, Stride
+from jaxbif.kernels.matrices import choose, every, largest, some
+from jaxbif.models.definition import Definition, State, underflow_zone
 
 
 class Orbit(NamedTuple):
@@ -34,11 +36,24 @@ def narrowed(dynamics: Dynamics, clearance: Array, point: State) -> Array:
 
 def checked(dynamics: Dynamics, orbit: Orbit, point: State, clearance: Array) -> Orbit:
     """`orbit` moved on to `point`, unless it has failed on the way."""
+    return concluded(at_pause(dynamics, orbit, orbit.point, point, clearance), point)
+
+
+def at_pause(
+    dynamics: Dynamics, orbit: Orbit, before: State, point: State, clearance: Array
+) -> Orbit:
+    """Inside a loop, `orbit.point` is where its latest stride began; `concluded` ends that.
+
+    Keeping the stride's end instead would cost a GPU a second kernel for each stride.
+    """
     alive = orbit.alive & dynamics.bounded(point)
     if dynamics.clearances(point):
         alive &= narrowed(dynamics, clearance, point) >= -underflow_zone(clearance)
-    kept = tuple(jnp.where(alive, new, old) for new, old in zip(point, orbit.point, strict=True))
-    return Orbit(kept, alive)
+    return Orbit(choose(orbit.alive, before, orbit.point), alive)
+
+
+def concluded(orbit: Orbit, point: State) -> Orbit:
+    return Orbit(choose(orbit.alive, point, orbit.point), orbit.alive)
 
 
 def drift(dynamics: Dynamics, loop: Loop, orbit: Orbit, count: Count) -> Orbit:
@@ -48,10 +63,36 @@ def drift(dynamics: Dynamics, loop: Loop, orbit: Orbit, count: Count) -> Orbit:
         point, clearance = inner
         return dynamics.step(point), narrowed(dynamics, clearance, point)
 
-    def pause(inner: tuple[State, Array], orbit: Orbit, *_: Count) -> tuple[tuple, Orbit]:
-        return inner, checked(dynamics, orbit, *inner)
+    def pause(inner: tuple[State, Array], orbit: Orbit, stride: Stride) -> tuple[tuple, Orbit]:
+        return inner, at_pause(dynamics, orbit, stride.start[0], *inner)
 
-    return loop.run(count, step, pause, (orbit.point, jnp.zeros_like(orbit.point[0])), orbit)[1]
+    inner, orbit = loop.run(
+        count, step, pause, (orbit.point, jnp.zeros_like(orbit.point[0])), orbit
+    )
+    return concluded(orbit, inner[0])
+
+
+def on_survivors(
+    definition: Definition,
+    batch: Batch,
+    count: Count,
+    measure: Callable[[Dynamics, Loop, Orbit], tuple[State, Array]],
+    size: int,
+) -> State:
+    """Drift for `count` steps, then measure `size` numbers. An orbit that has failed by then gets
+    NaN and no more work. `measure` also says whether it was strained, as `with_retry` asks."""
+
+    def settle(cell: Cell) -> tuple[tuple[Orbit, State], Array]:
+        dynamics = Dynamics(definition, cell)
+        orbit = drift(dynamics, batch.loop, begin(dynamics), count)
+        return (orbit, (jnp.full_like(cell.start[0], jnp.nan),) * size), jnp.asarray(False)
+
+    def attempt(loop: Loop, cell: Cell, row: tuple[Orbit, State]) -> tuple[tuple, Array]:
+        numbers, strained = measure(Dynamics(definition, cell), loop, row[0])
+        return (row[0], numbers), strained
+
+    table = batch.table(settle)
+    return with_retry(batch, attempt, table, table.read()[0][0].alive).read()[0][1]
 
 
 def start_status(dynamics: Dynamics) -> Array:

@@ -93,7 +93,9 @@ def mle(model: Model, steps: int = 2000, transient: int = 1000) -> Result:
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _mle(definition: Definition, cell: Cell, counts: exponents.FixedCounts) -> Result:
-    window = exponents.fixed_window(Dynamics(definition, cell), STEPWISE, counts)
+    dynamics = Dynamics(definition, cell)
+    orbit = exponents.after_drift(dynamics, STEPWISE, counts)
+    window = exponents.fixed_window(dynamics, STEPWISE, orbit, counts)
     return _with_status(definition, cell, window.track.orbit, window.exponent)
 
 
@@ -114,7 +116,8 @@ def lyapunov_spectrum(model: Model, steps: int = 2000, transient: int = 1000) ->
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _spectrum(definition: Definition, cell: Cell, counts: spectrum.SpectrumCounts) -> Result:
     dynamics = Dynamics(definition, cell)
-    found = spectrum.measure_spectrum(dynamics, STEPWISE, orbits.begin(dynamics), counts)
+    orbit = orbits.drift(dynamics, STEPWISE, orbits.begin(dynamics), counts.drift)
+    found = spectrum.measure_spectrum(dynamics, STEPWISE, orbit, counts)
     return _with_status(definition, cell, found.end, found.plain)
 
 

@@ -16,7 +16,7 @@ from jaxbif.kernels.kernel import Batch, Cell, Table, Variable, with_retry
 from jaxbif.kernels.labels import Regime, Status, first_of
 from jaxbif.kernels.loop import Loop
 from jaxbif.kernels.matrices import choose, largest
-from jaxbif.kernels.orbits import Orbit
+from jaxbif.kernels.orbits import Orbit, on_survivors
 from jaxbif.kernels.rounds import Rounds
 from jaxbif.kernels.tangents import Track
 from jaxbif.models.definition import Definition, State
@@ -42,12 +42,11 @@ class FixedExponent:
     variables = MLE_VARIABLES
 
     def run(self, batch: Batch, counts: FixedCounts, given: Mapping[str, Any]) -> dict[str, Any]:
-        def measure(loop: Loop, cell: Cell, _: tuple) -> tuple[tuple, Array]:
-            window = exponents.fixed_window(Dynamics(self.definition, cell), loop, counts)
+        def measure(dynamics: Dynamics, loop: Loop, orbit: Orbit) -> tuple[State, Array]:
+            window = exponents.fixed_window(dynamics, loop, orbit, counts)
             return (window.exponent, window.error), window.strained
 
-        blank = batch.table(lambda cell: ((cell.start[0],) * 2, jnp.asarray(False)))
-        exponent, error = with_retry(batch, measure, blank, None).read()[0]
+        exponent, error = on_survivors(self.definition, batch, counts.drift, measure, 2)
         return {"mle": exponent, "mle_error": error}
 
 
@@ -182,7 +181,8 @@ class FixedRegime:
 
         def measure(loop: Loop, cell: Cell, before: Progress) -> tuple[Progress, Array]:
             dynamics = Dynamics(self.definition, cell)
-            window = exponents.fixed_window(dynamics, loop, counts)
+            orbit = exponents.after_drift(dynamics, loop, counts)
+            window = exponents.fixed_window(dynamics, loop, orbit, counts)
             now = before.moved(dynamics, window.track)
             steps = jnp.asarray(PARTS * counts.part).astype(window.error.dtype)
             age = jnp.asarray(counts.align + counts.lead).astype(steps.dtype) + steps / 2

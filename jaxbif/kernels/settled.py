@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxbif.kernels.dynamics import Dynamics
 from jaxbif.kernels.kernel import Batch, Cell, T
 from jaxbif.kernels.labels import Regime
-from jaxbif.kernels.loop import Count, Loop
+from jaxbif.kernels.loop import Count, Loop, Stride
 from jaxbif.kernels.matrices import choose
-from jaxbif.kernels.orbits import Orbit, checked, narrowed
+from jaxbif.kernels.orbits import Orbit, at_pause, concluded, narrowed
 from jaxbif.kernels.tangents import bump
 from jaxbif.models.definition import Definition, State
 
@@ -89,13 +89,13 @@ class Walk(NamedTuple):
             following = choose(active, dynamics.definition.wrap(lifted), point)
             return following, narrowed(dynamics, clearance, point), done + 1, result
 
-        def pause(inner: tuple, orbit: Orbit, *_: Count) -> tuple[tuple, Orbit]:
-            return inner, checked(dynamics, orbit, *inner[:2])
+        def pause(inner: tuple, orbit: Orbit, stride: Stride) -> tuple[tuple, Orbit]:
+            return inner, at_pause(dynamics, orbit, stride.start[0], *inner[:2])
 
         inner, orbit = self.loop.run(
             self.count, step, pause, (orbit.point, zero, jnp.int32(0), start), orbit
         )
-        return orbit, inner[3]
+        return concluded(orbit, inner[0]), inner[3]
 
 
 def study(

@@ -15,7 +15,7 @@ from jaxbif.kernels.exponents import steadily_falling
 from jaxbif.kernels.frames import frame_for
 from jaxbif.kernels.kernel import Batch, Cell, Variable, with_retry
 from jaxbif.kernels.labels import Regime
-from jaxbif.kernels.loop import QUANTUM, Count, Loop
+from jaxbif.kernels.loop import QUANTUM, Count, Loop, Stride
 from jaxbif.kernels.matrices import every, largest, ranked
 from jaxbif.kernels.orbits import Orbit
 from jaxbif.kernels.settled import Settled
@@ -58,8 +58,7 @@ class Spectrum(NamedTuple):
 def measure_spectrum(
     dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: SpectrumCounts
 ) -> Spectrum:
-    """The method of Benettin and others (1980), in the form that `frames` gives it."""
-    orbit = orbits.drift(dynamics, loop, orbit, counts.drift)
+    """The method of Benettin and others (1980), for an orbit that has had its drift."""
     frames, zero = frame_for(orbit.point), jnp.zeros_like(orbit.point[0])
     steps = jnp.asarray(counts.lead + 4 * counts.quarter).astype(zero.dtype)
 
@@ -72,22 +71,23 @@ def measure_spectrum(
     def section(carry: tuple[Orbit, Any], length: Count, index: Array) -> tuple[tuple, tuple]:
         offset = jnp.where(index < 0, 0, counts.lead + index * counts.quarter)
 
-        def pause(inner: tuple, outer: tuple, done: Array, stride: Count) -> tuple[tuple, tuple]:
+        def pause(inner: tuple, outer: tuple, stride: Stride) -> tuple[tuple, tuple]:
             point, frame, clearance = inner
             orbit, plain, weighted, weights, peaks = outer
             frame, logs = frames.collect(frame)
-            weight = bump((2 * (offset + done) + stride).astype(zero.dtype) / (2 * steps))
+            weight = bump(stride.middle(offset, steps, zero.dtype))
             return (point, frame, clearance), (
-                orbits.checked(dynamics, orbit, point, clearance),
+                orbits.at_pause(dynamics, orbit, stride.start[0], point, clearance),
                 tuple(map(jnp.add, plain, logs)),
                 tuple(old + weight * new for old, new in zip(weighted, logs, strict=True)),
-                weights + weight * jnp.asarray(stride).astype(zero.dtype),
+                weights + weight * jnp.asarray(stride.length).astype(zero.dtype),
                 {index: jnp.maximum(peak, point[index]) for index, peak in peaks.items()},
             )
 
         point, zeros = carry[0].point, (zero,) * len(carry[0].point)
         outer = (carry[0], zeros, zeros, zero, {index: point[index] for index in dynamics.anchors})
         inner, (orbit, *record) = loop.run(length, step, pause, (point, carry[1], zero), outer)
+        orbit = orbits.concluded(orbit, inner[0])
         return (orbit, inner[1]), (
             *record,
             {index: orbit.point[index] for index in dynamics.anchors},
@@ -147,14 +147,13 @@ class FixedSpectrum:
     variables = SPECTRUM_VARIABLES
 
     def run(self, batch: Batch, counts: SpectrumCounts, given: Mapping[str, Any]) -> dict[str, Any]:
-        def measure(loop: Loop, cell: Cell, _: State) -> tuple[State, Array]:
-            dynamics = Dynamics(self.definition, cell)
-            found = measure_spectrum(dynamics, loop, orbits.begin(dynamics), counts)
+        def measure(dynamics: Dynamics, loop: Loop, orbit: Orbit) -> tuple[State, Array]:
+            found = measure_spectrum(dynamics, loop, orbit, counts)
             size = dimension(_with_neutral_at_zero(found.plain, found.weighted, counts))
             return (*found.plain, size), found.strained
 
-        blank = batch.table(lambda cell: ((*cell.start, cell.start[0]), jnp.asarray(False)))
-        return _named(with_retry(batch, measure, blank, None).read()[0])
+        size = self.definition.size + 1
+        return _named(orbits.on_survivors(self.definition, batch, counts.drift, measure, size))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxbif.kernels import floats
-from jaxbif.kernels.eigenvalues import eigenvalues
+from jaxbif.kernels.eigenvalues import eigenvalues_by_entry
 from jaxbif.kernels.kernel import Batch, Cell, Variable
 from jaxbif.kernels.labels import Stability, first_of
-from jaxbif.kernels.matrices import SPELLED_OUT, every, largest, value_and_jacobian
+from jaxbif.kernels.matrices import every, identity_rows, largest, push_rows
 from jaxbif.models.definition import Definition, Params, State
 
 STABILITY_VARIABLES = {
@@ -27,18 +27,27 @@ STABILITY_VARIABLES = {
 def classify(definition: Definition, params: Params, point: State, found: Array) -> dict[str, Any]:
     """The stability variables of one fixed point. `found` is False where a search gave up."""
     eps = floats.epsilon(point[0])
-    image, jacobian = value_and_jacobian(lambda each: definition.advance(each, params), point)
-    multipliers = eigenvalues(jacobian)
-    moduli = multipliers.moduli
+    image, rows = push_rows(lambda x: definition.advance(x, params), point, identity_rows(point))
+    real, imag = eigenvalues_by_entry(rows)
+    # `hypot` is slow, and only a complex pair needs a root at all.
+    moduli = [
+        jnp.where(b == 0, jnp.abs(a), jnp.sqrt(a * a + b * b))
+        for a, b in zip(real, imag, strict=True)
+    ]
 
     # A formula that is wrong in part of the grid must not be given a type there.
-    sizes = jnp.stack(
-        [jnp.abs(x) + (m or 0) for x, m in zip(point, definition.moduli, strict=True)]
-    )
-    reach = jnp.where(jnp.isfinite(jacobian), jnp.abs(jacobian), 0) * sizes[None, :]
+    sizes = [jnp.abs(x) + (m or 0) for x, m in zip(point, definition.moduli, strict=True)]
+
+    def reach(row: Any) -> Array:
+        """How far rounding in the point can move one state's image."""
+        terms = (
+            map(jnp.multiply, row, sizes) if isinstance(row, tuple) else [row * jnp.stack(sizes)]
+        )
+        return largest(jnp.where(jnp.isfinite(each), jnp.abs(each), 0).max() for each in terms)
+
     fixed = every(
-        jnp.abs(gap) <= eps**0.5 * (sizes[index] + largest(reach[index])) + eps
-        for index, gap in enumerate(definition.difference(image, point))
+        jnp.abs(gap) <= eps**0.5 * (size + reach(row)) + eps
+        for gap, size, row in zip(definition.difference(image, point), sizes, rows, strict=True)
     )
     exists = jnp.isfinite(largest(point)) & ~definition.outside(point)
     label = first_of(
@@ -50,12 +59,16 @@ def classify(definition: Definition, params: Params, point: State, found: Array)
         (moduli[-1] > 1, Stability.SOURCE),
         otherwise=Stability.SADDLE,
     )
-    located, typed = found & exists & fixed, label >= int(Stability.SINK)
+    # The barrier keeps the work above in vector loops, apart from the interleaving below.
+    point, real, imag, radius, label, located = jax.lax.optimization_barrier(
+        (definition.wrap(point), real, imag, moduli[0], label, found & exists & fixed)
+    )
+    typed = label >= int(Stability.SINK)
     return {
-        "fixed_point": jnp.where(located, jnp.stack(definition.wrap(point)), jnp.nan),
-        "multiplier_real": jnp.where(typed, multipliers.real, jnp.nan),
-        "multiplier_imag": jnp.where(typed, multipliers.imag, jnp.nan),
-        "spectral_radius": jnp.where(typed, moduli[0], jnp.nan),
+        "fixed_point": jnp.stack([jnp.where(located, each, jnp.nan) for each in point]),
+        "multiplier_real": jnp.stack([jnp.where(typed, each, jnp.nan) for each in real]),
+        "multiplier_imag": jnp.stack([jnp.where(typed, each, jnp.nan) for each in imag]),
+        "spectral_radius": jnp.where(typed, radius, jnp.nan),
         "stability": label.astype(jnp.int8),
     }
 
@@ -78,7 +91,5 @@ class DeclaredStability:
         points = [
             definition.equilibrium_state(e, cell.params, dtype) for e in definition.equilibria
         ]
-        if definition.size < SPELLED_OUT:
-            return jax.tree.map(lambda *each: jnp.stack(each), *map(of_point, points))
-        # One copy of the eigenvalue iteration is enough to compile.
+        # A loop, so that there is one copy of the eigenvalue code to compile.
         return jax.lax.map(of_point, jax.tree.map(lambda *each: jnp.stack(each), *points))

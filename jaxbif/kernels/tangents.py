@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxbif.kernels import floats
 from jaxbif.kernels.dynamics import Dynamics
-from jaxbif.kernels.loop import Count, Loop
+from jaxbif.kernels.loop import Count, Loop, Stride
 from jaxbif.kernels.matrices import largest, some
-from jaxbif.kernels.orbits import Orbit, checked, narrowed
+from jaxbif.kernels.orbits import Orbit, at_pause, concluded, narrowed
 from jaxbif.models.definition import State
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -56,26 +56,30 @@ def generic_direction(size: int, like: Array, variant: int = 0) -> State:
 
 
 def carry_tangent(
-    dynamics: Dynamics, loop: Loop, track: Track, count: Count, weighting: Weighting | None = None
+    dynamics: Dynamics, loop: Loop, track: Track, count: Count, weighting: Weighting
 ) -> tuple[Track, Stretch]:
     """Push the tangent `count` steps. It is rescaled by powers of two, which does not round."""
     zero = jnp.zeros_like(track.tangent[0])
     fresh = generic_direction(len(track.tangent), zero)
 
-    def level(tangent: State) -> Array:
-        if weighting is None:
-            return zero
+    def weighted_growth(tangent: State, exponent: Array, stride: Stride) -> Array:
         scaled = (each * inverse for each, inverse in zip(tangent, inverse_scales, strict=True))
-        return floats.log_magnitude(sum((each * each for each in scaled), zero)) / 2
+        level = floats.log_magnitude(sum((each * each for each in scaled), zero)) / 2
+        # Summed by parts: the level at a pause ends one stride and begins the next.
+        weight, next_weight = (
+            bump(stride.middle(weighting.offset + shift, weighting.window, zero.dtype))
+            for shift in (0, stride.length)
+        )
+        return weight * exponent.astype(zero.dtype) * math.log(2) + (weight - next_weight) * level
 
     def step(inner: tuple[State, State, Array]) -> tuple[State, State, Array]:
         point, tangent, clearance = inner
         following, pushed = jax.jvp(dynamics.step, (point,), (tangent,))
         return following, pushed, narrowed(dynamics, clearance, point)
 
-    def pause(inner: tuple, outer: tuple, done: Array, length: Count) -> tuple[tuple, tuple]:
+    def pause(inner: tuple, outer: tuple, stride: Stride) -> tuple[tuple, tuple]:
         point, tangent, clearance = inner
-        orbit, stretch, last_level = outer
+        orbit, stretch = outer
         size = lax.stop_gradient(largest(tangent))
         usable = (size > 0) & (size < jnp.inf)
         exponent = floats.binary_exponent(size)
@@ -85,33 +89,28 @@ def carry_tangent(
             jnp.where(usable, each * factor, new) for each, new in zip(tangent, fresh, strict=True)
         )
         tangent, boost = _boosted(dynamics, point, tangent)
-        new_level, weighted = level(tangent), stretch.weighted
-        if weighting is not None:
-            middle = (2 * (weighting.offset + done) + length).astype(zero.dtype) / 2
-            growth = exponent.astype(zero.dtype) * math.log(2) + (new_level - last_level)
-            weighted += bump(middle / jnp.asarray(weighting.window, zero.dtype)) * growth
         stretch = Stretch(
             stretch.doublings + exponent,
             stretch.boost + boost,
             stretch.fault + jnp.where(usable, 0, jnp.where(size == 0, -jnp.inf, jnp.nan + zero)),
-            weighted,
+            stretch.weighted + weighted_growth(tangent, exponent, stride),
             tuple(jnp.where(x < old, x, old) for x, old in zip(point, stretch.low, strict=True)),
             tuple(jnp.where(x > old, x, old) for x, old in zip(point, stretch.high, strict=True)),
         )
-        outer = (checked(dynamics, orbit, point, clearance), stretch, new_level)
+        outer = (at_pause(dynamics, orbit, stride.start[0], point, clearance), stretch)
         return (point, tangent, clearance), outer
 
-    inverse_scales = () if weighting is None else tuple(1 / each for each in weighting.scales)
+    inverse_scales = tuple(1 / each for each in weighting.scales)
     point, none = track.orbit.point, jnp.zeros_like(floats.binary_exponent(zero))
-    outer = (track.orbit, Stretch(none, none, zero, zero, point, point), level(track.tangent))
+    outer = (track.orbit, Stretch(none, none, zero, zero, point, point))
     inner, outer = loop.run(count, step, pause, (point, track.tangent, zero), outer)
-    return Track(outer[0], inner[1]), outer[1]
+    return Track(concluded(outer[0], inner[0]), inner[1]), outer[1]
 
 
 def bump(position: Array) -> Array:
     """A weight on [0, 1] with mean 1. It is so flat at both ends that, along a quasiperiodic
     orbit, a weighted average converges like 1/N⁴ where the plain one converges like 1/N."""
-    return 140 * (position * (1 - position)) ** 3
+    return 140 * jnp.maximum(position * (1 - position), 0) ** 3
 
 
 def _boosted(dynamics: Dynamics, point: State, tangent: State) -> tuple[State, Array | int]:

@@ -1,0 +1,51 @@
+# PYTHON makes the environment in VENV. Override both to use another Python beside the first.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+GPU_VENV := .venv-gpu
+
+.PHONY: atlas test lint examples gpu-check accuracy bench clean
+
+atlas: $(VENV)/.installed
+	$(BIN)/jaxbif scan gompertz c=0.5:8:512 r=0.05:2.5:512 --overwrite \
+		-o out/atlas.nc --plot out/atlas.png
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the manual's examples and the notebooks, and installs the package as a user would.
+examples: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 4 tests/manual/run_*.py
+
+# Needs Linux and Python 3.13, but no GPU. It downloads about 1 GB.
+gpu-check: $(GPU_VENV)/.installed
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/pytest -n auto --maxprocesses 4 tests/gpu/compile_for_h100.py
+
+accuracy: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.accuracy
+
+bench: $(VENV)/.installed-bench
+	$(BIN)/python -m benchmarks $(PARTS)
+
+clean:
+	rm -rf .venv* build dist out
+
+$(VENV)/.installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-%: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(GPU_VENV)/.installed: pyproject.toml
+	test -x $(GPU_VENV)/bin/python || $(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable . pytest pytest-xdist \
+		jax-cuda12-plugin nvidia-cuda-nvcc-cu12
+	touch $@

@@ -1,0 +1,71 @@
+"""Memory and overhead of atlases that are streamed to a store."""
+
+import functools
+import tempfile
+import time
+from pathlib import Path
+
+import jaxbif as jb
+from benchmarks.cases import PUBLISHED
+from benchmarks.reference import axes_of
+from benchmarks.timing import alternately, in_fresh_process, table
+
+CASE = PUBLISHED["holling_refuge"]
+
+
+def stream(side, path):
+    began = time.perf_counter()
+    options = {"compute": "mle", "adaptive": False, "transient": 16, "steps": 32, "progress": False}
+    jb.scan(jb.models.holling_refuge, axes_of(CASE, side), store=path, **options)
+    return time.perf_counter() - began
+
+
+def draw(path):
+    began = time.perf_counter()
+    jb.plot.atlas(jb.open_atlas(path))[0].figure.savefig(f"{path}.png")
+    return time.perf_counter() - began
+
+
+def memory():
+    rows = []
+    for side in (1638, 5181, 16384):
+        with tempfile.TemporaryDirectory() as folder:
+            path = f"{folder}/atlas.zarr"
+            seconds, peak = in_fresh_process(__name__, "stream", side, path)
+            size = sum(each.stat().st_size for each in Path(path).rglob("*")) / 1e6
+            rows.append(
+                [f"{side} × {side}", seconds, peak, size, *in_fresh_process(__name__, "draw", path)]
+            )
+    header = ["cells", "scan, s", "peak, MB", "on disk, MB", "plot, s", "plot's peak, MB"]
+    table("An exponent atlas of 48 steps, streamed", header, rows)
+
+
+def overhead():
+    rows = []
+    cases = {"exponent, fixed steps": ("holling_refuge", {"compute": "mle", "adaptive": False})}
+    cases |= {f"default scan, {name}": (name, {}) for name in ("holling_refuge", "gompertz")}
+    for title, (name, options) in cases.items():
+        scan = functools.partial(jb.scan, getattr(jb.models, name), progress=False, **options)
+        scan(axes_of(PUBLISHED[name], 16))
+        axes = axes_of(PUBLISHED[name], 1024)
+        with tempfile.TemporaryDirectory() as folder:
+
+            def streamed(scan=scan, axes=axes, folder=folder):
+                scan(axes, store=tempfile.mkdtemp(dir=folder))
+
+            seconds = alternately(
+                {"memory": functools.partial(scan, axes), "store": streamed}, patience=15
+            )
+        rows.append(
+            [
+                title,
+                seconds["memory"],
+                seconds["store"],
+                f"{seconds['store'] / seconds['memory'] - 1:+.0%}",
+            ]
+        )
+    table(
+        "Streaming 1024 × 1024 cells at default steps",
+        ["", "in memory, s", "streamed, s", "cost"],
+        rows,
+    )

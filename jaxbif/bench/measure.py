@@ -1,0 +1,146 @@
+"""One run of the benchmark, as a report that JSON can hold."""
+
+import dataclasses
+import functools
+import math
+import platform
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+from jaxbif.bench import checks
+from jaxbif.bench.reports import REPORT_FORMAT
+from jaxbif.engine import programs
+from jaxbif.engine.devices import describe, read_devices, usable_cores
+from jaxbif.engine.scan import scan
+from jaxbif.models.catalog import CATALOG, built_in
+from jaxbif.version import __version__
+
+_MODELS = ("holling_refuge", "refuge_food", "henon")
+_WORK = {"exponent": {"compute": "mle", "adaptive": False}, "atlas": {}}
+# A setting must beat the default by this much, or noise would choose it.
+_WORTHWHILE = 0.95
+
+
+@dataclasses.dataclass
+class Bench:
+    """`seconds` is the time to aim for. Compiling cannot be cut short, so it may take longer."""
+
+    devices: Any
+    seconds: float
+    say: Callable[[str], None]
+    tuning: dict[str, int] = dataclasses.field(default_factory=dict)
+
+    def run(self) -> dict[str, Any]:
+        began = time.perf_counter()
+        local = read_devices(self.devices)
+        on_cpu = local[0].platform == "cpu"
+        dtypes = ("float32",) if local[0].platform == "tpu" else ("float64", "float32")
+        # An accelerator's programs depend on the grid's size until that fills a batch.
+        sides = (128, 256) if on_cpu else (1024, 2048)
+        trials = self._tune(dtypes[0], sides[-1], on_cpu)
+        results, checked = [], []
+        for dtype in dtypes:
+            for name in _MODELS:
+                self.say(f"Timing {name} in {dtype}")
+                results += [self._timed(name, dtype, side, "exponent") for side in sides]
+            checked += [(dtype, each) for each in checks.reference_checks(self._scan, dtype)]
+        self.say("Timing a whole atlas")
+        results += [self._timed("henon", dtypes[0], side, "atlas") for side in sides]
+        checked += [(dtypes[0], each) for each in checks.atlas_checks(self._scan, dtypes[0])]
+        return {
+            "jaxbif_bench": REPORT_FORMAT,
+            "hardware": {
+                "platform": local[0].platform,
+                "devices": describe(local),
+                "processor": _processor(),
+                "cores": usable_cores(),
+                "system": platform.platform(terse=True),
+            },
+            "versions": {
+                "jaxbif": __version__,
+                "jax": jax.__version__,
+                "jaxlib": jaxlib.__version__,
+                "python": platform.python_version(),
+            },
+            "checks": [_plain(dtype, each) for dtype, each in checked],
+            "tuning": self.tuning,
+            "tuning_trials": trials,
+            "results": results,
+            "seconds": time.perf_counter() - began,
+        }
+
+    def _scan(self, model: Any, axes: Any, **options: Any) -> Any:
+        return scan(
+            model, axes, devices=self.devices, progress=False, **{"tuning": self.tuning, **options}
+        )
+
+    def _tune(self, dtype: str, side: int, on_cpu: bool) -> list[dict[str, Any]]:
+        """One setting at a time, from the default, while the first third of the time lasts."""
+        self.tuning = {"batch": 2**14, "unroll": 16} if on_cpu else {"batch": 2**20, "unroll": 8}
+        others = (
+            {"unroll": (32, 8), "batch": (2**12, 2**16)}
+            if on_cpu
+            else {"unroll": (16,), "batch": (2**22, 2**18)}
+        )
+        deadline = time.perf_counter() + self.seconds / 3
+        trials: list[dict[str, Any]] = []
+
+        def trial(tuning: dict[str, int]) -> float:
+            self.say("Trying " + " ".join(f"{name}={value}" for name, value in tuning.items()))
+            timed = self._timed(_MODELS[0], dtype, side, "exponent", tuning=tuning)
+            trials.append({**tuning, "seconds": timed["seconds"]})
+            return timed["seconds"]  # type: ignore[no-any-return]
+
+        best = trial(self.tuning)
+        for name, value in ((name, each) for name, values in others.items() for each in values):
+            if time.perf_counter() > deadline:
+                break
+            candidate = {**self.tuning, name: value}
+            if (seconds := trial(candidate)) < _WORTHWHILE * best:
+                best, self.tuning = seconds, candidate
+        return trials
+
+    def _timed(self, name: str, dtype: str, side: int, work: str, **options: Any) -> dict[str, Any]:
+        axes = {key: np.linspace(*ends, side) for key, ends in CATALOG[name].window.items()}
+        run = functools.partial(
+            self._scan, built_in(name), axes, dtype=dtype, **_WORK[work], **options
+        )
+        compiled_before = programs.seconds_compiling()
+        run()
+        compile_seconds = programs.seconds_compiling() - compiled_before
+        times: list[float] = []
+        while not times or (sum(times) < self.seconds / 100 and len(times) < 9):
+            began = time.perf_counter()
+            run()
+            times.append(time.perf_counter() - began)
+        seconds = float(np.median(times))
+        return {
+            "work": work,
+            "model": name,
+            "dtype": dtype,
+            "side": side,
+            "compile_seconds": compile_seconds,
+            "seconds": seconds,
+            "cells_per_second": side * side / seconds,
+        }
+
+
+def _plain(dtype: str, check: checks.Check) -> dict[str, Any]:
+    # JSON has no NaN.
+    found = check.found if math.isfinite(check.found) else None
+    return {**check._asdict(), "found": found, "dtype": dtype, "passed": check.passed}
+
+
+def _processor() -> str:
+    try:
+        names = re.findall(r"(?m)^model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    except OSError:
+        names = []
+    return names[0] if names else platform.processor() or platform.machine()
