@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     )
     from jaxbif.models.files import load_model, parse_model
     from jaxbif.models.model import Model, model
+    from jaxbif.reporting import report
 
 # Where each lazy name lives. None marks a submodule.
 _HOMES = {
@@ -61,6 +62,7 @@ _HOMES = {
     "orbit_diagram": "engine.studies",
     "parse_model": "models.files",
     "plot": None,
+    "report": "reporting",
     "rescan": "engine.recall",
     "save_atlas": "engine.files",
     "scan": "engine.scan",
@@ -96,6 +98,7 @@ __all__ = [
     "orbit_diagram",
     "parse_model",
     "plot",
+    "report",
     "rescan",
     "save_atlas",
     "scan",

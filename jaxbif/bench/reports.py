@@ -38,7 +38,7 @@ def is_right(report: Report) -> bool:
 
 
 def cost(result: dict[str, Any], price: float, side: int) -> float:
-    """Of a `side` × `side` grid at this result's rate, at `price` an hour. Compiling is left out."""
+    """Of a `side` × `side` grid at this result's rate, at `price` an hour, without compiling."""
     return float(side * side / result["cells_per_second"] / 3600 * price)
 
 

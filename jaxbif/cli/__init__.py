@@ -13,7 +13,7 @@ import click
 from jaxbif.errors import JaxbifError, unknown_name
 from jaxbif.version import __version__
 
-COMMANDS = ("models", "scan", "plot", "info", "analyze", "bench")
+COMMANDS = ("models", "scan", "plot", "info", "analyze", "report", "bench")
 
 
 class _Commands(click.Group):

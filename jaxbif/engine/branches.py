@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -58,7 +59,7 @@ class Branches:
 
         slots = max(1, math.ceil(len(members) / _SLOT_GROUP)) * _SLOT_GROUP
         # An extra root at the start serves the slots that are only padding.
-        blank = (
+        blank: tuple[Any, ...] = (
             np.zeros(1, int),
             [model.start],
             np.zeros((1, *roots.slopes.shape[1:])),

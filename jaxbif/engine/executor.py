@@ -79,7 +79,7 @@ class Executor:
         count = max(len(each) for each in values.values())
         results.update(jax.tree.map(self._padded, results))
 
-        def leaf(name: str, fixed: float) -> np.ndarray:
+        def leaf(name: str, fixed: float) -> Any:
             return self._padded(values[name]) if name in values else np.asarray(fixed, self.dtype)
 
         cells = Cell(
@@ -89,7 +89,7 @@ class Executor:
         for stage in stages:
             settings = jax.tree.map(self._setting, stage.settings)
             given = {name: results[name] for name in stage.needs}
-            start = tuple(np.asarray(x, self.dtype) for x in stage.start or ()) or cells.start
+            start: Any = tuple(np.asarray(x, self.dtype) for x in stage.start or ()) or cells.start
             yield Call(
                 stage.kernel,
                 self.schedule,

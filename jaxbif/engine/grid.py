@@ -58,7 +58,11 @@ class Grid:
 
 
 def _read_axis(name: str, values: Any) -> np.ndarray:
-    if isinstance(values, Sized) and getattr(values, "ndim", 1) and len(values) > MAX_AXIS_LENGTH:
+    if (
+        isinstance(values, Sized)
+        and getattr(values, "ndim", 1) != 0
+        and len(values) > MAX_AXIS_LENGTH
+    ):
         raise InvalidValueError(
             f"The axis {name!r} has {len(values):,} values; the limit is {MAX_AXIS_LENGTH:,}."
         )

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-CPU_OPTIONS = {
+CPU_OPTIONS: dict[str, Any] = {
     # XLA takes 256-bit vectors unless told that wider ones are welcome.
     "xla_cpu_prefer_vector_width": 512,
     # Without it, a loop copies more of its state than it must.

@@ -86,7 +86,7 @@ def typical_sizes(model: Model) -> np.ndarray:
 
 
 def scattered_starts(model: Model, scales: np.ndarray, count: int, decades: float) -> np.ndarray:
-    """Starts in the box, starts spread over `decades` either side of `scales`, and some on faces."""
+    """Starts in the box, starts up to `decades` from `scales`, and some of each on faces."""
     definition, rng = definition_of(model), np.random.default_rng(0)
     shape = (count, definition.size)
     # States tend to be large or small together, so the spread has a part that they share.

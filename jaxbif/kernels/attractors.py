@@ -127,7 +127,7 @@ class Portraits:
     """Its settings are the typical size of each state."""
 
     definition: Definition
-    variables = {}  # type: ignore[var-annotated]  # noqa: RUF012
+    variables = {}  # type: ignore[var-annotated]
 
     def run(self, batch: Batch, scales: Array, given: Mapping[str, Any]) -> dict[str, Any]:
         def portray(cell: Cell, settled: Settled) -> Portrait:
@@ -178,7 +178,7 @@ def find_among(definition: Definition, portrait: Portrait, known: Portrait, scal
         return jnp.where(mask, slots, len(slots)).min()
 
     def compare(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        waiting, same = carry
+        waiting = carry[0]
         turn = slots == first(waiting)
         cloud = jnp.where(turn[:, None, None], known.cloud, 0).sum(axis=0)
         return waiting & ~turn, turn & _mingled(definition, portrait.cloud, cloud, scales)

@@ -174,7 +174,7 @@ class _Polish(NamedTuple):
     size: Array
     last_size: Array
     first_invariants: tuple[Array, Array]
-    count: Array
+    taken: Array
 
 
 def _invariants(jacobian: Array) -> tuple[Array, Array]:
@@ -194,7 +194,7 @@ def _newton(face: Dynamics, point: State, found: Return, inverse_scales: State) 
 
     def improving(current: _Polish) -> Array:
         progress = (current.size > 2 * eps) & (current.size < 0.9 * current.last_size)
-        return (current.count == 0) | (progress & (current.count < _NEWTON_STEPS))
+        return (current.taken == 0) | (progress & (current.taken < _NEWTON_STEPS))
 
     def improve(current: _Polish) -> _Polish:
         moved = tuple(x + dx for x, dx in zip(current.point, current.correction, strict=True))
@@ -208,8 +208,8 @@ def _newton(face: Dynamics, point: State, found: Return, inverse_scales: State) 
             jnp.where(closed, 0, x) for x in solve(identity - once.jacobian, residual)
         )
         size = largest(x * inverse for x, inverse in zip(correction, inverse_scales, strict=True))
-        first = choose(current.count == 0, _invariants(once.jacobian), current.first_invariants)
-        return _Polish(moved, once, correction, size, current.size, first, current.count + 1)
+        first = choose(current.taken == 0, _invariants(once.jacobian), current.first_invariants)
+        return _Polish(moved, once, correction, size, current.size, first, current.taken + 1)
 
     no_lap = Lap(point, identity, jnp.zeros_like(floats.binary_exponent(zero)))
     far = zero + jnp.inf

@@ -49,12 +49,12 @@ class _Habit(NamedTuple):
 
 def _habit(dynamics: Dynamics, index: int, low: Array, high: Array, size: Array) -> _Habit:
     no = jnp.asarray(False)
-    if dynamics.definition.moduli[index] is not None:
-        size = jnp.full_like(size, dynamics.definition.moduli[index])
+    if modulus := dynamics.definition.moduli[index]:
+        size = jnp.full_like(size, modulus)
     lows = jnp.minimum(low[0], low[1]), jnp.minimum(low[2], low[3])
     highs = jnp.maximum(high[0], high[1]), jnp.maximum(high[2], high[3])
     if index in dynamics.anchors:
-        peaks, noise = high, 64 * floats.epsilon(size)
+        peaks, noise = high, jnp.full_like(size, 64 * floats.epsilon(size))
         falling = steadily_falling(peaks)
         extinct = (falling & (peaks[3] < RARE)) | (dynamics.anchors[index] == 0)
         extinct |= peaks[3] == -jnp.inf
@@ -67,7 +67,7 @@ def _habit(dynamics: Dynamics, index: int, low: Array, high: Array, size: Array)
         extinct = vanished | (falling & (peaks[3] < RARE + jnp.log(size)))
         start = largest([dynamics.cell.start[index], jnp.ones_like(size)])
         huge = peaks[3] > jnp.log(start * _RUNAWAY)
-        if dynamics.definition.moduli[index] is not None:
+        if modulus:
             extinct = falling = no
     early, late = highs[0] - lows[0], highs[1] - lows[1]
     similar = (late <= _WIDENING * early + noise) & (early <= _WIDENING * late + noise)

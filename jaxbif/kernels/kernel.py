@@ -59,7 +59,7 @@ class Batch(Protocol):
     def update(
         self, function: Callable[[Cell, T], T], table: Table[T], where: Array | None
     ) -> Table[T]:
-        """`function(cell, state)` on the cells chosen by `where`, or on all. The rest cost nothing."""
+        """`function(cell, state)` where `where` holds, or everywhere. The rest cost nothing."""
 
     def any(self, where: Array) -> Array:
         """Whether `where` holds in any cell."""

@@ -65,7 +65,7 @@ class Loop:
         section: Callable[[Outer, Count, Array], tuple[Outer, Any]],
         carry: Outer,
     ) -> tuple[Outer, Any]:
-        """`section(carry, length, index)` for each leading length, then `repeats` times for `length`.
+        """`section(carry, length, index)` for each leading length, then `repeats` of `length`.
 
         The records that it returns are stacked. The leading sections have negative indices.
         """

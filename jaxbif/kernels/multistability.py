@@ -53,7 +53,7 @@ class CountStart:
 
     definition: Definition
     slots: int
-    variables = {}  # type: ignore[var-annotated]  # noqa: RUF012
+    variables = {}  # type: ignore[var-annotated]
 
     def run(self, batch: Batch, scales: Array, given: Mapping[str, Any]) -> dict[str, Any]:
         def count(_: Cell, portrait: Portrait, tally: Tally | None) -> Tally:
@@ -83,7 +83,7 @@ class CountStart:
 class Shares:
     """The tally as variables, the attractor with the largest share first."""
 
-    variables = {  # noqa: RUF012
+    variables = {
         "attractor_count": Variable("number of attractors", kind="int32"),
         **ATTRACTOR_VARIABLES,
         "attractor_share": Variable("share of the starts that reach the attractor", ("attractor",)),
@@ -129,7 +129,7 @@ class Basins:
     """Its settings are the listed attractors and the typical size of each state."""
 
     definition: Definition
-    variables = {"basin": Variable("attractor that the start reaches", kind=Basin)}  # noqa: RUF012
+    variables = {"basin": Variable("attractor that the start reaches", kind=Basin)}
 
     def run(self, batch: Batch, settings: tuple[Portrait, Array], given: Mapping[str, Any]) -> dict:
         def label(_: Cell, portrait: Portrait) -> Array:
@@ -146,10 +146,10 @@ class Basins:
 
 @dataclasses.dataclass(frozen=True)
 class Handover:
-    """The start for the next cell of a sweep; NaN after a lost orbit. Its settings are the seeds."""
+    """The next start in a sweep; NaN after a lost orbit. Its settings are the seeds."""
 
     definition: Definition
-    variables = {}  # type: ignore[var-annotated]  # noqa: RUF012
+    variables = {}  # type: ignore[var-annotated]
 
     def run(self, batch: Batch, seeds: Array, given: Mapping[str, Any]) -> dict[str, Any]:
         def hand_over(cell: Cell, settled: Settled) -> Array:

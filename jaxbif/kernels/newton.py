@@ -25,7 +25,7 @@ class _Search(NamedTuple):
     point: State
     change: State
     done: Array
-    count: Array
+    taken: Array
 
 
 def find_root(gap: Callable[[State], State], guess: State, scales: State, limit: int) -> Root:
@@ -55,12 +55,12 @@ def find_root(gap: Callable[[State], State], guess: State, scales: State, limit:
         point = tuple(
             jnp.where(usable, x + dx, x - dx) for x, dx in zip(search.point, change, strict=True)
         )
-        hopeless = ~usable & (search.count == 0) & ~at_rest
-        count = jnp.where(hopeless, limit, search.count + 1)
+        hopeless = ~usable & (search.taken == 0) & ~at_rest
+        count = jnp.where(hopeless, limit, search.taken + 1)
         return _Search(point, change, small | at_rest, count)
 
     start = _Search(guess, tuple(map(jnp.zeros_like, guess)), jnp.asarray(False), jnp.int32(0))
-    search = lax.while_loop(lambda each: ~each.done & (each.count < limit), improve, start)
+    search = lax.while_loop(lambda each: ~each.done & (each.taken < limit), improve, start)
 
     def is_root(point: State) -> Array:
         # A small step alone proves nothing beside a pole, where the Jacobian is huge.

@@ -191,7 +191,7 @@ def _solved_slope(
     gap = functools.partial(_gap, definition, period)
     _, jacobian = value_and_jacobian(functools.partial(gap, params), point)
     _, push = jax.jvp(lambda each: gap(each, point), (params,), (tangents[0],))
-    # Through the inverse, so that the result is plainly linear in the tangent and can be transposed.
+    # Through the inverse, so that the result is plainly linear in the tangent, as `grad` needs.
     units = jnp.eye(len(point), dtype=jacobian.dtype)
     columns = jax.vmap(lambda unit: solve(-jacobian, tuple(unit)))(units)
     return point, tuple(jnp.sum(row * jnp.stack(push)) for row in columns)

@@ -208,7 +208,7 @@ class AdaptiveRegime:
         definition = self.definition
 
         def unfinished(carry: tuple[Array, Array, Ledger]) -> Array:
-            return (carry[0] < rounds.count) & batch.any(carry[2].read()[0].is_open)
+            return (carry[0] < rounds.total) & batch.any(carry[2].read()[0].is_open)
 
         def play(carry: tuple[Array, Array, Ledger]) -> tuple[Array, Array, Ledger]:
             index, age, ledger = carry

@@ -29,7 +29,7 @@ class Rotation:
     """From the lift of the first angle, or about the enclosed fixed point of a planar map."""
 
     definition: Definition
-    variables = {"rotation_number": Variable("rotation number, in turns per step")}  # noqa: RUF012
+    variables = {"rotation_number": Variable("rotation number, in turns per step")}
 
     def run(self, batch: Batch, lengths: Lengths, given: Mapping[str, Any]) -> dict[str, Any]:
         settled = Settled.of(given)
@@ -59,7 +59,7 @@ class Rotation:
             if centre is not None:
                 turns = jnp.abs(turns - jnp.round(turns))
                 # An orbit that does not go round the centre does not enclose it.
-                valid &= turns * jnp.asarray(walk.count, first.dtype) > 0.5
+                valid &= turns * jnp.asarray(walk.steps, first.dtype) > 0.5
             return (jnp.where(valid, turns + 0, jnp.nan),)
 
         (turns,) = study(self.definition, batch, settled, lengths, wanted, measure, 1)
@@ -71,7 +71,7 @@ def _along_lift(walk: Walk, orbit: Orbit, angle: int) -> tuple[Orbit, Array]:
         return total + weight * (lifted[angle] - point[angle])
 
     end, total = walk.fold(orbit, observe, jnp.zeros_like(orbit.point[0]))
-    return end, total / walk.dynamics.definition.moduli[angle]
+    return end, total / (walk.dynamics.definition.moduli[angle] or 1)
 
 
 def _centre(walk: Walk, orbit: Orbit) -> tuple[State, State]:
@@ -104,6 +104,7 @@ def _about(walk: Walk, orbit: Orbit, centre: State, widths: State) -> tuple[Orbi
         )
 
     zero = jnp.zeros_like(centre[0])
-    end, (signed, forward) = walk.fold(orbit, observe, ((zero, zero + 1, zero - 1),) * 2)
+    start: tuple[State, ...] = ((zero, zero + 1, zero - 1),) * 2
+    end, (signed, forward) = walk.fold(orbit, observe, start)
     total, low, high = choose(signed[2] - signed[1] <= forward[2] - forward[1], signed, forward)
     return end, jnp.where(high - low < _WIDEST_SPREAD, total, jnp.nan)

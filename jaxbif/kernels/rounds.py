@@ -18,7 +18,7 @@ class Rounds(NamedTuple):
 
     lengths: Any
     drifts: Any
-    count: Any
+    total: Any
     max_period: Any
 
     @classmethod

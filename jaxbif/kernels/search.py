@@ -52,7 +52,7 @@ class RootSurvey:
 
     definition: Definition
     scanned: tuple[int, ...]
-    variables = {}  # type: ignore[var-annotated]  # noqa: RUF012
+    variables = {}  # type: ignore[var-annotated]
 
     def run(self, batch: Batch, scales: Array, given: Mapping[str, Any]) -> dict[str, Any]:
         def solve_one(cell: Cell, guess: Array) -> dict[str, Any]:

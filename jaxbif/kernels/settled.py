@@ -61,11 +61,11 @@ class Lengths(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """A run of `count` steps along an attractor, of which the first `used` are observed."""
+    """A run of `steps` steps along an attractor, of which the first `used` are observed."""
 
     dynamics: Dynamics
     loop: Loop
-    count: Count
+    steps: Count
     used: Array
     smooth: Array
 
@@ -82,7 +82,7 @@ class Walk(NamedTuple):
         def step(inner: tuple[State, Array, Array, T]) -> tuple[State, Array, Array, T]:
             point, clearance, done, result = inner
             lifted = dynamics.lift(point)
-            smooth = bump((done.astype(zero.dtype) + 0.5) / jnp.asarray(self.count, zero.dtype))
+            smooth = bump((done.astype(zero.dtype) + 0.5) / jnp.asarray(self.steps, zero.dtype))
             weight = jnp.where(self.smooth, smooth, 1) / used
             active = done < self.used
             result = choose(active, observe(result, point, lifted, weight), result)
@@ -93,7 +93,7 @@ class Walk(NamedTuple):
             return inner, at_pause(dynamics, orbit, stride.start[0], *inner[:2])
 
         inner, orbit = self.loop.run(
-            self.count, step, pause, (orbit.point, zero, jnp.int32(0), start), orbit
+            self.steps, step, pause, (orbit.point, zero, jnp.int32(0), start), orbit
         )
         return concluded(orbit, inner[0]), inner[3]
 
@@ -107,7 +107,7 @@ def study(
     measure: Callable[[Walk, Settled], State],
     size: int,
 ) -> State:
-    """`size` numbers for each wanted cell, from one lap of a cycle or a long walk. NaN elsewhere."""
+    """`size` numbers for each wanted cell, from a cycle's lap or a long walk; else NaN."""
     table = batch.table(lambda _, each: (each, (each.point[0] * jnp.nan,) * size), settled)
 
     def one_kind(index: Array, table: Any) -> Any:

@@ -95,7 +95,7 @@ class Samples:
 
     definition: Definition
     count: int
-    variables = {"samples": Variable("states on the attractor", ("sample", "state"))}  # noqa: RUF012
+    variables = {"samples": Variable("states on the attractor", ("sample", "state"))}
 
     def run(self, batch: Batch, settings: None, given: Mapping[str, Any]) -> dict[str, Any]:
         def sample(cell: Cell, settled: Settled) -> Array:

@@ -15,8 +15,10 @@ from jaxbif.plot.painting import label_axes, labelled_cells, paint_classes, pain
 from jaxbif.plot.view import View
 
 # What `atlas` shows unless told otherwise, as far as the dataset has it.
-_USUAL = ("stability", "mle", "regime", "period", "lyapunov_spectrum", "kaplan_yorke")
-_USUAL += ("rotation_number", "mean", "minimum", "maximum", "attractor_count", "basin")
+_USUAL = (
+    *("stability", "mle", "regime", "period", "lyapunov_spectrum", "kaplan_yorke"),
+    *("rotation_number", "mean", "minimum", "maximum", "attractor_count", "basin"),
+)
 _CENTRES = {"mle": 0.0, "lyapunov_spectrum": 0.0, "spectral_radius": 1.0}
 _LONG_PERIODS = ((9, 16), (17, math.inf))
 
@@ -26,7 +28,7 @@ def atlas(
     variables: str | Sequence[str] | None = None,
     *,
     window: Mapping[str, Any] | None = None,
-    ax: Axes | Sequence[Axes] | None = None,
+    ax: Any = None,
 ) -> np.ndarray:
     """A figure with a panel for each variable, and for each equilibrium, state or mode of it.
 
@@ -34,16 +36,14 @@ def atlas(
         dataset: From `jb.scan` or `jb.open_atlas`. A huge store is sampled, not loaded.
         variables: Which to show. By default the main ones of each quantity computed.
         window: By axis, `(low, high)` to crop it or one value to fix it.
-        ax: Axes to draw on, one for each panel. By default a new figure is made.
+        ax: The axes to draw on, one for each panel. By default a new figure is made.
 
     Returns:
         A flat array of the panels' axes.
     """
     view = View(dataset, window)
     if variables is None and "samples" in dataset and len(view.axes) == 1:
-        return orbit_diagram(
-            dataset, window=window, ax=None if ax is None else np.reshape(ax, -1).tolist()
-        )  # type: ignore[arg-type]
+        return orbit_diagram(dataset, window=window, ax=ax)
     if variables is None:
         variables = [name for name in _USUAL if name in dataset] or list(
             map(str, dataset.data_vars)

@@ -45,9 +45,8 @@ def orbit_diagram(
     Returns:
         The axes, from the top down.
     """
-    views = [
-        View(each, window) for each in (diagram if isinstance(diagram, list | tuple) else [diagram])
-    ]
+    diagrams: Any = diagram if isinstance(diagram, list | tuple) else [diagram]
+    views = [View(each, window) for each in diagrams]
     first = views[0]
     if any("samples" not in view.atlas or len(view.axes) != 1 for view in views):
         raise InvalidValueError(

@@ -21,9 +21,7 @@ class View:
 
     def __init__(self, atlas: xr.Dataset, window: Mapping[str, Any] | None = None) -> None:
         if not isinstance(atlas, xr.Dataset):
-            raise InvalidTypeError(
-                f"Expected the Dataset from `jb.scan` or `jb.open_atlas`, not {type(atlas).__name__}."
-            )
+            raise InvalidTypeError(f"Expected what `jb.scan` returns, not {type(atlas).__name__}.")
         declared = json.loads(atlas.attrs.get("axes", "[]"))
         names = [str(name) for name in dict.fromkeys([*declared, *atlas.dims])]
         names = [name for name in names if name in atlas.dims and name not in _INNER_DIMS]

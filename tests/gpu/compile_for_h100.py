@@ -1,4 +1,4 @@
-"""Compile every kernel with XLA's real GPU compiler, which needs no GPU. Run by `make gpu-check`."""
+"""Compile every kernel with XLA's real GPU compiler, which needs no GPU. See `make gpu-check`."""
 
 import math
 import re

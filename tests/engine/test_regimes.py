@@ -1,0 +1,216 @@
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbif as jb
+from tests.helpers import names, window
+
+M = jb.models
+
+
+def regimes(model, axes, **options):
+    return jb.scan(model, axes, compute="regime", **options)
+
+
+def cell(model, axes, **options):
+    found = regimes(model, {name: [value] for name, value in axes.items()}, **options).squeeze(
+        list(axes)
+    )
+    return names(found.regime), int(found.period), float(found.mle), found
+
+
+@pytest.mark.parametrize(
+    ("model", "point", "regime", "exponent", "tolerance"),
+    [
+        (M.refuge_food, {"gamma": 11, "beta": 1.9}, "chaotic", 0.005, 0.002),
+        (M.refuge_food, {"gamma": 9, "beta": 1.5}, "chaotic", 0.008, 0.002),
+        (M.refuge_food, {"gamma": 8, "beta": 1.4}, "chaotic", 0.009, 0.002),
+        (M.gompertz, {"c": 8, "r": 0.3}, "chaotic", 0.071, 0.008),
+        (M.refuge_food, {"gamma": 3.5226, "beta": 0.2}, "fixed_point", -0.00103201277868, 1e-13),
+        (M.refuge_food, {"gamma": 3.6246, "beta": 0.2}, "quasiperiodic", 0, 1e-5),
+        (M.gompertz, {"c": 2.8, "r": 0.3}, "quasiperiodic", 0, 1e-5),
+        (M.gompertz, {"c": 3.8, "r": 0.3}, "quasiperiodic", 0, 1e-5),
+        (M.logistic, {"r": 4, "x": 0.5}, "unstable_orbit", math.log(4), 1e-14),
+    ],
+)
+def test_where_a_plain_loop_goes_wrong(model, point, regime, exponent, tolerance):
+    label, _, found, whole = cell(model, point)
+    assert label == regime
+    assert found == pytest.approx(exponent, abs=tolerance)
+    assert not whole.extinct.any() or regime == "unstable_orbit"
+
+
+@pytest.mark.parametrize(("dtype", "gap"), [("float64", 2e-4), ("float32", 2e-3)])
+def test_minimal_periods_either_side_of_each_doubling(dtype, gap):
+    flips = np.array([3, 1 + math.sqrt(6), 3.5440903596, 3.5644072661])
+    r = [*(flips[:, None] + [-gap, gap]).ravel(), 1 + math.sqrt(8) + 1e-5, 3.74, 3.63]
+    atlas = regimes(M.logistic, {"r": r, "x": [0.2]}, dtype=dtype).squeeze("x")
+    assert atlas.period.values.tolist() == [1, 2, 2, 4, 4, 8, 8, 16, 3, 5, 6]
+    exact = [math.log(r[0] - 2), math.log(4 + 2 * r[1] - r[1] ** 2) / 2]
+    assert (np.abs(atlas.mle[:2] - exact) <= 2 * atlas.mle_error[:2]).all()
+    assert (atlas.mle_error < (1e-9 if dtype == "float64" else 1e-3)).all()
+
+
+def test_periods_beyond_the_limit_are_unresolved_until_it_is_raised():
+    axes = {"r": [3.56992, 3.56994], "x": [0.2]}
+    atlas = regimes(M.logistic, axes).squeeze("x")
+    assert names(atlas.regime) == ["periodic", "unresolved"]
+    assert atlas.period.values.tolist() == [64, 0]
+    assert regimes(M.logistic, axes, max_period=300).period.values.ravel().tolist() == [64, 256]
+
+
+def test_special_orbits_of_the_logistic_map():
+    atlas = regimes(M.logistic, {"r": [2, 3, 4.2, 1 + math.sqrt(5), 3.9], "x": [0.5]}).squeeze("x")
+    assert names(atlas.regime) == ["fixed_point", "unresolved", "diverged", "periodic", "chaotic"]
+    assert atlas.mle[0] == -math.inf
+    assert np.isnan(atlas.mle[2])
+    assert atlas.mle[3] < -15
+    assert atlas.mle[4] == pytest.approx(0.496, abs=0.02)
+
+
+def test_a_sink_is_not_claimed_by_an_orbit_outside_its_basin():
+    # The origin attracts only |x| < 0.0316, and the orbit from 0.04 goes to a 2-cycle near ±0.05.
+    model = jb.Model(lambda x: -x * (1 - 400 * (x * x - 1e-3) * (x * x - 2.5e-3)), start=0)
+    atlas = regimes(model, {"x": [0.02, 0.04]})
+    assert atlas.period.values.tolist() == [1, 2]
+
+
+def test_each_failure_has_its_label_and_slow_ones_are_not_attractors():
+    @jb.model(start=1.0, domain={"x": (-10, None)})
+    def model(x, *, a=1.0, b=0.0, hole=-1e300):
+        return a * x + b + jnp.where(x > hole, 0, jnp.nan)
+
+    def label(a, b, hole=-1e300):
+        return cell(model, {"a": a, "b": b, "hole": hole})[0]
+
+    assert label(1.5, 0) == label(1.001, 0) == "diverged"
+    assert label(1, -0.01) == label(-1.5, 0) == "infeasible"
+    assert label(0.9, 0, 0.1) == "undefined"
+    assert label(1, 1) == label(1.00001, 0) == label(1 - 1e-7, 0) == "unresolved"
+    assert (label(1, 0), label(-1, 0)) == ("fixed_point", "periodic")
+
+
+def test_extinction_and_its_exact_exponent():
+    atlas = regimes(M.gompertz, {"c": [0.2, 0.99, 2, 8], "r": [0.3]}).squeeze("r")
+    assert atlas.extinct.values.tolist() == [[False, True]] * 2 + [[False, False]] * 2
+    np.testing.assert_allclose(atlas.mle[:2], [math.log(0.7), -0.01], rtol=1e-11)
+    # On the predator-free line, in plain coordinates: a sink, a 2-cycle and chaos.
+    atlas = regimes(M.fear_refuge, {"h": [3.9, 4.5, 5.4], "m": [0.55]}).squeeze("m")
+    assert names(atlas.regime) == ["fixed_point", "periodic", "chaotic"]
+    assert atlas.extinct.values.tolist() == [[False, True]] * 3
+
+
+def test_underflow_does_not_make_a_dying_species_negative():
+    atlas = regimes(M.fear_refuge, {"h": np.linspace(5.2, 5.45, 40), "m": [0.5, 0.55, 0.6]})
+    assert "infeasible" not in np.ravel(names(atlas.regime))
+
+
+def test_chaos_beside_a_dying_species_has_the_survivors_exponent():
+    model = jb.Model(
+        lambda x, y, *, r=3.0: (x * jnp.exp(r * (1 - x) - y), y * jnp.exp(0.2 * x - 0.5)),
+        start=(0.5, 0.5),
+    )
+    label, _, exponent, whole = cell(model, {"r": 3})
+    alone = cell(M.ricker, {"a": math.exp(3)})[3]
+    assert (label, whole.extinct.values.tolist()) == ("chaotic", [False, True])
+    assert exponent == pytest.approx(
+        float(alone.mle), abs=4 * float(whole.mle_error + alone.mle_error)
+    )
+    # Its 2-cycle contracts so fast that the dying species' rate of −0.3 is the exponent.
+    plain = jb.scan(model, {"r": [1.2, 2.05]}, compute="mle", adaptive=False).mle.values
+    np.testing.assert_allclose(plain, [-0.3, cell(model, {"r": 2.05})[2]], atol=1e-9)
+
+
+def test_an_area_preserving_map():
+    @jb.model(start=(3.0, 0.3), angles={"angle": math.tau, "p": math.tau})
+    def standard(angle, p, *, K=0.5):
+        return angle + p + K * jnp.sin(angle), p + K * jnp.sin(angle)
+
+    atlas = regimes(standard, {"K": [0.3, 0.6, 10]})
+    assert names(atlas.regime) == ["quasiperiodic", "quasiperiodic", "chaotic"]
+    assert atlas.mle[2] == pytest.approx(math.log(10 / 2), abs=0.05)
+
+
+@pytest.mark.parametrize("adaptive", [True, False])
+def test_the_error_covers_the_true_exponent(adaptive):
+    axes = {"x": np.linspace(-0.3, 0.3, 40), "y": np.linspace(-0.1, 0.1, 30)}
+    atlas = jb.scan(M.henon, axes, compute="mle", adaptive=adaptive)
+    scores = np.abs(atlas.mle - 0.41922) / atlas.mle_error
+    assert 0.6 < (scores < 1).mean() < 0.85
+    assert (scores < 2).mean() > 0.92
+
+
+def plain_henon(a, b, steps):
+    x, y, u, v, total = 0.1, 0.1, 1.0, 0.3, 0.0
+    tail = []
+    with np.errstate(all="ignore"):
+        for step in range(steps):
+            x, y, u, v = 1 - a * x * x + y, b * x, v - 2 * a * x * u, b * u
+            length = np.hypot(u, v)
+            u, v, total = u / length, v / length, total + np.log(length) * (step >= steps // 2)
+            tail = [*tail[-64:], x]
+        gaps = np.abs(np.array(tail[-2::-1]) - x) < 1e-9
+    return (
+        np.isfinite(x),
+        np.where(gaps.any(axis=0), gaps.argmax(axis=0) + 1, 0),
+        total / (steps // 2),
+    )
+
+
+@pytest.mark.parametrize(
+    ("dtype", "adaptive"), [("float64", True), ("float32", True), ("float64", False)]
+)
+def test_henon_plane_against_a_long_plain_run(dtype, adaptive):
+    axes = {"a": np.linspace(0.02, 1.6, 36), "b": np.linspace(-0.3, 0.3, 24)}
+    bounded, periods, exponents = plain_henon(*np.meshgrid(*axes.values(), indexing="ij"), 30_000)
+    atlas = regimes(M.henon, axes, dtype=dtype, adaptive=adaptive)
+    expected = np.select(
+        [~bounded, periods == 1, periods > 1], ["diverged", "fixed_point", "periodic"], "chaotic"
+    )
+    decided = np.array(names(atlas.regime)) != "unresolved"
+    wrong = (names(atlas.regime) != expected) | (atlas.period.values != periods)
+    assert (wrong & decided).mean() <= 0.01
+    assert decided.mean() >= 0.97
+    same_cycle = (periods > 0) & ~wrong
+    np.testing.assert_allclose(atlas.mle.values[same_cycle], exponents[same_cycle], atol=5e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_rates_too_extreme_for_a_stride(dtype):
+    model = jb.Model(lambda x, *, a=1.0: a * x, start=0)
+    rates = np.array([1e-30, 1e-3, 0.5, 1e3, 1e30])
+    atlas = jb.scan(model, {"a": [*rates, 0]}, compute="mle", adaptive=False, dtype=dtype)
+    np.testing.assert_allclose(atlas.mle, [*np.log(rates), -np.inf], rtol=1e-5)
+
+
+def test_fixed_steps_give_the_plain_finite_time_exponent():
+    r = np.linspace(2.6, 4, 30)
+    for transient, steps in [(0, 1), (3, 17), (9, 20)]:
+        x, total = 0.2, 0
+        for step in range(transient + steps):
+            x, total = (
+                r * x * (1 - x),
+                total + (step >= transient) * np.log(np.abs(r * (1 - 2 * x))),
+            )
+        atlas = jb.scan(
+            M.logistic, {"r": r}, compute="mle", adaptive=False, transient=transient, steps=steps
+        )
+        np.testing.assert_allclose(atlas.mle, total / steps, atol=1e-6)
+
+
+def test_a_larger_budget_resolves_more():
+    axes = {"gamma": [3.534], "beta": [0.2]}
+    assert names(regimes(M.refuge_food, axes, max_steps=10_000).regime) == [["unresolved"]]
+    assert names(regimes(M.refuge_food, axes, max_steps=2_000_000).regime) == [["fixed_point"]]
+
+
+def test_a_cell_does_not_depend_on_its_neighbours():
+    axes = window("gompertz", 37, 29)
+    axes["c"] = axes["c"] * 1.6
+    whole = jb.scan(M.gompertz, axes)
+    assert len(np.unique(whole.regime)) >= 5
+    rows, columns = np.random.default_rng(0).permutation(37)[:11], [28, 3, 4, 17, 9]
+    part = jb.scan(M.gompertz, {"c": axes["c"][rows], "r": axes["r"][columns]}, tile=7)
+    assert part.equals(whole.isel(c=rows, r=columns))
