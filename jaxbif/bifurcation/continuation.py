@@ -196,7 +196,7 @@ def walk(equations: Equations, start: Node) -> tuple[list[Node], End]:
             corners = 0
         # Only the motion of a state that is already huge may exceed the usual step.
         usual = (node.tangent / weights)[np.abs(node.u) <= remote]
-        share = np.linalg.norm(usual) / np.linalg.norm(node.tangent / weights)
+        share = float(np.linalg.norm(usual) / np.linalg.norm(node.tangent / weights))
         growth = min(2, 0.7 * _MOST_TURN / max(turn, 1e-9))
         step = min(step * growth, equations.longest_step / max(share, 1e-9), _REMOTE_STEP)
     return nodes, End(f"it has taken {_MOST_STEPS} steps", early=True)

@@ -153,7 +153,8 @@ def _new_cycles(
         if not len(roots.points):
             return new
         images = family.images(roots.points[0])
-        refined, valid = search.converge(family, images)
+        # A second pass gives a tiny population all its digits.
+        refined, valid = search.converge(family, search.converge(family, images)[0].points)
         valid &= (np.abs(family.gap(refined.points, images)) < 1e-3 * family.scale).all(axis=1)
         # A population near zero is known better as an image than as a root of its own.
         valid &= ((refined.points == 0) == (images == 0)).all(axis=1)

@@ -54,6 +54,15 @@ def test_fear_refuge_flips():
     assert (found.kind, found.criticality, found.side) == ("flip", "subcritical", "below")
 
 
+def test_fear_refuge_has_a_stable_2_cycle_only_without_predators():
+    model = jb.models.fear_refuge.with_params(h=4.059)
+    [cycle] = [each for each in jb.fixed_points(model, period=2) if each.stability == "sink"]
+    assert not cycle.orbit[:, 1].any()
+    assert [each.name for each in jb.fixed_points(model) if each.stability == "sink"] == [
+        "coexistence"
+    ]
+
+
 def test_fear_refuge_neimark_sacker():
     model = jb.models.fear_refuge.with_params(
         alpha=0.8, K=4.94, b=0.01, beta=0.5, m=0.76, a=0.5, r=0.2, c=0.8
