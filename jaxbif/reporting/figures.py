@@ -1,0 +1,164 @@
+"""The figures of a report. None is known to pyplot, so a caller's own are left alone."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
+
+from jaxbif import plot
+from jaxbif.bifurcation.cycles import FixedPoint
+from jaxbif.bifurcation.results import Branches, Curves
+from jaxbif.kernels.labels import Stability
+from jaxbif.plot import style
+from jaxbif.plot.bifurcations import RIM
+from jaxbif.reporting.portraits import Place
+
+MOST_STATES = 4
+PAGE_DPI = 130
+_FILE_DPI = 300
+# Journals refuse Type 3 fonts, TeX would run users' text, and a salt makes SVG repeatable.
+_SETTINGS: Any = {"pdf.fonttype": 42, "text.usetex": False, "svg.hashsalt": "jaxbif"}
+_NO_DATE: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": None}
+_GREY = "#999999"
+
+
+def settings() -> Any:
+    """The context in which to draw and to encode."""
+    return matplotlib.rc_context(_SETTINGS)
+
+
+def encoded(figure: Figure, kind: str, dpi: int = _FILE_DPI) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=dpi, metadata=_NO_DATE[kind])
+    return buffer.getvalue()
+
+
+def _new(width: float, height: float) -> tuple[Figure, Axes]:
+    figure = Figure((width, height), layout="constrained")
+    return figure, figure.add_subplot()
+
+
+def multipliers(points: Sequence[FixedPoint]) -> Figure:
+    figure, ax = _new(8, max(3.4, 0.6 + 0.22 * len(points)))
+    plot.multipliers(points, ax=ax)
+    return figure
+
+
+def panel(
+    atlas: xr.Dataset,
+    variable: str,
+    curves: Curves | None,
+    places: Sequence[Place] = (),
+    **which: str,
+) -> Figure:
+    """A map of two parameters under the curves, or a strip along one."""
+    axes = [str(name) for name in atlas[variable].dims if name not in which]
+    if len(axes) == 1:
+        figure, ax = _new(8.5, 2.5 if variable == "period" else 1.9)
+    else:
+        figure, ax = _new(6.2, 5)
+    plot.panel(atlas, variable, ax=ax, window=None, **which)
+    if curves is not None and curves.curves:
+        own = ax.get_legend()
+        plot.curves(curves, ax=ax)
+        _move_legend_below(figure, ax, own)
+    for letter, params in places:
+        where = (params[axes[0]], params[axes[1]] if len(axes) == 2 else 0.5)
+        ax.text(*where, letter, ha="center", va="center", weight="bold", path_effects=RIM, zorder=5)
+    return figure
+
+
+def _move_legend_below(figure: Figure, ax: Axes, own: Legend | None) -> None:
+    """The key to the curves can be long, and would run into the panel's own or cover its cells."""
+    for legend in [x for x in ax.get_children() if isinstance(x, Legend) and x is not own]:
+        labels = [text.get_text() for text in legend.get_texts()]
+        legend.remove()
+        figure.legend(
+            legend.legend_handles,
+            labels,
+            loc="outside lower center",
+            ncols=3,
+            frameon=False,
+            fontsize="small",
+        )
+
+
+def curves(result: Curves) -> Figure:
+    figure, ax = _new(8, 4.6)
+    plot.curves(result, ax=ax)
+    return figure
+
+
+def branches(result: Branches, state: str) -> Figure:
+    figure, ax = _new(6.2, 3.4)
+    plot.branches(result, state, ax=ax)
+    return figure
+
+
+def orbit_diagram(diagram: xr.Dataset, found: Branches | None) -> Figure:
+    states = diagram["state"].values.tolist()[:MOST_STATES]
+    heights = [2] * len(states) + [1.3]
+    figure = Figure((9, 1.4 + sum(heights)), layout="constrained")
+    axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    plot.orbit_diagram(diagram, found.bifurcations if found else (), states=states, ax=axes)
+    figure.align_ylabels()
+    return figure
+
+
+def portrait(
+    title: str,
+    names: Sequence[str],
+    attractor: np.ndarray | None,
+    approach: np.ndarray | None,
+    fixed: xr.Dataset | None,
+) -> Figure:
+    """The attractor, the first steps towards it, and the fixed points that lie in view."""
+    figure, ax = _new(4.1, 4)
+    key = {}
+    if approach is not None:
+        path = _plane(approach)
+        [key["first steps"]] = ax.plot(*path, ".-", color=_GREY, linewidth=0.3, markersize=3)
+        [key["start"]] = ax.plot(*path[:, :1], "x", color=style.BLACK)
+    if attractor is not None:
+        plot.phase_portrait(attractor, names, ax=ax)
+        key["long run"] = Line2D([], [], color=style.BLUE, marker="o", linestyle="")
+    if fixed is not None:
+        key |= _mark_fixed_points(ax, fixed)
+    labels = [names[0], names[1] if len(names) > 1 else f"next {names[0]}"]
+    ax.set(xlabel=style.as_text(labels[0]), ylabel=style.as_text(labels[1]))
+    ax.set_title(style.as_text(title), fontsize="medium", pad=14)
+    ax.locator_params(nbins=5)
+    options: dict[str, Any] = {"frameon": False, "fontsize": "small", "columnspacing": 1}
+    figure.legend(key.values(), key, loc="outside lower center", ncols=3, **options)
+    return figure
+
+
+def _plane(states: np.ndarray) -> np.ndarray:
+    """The two coordinates that `plot.phase_portrait` shows."""
+    return states.T[:2] if states.shape[1] > 1 else np.hstack([states[:-1], states[1:]]).T
+
+
+def _mark_fixed_points(ax: Axes, cell: xr.Dataset) -> dict[str, Line2D]:
+    ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    key = {}
+    for state, code in zip(cell["fixed_point"].values, cell["stability"].values, strict=True):
+        point = np.resize(state, 2)
+        if code >= Stability.SINK and ((low <= point) & (point <= high)).all():
+            label = Stability(code).name.lower()
+            # Open and large, so that an attractor on the point still shows.
+            [key[label]] = ax.plot(
+                *point,
+                {"sink": "o", "saddle": "D", "source": "s"}.get(label, "p"),
+                markersize=10,
+                markerfacecolor="none",
+                markeredgecolor=style.BLACK,
+            )
+    return key

@@ -1,0 +1,82 @@
+"""The files of a report: their names, the checks on their places, and writing them whole."""
+
+import os
+import re
+import unicodedata
+import uuid
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxbif.engine.location import PARTIAL, flush_to_disk
+from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError
+from jaxbif.models.files.names import GREEK_WORDS
+
+_LONGEST_NAME = 60
+
+
+def file_stem(text: str, taken: Collection[str] = ()) -> str:
+    """A name that is safe on any file system, even one on which K and k are the same."""
+    spelled = "".join(GREEK_WORDS.get(each, each) for each in unicodedata.normalize("NFKD", text))
+    stem = "-".join(re.findall(r"[A-Za-z0-9_]+", spelled))[:_LONGEST_NAME] or "model"
+    used = {each.lower() for each in taken}
+    candidates = (stem, *(f"{stem}-{number}" for number in range(2, len(used) + 2)))
+    return next(each for each in candidates if each.lower() not in used)
+
+
+def read_page_path(value: Any) -> Path | None:
+    path = _read_path("path", value)
+    if path is None:
+        return None
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InvalidValueError(f"A report is a web page, so {path} must end in .html.")
+    if path.is_dir():
+        raise InvalidValueError(f"{path} is a folder. Choose another path.")
+    _check_folder(path.parent)
+    return path
+
+
+def read_folder(name: str, value: Any, page: Path | None) -> Path | None:
+    folder = _read_path(name, value)
+    if folder is None:
+        return None
+    if page is not None and folder.resolve().is_relative_to(page.resolve()):
+        raise InvalidValueError(f"{page} is the page itself. Give {name} a folder of their own.")
+    _check_folder(folder)
+    return folder
+
+
+def _read_path(name: str, value: Any) -> Path | None:
+    if value is None:
+        return None
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise InvalidTypeError(f"{name} must be a path, not {value!r}.")
+    return Path(os.path.expanduser(value))
+
+
+def _check_folder(folder: Path) -> None:
+    """Without making it, so that a refused request leaves nothing behind."""
+    nearest = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
+    if not nearest.is_dir():
+        raise InvalidValueError(f"{nearest} is a file, not a folder. Choose another path.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InvalidValueError(f"The folder {nearest} cannot be written to. Choose another.")
+
+
+def write_all(contents: Mapping[Path, bytes]) -> None:
+    """No file is replaced until all have been written beside their places."""
+    drafts = {path: path.with_name(f".{uuid.uuid4().hex}{PARTIAL}") for path in contents}
+    try:
+        for path, draft in drafts.items():
+            if path.is_dir():
+                raise IsADirectoryError("it is a folder")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(contents[path])
+            flush_to_disk(draft)
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except OSError as error:
+        raise JaxbifError(f"Cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        for draft in filter(os.path.lexists, drafts.values()):
+            draft.unlink()

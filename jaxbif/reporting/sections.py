@@ -1,0 +1,68 @@
+"""The parts that a page is made of."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from jaxbif.errors import JaxbifError
+from jaxbif.models.files import Equation
+from jaxbif.reporting.notes import Note, collected_warnings
+from jaxbif.reporting.table import Table
+
+
+class Paragraph(NamedTuple):
+    text: str
+
+
+class Listing(NamedTuple):
+    """Code, to be copied."""
+
+    text: str
+
+
+class Sentences(NamedTuple):
+    lines: list[str]
+
+
+class Equations(NamedTuple):
+    lines: list[Equation]
+
+
+class Picture(NamedTuple):
+    """`png` is for the page, and `saved` is in the format that was asked for, if any was."""
+
+    name: str
+    caption: str
+    inches: tuple[float, float]
+    png: bytes
+    saved: bytes | None
+
+
+Block = Paragraph | Listing | Sentences | Equations | Picture | Table
+
+
+@dataclasses.dataclass
+class Section:
+    title: str
+    blocks: list[Block] = dataclasses.field(default_factory=list)
+    notes: list[Note] = dataclasses.field(default_factory=list)
+
+    def add(self, *blocks: Block | str) -> None:
+        self.blocks += [Paragraph(each) if isinstance(each, str) else each for each in blocks]
+
+    def note(self, texts: Iterable[str], is_failure: bool = False) -> None:
+        self.notes = list(dict.fromkeys([*self.notes, *(Note(x, is_failure) for x in texts)]))
+
+    @contextlib.contextmanager
+    def attempt(self, part: str) -> Iterator[None]:
+        """Turn the block's warnings, and its failure, into notes. The other parts go on."""
+        with collected_warnings() as raised:
+            try:
+                yield
+            # A user's rule can raise anything, as when it has no third derivative.
+            except Exception as error:
+                kind = "" if isinstance(error, JaxbifError) else f"{type(error).__name__}: "
+                reason = str(error).strip().partition("\n")[0]
+                self.note([f"{part} could not be made. {kind}{reason}"], is_failure=True)
+        self.note(raised)

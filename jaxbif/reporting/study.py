@@ -1,0 +1,274 @@
+"""Computing the sections of a report."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from jaxbif.bifurcation import bifurcation_curves, branches, fixed_points
+from jaxbif.bifurcation.results import Branches, Curves
+from jaxbif.engine.scan import scan
+from jaxbif.kernels.labels import Regime
+from jaxbif.models.files import typeset
+from jaxbif.plot.style import words
+from jaxbif.reporting import figures, portraits, tables
+from jaxbif.reporting.portraits import Place
+from jaxbif.reporting.reproduce import instructions
+from jaxbif.reporting.request import Request
+from jaxbif.reporting.sections import Equations, Picture, Section, Sentences
+
+# A line is cheap, so it gets this many times the values of a side of the atlas.
+_FINER = 4
+_DIAGRAM_SAMPLES = 192
+_PORTRAIT_NUMBERS = 2**14
+# With one size of batch, all the scans of a report share their compiled programs.
+_CPU_TUNING = {"batch": 1024}
+_MOST_PANELS = 8
+_MOST_MULTIPLIER_SETS = 12
+_CYCLES = ("fixed_point", "periodic", "unstable_orbit")
+
+
+class Study:
+    """The results that several sections use stay None until they are made, or if they fail."""
+
+    def __init__(self, request: Request, announce: Callable[[str], None]) -> None:
+        self.request, self.model, self.announce = request, request.model, announce
+        self.regimes: xr.Dataset | None = None
+        self.stability: xr.Dataset | None = None
+        self.curves: Curves | None = None
+        self.places: list[Place] = []
+
+    def sections(self) -> list[Section]:
+        ranges = self.request.ranges
+        with figures.settings():
+            opening = [self._model(), self._fixed_points()]
+            # The atlases come first on the page, but are drawn under the curves.
+            curves = [self._curves()] if len(ranges) == 2 else []
+            body = [self._atlases(), *curves, *map(self._along, ranges), self._portraits()]
+        closing = Section("To make this report again")
+        with closing.attempt("The command"):
+            closing.add(*instructions(self.request))
+        return [*opening, *body, closing]
+
+    def _begin(self, title: str) -> Section:
+        self.announce(title)
+        return Section(title)
+
+    def _scan(self, axes: Mapping[str, Any], **options: Any) -> xr.Dataset:
+        tuning = _CPU_TUNING if jax.default_backend() == "cpu" else None
+        counts: dict[str, Any] = self.request.counts
+        return scan(self.model, axes, progress=False, tuning=tuning, **counts, **options)
+
+    def _values(self, name: str, is_line: bool) -> np.ndarray:
+        count = self.request.size * (_FINER if is_line else 1)
+        return np.linspace(*self.request.ranges[name], count)
+
+    def _picture(self, name: str, caption: str, figure: Figure) -> Picture:
+        request = self.request
+        png = figures.encoded(figure, "png", figures.PAGE_DPI)
+        saved = figures.encoded(figure, request.figure_format) if request.figures else None
+        return Picture(name, caption, tuple(figure.get_size_inches()), png, saved)
+
+    def _model(self) -> Section:
+        section = Section("The model")
+        with section.attempt("The equations"):
+            lines = typeset(self.model)
+            section.add(
+                Equations(lines)
+                if lines
+                else "The rule uses arrays or loops, so its equations cannot be typeset."
+            )
+        section.add(tables.parameters(self.model, self.request.ranges), tables.states(self.model))
+        if self.model.growth:
+            section.add(f"Iterated in logarithms: {', '.join(self.model.growth)}.")
+        return section
+
+    def _fixed_points(self) -> Section:
+        section = self._begin("Fixed points")
+        with section.attempt("The list of fixed points"):
+            points = fixed_points(self.model)
+            if not points:
+                section.add("No fixed point was found in the domain at these parameter values.")
+                return section
+            section.add(tables.fixed_points(points))
+            smooth = [each for each in points if np.isfinite(each.multipliers).all()]
+            if len(smooth) < len(points):
+                section.add("Where the type is undefined, the map has no derivative.")
+            if 0 < len(smooth) <= _MOST_MULTIPLIER_SETS:
+                caption = "A fixed point attracts if all its multipliers are inside the circle."
+                section.add(self._picture("multipliers", caption, figures.multipliers(smooth)))
+        return section
+
+    def _curves(self) -> Section:
+        section = self._begin("Bifurcation curves")
+        with section.attempt("The bifurcation curves"):
+            self.curves = found = bifurcation_curves(self.model, self.request.ranges)
+            section.note(found.notes)
+            if not found.curves:
+                section.add("No bifurcation curve of a fixed point was found in this window.")
+                return section
+            section.add(tables.curves(found))
+            section.add(
+                tables.special_points(found)
+                if found.points
+                else "No point of codimension two was found on them."
+            )
+            caption = "The bifurcation curves of all the fixed points."
+            section.add(self._picture("curves", caption, figures.curves(found)))
+        return section
+
+    def _atlases(self) -> Section:
+        section = self._begin("Atlases")
+        ranges = self.request.ranges
+        axes = {name: self._values(name, len(ranges) == 1) for name in ranges}
+        with section.attempt("The atlas of regimes"):
+            self.regimes = self._scan(axes, compute="regime")
+            self.places = portraits.typical_places(self.regimes)
+            section.note(_unresolved(self.regimes))
+            section.add(
+                f"Each of the {' × '.join(str(len(each)) for each in axes.values())} cells "
+                f"follows the orbit from {self._start()}. Another start may reach another "
+                "attractor."
+                + (" The curves are those of all the fixed points." if self._has_curves() else ""),
+                tables.regimes(self.regimes),
+            )
+            for name, caption in {
+                "regime": "What the orbit does in the long run. Letters mark the phase portraits.",
+                "period": "The period of the cycle that the orbit reaches.",
+                "mle": "The largest Lyapunov exponent, as a natural logarithm per step.",
+            }.items():
+                places = self.places if name == "regime" else ()
+                figure = figures.panel(self.regimes, name, self.curves, places)
+                section.add(self._picture(f"atlas-{name}", caption, figure))
+        with section.attempt("The atlas of stability"):
+            self.stability = self._scan(axes, compute="stability")
+            self._stability_panels(section, self.stability)
+        return section
+
+    def _has_curves(self) -> bool:
+        return self.curves is not None and bool(self.curves.curves)
+
+    def _stability_panels(self, section: Section, atlas: xr.Dataset) -> None:
+        names = atlas["equilibrium"].values.tolist()
+        if len(names) > _MOST_PANELS:
+            section.note([f"Only {_MOST_PANELS} of the {len(names)} fixed points are drawn."])
+        for index, name in enumerate(names):
+            if share := tables.shares(atlas["stability"].sel(equilibrium=name)).get("not_found"):
+                section.note(
+                    [
+                        f"The fixed point {name} was not found in {share:.3g}% of the cells. "
+                        "Either it does not exist there, or the search missed it."
+                    ]
+                )
+            if index < _MOST_PANELS:
+                figure = figures.panel(atlas, "stability", self.curves, equilibrium=name)
+                caption = f"The type of the fixed point {name}."
+                section.add(self._picture(f"stability-{name}", caption, figure))
+
+    def _start(self) -> str:
+        return _spelled(dict(zip(self.model.state_names, self.model.start, strict=True)))
+
+    def _along(self, name: str) -> Section:
+        """The line on which the other range's parameter keeps its value, if that is in range."""
+        ranges, own = self.request.ranges, self.model.params
+        held = {
+            other: own[other] if low <= own[other] <= high else (low + high) / 2
+            for other, (low, high) in ranges.items()
+            if other != name
+        }
+        section = self._begin(f"Along {name}" + (f", at {_spelled(held)}" if held else ""))
+        for other, value in held.items():
+            if value != own[other]:
+                section.add(
+                    f"The model's {_spelled({other: own[other]})} lies outside the window, so "
+                    "this line runs through its middle."
+                )
+        found = None
+        with section.attempt(f"The bifurcations along {name}"):
+            found = branches(self.model.with_params(**held), name, ranges[name])
+            section.note(found.notes)
+            self._bifurcations(section, name, found)
+        with section.attempt(f"The orbit diagram along {name}"):
+            axes = {k: [held[k]] if k in held else self._values(k, True) for k in ranges}
+            diagram = self._scan(axes, compute=("regime", "samples"), samples=_DIAGRAM_SAMPLES)
+            section.note(_unresolved(diagram))
+            figure = figures.orbit_diagram(diagram, found)
+            section.add(self._picture(f"orbit-diagram-{name}", _caption_of(diagram), figure))
+        return section
+
+    def _bifurcations(self, section: Section, name: str, found: Branches) -> None:
+        if not found.branches:
+            section.add("No fixed point was found in this range.")
+            return
+        if found.bifurcations:
+            section.add(Sentences(list(map(str, found.bifurcations))), *tables.bifurcations(found))
+        else:
+            section.add("No bifurcation of a fixed point was found in this range.")
+        for state in found.state_names[: figures.MOST_STATES]:
+            figure = figures.branches(found, state)
+            caption = f"The fixed points' {state} against {name}."
+            section.add(self._picture(f"branches-{name}-{state}", caption, figure))
+
+    def _portraits(self) -> Section:
+        section = self._begin("Phase portraits")
+        if self.regimes is None:
+            section.note(["The phase portraits need the atlas of regimes."], is_failure=True)
+            return section
+        names = self.model.state_names
+        section.add(
+            "One for each regime found, and for each of the commonest periods, at the cell that "
+            "lies deepest inside its region."
+            + (f" They are projected on {names[0]} and {names[1]}." if len(names) > 2 else "")
+        )
+        for place in self.places:
+            with section.attempt(f"The phase portrait {place.letter}"):
+                section.add(self._portrait(place))
+        return section
+
+    def _portrait(self, place: Place) -> Picture:
+        names = self.model.state_names
+        axes = {name: [value] for name, value in place.params.items()}
+        samples = _PORTRAIT_NUMBERS // max(len(names), 4)
+        cell = self._scan(axes, compute=("regime", "samples"), samples=samples).sel(place.params)
+        regime, period = Regime(cell["regime"].item()).name.lower(), cell["period"].item()
+        label = f"period {period}" if regime == "periodic" else words(regime)
+        is_failing = regime in portraits.FAILURES
+        approach = None
+        # A few points show little alone, while an approach would dwarf a small attractor.
+        if is_failing or regime in _CYCLES:
+            approach = portraits.first_steps(self.model.with_params(**place.params), is_failing)
+        fixed = None if self.stability is None else self.stability.sel(place.params)
+        attractor = None if is_failing else cell["samples"].values
+        figure = figures.portrait(f"{place.letter}: {label}", names, attractor, approach, fixed)
+        caption = f"{place.letter}: {_spelled(place.params)}."
+        if not is_failing and not math.isnan(exponent := cell["mle"].item()):
+            error = cell["mle_error"].item()
+            caption += f" Exponent {exponent:.4g}" + (f" ± {error:.1g}." if error > 1e-9 else ".")
+        return self._picture(f"portrait-{label}", caption, figure)
+
+
+def _spelled(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.8g}" for name, value in values.items())
+
+
+def _unresolved(atlas: xr.Dataset) -> Iterator[str]:
+    if share := tables.shares(atlas["regime"]).get("unresolved"):
+        yield (
+            f"{share:.3g}% of the cells are unresolved after {atlas.attrs['max_steps']:,} steps. "
+            "A larger max_steps (--max-steps) may decide them."
+        )
+
+
+def _caption_of(diagram: xr.Dataset) -> str:
+    caption = "The orbit's long run, over its largest Lyapunov exponent."
+    if diagram.sizes["state"] > figures.MOST_STATES:
+        caption += f" Only the first {figures.MOST_STATES} states are drawn."
+    shares = tables.shares(diagram["regime"])
+    if blank := [f"{name} at {shares[name]:.3g}%" for name in portraits.FAILURES if name in shares]:
+        caption += f" There is nothing to draw where the regime is {' and '.join(blank)}"
+        caption += " of the values."
+    return caption

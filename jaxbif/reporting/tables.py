@@ -1,0 +1,172 @@
+"""The tables of a report, each made from a result."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from jaxbif.bifurcation.cycles import FixedPoint
+from jaxbif.bifurcation.results import KIND_NAMES, Branches, Curves
+from jaxbif.models.definition import Interval
+from jaxbif.models.model import Model, definition_of
+from jaxbif.plot.style import words
+from jaxbif.reporting.table import Cell, Table
+
+_REGIME_MEANINGS = {
+    "fixed_point": "The orbit settles on a fixed point.",
+    "periodic": "It settles on a cycle.",
+    "quasiperiodic": "It neither repeats nor separates from its neighbours.",
+    "chaotic": "Its largest Lyapunov exponent is positive.",
+    "unstable_orbit": "It sits exactly on a repelling cycle.",
+    "diverged": "It runs off to infinity.",
+    "undefined": "The map gives NaN.",
+    "infeasible": "It leaves the declared domain.",
+    "unresolved": "The budget of steps ran out before the evidence was in.",
+}
+
+
+def shares(labels: xr.DataArray) -> dict[str, float]:
+    """The percentage of cells that each label has, if it has any."""
+    pairs = zip(labels.attrs["flag_meanings"].split(), labels.attrs["flag_values"], strict=True)
+    found = {meaning: 100 * float(np.mean(labels.values == code)) for meaning, code in pairs}
+    return {meaning: share for meaning, share in found.items() if share}
+
+
+def parameters(model: Model, ranges: Mapping[str, Interval]) -> Table:
+    rows = [[name, x, *ranges.get(name, (None, None))] for name, x in model.params.items()]
+    return Table("parameters", "Parameters.", ["parameter", "value", "from", "to"], rows)
+
+
+def states(model: Model) -> Table:
+    definition = definition_of(model)
+    rows = [
+        [name, start, *((0.0, modulus) if modulus else bounds)]
+        for name, start, bounds, modulus in zip(
+            model.state_names, model.start, definition.domain, definition.moduli, strict=True
+        )
+    ]
+    return Table("states", "States, with their domain.", ["state", "start", "from", "to"], rows)
+
+
+def fixed_points(points: Sequence[FixedPoint]) -> Table:
+    names = points[0].state_names
+    header = ["fixed point", *names, "type", *_multiplier_titles(len(names)), "largest modulus"]
+    rows = [
+        [
+            each.name or str(number),
+            *each.state.tolist(),
+            each.stability,
+            *map(complex, each.multipliers),
+            float(np.abs(each.multipliers).max()),
+        ]
+        for number, each in enumerate(points, 1)
+    ]
+    return Table("fixed-points", "Fixed points at the parameter values above.", header, rows)
+
+
+def _multiplier_titles(count: int) -> list[str]:
+    return ["multiplier"] if count == 1 else [f"multiplier {i + 1}" for i in range(count)]
+
+
+def regimes(atlas: xr.Dataset) -> Table:
+    rows = [
+        [words(name), round(share * atlas["regime"].size / 100), _rounded(share), meaning]
+        for name, share in shares(atlas["regime"]).items()
+        for meaning in [_REGIME_MEANINGS[name]]
+    ]
+    return Table("regimes", "The regimes found.", ["regime", "cells", "%", "meaning"], rows)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
+
+
+def bifurcations(result: Branches) -> list[Table]:
+    """Their normal forms, and if any has them, the quantities that papers print."""
+    [name] = result.window
+    found = result.bifurcations
+    header = ["kind", name, *result.state_names, "coefficient", "transversality", "criticality"]
+    rows = [
+        [
+            KIND_NAMES[each.kind],
+            each.value,
+            *each.state.tolist(),
+            each.coefficient,
+            each.transversality,
+            each.criticality,
+        ]
+        for each in found
+    ]
+    caption = (
+        f"Bifurcations of fixed points along {name}. The coefficient is that of the normal form, "
+        "for an eigenvector of length 1. A flip is supercritical if it is positive, and a "
+        "Neimark-Sacker point or a pitchfork if it is negative."
+    )
+    tables = [Table(f"bifurcations-{name}", caption, header, rows)]
+    rows = [
+        [KIND_NAMES[each.kind], each.value, *map(complex, each.multipliers), *printed]
+        for each in found
+        for printed in [(each.L, each.l1, each.l2)]
+    ]
+    header = ["kind", name, *_multiplier_titles(len(result.state_names)), "L", "l1", "l2"]
+    caption = (
+        "Their multipliers, and the quantities that papers on planar maps print: L for a "
+        "Neimark-Sacker point, and l1 and l2 for a flip."
+    )
+    return [*tables, Table(f"multipliers-{name}", caption, header, rows)]
+
+
+def curves(result: Curves) -> Table:
+    names = list(result.window)
+    header = ["curve", *(f"{end} {name}" for end in ("first", "last") for name in names)]
+    header += ["criticality", "least coefficient", "greatest coefficient"]
+    rows = [
+        [
+            KIND_NAMES[curve.attrs["kind"]],
+            *(float(curve[name].values[end]) for end in (0, -1) for name in names),
+            _criticality(curve),
+            *_extremes(curve["coefficient"].values),
+        ]
+        for curve in result.curves
+    ]
+    caption = "The curves, with their ends and the extremes of the coefficient at their points."
+    return Table("curves", caption, header, rows)
+
+
+def _criticality(curve: xr.Dataset) -> str | None:
+    found = set(curve["criticality"].values.tolist())
+    # Every special point is degenerate, which says nothing of the curve as a whole.
+    return ", ".join(sorted(found - {"degenerate"} or found)) or None
+
+
+def _extremes(values: np.ndarray) -> tuple[Cell, Cell]:
+    finite = values[np.isfinite(values)]
+    return (_rounded(finite.min()), _rounded(finite.max())) if finite.size else (math.nan,) * 2
+
+
+def curve_points(result: Curves) -> Table:
+    """Every computed point of every curve, for drawing them elsewhere."""
+    names = [*result.window, *result.curves[0]["state"].values.tolist()]
+    names += ["coefficient", "criticality"]
+    rows = [
+        [number, KIND_NAMES[curve.attrs["kind"]], *point]
+        for number, curve in enumerate(result.curves, 1)
+        for point in zip(*(curve[name].values.tolist() for name in names), strict=True)
+    ]
+    return Table("curve-points", "The points of the curves.", ["curve", "kind", *names], rows)
+
+
+def special_points(result: Curves) -> Table:
+    names = list(result.window)
+    rows = [
+        [
+            KIND_NAMES[each.kind],
+            *(each.params[name] for name in names),
+            *each.state.tolist(),
+            ", ".join(KIND_NAMES[kind] for kind in each.curves),
+        ]
+        for each in result.points
+    ]
+    header = ["point", *names, *result.points[0].state_names, "on the curves"]
+    return Table("special-points", "Points of codimension two.", header, rows)
