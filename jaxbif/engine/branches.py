@@ -28,6 +28,7 @@ MOST_SLOTS = 32
 # The kernel's slots come in multiples of this, so that similar scans share a compiled program.
 _SLOT_GROUP = 4
 _STARTS_PER_CELL = 6
+_FAR = 1e4
 # Above the kernel's penalty for another face: a distant branch takes only roots that are left over.
 _REMOTE = 4.0
 
@@ -74,6 +75,8 @@ class Branches:
         for slot, member in enumerate(members):
             sources[:, slot], remoteness[:, slot] = _nearest(nodes, roots, member)
         starts = scattered_starts(model, scales, _STARTS_PER_CELL, decades=2)
+        # Beside a pole the prediction is useless, and the root is the outermost one.
+        starts[:2] = np.outer([_FAR, -_FAR], scales)
         names = _names([roots.point[each] for each in members])
         return cls(names, nodes, roots, sources, remoteness, SearchSettings(scales, starts))
 

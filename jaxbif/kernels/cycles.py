@@ -280,7 +280,7 @@ def polish(dynamics: Dynamics, point: State, sizes: State, found: Return) -> Cyc
         otherwise=Regime.PENDING,
     )
     # The multiplier is uncertain by about as much as the cycle's position is.
-    uncertainty = 64 * steps * (eps + jnp.where(trusted, result.size, 0))
+    uncertainty = 16 * steps * (eps + jnp.where(trusted, result.size, 0))
     relative = uncertainty * jnp.where(growth == along, 1 + jnp.exp(-growth), 1 + jnp.abs(growth))
     error = jnp.where(growth == -jnp.inf, 0, jnp.log(1 + relative) / steps)
     extinct = tuple(

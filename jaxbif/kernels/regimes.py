@@ -220,7 +220,7 @@ class AdaptiveRegime:
 
             is_open = ledger.read()[0].is_open
             ledger = _where(definition, batch, ledger, is_open & drifting, drift)
-            measure = functools.partial(self._measure, length, age)
+            measure = functools.partial(self._measure, length, age, index - rounds.drifts)
             ledger = with_retry(batch, measure, ledger, is_open & ~drifting)
             ledger = _examine(definition, batch, ledger, rounds.max_period)
             return index + 1, jnp.where(drifting, 0, age + length), ledger
@@ -229,7 +229,7 @@ class AdaptiveRegime:
         return _results(definition, batch, lax.while_loop(unfinished, play, start)[2])
 
     def _measure(
-        self, length: Array, age: Array, loop: Loop, cell: Cell, before: Progress
+        self, length: Array, age: Array, earlier: Array, loop: Loop, cell: Cell, before: Progress
     ) -> tuple[Progress, Array]:
         dynamics = Dynamics(self.definition, cell)
         scales = tuple(
@@ -242,4 +242,7 @@ class AdaptiveRegime:
         middle = age.astype(steps.dtype) + steps / 2
         seen = evidence.weigh(dynamics, window, now.sizes, steps, middle, before.evidence)
         streak = jnp.where(seen.suggests == before.evidence.suggests, before.streak + 1, 1)
+        # A late window is longer by itself than the first few together.
+        long = (earlier >= _CHAOTIC_STREAK) & (seen.suggests == int(Regime.CHAOTIC))
+        streak = jnp.where(long, _CHAOTIC_STREAK, streak)
         return now._replace(evidence=seen, streak=streak), window.strained

@@ -54,7 +54,13 @@ def _cancel(operation: Operation, inputs: list[_Multiple]) -> list[_Multiple]:
                 for index, quotient in inputs[side].quotients.items():
                     other = values[1 - side]
                     quotients[index] = other if quotient is None else with_quotients(index, side)
-        case "div" | "neg" | "convert_element_type":
+        case "div":
+            for index, quotient in inputs[0].quotients.items():
+                bare = quotient is None
+                quotients[index] = (
+                    jnp.asarray(values[1]) ** -1 if bare else with_quotients(index, 0)
+                )
+        case "neg" | "convert_element_type":
             quotients = {index: with_quotients(index, 0) for index in inputs[0].quotients}
         case "add" | "sub":
             shared = inputs[0].quotients.keys() & inputs[1].quotients.keys()

@@ -88,7 +88,7 @@ def explain_failure(error: Exception, source: str) -> JaxbifError:
             "passes a state or parameter to NumPy. Use `jax.numpy` instead: "
             "`import jax.numpy as jnp`, then `jnp.exp` in place of `numpy.exp`."
         )
-    elif isinstance(error, jax.errors.TracerIntegerConversionError):
+    elif isinstance(error, jax.errors.TracerIntegerConversionError) or "scalar index" in str(error):
         fix = (
             "uses a state or parameter as a count or an index. Parameters are real numbers; "
             "make a count a constant outside the function."

@@ -1,0 +1,182 @@
+"""Real processes: killed, signalled, with several devices, as shards and as Dask workers."""
+
+import os
+import random
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import jaxbif as jb
+from jaxbif.engine import cluster
+
+AXES = {"a": np.linspace(0, 1.5, 96), "b": np.linspace(-0.3, 0.3, 96)}
+OPTIONS = {"compute": "mle", "adaptive": False, "steps": 20_000, "tile": 36}
+ARGUMENTS = (
+    "scan henon a=0:1.5:96 b=-0.3:0.3:96 --compute mle --no-adaptive --steps 20000 --tile 36"
+)
+TILES = 256
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return jb.scan(jb.models.henon, AXES, **OPTIONS)
+
+
+def launch(store, *extra, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-m", "jaxbif", *ARGUMENTS.split(), "-o", store, *extra],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env={**os.environ, **environment},
+        # A shell that starts this suite in the background has told its children to ignore Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+
+
+def finished(store):
+    """Each finished tile, with what shows whether its data is ever written again."""
+    marks = (each.name for each in store.glob("progress/done/c/*") if each.name.isdigit())
+    chunks = {
+        int(each): store / "mle" / "c" / str(int(each) // 16) / str(int(each) % 16)
+        for each in marks
+    }
+    return {index: (each.stat().st_ino, each.stat().st_mtime_ns) for index, each in chunks.items()}
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def test_killed_at_random_moments_it_resumes_on_other_devices(tmp_path, whole):
+    store, rng, kept = tmp_path / "a.zarr", random.Random(0), {}
+    # The first blow lands while the store is being made.
+    for wanted in (None, 10, 50, 100):
+        with launch(store) as process:
+            wait_until(lambda n=wanted: store.exists() if n is None else len(finished(store)) >= n)
+            time.sleep(rng.uniform(0, 0.02))
+            process.kill()
+        assert finished(store).items() >= kept.items()
+        kept = finished(store)
+    assert 100 <= len(kept) < TILES
+    with pytest.warns(jb.JaxbifWarning, match="unfinished"):
+        jb.open_atlas(store)
+    with launch(store, JAX_NUM_CPU_DEVICES="3") as process:
+        assert "complete" in process.communicate()[0]
+    assert finished(store).items() >= kept.items()
+    xr.testing.assert_equal(jb.open_atlas(store), whole)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_it_and_says_how_to_go_on(tmp_path, whole, number):
+    store = tmp_path / "a.zarr"
+    with launch(store) as process:
+        wait_until(lambda: len(finished(store)) >= 5)
+        process.send_signal(number)
+        _, err = process.communicate()
+    assert process.returncode == 128 + number
+    assert "again to resume" in err
+    assert "Traceback" not in err
+    assert 5 <= len(finished(store)) < TILES
+    xr.testing.assert_equal(jb.scan(jb.models.henon, AXES, store=store, **OPTIONS), whole)
+
+
+def test_shards_in_separate_processes(tmp_path, whole):
+    shards = [launch(tmp_path / "a.zarr", "--shard", f"{index}/3") for index in range(3)]
+    for process in shards:
+        _, err = process.communicate()
+        assert process.returncode == 0, err
+    xr.testing.assert_equal(jb.open_atlas(tmp_path / "a.zarr"), whole)
+
+
+SEVERAL_DEVICES = """
+import sys, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 4)
+import jaxbif as jb
+from jaxbif.engine.programs import Call
+
+used, call = set(), Call.__call__
+def noting(self, device):
+    results = call(self, device)
+    used.update(each.id for each in results["mle"].devices())
+    return results
+Call.__call__ = noting
+axes = {"a": np.linspace(0, 1.5, 96), "b": np.linspace(-0.3, 0.3, 96)}
+options = dict(compute="mle", adaptive=False, steps=20_000, tile=36, progress=False)
+jb.save_atlas(jb.scan(jb.models.henon, axes, **options), sys.argv[1])
+print(sorted(used))
+used.clear()
+jb.scan(jb.models.henon, axes, devices=[1, 3], **options)
+print(sorted(used))
+"""
+
+
+def test_all_devices_are_used_unless_some_are_chosen(tmp_path, whole):
+    command = [sys.executable, "-c", SEVERAL_DEVICES, tmp_path / "a.nc"]
+    assert subprocess.check_output(command, text=True).splitlines() == ["[0, 1, 2, 3]", "[1, 3]"]
+    with jb.open_atlas(tmp_path / "a.nc") as atlas:
+        xr.testing.assert_equal(atlas, whole)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as workers,
+        Client(workers) as client,
+    ):
+        yield client
+
+
+def test_a_dask_worker_is_killed_in_mid_run(tmp_path, whole, client, monkeypatch):
+    store, victim = tmp_path / "a.zarr", next(iter(client.run(os.getpid).values()))
+    submit, futures, in_flight, kept = client.submit, [], [], {}
+
+    def counting(function, *arguments, **options):
+        futures.append(submit(function, *arguments, **options))
+        in_flight.append(sum(each.status == "pending" for each in futures))
+        return futures[-1]
+
+    def kill():
+        wait_until(lambda: len(finished(store)) >= 20)
+        kept.update(finished(store))
+        os.kill(victim, signal.SIGKILL)
+
+    monkeypatch.setattr(client, "submit", counting)
+    killer = threading.Thread(target=kill)
+    killer.start()
+    atlas = jb.scan(jb.models.henon, AXES, store=store, client=client, **OPTIONS)
+    killer.join()
+    xr.testing.assert_equal(atlas, whole)
+    assert len(kept) < TILES
+    assert finished(store).items() >= kept.items()
+    assert max(in_flight) <= 2 * cluster._TASKS_PER_THREAD + 1
+
+
+def test_a_model_defined_here_runs_on_the_workers(client):
+    offset = 0.25
+
+    @jb.model(start=0.0)
+    def local(x, *, r=0.5):
+        return r * x + offset
+
+    atlas = jb.scan(local, {"r": np.linspace(-0.9, 0.9, 600)}, compute="stability", client=client)
+    np.testing.assert_allclose(atlas.fixed_point.squeeze(), offset / (1 - atlas.r))
+
+
+def test_the_command_takes_a_scheduler(tmp_path, whole, client):
+    with launch(tmp_path / "a.zarr", "--scheduler", client.scheduler.address) as process:
+        _, err = process.communicate()
+    assert process.returncode == 0, err
+    xr.testing.assert_equal(jb.open_atlas(tmp_path / "a.zarr"), whole)
