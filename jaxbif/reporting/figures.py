@@ -1,6 +1,7 @@
 """The figures of a report. None is known to pyplot, so a caller's own are left alone."""
 
 import io
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -56,23 +57,49 @@ def panel(
     variable: str,
     curves: Curves | None,
     places: Sequence[Place] = (),
-    **which: str,
+    **which: Any,
 ) -> Figure:
     """A map of two parameters under the curves, or a strip along one."""
     axes = [str(name) for name in atlas[variable].dims if name not in which]
     if len(axes) == 1:
-        figure, ax = _new(8.5, 2.5 if variable == "period" else 1.9)
+        figure, ax = _new(8.5, 2.5 if variable in ("period", "mle") else 1.9)
     else:
         figure, ax = _new(6.2, 5)
-    plot.panel(atlas, variable, ax=ax, window=None, **which)
+    plot.panel(atlas, variable, ax=ax, **which)
     if curves is not None and curves.curves:
         own = ax.get_legend()
         plot.curves(curves, ax=ax)
         _move_legend_below(figure, ax, own)
-    for letter, params in places:
-        where = (params[axes[0]], params[axes[1]] if len(axes) == 2 else 0.5)
-        ax.text(*where, letter, ha="center", va="center", weight="bold", path_effects=RIM, zorder=5)
+    _letter_places(ax, axes, places)
     return figure
+
+
+def _letter_places(ax: Axes, names: Sequence[str], places: Sequence[Place]) -> None:
+    """A letter that would touch another, or the frame, stands aside with a line to its cell."""
+    if not places:
+        return
+    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    # A letter's size, as a share of the axes.
+    extent = np.array([0.06, 0.06] if len(names) == 2 else [0.025, 0.22])
+    offsets = sorted(itertools.product(range(-3, 4), repeat=2), key=np.linalg.norm)  # type: ignore[arg-type]
+    cells = np.array([[*(params[name] for name in names), 0.5][:2] for _, params in places])
+    taken = list((cells - low) / (high - low))
+    for index, place in enumerate(places):
+        others = np.reshape(taken[:index] + taken[index + 1 :], (-1, 2))
+        free = (
+            spot
+            for spot in taken[index] + 1.2 * extent * offsets
+            if (np.abs(spot - 0.5) < 0.5 - extent / 2).all()
+            and (np.abs(others - spot) > extent).any(axis=1).all()
+        )
+        spot = next(free, taken[index])
+        line = {"arrowstyle": "-", "shrinkA": 0, "shrinkB": 0, "path_effects": RIM}
+        ax.annotate(
+            place.letter, cells[index], spot, "data", "axes fraction",
+            arrowprops=line if (spot != taken[index]).any() else None,
+            ha="center", va="center", weight="bold", path_effects=RIM, zorder=5,
+        )  # fmt: skip
+        taken.append(spot)
 
 
 def _move_legend_below(figure: Figure, ax: Axes, own: Legend | None) -> None:
@@ -104,7 +131,7 @@ def branches(result: Branches, state: str) -> Figure:
 
 def orbit_diagram(diagram: xr.Dataset, found: Branches | None) -> Figure:
     states = diagram["state"].values.tolist()[:MOST_STATES]
-    heights = [2] * len(states) + [1.3]
+    heights = [2 if len(states) > 1 else 3.2] * len(states) + [1.3]
     figure = Figure((9, 1.4 + sum(heights)), layout="constrained")
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     plot.orbit_diagram(diagram, found.bifurcations if found else (), states=states, ax=axes)
@@ -135,6 +162,7 @@ def portrait(
     ax.set(xlabel=style.as_text(labels[0]), ylabel=style.as_text(labels[1]))
     ax.set_title(style.as_text(title), fontsize="medium", pad=14)
     ax.locator_params(nbins=5)
+    ax.ticklabel_format(scilimits=(-3, 4))
     options: dict[str, Any] = {"frameon": False, "fontsize": "small", "columnspacing": 1}
     figure.legend(key.values(), key, loc="outside lower center", ncols=3, **options)
     return figure

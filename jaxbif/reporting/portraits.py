@@ -29,14 +29,15 @@ class Place(NamedTuple):
 
 def typical_places(atlas: xr.Dataset) -> list[Place]:
     """For each regime, and each of the commonest periods, the cell farthest from any other."""
-    axes = atlas["regime"].dims
-    places = []
-    for letter, cells in zip(string.ascii_uppercase, _regions(atlas), strict=False):
-        depth = ndimage.distance_transform_edt(np.pad(cells, 1))[(slice(1, -1),) * cells.ndim]
-        index = np.unravel_index(depth.argmax(), cells.shape)
-        params = {str(k): float(atlas[k].values[i]) for k, i in zip(axes, index, strict=True)}
-        places.append(Place(letter, params))
-    return places
+    lettered = zip(string.ascii_uppercase, _regions(atlas), strict=False)
+    return [Place(letter, deepest(atlas["regime"], cells)) for letter, cells in lettered]
+
+
+def deepest(grid: xr.DataArray, cells: np.ndarray) -> dict[str, float]:
+    """The place among `cells` that is farthest from the rest of the grid, and from its edge."""
+    depth = ndimage.distance_transform_edt(np.pad(cells, 1))[(slice(1, -1),) * cells.ndim]
+    index = np.unravel_index(depth.argmax(), cells.shape)
+    return {str(k): float(grid[k].values[i]) for k, i in zip(grid.dims, index, strict=True)}
 
 
 def _regions(atlas: xr.Dataset) -> Iterator[np.ndarray]:

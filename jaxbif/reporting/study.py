@@ -1,7 +1,6 @@
 """Computing the sections of a report."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jaxbif.engine.scan import scan
 from jaxbif.kernels.labels import Regime
 from jaxbif.models.files import typeset
 from jaxbif.plot.style import words
-from jaxbif.reporting import figures, portraits, tables
+from jaxbif.reporting import figures, portraits, tables, wording
 from jaxbif.reporting.portraits import Place
 from jaxbif.reporting.reproduce import instructions
 from jaxbif.reporting.request import Request
@@ -128,12 +127,11 @@ class Study:
         with section.attempt("The atlas of regimes"):
             self.regimes = self._scan(axes, compute="regime")
             self.places = portraits.typical_places(self.regimes)
-            section.note(_unresolved(self.regimes))
+            section.note(wording.unresolved(self.regimes))
             section.add(
                 f"Each of the {' × '.join(str(len(each)) for each in axes.values())} cells "
                 f"follows the orbit from {self._start()}. Another start may reach another "
-                "attractor."
-                + (" The curves are those of all the fixed points." if self._has_curves() else ""),
+                "attractor.",
                 tables.regimes(self.regimes),
             )
             for name, caption in {
@@ -144,10 +142,19 @@ class Study:
                 places = self.places if name == "regime" else ()
                 figure = figures.panel(self.regimes, name, self.curves, places)
                 section.add(self._picture(f"atlas-{name}", caption, figure))
+            for name in self._dying(self.regimes)[:_MOST_PANELS]:
+                figure = figures.panel(self.regimes, "extinct", self.curves, state=name)
+                section.add(self._picture(f"extinct-{name}", f"Where {name} dies out.", figure))
         with section.attempt("The atlas of stability"):
             self.stability = self._scan(axes, compute="stability")
             self._stability_panels(section, self.stability)
         return section
+
+    def _dying(self, atlas: xr.Dataset) -> list[str]:
+        """The populations that tend to 0 in any cell. For another state, 0 is nothing special."""
+        bounded = [name for name, (low, _) in self.model.domain.items() if low == 0]
+        populations = [x for x in self.model.state_names if x in (*bounded, *self.model.growth)]
+        return [name for name in populations if atlas["extinct"].sel(state=name).any()]
 
     def _has_curves(self) -> bool:
         return self.curves is not None and bool(self.curves.curves)
@@ -156,21 +163,17 @@ class Study:
         names = atlas["equilibrium"].values.tolist()
         if len(names) > _MOST_PANELS:
             section.note([f"Only {_MOST_PANELS} of the {len(names)} fixed points are drawn."])
-        for index, name in enumerate(names):
-            if share := tables.shares(atlas["stability"].sel(equilibrium=name)).get("not_found"):
-                section.note(
-                    [
-                        f"The fixed point {name} was not found in {share:.3g}% of the cells. "
-                        "Either it does not exist there, or the search missed it."
-                    ]
-                )
-            if index < _MOST_PANELS:
-                figure = figures.panel(atlas, "stability", self.curves, equilibrium=name)
-                caption = f"The type of the fixed point {name}."
-                section.add(self._picture(f"stability-{name}", caption, figure))
+        section.note(wording.not_found(atlas))
+        for name in names[:_MOST_PANELS]:
+            caption = f"The type of the fixed point “{name}”"
+            caption += ", under the curves of all of them." if self._has_curves() else "."
+            if not self.model.equilibrium_names:
+                caption += wording.whereabouts(atlas.sel(equilibrium=name))
+            figure = figures.panel(atlas, "stability", self.curves, equilibrium=name)
+            section.add(self._picture(f"stability-{name}", caption, figure))
 
     def _start(self) -> str:
-        return _spelled(dict(zip(self.model.state_names, self.model.start, strict=True)))
+        return wording.values(dict(zip(self.model.state_names, self.model.start, strict=True)))
 
     def _along(self, name: str) -> Section:
         """The line on which the other range's parameter keeps its value, if that is in range."""
@@ -180,12 +183,12 @@ class Study:
             for other, (low, high) in ranges.items()
             if other != name
         }
-        section = self._begin(f"Along {name}" + (f", at {_spelled(held)}" if held else ""))
+        section = self._begin(f"Along {name}" + (f", at {wording.values(held)}" if held else ""))
         for other, value in held.items():
             if value != own[other]:
                 section.add(
-                    f"The model's {_spelled({other: own[other]})} lies outside the window, so "
-                    "this line runs through its middle."
+                    f"The model's {wording.values({other: own[other]})} lies outside the window, "
+                    "so this line runs through its middle."
                 )
         found = None
         with section.attempt(f"The bifurcations along {name}"):
@@ -195,9 +198,11 @@ class Study:
         with section.attempt(f"The orbit diagram along {name}"):
             axes = {k: [held[k]] if k in held else self._values(k, True) for k in ranges}
             diagram = self._scan(axes, compute=("regime", "samples"), samples=_DIAGRAM_SAMPLES)
-            section.note(_unresolved(diagram))
+            section.note(wording.unresolved(diagram))
             figure = figures.orbit_diagram(diagram, found)
-            section.add(self._picture(f"orbit-diagram-{name}", _caption_of(diagram), figure))
+            section.add(
+                self._picture(f"orbit-diagram-{name}", wording.orbit_diagram(diagram), figure)
+            )
         return section
 
     def _bifurcations(self, section: Section, name: str, found: Branches) -> None:
@@ -244,31 +249,8 @@ class Study:
         fixed = None if self.stability is None else self.stability.sel(place.params)
         attractor = None if is_failing else cell["samples"].values
         figure = figures.portrait(f"{place.letter}: {label}", names, attractor, approach, fixed)
-        caption = f"{place.letter}: {_spelled(place.params)}."
-        if not is_failing and not math.isnan(exponent := cell["mle"].item()):
-            error = cell["mle_error"].item()
-            caption += f" Exponent {exponent:.4g}" + (f" ± {error:.1g}." if error > 1e-9 else ".")
-        return self._picture(f"portrait-{label}", caption, figure)
-
-
-def _spelled(values: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.8g}" for name, value in values.items())
-
-
-def _unresolved(atlas: xr.Dataset) -> Iterator[str]:
-    if share := tables.shares(atlas["regime"]).get("unresolved"):
-        yield (
-            f"{share:.3g}% of the cells are unresolved after {atlas.attrs['max_steps']:,} steps. "
-            "A larger max_steps (--max-steps) may decide them."
+        caption = f"{place.letter}: {wording.values(place.params)}."
+        caption += (
+            "" if is_failing else wording.long_run(cell, regime in _CYCLES, self._dying(cell))
         )
-
-
-def _caption_of(diagram: xr.Dataset) -> str:
-    caption = "The orbit's long run, over its largest Lyapunov exponent."
-    if diagram.sizes["state"] > figures.MOST_STATES:
-        caption += f" Only the first {figures.MOST_STATES} states are drawn."
-    shares = tables.shares(diagram["regime"])
-    if blank := [f"{name} at {shares[name]:.3g}%" for name in portraits.FAILURES if name in shares]:
-        caption += f" There is nothing to draw where the regime is {' and '.join(blank)}"
-        caption += " of the values."
-    return caption
+        return self._picture(f"portrait-{label}", caption, figure)

@@ -1,0 +1,70 @@
+"""Captions and notes that are read off a scan."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from jaxbif.kernels.labels import Stability
+from jaxbif.reporting.figures import MOST_STATES
+from jaxbif.reporting.portraits import FAILURES, deepest
+from jaxbif.reporting.table import spell
+from jaxbif.reporting.tables import shares
+
+
+def values(by_name: Mapping[str, float], digits: int = 9) -> str:
+    return ", ".join(f"{name} = {_rounded(x, digits)}" for name, x in by_name.items())
+
+
+def _rounded(number: float, digits: int) -> str:
+    return spell(float(f"{number:.{digits}g}"))
+
+
+def unresolved(atlas: xr.Dataset) -> Iterator[str]:
+    if share := shares(atlas["regime"]).get("unresolved"):
+        yield (
+            f"{share:.3g}% of the cells are unresolved after {atlas.attrs['max_steps']:,} steps. "
+            "A larger max_steps may decide them, or a larger max_period if they are long cycles."
+        )
+
+
+def not_found(atlas: xr.Dataset) -> Iterator[str]:
+    missing = [
+        f"“{name}” in {share:.3g}%"
+        for name in atlas["equilibrium"].values.tolist()
+        if (share := shares(atlas["stability"].sel(equilibrium=name)).get("not_found"))
+    ]
+    if missing:
+        yield (
+            "In some cells a fixed point was not found, because it does not exist there or "
+            f"because the search missed it: {', '.join(missing)}."
+        )
+
+
+def whereabouts(branch: xr.Dataset) -> str:
+    """One point of a branch, since the name that the search gave it says little."""
+    exists = branch["stability"] >= Stability.SINK
+    if not exists.any():
+        return ""
+    params = deepest(branch["stability"], np.asarray(exists))
+    state = branch["fixed_point"].sel(params).to_series().to_dict()
+    return f" At {values(params, 4)} it is {values(state, 4)}."
+
+
+def orbit_diagram(diagram: xr.Dataset) -> str:
+    caption = "The orbit's long run, over its largest Lyapunov exponent."
+    if diagram.sizes["state"] > MOST_STATES:
+        caption += f" Only the first {MOST_STATES} states are drawn."
+    found = shares(diagram["regime"])
+    if blank := [f"{name} ({found[name]:.3g}%)" for name in FAILURES if name in found]:
+        caption += f" It is blank where the regime is {' or '.join(blank)}."
+    return caption
+
+
+def long_run(cell: xr.Dataset, is_cycle: bool, dying: Sequence[str]) -> str:
+    """A cycle's exponent comes from its multipliers, and so has no error of averaging."""
+    exponent, error = cell["mle"].item(), cell["mle_error"].item()
+    doubt = "" if is_cycle or math.isnan(error) else f" ± {_rounded(error, 1)}"
+    text = "" if math.isnan(exponent) else f" Exponent {_rounded(exponent, 4)}{doubt}."
+    return text + "".join(f" {name} dies out." for name in dying)

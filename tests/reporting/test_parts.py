@@ -1,0 +1,91 @@
+import csv
+import math
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxbif as jb
+from jaxbif.kernels.labels import Regime, Stability
+from jaxbif.reporting import figures, portraits
+from jaxbif.reporting.outputs import file_stem, write_all
+from jaxbif.reporting.sections import Section
+from jaxbif.reporting.table import Table, spell
+
+
+def test_csv_keeps_every_digit_and_runs_no_formula():
+    rows = [["=A1", -1 / 3, 0.5 - 2j], [" @x", None, complex(math.nan, 0)], ['a,"γ"', 1e-300, 1j]]
+    text = Table("t", "", ["-name", "x", "λ"], rows).as_csv().decode("utf-8-sig")
+    assert list(csv.reader(text.splitlines())) == [
+        ["'-name", "x", "λ real", "λ imag"],
+        ["'=A1", repr(-1 / 3), "0.5", "-2.0"],
+        ["' @x", "", "", ""],
+        ['a,"γ"', "1e-300", "0.0", "1.0"],
+    ]
+
+
+def test_latex_escapes_text_and_typesets_numbers():
+    rows = [["[a]\n\\input{x}", -2.5e-7], ["50% & $_#", math.inf], ["γ", math.nan]]
+    lines = Table("t", "", ["name", "x"], rows).as_latex().decode().splitlines()
+    assert lines[0] == r"\begin{tabular}{lr}"
+    assert lines[4:7] == [
+        r"{[}a{]} \textbackslash{}input\{x\} & $-2.5 \times 10^{-7}$ \\",
+        r"50\% \& \$\_\# & $\infty$ \\",
+        r"$\gamma$ & -- \\",
+    ]
+
+
+def test_numbers_on_the_page():
+    cells = [-0.0, 2 / 3, -math.inf, 0.5 - 2j, 3 + 0j, None, "a-b"]
+    assert list(map(spell, cells)) == ["0", "0.666666667", "−∞", "0.5 − 2i", "3", "–", "a-b"]
+
+
+def test_file_names_are_plain_and_distinct():
+    assert file_stem("../γ é/") == "gamma-e"
+    assert file_stem("模型") == "model"
+    assert file_stem("along-K", ["along-k", "along-k-2"]) == "along-K-3"
+
+
+def test_no_file_is_replaced_if_one_cannot_be_written(tmp_path):
+    (tmp_path / "old").write_text("old")
+    (tmp_path / "folder").mkdir()
+    with pytest.raises(jb.JaxbifError, match=r"Cannot write .*folder"):
+        write_all({tmp_path / "old": b"new", tmp_path / "folder": b"new"})
+    assert (tmp_path / "old").read_text() == "old"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["folder", "old"]
+
+
+def test_a_warning_becomes_one_note_even_if_the_part_then_fails():
+    section = Section("Atlases")
+    with section.attempt("The atlas"):
+        for _ in range(2):
+            warnings.warn("A limit.", jb.JaxbifWarning, stacklevel=1)
+        raise jb.InvalidValueError("A reason.")
+    assert section.notes == [("The atlas could not be made. A reason.", True), ("A limit.", False)]
+
+
+def test_typical_places_lie_deep_inside_each_regime_and_common_period():
+    period = np.repeat([1, 2, 3, 0, 4, 5], [5, 7, 1, 3, 5, 3])
+    regime = np.select([period == 1, period > 1], [1, Regime.PERIODIC], Regime.CHAOTIC)
+    atlas = xr.Dataset({"regime": ("r", regime), "period": ("r", period)}, {"r": np.arange(24)})
+    found = {letter: params["r"] for letter, params in portraits.typical_places(atlas)}
+    assert found == {"A": 2, "B": 8, "C": 18, "D": 22, "E": 14}
+
+
+def test_a_failing_orbit_ends_at_its_first_state_outside_the_domain():
+    model = jb.Model(lambda x, y, z: (x - 1, y, 2 * z), start=(2.5, 1, 1), domain="nonnegative")
+    assert portraits.first_steps(model, is_failing=True)[:, 0].tolist() == [2.5, 1.5, 0.5, -0.5]
+
+
+def test_a_portrait_of_three_states_marks_only_the_fixed_points_in_view():
+    codes = [Stability.SADDLE, Stability.SINK, Stability.ABSENT]
+    points = [[0.4, 0.6, 9], [50, 50, 0], [0.5, 0.5, 0]]
+    fixed = xr.Dataset({"fixed_point": (("e", "state"), points), "stability": ("e", codes)})
+    attractor = np.random.default_rng(0).random((99, 3))
+    figure = figures.portrait("A", ["u", "v", "w"], attractor, None, fixed)
+    [ax], [legend] = figure.axes, figure.legends
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("u", "v")
+    assert [text.get_text() for text in legend.get_texts()] == ["long run", "saddle"]
+    assert ax.lines[-1].get_xydata().tolist() == [[0.4, 0.6]]
+    assert figures.encoded(figure, "pdf").startswith(b"%PDF")
