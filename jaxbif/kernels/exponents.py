@@ -95,7 +95,7 @@ def measure(
     last, (marks, stretches) = loop.sections([align, lead], part, PARTS, follow, track)
     low = tuple(each[2:].reshape(4, -1).min(axis=1) for each in stretches.low)
     high = tuple(each[2:].reshape(4, -1).max(axis=1) for each in stretches.high)
-    growth = _growth(dynamics, marks, stretches, high)
+    growth = _growth(dynamics, marks, stretches)
     steps = jnp.asarray(lead + PARTS * part).astype(one.dtype)
     faults = stretches.fault[1:]
     fault = jnp.sum(faults)
@@ -117,13 +117,13 @@ def measure(
     )
 
 
-def steadily_falling(peaks: Array) -> Array:
-    """Whether the peak logarithms of four quarters fall at a roughly even pace."""
-    drops = [peaks[index] - peaks[index + 1] for index in range(3)]
+def steadily_falling(levels: Array) -> Array:
+    """Whether successive logarithms fall at a roughly even pace."""
+    drops = [levels[index] - levels[index + 1] for index in range(len(levels) - 1)]
     return every(4 * drop > largest(drops) for drop in drops)
 
 
-def _growth(dynamics: Dynamics, marks: Track, stretches: Stretch, peaks: State) -> Array:
+def _growth(dynamics: Dynamics, marks: Track, stretches: Stretch) -> Array:
     """The logarithm of the tangent's growth, for the original map, from each mark to the next.
 
     While populations stay bounded away from 0 in the long run, logarithms are just other
@@ -141,7 +141,8 @@ def _growth(dynamics: Dynamics, marks: Track, stretches: Stretch, peaks: State) 
     if not dynamics.anchors:
         return growth_of(marks.tangent)
     falling = {
-        index: steadily_falling(peaks[index]) | (anchor == 0)
+        index: steadily_falling(marks.orbit.point[index][2:].reshape(4, -1).max(axis=1))
+        | (anchor == 0)
         for index, anchor in dynamics.anchors.items()
     }
     put_in = jnp.where(some(falling.values()), stretches.boost[1:].astype(dtype) * math.log(2), 0)

@@ -56,9 +56,12 @@ class Spectrum(NamedTuple):
 
 
 def measure_spectrum(
-    dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: SpectrumCounts
+    dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: SpectrumCounts, on_attractor: bool = False
 ) -> Spectrum:
-    """The method of Benettin and others (1980), for an orbit that has had its drift."""
+    """The method of Benettin and others (1980), for an orbit that has had its drift.
+
+    `on_attractor` says that the species which die out are absent already.
+    """
     frames, zero = frame_for(orbit.point), jnp.zeros_like(orbit.point[0])
     steps = jnp.asarray(counts.lead + 4 * counts.quarter).astype(zero.dtype)
 
@@ -73,7 +76,7 @@ def measure_spectrum(
 
         def pause(inner: tuple, outer: tuple, stride: Stride) -> tuple[tuple, tuple]:
             point, frame, clearance = inner
-            orbit, plain, weighted, weights, peaks = outer
+            orbit, plain, weighted, weights = outer
             frame, logs = frames.collect(frame)
             weight = bump(stride.middle(offset, steps, zero.dtype))
             return (point, frame, clearance), (
@@ -81,11 +84,10 @@ def measure_spectrum(
                 tuple(map(jnp.add, plain, logs)),
                 tuple(old + weight * new for old, new in zip(weighted, logs, strict=True)),
                 weights + weight * jnp.asarray(stride.length).astype(zero.dtype),
-                {index: jnp.maximum(peak, point[index]) for index, peak in peaks.items()},
             )
 
         point, zeros = carry[0].point, (zero,) * len(carry[0].point)
-        outer = (carry[0], zeros, zeros, zero, {index: point[index] for index in dynamics.anchors})
+        outer = (carry[0], zeros, zeros, zero)
         inner, (orbit, *record) = loop.run(length, step, pause, (point, carry[1], zero), outer)
         orbit = orbits.concluded(orbit, inner[0])
         return (orbit, inner[1]), (
@@ -95,14 +97,16 @@ def measure_spectrum(
 
     leading = [counts.align, counts.lead]
     (end, _), records = loop.sections(leading, counts.quarter, 4, section, (orbit, frames.start))
-    sums, weighted_sums, weights, peaks, marks = records
+    sums, weighted_sums, weights, marks = records
     plain = jnp.stack([each[1:].sum() for each in sums]) / steps
     weighted = jnp.stack([each[1:].sum() for each in weighted_sums]) / weights[1:].sum()
     strained = end.alive & ~jnp.isfinite(plain).all()
 
     for index, anchor in dynamics.anchors.items():
         # In logarithms a dying species has the exponent 0; in the original map, its growth rate.
-        dying = steadily_falling(peaks[index][2:]) | (anchor == 0) | (marks[index][-1] == -jnp.inf)
+        dying = (anchor == 0) | (marks[index][-1] == -jnp.inf)
+        if not on_attractor:
+            dying |= steadily_falling(marks[index][1:])
         rate = jnp.where(marks[index][-1] == -jnp.inf, -jnp.inf, marks[index][-1] - marks[index][0])
         its_own = ranked(-jnp.abs(weighted)) == 0
         plain, weighted = (
@@ -174,7 +178,7 @@ class SettledSpectrum:
 
         def from_walk(loop: Loop, cell: Cell, row: Row) -> tuple[Row, Array]:
             each, face = row[0], row[0].face(self.definition, cell)
-            found = measure_spectrum(face, loop, each.start(face), counts)
+            found = measure_spectrum(face, loop, each.start(face), counts, on_attractor=True)
             known = jnp.stack(row[1][:-1])
             exponents = jnp.where(jnp.isnan(known), found.weighted, known)
             if size <= 2:

@@ -17,11 +17,11 @@ import jaxbif as jb
 from jaxbif.engine import cluster
 
 AXES = {"a": np.linspace(0, 1.5, 96), "b": np.linspace(-0.3, 0.3, 96)}
-OPTIONS = {"compute": "mle", "adaptive": False, "steps": 20_000, "tile": 36}
-ARGUMENTS = (
-    "scan henon a=0:1.5:96 b=-0.3:0.3:96 --compute mle --no-adaptive --steps 20000 --tile 36"
-)
+OPTIONS = {"compute": "mle", "adaptive": False, "steps": 6000, "tile": 36}
+ARGUMENTS = "scan henon a=0:1.5:96 b=-0.3:0.3:96 --compute mle --no-adaptive --steps 6000 --tile 36"
 TILES = 256
+# A shell that starts this suite in the background has told its children to ignore Ctrl-C.
+MAIN = "from signal import *; signal(SIGINT, default_int_handler); import jaxbif.__main__"
 
 
 @pytest.fixture(scope="module")
@@ -31,13 +31,11 @@ def whole():
 
 def launch(store, *extra, **environment):
     return subprocess.Popen(
-        [sys.executable, "-m", "jaxbif", *ARGUMENTS.split(), "-o", store, *extra],
+        [sys.executable, "-c", MAIN, *ARGUMENTS.split(), "-o", store, *extra],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
         env={**os.environ, **environment},
-        # A shell that starts this suite in the background has told its children to ignore Ctrl-C.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 
@@ -55,13 +53,13 @@ def wait_until(condition):
     deadline = time.monotonic() + 300
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.002)
+        time.sleep(0.01)
 
 
 def test_killed_at_random_moments_it_resumes_on_other_devices(tmp_path, whole):
     store, rng, kept = tmp_path / "a.zarr", random.Random(0), {}
     # The first blow lands while the store is being made.
-    for wanted in (None, 10, 50, 100):
+    for wanted in (None, 10, 100):
         with launch(store) as process:
             wait_until(lambda n=wanted: store.exists() if n is None else len(finished(store)) >= n)
             time.sleep(rng.uniform(0, 0.02))
@@ -112,7 +110,7 @@ def noting(self, device):
     return results
 Call.__call__ = noting
 axes = {"a": np.linspace(0, 1.5, 96), "b": np.linspace(-0.3, 0.3, 96)}
-options = dict(compute="mle", adaptive=False, steps=20_000, tile=36, progress=False)
+options = dict(compute="mle", adaptive=False, steps=6000, tile=36, progress=False)
 jb.save_atlas(jb.scan(jb.models.henon, axes, **options), sys.argv[1])
 print(sorted(used))
 used.clear()

@@ -1,0 +1,152 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+import jaxbif as jb
+from jaxbif.cli import COMMANDS
+
+QUICK = "--compute mle --no-adaptive"
+
+
+def test_help_does_not_wait_for_the_libraries():
+    program = (
+        "import sys\nfrom jaxbif.cli import main\n"
+        "try: main(['--help'])\n"
+        "finally: print({'jax', 'matplotlib', 'xarray', 'dask', 'numpy'} & set(sys.modules))"
+    )
+    out = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert all(name in out for name in COMMANDS)
+    assert out.endswith("set()\n")
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_help_has_an_example(jaxbif, name):
+    code, out, _ = jaxbif(f"{name} --help")
+    assert code == 0
+    assert f"  jaxbif {name}" in out.partition("Example")[2]
+
+
+def test_models_lists_every_built_in(jaxbif):
+    code, out, _ = jaxbif("models")
+    assert code == 0
+    assert {line.split()[0] for line in out.splitlines() if line[0] != " "} == set(dir(jb.models))
+
+
+@pytest.mark.parametrize("output", ["deep/a.nc", "a.zarr"])
+def test_scan_info_plot_and_zoom(jaxbif, output):
+    code, out, _ = jaxbif(
+        f"scan henon a=0:1.4:8 b=0.3,0.1 --set x=1/4 -o {output} --plot a.png --progress"
+    )
+    assert code == 0
+    assert "cells/s" not in out
+    with jb.open_atlas(output) as atlas:
+        np.testing.assert_array_equal(atlas.a, np.linspace(0, 1.4, 8))
+        assert atlas.period.sel(b=0.3).values.tolist()[:3] == [1, 1, 2]
+        assert jb.model_of(atlas).start == (0.25, 0.1)
+    assert imread("a.png").std() > 0.1
+    assert "16 of 16 cells (100%), complete" in jaxbif(f"info {output}")[1]
+    assert jaxbif(f"plot {output} a=0.5:1.4 b=0.3 -v mle,period -o crop.pdf")[0] == 0
+    assert Path("crop.pdf").read_bytes().startswith(b"%PDF")
+    assert jaxbif(f"scan {output} a=1:100:3:log -o zoom.nc")[0] == 0
+    with jb.open_atlas("zoom.nc") as zoom:
+        np.testing.assert_allclose(zoom.a, [1, 10, 100])
+        assert (zoom.b.values.tolist(), jb.model_of(zoom).start) == ([0.3, 0.1], (0.25, 0.1))
+
+
+@pytest.mark.parametrize("output", ["a.nc", "a.zarr"])
+def test_only_the_same_job_or_overwrite_replaces_an_atlas(jaxbif, output):
+    scan = f"scan henon a=0.2,1 b=0.3 {QUICK} -o {output}"
+    assert jaxbif(scan)[0] == jaxbif(scan)[0] == 0
+    code, _, err = jaxbif(f"{scan} --steps 1e3")
+    assert code == 2
+    assert "steps (2000 there, 1000 now)" in err
+    assert jaxbif(f"{scan} --steps 1e3 --overwrite")[0] == 0
+    assert "steps=1000" in jaxbif(f"info {output}")[1]
+
+
+def test_info_shows_how_much_is_done(jaxbif):
+    jaxbif(f"scan henon a=0:1:8 b=0:0.3:8 {QUICK} -o a.zarr --tile 16 --shard 0/4")
+    assert "16 of 64 cells (25%), unfinished" in jaxbif("info a.zarr")[1]
+
+
+def test_models_from_files_and_greek_names(jaxbif):
+    Path("m.toml").write_text(
+        '[state]\nx = 1\n[parameters]\n"γ" = 1\n[equations]\nx = "γ*x"', "utf-8"
+    )
+    Path("m.py").write_text(
+        "import jaxbif as jb\nline = jb.Model(lambda x, *, gamma=1.0: gamma * x, start=1)"
+    )
+    for spec, name in [("m.toml", "gamma"), ("m.py:line", "γ")]:
+        code, out, _ = jaxbif(f"scan {spec} {name}=0.25,0.5 {QUICK}")
+        assert (code, out) == (0, "mle: from -1.386 to -0.6931\n")
+
+
+def test_attractor_studies_are_reachable(jaxbif):
+    scan = "scan logistic r=3.2,3.3 --compute regime,samples --starts 0.2;0.7 --sweep r:down"
+    assert jaxbif(f"{scan} --samples 4 -o a.nc --plot diagram.png")[0] == 0
+    assert jaxbif("plot a.nc -v attractor_count,attractor_period")[0] == 0
+    with jb.open_atlas("a.nc") as atlas:
+        assert (atlas.attractor_count.values.tolist(), atlas.sizes["sample"]) == ([1, 1], 4)
+    out = jaxbif("scan logistic x=-0.5,0.2,0.4,0.7 --set r=3.2 --compute basins --plot b.png")[1]
+    assert "escaped 25%, attractor_1 75%" in out
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("scna henon", "Did you mean 'scan'"),
+        ("scan henno a=0:1", "Did you mean 'henon'"),
+        ("scan henon A=0:1", "Did you mean 'a'"),
+        ("scan henon a", "h=0.5:6:1024"),
+        ("scan henon a=0:1:0.1", "count"),
+        ("scan henon a=0:1:2:3", "FIRST:LAST:COUNT"),
+        ("scan henon a=0:inf", "finite"),
+        ("scan henon a=0:1:4:log", "cross 0"),
+        ("scan henon a=0:1 a=1:2", "twice"),
+        ("scan henon a=0:1 --set b=0,3", "with a point"),
+        ("scan henon a=0:1 --set a=1", "both"),
+        ("scan henon a=0:1 --steps 0", "steps"),
+        ("scan henon a=0:1:1000000 b=0:1:1000000", "-o atlas.zarr"),
+        ("scan henon a=0:1 -o a.csv", ".nc"),
+        ("scan henon a=0:1 --plot a.txt", ".png"),
+        ("scan henon a=0:1 b=0:1 x=0:1 --plot a.png", "two axes"),
+        ("scan henon a=0:1 --shard 1/2", "Zarr"),
+        ("scan henon a=0:1 --tuning none.json", "none.json"),
+        ("scan henon a=0:1 -o notes.nc", "--overwrite"),
+        ("scan none.toml a=0:1", "none.toml"),
+        ("scan none.py:m a=0:1", "no file"),
+        ("scan broken.py:m a=0:1", "ZeroDivisionError"),
+        ("plot none.nc", "no such file"),
+        ("info notes.nc", "not a jaxbif atlas"),
+        ("bench notes.nc", "not a report"),
+    ],
+)
+def test_bad_input_gets_one_line(jaxbif, line, advice):
+    Path("notes.nc").write_text("mine")
+    Path("broken.py").write_text("1 / 0")
+    code, out, err = jaxbif(line)
+    assert code != 0
+    assert out == ""
+    assert advice in err
+    assert err.count("\n") == 1
+    assert Path("notes.nc").read_text() == "mine"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="uses the XDG convention")
+def test_compiled_programs_are_kept_in_the_users_cache(tmp_path):
+    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
+    del environment["JAX_COMPILATION_CACHE_DIR"]
+    command = [sys.executable, "-m", "jaxbif", "scan", "logistic", "r=2,3", *QUICK.split()]
+    kept = []
+    for _ in range(2):
+        subprocess.run(command, env=environment, check=True, capture_output=True)
+        kept.append(
+            {each: each.stat().st_mtime_ns for each in tmp_path.glob("jaxbif/*/*Exponent*-cache")}
+        )
+    assert len(kept[0]) == 1
+    assert kept[0] == kept[1]

@@ -1,0 +1,76 @@
+"""The examples in the README, the manual and the docstrings. `make examples` runs this file."""
+
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxbif as jb
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MODULES = [
+    each.name
+    for each in pkgutil.walk_packages(jb.__path__, "jaxbif.")
+    if "__main__" not in each.name
+]
+# These need a cluster or other machines' files, or are the benchmark, which has its own test.
+NEEDS_MORE = re.compile(r"--scheduler|--shard|--devices|--tuning|s3://|^jaxbif bench")
+
+
+def smaller(command):
+    """The same command with at most 24 values on an axis."""
+    return re.sub(r"(=[-\d.]+:[-\d.]+):(\d+)", lambda m: f"{m[1]}:{min(int(m[2]), 24)}", command)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    """A page's blocks run in order in one folder. A TOML block is saved under its first comment."""
+    monkeypatch.chdir(tmp_path)
+    os.symlink(ROOT / "examples", "examples")
+    text, names = page.read_text(encoding="utf-8"), {}
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
+        if language == "toml":
+            named = re.match(r"# (\S+\.toml)", block)
+            Path(named[1] if named else "model.toml").write_text(block, encoding="utf-8")
+        elif language == "python":
+            with jax.numpy_dtype_promotion("standard"):
+                exec(compile(block, page.name, "exec"), names)
+        elif language == "sh":
+            for line in block.replace("\\\n", " ").splitlines():
+                if line.startswith("jaxbif ") and not NEEDS_MORE.search(line):
+                    command = [sys.executable, "-m", *shlex.split(smaller(line), comments=True)]
+                    done = subprocess.run(command, capture_output=True, text=True)
+                    assert done.returncode == 0, f"{line}\n{done.stderr}"
+
+
+def test_docstrings():
+    with jax.numpy_dtype_promotion("standard"):
+        results = [
+            doctest.testmod(importlib.import_module(name), extraglobs={"jb": jb, "np": np})
+            for name in MODULES
+        ]
+    assert sum(each.attempted for each in results) > 20
+    assert sum(each.failed for each in results) == 0
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    public = [f"jb.{name}" for name in jb.__all__ if name != "__version__"]
+    public += [
+        f"jb.{part}.{name}"
+        for part in ("plot", "control", "discretize")
+        for name in getattr(jb, part).__all__
+    ]
+    assert [name for name in public if not re.search(rf"{re.escape(name)}\b", text)] == []
