@@ -12,6 +12,13 @@ from benchmarks.reference import axes_of
 from benchmarks.timing import alternately, in_fresh_process, table
 
 MAPS = ("holling_refuge", "refuge_food", "henon")
+# jaxbif drops orbits that fail in the transient, and half of holling_refuge's good atlas does. The
+# second window has none, so it compares the cost of a step alone.
+WINDOWS = {name: (name, PUBLISHED[name]) for name in MAPS}
+WINDOWS["holling_refuge, no failures"] = (
+    "holling_refuge",
+    PUBLISHED["holling_refuge"]._replace(window={"h": (0.5, 2.5), "K": (50, 140)}),
+)
 SIDE, TRANSIENT, STEPS = 256, 1000, 2000
 
 
@@ -36,8 +43,8 @@ def warm(names=tuple(CONTENDERS), dtypes=("float64", "float32")):
 
     for dtype in dtypes:
         rates = {}
-        for name in MAPS:
-            axes = axes_of(PUBLISHED[name], SIDE)
+        for work, (name, case) in WINDOWS.items():
+            axes = axes_of(case, SIDE)
             atlas = jb.scan(getattr(jb.models, name), axes, compute="regime", progress=False)
             runs, cells = {}, {}
             for contender in names:
@@ -54,7 +61,7 @@ def warm(names=tuple(CONTENDERS), dtypes=("float64", "float32")):
                 )
                 cells[contender] = found.size
             for contender, seconds in alternately(runs, repeats=9).items():
-                rates[contender, name] = cells[contender] * (TRANSIENT + STEPS) / seconds / 1e6
+                rates[contender, work] = cells[contender] * (TRANSIENT + STEPS) / seconds / 1e6
 
         def entry(contender, name, rates=rates):
             if (contender, name) not in rates:
@@ -63,11 +70,11 @@ def warm(names=tuple(CONTENDERS), dtypes=("float64", "float32")):
             ratio = "" if contender == "jaxbif" else f" ({rates['jaxbif', name] / rate:.3g} ×)"
             return f"{rate:.{0 if rate > 10 else 1}f}{ratio}"
 
-        rows = [[each, *(entry(each, name) for name in MAPS)] for each in names]
+        rows = [[each, *(entry(each, work) for work in WINDOWS)] for each in names]
         title = (
             f"{dtype}, warm: millions of cell-steps a second (and jaxbif's speed relative to it)"
         )
-        table(title, ["", *MAPS], [row for row in rows if any(row[1:])])
+        table(title, ["", *WINDOWS], [row for row in rows if any(row[1:])])
 
 
 def first_call(contender, name):

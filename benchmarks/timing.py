@@ -8,7 +8,7 @@ import sys
 import time
 
 
-def alternately(runs, repeats=5, patience=6.0):
+def alternately(runs, repeats=5, patience=4.0):
     """The median seconds of each of `runs`, taken in turn so that noise falls on all alike.
 
     One that has used up `patience` seconds sits out the later turns.

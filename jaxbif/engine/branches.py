@@ -45,6 +45,7 @@ class Branches:
     settings: SearchSettings
 
     @classmethod
+    @np.errstate(all="ignore")
     def find(cls, executor: Executor, grid: Grid) -> "Branches":
         model = executor.model
         survey = Survey(executor, Nodes.of(grid, model))
@@ -80,6 +81,7 @@ class Branches:
         names = _names([roots.point[each] for each in members])
         return cls(names, nodes, roots, sources, remoteness, SearchSettings(scales, starts))
 
+    @np.errstate(all="ignore")
     def inputs(self, values: Arrays) -> Arrays:
         """What `SearchedStability` is given for the cells at these values."""
         node = self.nodes.nearest(values)
@@ -92,7 +94,7 @@ class Branches:
 
 def _warn(text: str) -> None:
     warnings.warn(
-        f"{text}. Declare `equilibria` to choose them yourself.", JaxbifWarning, stacklevel=6
+        f"{text}. Declare `equilibria` to choose them yourself.", JaxbifWarning, stacklevel=8
     )
 
 

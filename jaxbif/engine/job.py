@@ -133,9 +133,9 @@ class Job:
         schedule = Schedule.choose(device.platform, settings.dtype, footprint, cells, self.tuning)
         limit = None
         if not schedule.loop.unrolled:
-            limit = schedule.block * max(
-                1, _STEPS_PER_CPU_CALL // self._steps_per_call // schedule.block
-            )
+            # A chaotic cell takes seven windows' worth of steps to be accepted.
+            steps = self._steps_per_call * (7 if settings.adaptive else 1)
+            limit = schedule.block * max(1, _STEPS_PER_CPU_CALL // steps // schedule.block)
         return Executor(
             self.model, settings.dtype, device, schedule, limit, stop or threading.Event()
         )

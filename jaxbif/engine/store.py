@@ -83,7 +83,10 @@ class StoredAtlas:
                 "store: put it on a shared file system or in an object store."
             )
         self.location, self.tiling = location, tiling
-        self._group = zarr.open_group(location.zarr_store(read_only=False), mode="r+")
+        group = zarr.open_group(location.zarr_store(read_only=False), mode="r+")
+        # Labels go last: a reader that sees a label other than `pending` has the numbers too.
+        ordered = sorted(group.arrays(), key=lambda pair: "flag_meanings" in pair[1].attrs)
+        self._arrays = {k: each.with_config({"write_empty_chunks": True}) for k, each in ordered}
 
     @classmethod
     def open_for(
@@ -94,12 +97,14 @@ class StoredAtlas:
             root = check_target(location, attrs, overwrite)
             if root is not None and overwrite:
                 _clear(location, root)
+            keys = _skeleton(job, attrs, tiling)
             if root is None or overwrite:
                 # The root goes first and only once, so of two jobs that start together one wins.
-                location.put(_ROOT, _skeleton(job, attrs, tiling)[_ROOT], replace=False)
+                location.put(_ROOT, keys[_ROOT], replace=False)
                 root = check_target(location, attrs, overwrite=False)
             assert root is not None
-            keys = _skeleton(job, attrs, stored_tiling(root) or tiling)
+            if (kept := stored_tiling(root)) and kept != tiling:
+                keys = _skeleton(job, attrs, kept)
             if _shapes(json.loads(keys.pop(_ROOT))) != _shapes(root):
                 raise _refusal(location, ["the fixed points or attractors that were found"])
             if not is_ready(location):
@@ -118,12 +123,9 @@ class StoredAtlas:
         return self.location.get(f"{_DONE}/c/{index}") is not None
 
     def write(self, index: int, results: Arrays) -> None:
-        arrays = [each for name in results if isinstance(each := self._group.get(name), zarr.Array)]
         try:
-            # Labels go last: a reader that sees a label other than `pending` has the numbers too.
-            for array in sorted(arrays, key=lambda each: "flag_meanings" in each.attrs):
-                array = array.with_config({"write_empty_chunks": True})
-                array[self.tiling[index]] = results[array.basename]
+            for name, array in ((k, each) for k, each in self._arrays.items() if k in results):
+                array[self.tiling[index]] = results[name]
                 place = self.tiling.place(index) + (0,) * (array.ndim - len(self.tiling.tile))
                 self.location.flush(f"{array.path}/{array.metadata.encode_chunk_key(place)}")
             self.location.put(f"{_DONE}/c/{index}", b"\x01")
@@ -131,9 +133,8 @@ class StoredAtlas:
             raise write_failure(self.location, error) from error
 
     def write_whole(self, name: str, values: np.ndarray) -> None:
-        array = self._group[name]
-        if isinstance(array, zarr.Array) and values.size:
-            array[...] = values
+        if values.size:
+            self._arrays[name][...] = values
 
 
 def check_target(
@@ -198,7 +199,7 @@ def _skeleton(job: Job, attrs: Mapping[str, Any], tiling: Tiling) -> dict[str, b
             chunks=tuple(max(1, each) for each in chunks),
             dtype=str if entry.dtype == object else entry.dtype,
             fill_value=entry.blank,
-            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle") if tiled else "auto",
+            compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle") if tiled else "auto",
             dimension_names=entry.dims,
             attributes={key: np.asarray(value).tolist() for key, value in entry.attrs.items()},
         )

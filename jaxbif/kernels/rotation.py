@@ -1,6 +1,7 @@
 """The rotation number, in turns per step."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -21,6 +22,7 @@ from jaxbif.models.definition import Definition, State
 _AGREEMENT, _AGREEMENT_IF_UNRESOLVED = 1e-3, 1e-5
 # The turns of single steps must leave a gap on the circle, or they have no continuous lift.
 _WIDEST_SPREAD = 0.9
+_CUTS = (-0.5, 0.0, -0.25, -0.75)
 _NEWTON_STEPS = 16
 
 
@@ -88,7 +90,8 @@ def _centre(walk: Walk, orbit: Orbit) -> tuple[State, State]:
 
 
 def _about(walk: Walk, orbit: Orbit, centre: State, widths: State) -> tuple[Orbit, Array]:
-    """Each step's turn is taken in (−½, ½] and in [0, 1). The cut that it avoids better holds."""
+    """A step's turn is known only modulo 1. Of several ways to cut that circle open, the one that
+    the turns keep farthest from gives their lift."""
 
     def observe(
         seen: tuple[State, ...], point: State, image: State, weight: Array
@@ -98,13 +101,14 @@ def _about(walk: Walk, orbit: Orbit, centre: State, widths: State) -> tuple[Orbi
             for each in (point, image)
         )
         turn = jnp.arctan2(x * v - y * u, x * u + y * v) / math.tau
+        lifts = [turn - jnp.floor(turn - cut) for cut in _CUTS]
         return tuple(
             (total + weight * each, jnp.minimum(low, each), jnp.maximum(high, each))
-            for (total, low, high), each in zip(seen, (turn, turn - jnp.floor(turn)), strict=True)
+            for (total, low, high), each in zip(seen, lifts, strict=True)
         )
 
     zero = jnp.zeros_like(centre[0])
-    start: tuple[State, ...] = ((zero, zero + 1, zero - 1),) * 2
-    end, (signed, forward) = walk.fold(orbit, observe, start)
-    total, low, high = choose(signed[2] - signed[1] <= forward[2] - forward[1], signed, forward)
+    start: tuple[State, ...] = ((zero, zero + 1, zero - 1),) * len(_CUTS)
+    end, seen = walk.fold(orbit, observe, start)
+    total, low, high = functools.reduce(lambda a, b: choose(a[2] - a[1] <= b[2] - b[1], a, b), seen)
     return end, jnp.where(high - low < _WIDEST_SPREAD, total, jnp.nan)
