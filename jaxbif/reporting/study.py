@@ -29,6 +29,10 @@ _CPU_TUNING = {"batch": 1024}
 _MOST_PANELS = 8
 _MOST_MULTIPLIER_SETS = 12
 _CYCLES = ("fixed_point", "periodic", "unstable_orbit")
+_UNDECLARED = (
+    "The numbered fixed points are not among the model's equilibria, so they get no atlas of "
+    "their own. Declare all of them, or none."
+)
 
 
 class Study:
@@ -94,6 +98,8 @@ class Study:
                 section.add("No fixed point was found in the domain at these parameter values.")
                 return section
             section.add(tables.fixed_points(points))
+            if self.model.equilibrium_names and not all(each.name for each in points):
+                section.note([_UNDECLARED])
             smooth = [each for each in points if np.isfinite(each.multipliers).all()]
             if len(smooth) < len(points):
                 section.add("Where the type is undefined, the map has no derivative.")
