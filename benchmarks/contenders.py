@@ -5,6 +5,7 @@ import functools
 import itertools
 import subprocess
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -187,6 +188,8 @@ def plain_vmap(name, dtype):
 
 def lyapax(name, dtype):
     from lyapax.sweep import sweep_lyapunov_spectrum
+
+    warnings.filterwarnings("ignore", "lyapax: jax_enable_x64")
 
     def exponents(step, start, params, transient, steps):
         options = {"k": 1, "renorm_every": 8, "t_transient": float(transient)}

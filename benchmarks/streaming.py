@@ -42,30 +42,34 @@ def memory():
 
 def overhead():
     rows = []
-    cases = {"exponent, fixed steps": ("holling_refuge", {"compute": "mle", "adaptive": False})}
-    cases |= {f"default scan, {name}": (name, {}) for name in ("holling_refuge", "gompertz")}
-    for title, (name, options) in cases.items():
+    fixed = {"compute": "mle", "adaptive": False}
+    cases = {
+        "holling_refuge, exponent, fixed steps": ("holling_refuge", 2048, fixed),
+        "gompertz, default scan": ("gompertz", 1024, {}),
+        "holling_refuge, default scan": ("holling_refuge", 2048, {}),
+    }
+    for title, (name, side, options) in cases.items():
         scan = functools.partial(jb.scan, getattr(jb.models, name), progress=False, **options)
         scan(axes_of(PUBLISHED[name], 16))
-        axes = axes_of(PUBLISHED[name], 1024)
+        axes = axes_of(PUBLISHED[name], side)
         with tempfile.TemporaryDirectory() as folder:
 
             def streamed(scan=scan, axes=axes, folder=folder):
                 scan(axes, store=tempfile.mkdtemp(dir=folder))
 
             seconds = alternately(
-                {"memory": functools.partial(scan, axes), "store": streamed}, patience=15
+                {"memory": functools.partial(scan, axes), "store": streamed}, repeats=3, patience=20
             )
         rows.append(
             [
-                title,
+                f"{title}, {side}²",
                 seconds["memory"],
                 seconds["store"],
                 f"{seconds['store'] / seconds['memory'] - 1:+.0%}",
             ]
         )
     table(
-        "Streaming 1024 × 1024 cells at default steps",
+        "Streaming at default steps",
         ["", "in memory, s", "streamed, s", "cost"],
         rows,
     )
