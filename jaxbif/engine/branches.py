@@ -113,6 +113,8 @@ def _branches(model: Model, nodes: Nodes, roots: Roots, scales: np.ndarray) -> l
     Roots at neighbouring nodes are joined, best match first, unless that would give a branch two
     roots at one node. That rule cuts a branch that folds back over itself.
     """
+    # Roots that are all singular are a degenerate line of the grid, not a branch across it.
+    telling = roots.inside & (roots.isolated | (math.prod(nodes.shape) == 1))
     group = list(range(len(roots.node)))
     covered = [1 << int(node) for node in roots.node]
 
@@ -133,7 +135,7 @@ def _branches(model: Model, nodes: Nodes, roots: Roots, scales: np.ndarray) -> l
         by_leader = collections.defaultdict(list)
         for index in range(len(group)):
             by_leader[leader(index)].append(index)
-        found = [np.array(each) for each in by_leader.values() if roots.inside[each].any()]
+        found = [np.array(each) for each in by_leader.values() if telling[each].any()]
         return sorted(found, key=lambda each: -roots.inside[each].sum())
 
     for first, second in _matches(model, nodes, roots, scales):

@@ -39,12 +39,14 @@ class Return(NamedTuple):
     Attributes:
         period, distance: After how many steps, and how near.
         exact: It repeats bit for bit, so it will stay there.
+        resting: It repeats to rounding, even in the coordinates that are nearly 0.
         vanishing: The species that are nearer to 0 than to repeating.
     """
 
     period: Array
     distance: Array
     exact: Array
+    resting: Array
     vanishing: tuple[Array, ...]
 
 
@@ -61,7 +63,7 @@ class Cycle(NamedTuple):
 
 def no_return(like: State) -> Return:
     no = jnp.asarray(False)
-    return Return(jnp.int32(0), jnp.full_like(like[0], jnp.inf), no, (no,) * len(like))
+    return Return(jnp.int32(0), jnp.full_like(like[0], jnp.inf), no, no, (no,) * len(like))
 
 
 def same_point(like: Array) -> float:
@@ -105,22 +107,26 @@ def closest_return(dynamics: Dynamics, point: State, sizes: State, max_period: A
         shares = _shares(dynamics, previous, sizes)
         peaks = {index: jnp.maximum(peaks[index], share) for index, share in shares.items()}
         gaps = dynamics.definition.difference(current, point)
-        distances, repeats, vanishing = [], [], []
+        distances, repeats, rests, vanishing = [], [], [], []
         for index, (gap, inverse) in enumerate(zip(gaps, inverse_scales, strict=True)):
             distance, repeat, vanishes = jnp.abs(gap) * inverse, gap == 0, no
+            rest = jnp.abs(gap) <= same_point(gap) * jnp.abs(point[index])
             if index in peaks:
+                rest = (jnp.abs(gap) <= same_point(gap)) | (dynamics.anchors[index] == 0)
                 vanishes = ~(distance < peaks[index])
                 distance = jnp.where(vanishes, peaks[index], distance)
                 repeat = (repeat & ~vanishes) | (dynamics.anchors[index] == 0)
             distances.append(distance)
             repeats.append(repeat)
+            rests.append(rest)
             vanishing.append(vanishes)
         distance = largest(distances)
         # A longer period must be clearly better: multiples of a period return about as closely.
         better = (4 * distance < best.distance) & (best.distance > same_point(distance))
-        found = Return(period, distance, best.exact, tuple(vanishing))
+        found = Return(period, distance, best.exact, best.resting, tuple(vanishing))
         best = choose(better, found, best)
-        return current, peaks, best._replace(exact=best.exact | every(repeats))
+        exact, resting = best.exact | every(repeats), best.resting | every(rests)
+        return current, peaks, best._replace(exact=exact, resting=resting)
 
     peaks = {index: jnp.zeros_like(point[0]) for index in dynamics.anchors}
     return lax.fori_loop(jnp.int32(1), max_period + 1, look, (point, peaks, no_return(point)))[2]
@@ -286,7 +292,7 @@ def polish(dynamics: Dynamics, point: State, sizes: State, found: Return) -> Cyc
     extinct = tuple(
         found.vanishing[index]
         if index in dynamics.anchors
-        else (peak <= 1e3 * eps * _FLOOR * sizes[index]) & (modulus is None)
+        else (peak <= eps**0.75 * sizes[index]) & (modulus is None)
         for index, (peak, modulus) in enumerate(zip(peaks, face.definition.moduli, strict=True))
     )
     return Cycle(regime, period, growth / steps, error, face.definition.wrap(on_cycle), extinct)

@@ -1,7 +1,7 @@
 """A map at one parameter point, in the coordinates and the form in which it is iterated."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,8 @@ from jax import Array
 from jaxbif.kernels.floats import is_double, scaled_exp
 from jaxbif.kernels.kernel import Cell
 from jaxbif.kernels.matrices import every
+from jaxbif.kernels.specialise import specialised
 from jaxbif.models.definition import Definition, State
-from jaxbif.models.program import Program
 
 # A species this many e-folds below its start has no effect on the others.
 RARE = -25.0
@@ -41,7 +41,7 @@ class Dynamics:
             anchor = jnp.sign(start) * jnp.clip(jnp.abs(start), 1 / _ANCHOR_RANGE, _ANCHOR_RANGE)
             self.anchors[index] = jnp.where(absent[index], 0, anchor) if absent else anchor
         program = definition.rule.program(cell.start[0].dtype, definition.growth)
-        self._step = _specialised(
+        self._step = specialised(
             program.unwrapped(definition.moduli),
             definition.size + len(self.anchors),
             [*self.anchors.values(), *cell.params],
@@ -113,52 +113,3 @@ def _density(coordinate: Array, anchor: Array) -> Array:
 def _density_slope(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     density = _density(*primals)
     return density, density * tangents[0]
-
-
-@jax.custom_jvp
-def _quotient(numerator: Array, denominator: Array) -> Array:
-    return numerator * (1 / denominator)
-
-
-@_quotient.defjvp
-def _quotient_slope(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    # One division serves the value and the slope, where JAX's own rule takes three.
-    reciprocal = 1 / primals[1]
-    value = primals[0] * reciprocal
-    return value, (tangents[0] - value * tangents[1]) * reciprocal
-
-
-def _specialised(
-    program: Program, varying: int, fixed: Sequence[Array]
-) -> Callable[..., list[Array]]:
-    """`program` as a function of its first `varying` arguments, with all else done in advance."""
-    known = {**program.constants, **dict(enumerate(fixed, start=varying))}
-    reciprocals = {}
-    remaining = []
-    for operation in program.operations:
-        if all(slot in known for slot in operation.inputs):
-            results = operation.apply([known[slot] for slot in operation.inputs])
-            known.update(zip(operation.outputs, results, strict=True))
-            continue
-        divides = operation.name == "div" and jnp.issubdtype(
-            operation.equation.outvars[0].aval.dtype,  # type: ignore[attr-defined]
-            jnp.floating,
-        )
-        if divides and operation.inputs[1] in known:
-            reciprocals[operation.inputs[1]] = 1 / jnp.asarray(known[operation.inputs[1]])
-        remaining.append((operation, divides))
-
-    def run(*arguments: Array) -> list[Array]:
-        slots = {**known, **dict(enumerate(arguments))}
-        for operation, divides in remaining:
-            values = [slots[slot] for slot in operation.inputs]
-            if not divides:
-                results = operation.apply(values)
-            elif operation.inputs[1] in reciprocals:
-                results = [values[0] * reciprocals[operation.inputs[1]]]
-            else:
-                results = [_quotient(jnp.asarray(values[0]), values[1])]
-            slots.update(zip(operation.outputs, results, strict=True))
-        return [slots[slot] for slot in program.outputs]
-
-    return run

@@ -120,8 +120,8 @@ def _examine(definition: Definition, batch: Batch, ledger: Ledger, max_period: A
         seen = now.evidence
         # One window can be a transient, and chaotic transients last the longest.
         agreed = now.streak >= jnp.where(seen.suggests == int(Regime.CHAOTIC), _CHAOTIC_STREAK, 2)
-        # An orbit that hugs a cycle which does not attract it is lingering, not wandering.
-        wandering = agreed & (found.distance > cycles.same_point(found.distance))
+        # An orbit that rests on a cycle is not wandering, whatever its tangent does.
+        wandering = agreed & ~found.resting
         regime = jnp.where(wandering, seen.suggests, int(Regime.PENDING))
         verdict = Verdict(regime, jnp.int32(0), seen.exponent, seen.error, seen.extinct)
         return now._replace(found=found, verdict=verdict)

@@ -78,11 +78,14 @@ def _along_lift(walk: Walk, orbit: Orbit, angle: int) -> tuple[Orbit, Array]:
 
 def _centre(walk: Walk, orbit: Orbit) -> tuple[State, State]:
     """The fixed point amid the orbit, or else the orbit's mean; and the orbit's widths."""
-    means, lows, highs = summarise(walk, orbit, lambda point: point)
+    dynamics = walk.dynamics
+    means, lows, highs = summarise(walk, orbit, lambda point: (*point, *dynamics.state(point)))
+    # The mean of a population lies near its equilibrium; the mean of its logarithm need not.
+    means, lows, highs = dynamics.coordinates(means[2:]), lows[:2], highs[:2]
     widths = tuple(jnp.where(b > a, b - a, 1) for a, b in zip(lows, highs, strict=True))
 
     def gap(point: State) -> State:
-        return tuple(map(jnp.subtract, walk.dynamics.step(point), point))
+        return tuple(map(jnp.subtract, dynamics.step(point), point))
 
     root = find_root(gap, means, widths, _NEWTON_STEPS)
     amid = every((a < x) & (x < b) for a, x, b in zip(lows, root.point, highs, strict=True))

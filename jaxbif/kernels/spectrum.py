@@ -108,7 +108,7 @@ def measure_spectrum(
         if not on_attractor:
             dying |= steadily_falling(marks[index][1:])
         rate = jnp.where(marks[index][-1] == -jnp.inf, -jnp.inf, marks[index][-1] - marks[index][0])
-        its_own = ranked(-jnp.abs(weighted)) == 0
+        its_own = ranked(-jnp.abs(plain)) == 0
         plain, weighted = (
             jnp.where(dying & its_own, x + rate / steps, x) for x in (plain, weighted)
         )

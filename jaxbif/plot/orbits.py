@@ -82,6 +82,8 @@ def orbit_diagram(
         ]
         handles = [Line2D([], [], color=c, marker="o", ls="") for c in _COLOURS[: len(views)]]
         axes[0].legend(handles, labels, loc="upper left", fontsize="small")
+    for panel in axes:
+        style.hide_rounding(panel)
     label_axes(axes[-1], first)
     if len(first.values[0]) > 1:
         axes[-1].set_xlim(first.values[0][0], first.values[0][-1])

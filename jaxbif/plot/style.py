@@ -59,6 +59,13 @@ def new_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4), **options:
     return pyplot.subplots(figsize=size, layout="constrained", **options)[1]  # type: ignore[no-any-return]
 
 
+def hide_rounding(ax: Axes) -> None:
+    """A value that does not change would be magnified until its rounding errors fill the axes."""
+    low, high = ax.get_ylim()
+    if high - low < 1e-8 * abs(high):
+        ax.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
+
+
 def colour_key(ax: Axes, colours: Mapping[str, str]) -> None:
     """A legend of coloured squares, beside the axes so that it hides nothing."""
     handles = [

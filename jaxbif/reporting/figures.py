@@ -126,7 +126,7 @@ def curves(result: Curves) -> Figure:
 def branches(result: Branches, state: str) -> Figure:
     figure, ax = _new(6.2, 3.4)
     plot.branches(result, state, ax=ax)
-    _hide_rounding(ax)
+    style.hide_rounding(ax)
     return figure
 
 
@@ -136,17 +136,8 @@ def orbit_diagram(diagram: xr.Dataset, found: Branches | None) -> Figure:
     figure = Figure((9, 1.4 + sum(heights)), layout="constrained")
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     plot.orbit_diagram(diagram, found.bifurcations if found else (), states=states, ax=axes)
-    for ax in axes:
-        _hide_rounding(ax)
     figure.align_ylabels()
     return figure
-
-
-def _hide_rounding(ax: Axes) -> None:
-    """A value that does not change would be magnified until its rounding errors fill the axes."""
-    low, high = ax.get_ylim()
-    if high - low < 1e-8 * abs(high):
-        ax.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
 
 
 def portrait(

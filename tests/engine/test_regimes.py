@@ -102,6 +102,16 @@ def test_extinction_and_its_exact_exponent():
     assert atlas.extinct.values.tolist() == [[False, True]] * 3
 
 
+def test_a_rare_parasitoid_neither_stalls_nor_vanishes_by_cancellation():
+    @jb.model(start=(0.5, 1e-30), domain="nonnegative")
+    def host_parasitoid(x, y, *, a=1.0):
+        return x * jnp.exp(1.5 * (1 - x) - a * y), x * (1 - jnp.exp(-a * y))
+
+    atlas = regimes(host_parasitoid, {"a": [0.8, 0.9, 0.97, 1.3], "y": [1e-30, 0.2]})
+    assert set(np.ravel(names(atlas.regime))) == {"fixed_point"}
+    assert (atlas.extinct.sel(state="y") == (atlas.a < 1)).all()
+
+
 def test_underflow_does_not_make_a_dying_species_negative():
     # Here x stays above 10, so each step multiplies y by a positive factor.
     atlas = regimes(M.fear_refuge, {"h": np.linspace(5.15, 5.3, 40), "m": [0.5, 0.52]})
