@@ -51,6 +51,9 @@ class Bench:
                 self.say(f"Timing {name} in {dtype}")
                 results += [self._timed(name, dtype, side, "exponent") for side in sides]
             checked += [(dtype, each) for each in checks.reference_checks(self._scan, dtype)]
+        # The first result reuses the program that its tuning trial compiled.
+        chosen = next(each for each in trials if each.items() >= self.tuning.items())
+        results[0]["compile_seconds"] += chosen["compile_seconds"]
         self.say("Timing a whole atlas")
         results += [self._timed("henon", dtypes[0], side, "atlas") for side in sides]
         checked += [(dtypes[0], each) for each in checks.atlas_checks(self._scan, dtypes[0])]
@@ -95,7 +98,7 @@ class Bench:
         def trial(tuning: dict[str, int]) -> float:
             self.say("Trying " + " ".join(f"{name}={value}" for name, value in tuning.items()))
             timed = self._timed(_MODELS[0], dtype, side, "exponent", tuning=tuning)
-            trials.append({**tuning, "seconds": timed["seconds"]})
+            trials.append({**tuning, **{key: timed[key] for key in ("compile_seconds", "seconds")}})
             return timed["seconds"]  # type: ignore[no-any-return]
 
         best = trial(self.tuning)
