@@ -9,11 +9,11 @@ from typing import Any
 
 import jax
 
+# Do not add xla_cpu_copy_insertion_use_region_analysis. It saves copies, but in jax 0.12.1 it
+# lets a loop overwrite a value that an inner loop has yet to read.
 CPU_OPTIONS: dict[str, Any] = {
     # XLA takes 256-bit vectors unless told that wider ones are welcome.
     "xla_cpu_prefer_vector_width": 512,
-    # Without it, a loop copies more of its state than it must.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
     # A sum handed to a library cannot be part of a native function.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

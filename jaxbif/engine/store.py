@@ -2,7 +2,6 @@
 
 import errno
 import json
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -213,8 +212,18 @@ def _skeleton(job: Job, attrs: Mapping[str, Any], tiling: Tiling) -> dict[str, b
         compressors=None,
         dimension_names=["tile"],
     )
-    with warnings.catch_warnings():
-        # Zarr warns that this is an extension; xarray warns if it is missing.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(store)
-    return {key: value.to_bytes() for key, value in keys.items()}
+    return _consolidated({key: value.to_bytes() for key, value in keys.items()})
+
+
+def _consolidated(keys: dict[str, bytes]) -> dict[str, bytes]:
+    """With all metadata repeated in the root, as xarray expects. Zarr's own function for this
+    warns that it is an extension, and a warning cannot be silenced safely among threads."""
+    inline = {"kind": "inline", "must_understand": False}
+    members = {
+        key.removesuffix(f"/{_ROOT}"): json.loads(content)
+        for key, content in sorted(keys.items())
+        if key.endswith(f"/{_ROOT}")
+    }
+    members["progress"]["consolidated_metadata"] = {**inline, "metadata": {}}
+    root = json.loads(keys[_ROOT]) | {"consolidated_metadata": {**inline, "metadata": members}}
+    return keys | {_ROOT: json.dumps(root, indent=2).encode()}

@@ -52,7 +52,7 @@ def specialised(
             and others[0] is not None
             and not isinstance(others[0], jax.core.Tracer)
         )
-        return operation.name == "sub" and literal and np.array_equal(others[0], 1)
+        return operation.name == "sub" and literal and np.array_equal(np.asarray(others[0]), 1)
 
     def run(*arguments: Array) -> list[Array]:
         slots = {**known, **dict(enumerate(arguments))}

@@ -135,6 +135,8 @@ def test_chaos_beside_a_dying_species_has_the_survivors_exponent():
 
 
 def test_an_area_preserving_map():
+    """This also fails if XLA updates the age of the tangent before a round has read it."""
+
     @jb.model(start=(3.0, 0.3), angles={"angle": math.tau, "p": math.tau})
     def standard(angle, p, *, K=0.5):
         return angle + p + K * jnp.sin(angle), p + K * jnp.sin(angle)
