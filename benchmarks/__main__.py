@@ -6,7 +6,7 @@ import sys
 import jax
 
 from benchmarks import atlases, exponents, streaming
-from jaxbif.engine.devices import usable_cores
+from jaxbif.backends.devices import usable_cores
 
 PARTS = {
     "warm": exponents.warm,

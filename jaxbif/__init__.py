@@ -19,7 +19,6 @@ from jaxbif.version import __version__
 if TYPE_CHECKING:
     from jaxbif import control, discretize, models, plot
     from jaxbif.bifurcation import bifurcation_curves, bifurcations, branches, cascade, fixed_points
-    from jaxbif.engine.files import open_atlas, save_atlas
     from jaxbif.engine.recall import model_of, rescan
     from jaxbif.engine.scan import scan
     from jaxbif.engine.studies import basins, orbit_diagram
@@ -32,9 +31,10 @@ if TYPE_CHECKING:
         multipliers,
         orbit,
     )
-    from jaxbif.models.files import load_model, parse_model
     from jaxbif.models.model import Model, model
+    from jaxbif.notation import load_model, parse_model
     from jaxbif.reporting import report
+    from jaxbif.storage.files import open_atlas, save_atlas
 
 # Where each lazy name lives. None marks a submodule.
 _HOMES = {
@@ -50,21 +50,21 @@ _HOMES = {
     "fixed_point": "kernels.pure",
     "fixed_points": "bifurcation",
     "kaplan_yorke": "kernels.pure",
-    "load_model": "models.files",
+    "load_model": "notation",
     "lyapunov_spectrum": "kernels.pure",
     "mle": "kernels.pure",
     "model": "models.model",
     "model_of": "engine.recall",
     "models": None,
     "multipliers": "kernels.pure",
-    "open_atlas": "engine.files",
+    "open_atlas": "storage.files",
     "orbit": "kernels.pure",
     "orbit_diagram": "engine.studies",
-    "parse_model": "models.files",
+    "parse_model": "notation",
     "plot": None,
     "report": "reporting",
     "rescan": "engine.recall",
-    "save_atlas": "engine.files",
+    "save_atlas": "storage.files",
     "scan": "engine.scan",
 }
 

@@ -14,10 +14,10 @@ import jax
 import jaxlib
 import numpy as np
 
+from jaxbif.backends.devices import describe, read_devices, usable_cores
 from jaxbif.bench import checks
 from jaxbif.bench.reports import REPORT_FORMAT
 from jaxbif.engine import programs
-from jaxbif.engine.devices import describe, read_devices, usable_cores
 from jaxbif.engine.scan import scan
 from jaxbif.models.catalog import CATALOG, built_in
 from jaxbif.version import __version__

@@ -91,7 +91,7 @@ def _from_python(path: Path, name: str) -> "Model":
 
 def named(items: Iterable[str], known: Sequence[str], example: str) -> dict[str, str]:
     """Arguments of the form NAME=TEXT, by the name as the model spells it."""
-    from jaxbif.models.files import resolve_name
+    from jaxbif.notation import resolve_name
 
     result: dict[str, str] = {}
     for item in items:

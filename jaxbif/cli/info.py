@@ -28,8 +28,8 @@ def command(path: str) -> None:
     Example:
       jaxbif info atlas.zarr
     """
-    from jaxbif.engine.files import open_quietly
-    from jaxbif.engine.location import Location
+    from jaxbif.storage.files import open_quietly
+    from jaxbif.storage.location import Location
 
     with open_quietly(Location(path)) as atlas:
         for title, text in _facts(atlas):

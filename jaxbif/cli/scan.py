@@ -140,14 +140,14 @@ def _check_replaceable(
     path: str, overwrite: bool, model: Any, axes: dict[str, Any], options: dict[str, Any]
 ) -> None:
     """A file may be replaced unasked only by the atlas that it already holds."""
-    from jaxbif.engine.files import open_quietly
-    from jaxbif.engine.location import Location
-    from jaxbif.engine.provenance import attributes, differences
     from jaxbif.engine.scan import job_for
+    from jaxbif.storage.files import open_quietly
+    from jaxbif.storage.location import Location
+    from jaxbif.storage.provenance import differences
 
     if overwrite or not os.path.exists(path) or not os.path.getsize(path):
         return
-    wanted = attributes(job_for(model, axes, **options), "", "")
+    wanted = job_for(model, axes, **options).attributes("", "")
     try:
         with open_quietly(Location(path)) as atlas:
             found = differences(atlas.attrs, wanted)

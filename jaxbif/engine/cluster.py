@@ -11,13 +11,13 @@ from typing import Any
 
 import jax
 
-from jaxbif.engine.devices import describe
+from jaxbif.backends.devices import describe
 from jaxbif.engine.executor import Arrays, Executor
-from jaxbif.engine.grid import Tiling
 from jaxbif.engine.job import Job
-from jaxbif.engine.store import StoredAtlas
 from jaxbif.engine.threads import Finished, Sink, deliver
 from jaxbif.errors import InvalidTypeError, InvalidValueError
+from jaxbif.storage.store import StoredAtlas
+from jaxbif.storage.tiling import Tiling
 
 _TASKS_PER_THREAD = 2
 _loading = threading.Lock()

@@ -1,39 +1,21 @@
 """What a job's dataset holds: names, shapes, types and attributes."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from jaxbif.backends.devices import available_memory
 from jaxbif.engine.job import Job
+from jaxbif.errors import InvalidValueError
 from jaxbif.kernels import multistability
 from jaxbif.kernels.kernel import Variable
+from jaxbif.storage.layout import Entry, Layout
 
 FRACTION = "basin_fraction"
 
 
-class Entry(NamedTuple):
-    """A variable. `values` is None for one that is filled in tile by tile."""
-
-    dims: tuple[str, ...]
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    attrs: dict[str, Any]
-    values: np.ndarray | None = None
-
-    @property
-    def blank(self) -> Any:
-        """What a cell that is not yet computed reads as."""
-        return (
-            np.nan
-            if self.dtype.kind == "f"
-            else None
-            if self.dtype.kind == "O"
-            else self.dtype.type(0)
-        )
-
-
-def contents(job: Job) -> dict[str, Entry]:
+def contents(job: Job) -> Layout:
     """The coordinates, the table of attractors if there is one, and the variables over the grid."""
     coordinates = {**job.grid.axes, **job.coordinates}
 
@@ -73,3 +55,13 @@ def _attributes(job: Job, variable: Variable) -> dict[str, Any]:
         "flag_values": np.array(list(labels), np.int8),
         "flag_meanings": " ".join(labels.values()),
     }
+
+
+def check_fits(job: Job) -> None:
+    needed, available = job.grid.size * bytes_per_cell(job), available_memory()
+    if needed > 0.8 * available:
+        raise InvalidValueError(
+            f"The grid is too large for memory: {job.grid.size:,} cells need "
+            f"{needed / 1e9:,.1f} GB and {available / 1e9:,.1f} GB are free. Stream it to disk "
+            "with store='atlas.zarr' (`-o atlas.zarr`), or use fewer values."
+        )

@@ -15,13 +15,15 @@ from jaxbif.engine import quantities
 from jaxbif.engine.branches import Branches
 from jaxbif.engine.catalogue import Catalogue, sample_of
 from jaxbif.engine.executor import Arrays, Executor, Stage
-from jaxbif.engine.grid import Grid, Tile, positions_in, shape_of
+from jaxbif.engine.grid import Grid
 from jaxbif.engine.schedule import Schedule, Tuning
 from jaxbif.engine.settings import Settings
 from jaxbif.engine.survey import typical_sizes
 from jaxbif.errors import InvalidValueError, JaxbifWarning
 from jaxbif.kernels.kernel import Variable
 from jaxbif.models.model import Model, assemble, definition_of
+from jaxbif.storage import provenance
+from jaxbif.storage.tiling import Tile, positions_in, shape_of
 
 # About a few seconds of one core: the longest that a stop has to wait for a batch.
 _STEPS_PER_CPU_CALL = 2**30
@@ -52,6 +54,10 @@ class Job:
         if job.settings.dtype == "float64":
             _warn_of_rounded_constants(model)
         return job
+
+    def attributes(self, platform: str, device: str) -> dict[str, Any]:
+        settings = dataclasses.asdict(self.settings)
+        return provenance.attributes(self.model, self.grid.axes, settings, platform, device)
 
     def surveyed(self, device: Any, starts: Arrays | None = None) -> "Job":
         """With what must be known of the whole grid first. Attractors are sought from `starts`."""

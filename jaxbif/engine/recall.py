@@ -6,11 +6,11 @@ from typing import Any
 
 import xarray as xr
 
-from jaxbif.engine import provenance
 from jaxbif.engine.scan import scan
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.models.catalog import built_in
 from jaxbif.models.model import Model
+from jaxbif.storage import provenance
 
 
 def model_of(atlas: xr.Dataset, model: Model | None = None) -> Model:
@@ -26,7 +26,7 @@ def model_of(atlas: xr.Dataset, model: Model | None = None) -> Model:
     if model is None and attrs["model_kind"] == "built-in":
         model = built_in(attrs["model"])
     elif model is None and attrs["model_kind"] == "file":
-        from jaxbif.models.files import parse_model
+        from jaxbif.notation import parse_model
 
         model = parse_model(attrs["model_source"], name=attrs["model"])
     elif model is None:

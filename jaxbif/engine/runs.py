@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxbif.backends.devices import describe, read_devices, seats
 from jaxbif.engine import cluster, watching
 from jaxbif.engine.catalogue import sample_of
-from jaxbif.engine.contents import FRACTION, bytes_per_cell
-from jaxbif.engine.devices import describe, read_devices, seats
-from jaxbif.engine.files import open_quietly
-from jaxbif.engine.grid import Stripes, Tiling
+from jaxbif.engine.contents import FRACTION, bytes_per_cell, check_fits, contents
 from jaxbif.engine.job import Job
-from jaxbif.engine.location import Location
-from jaxbif.engine.memory import MemoryAtlas, check_fits
-from jaxbif.engine.store import StoredAtlas, StoreError, check_target
 from jaxbif.engine.threads import Finished, Sink, run_on_devices
 from jaxbif.errors import InvalidValueError, JaxbifWarning
 from jaxbif.kernels.multistability import Basin
+from jaxbif.storage.files import open_quietly
+from jaxbif.storage.location import Location
+from jaxbif.storage.memory import MemoryAtlas
+from jaxbif.storage.store import StoredAtlas, StoreError, check_target
+from jaxbif.storage.tiling import Stripes, Tiling
 
 MAX_TILES = 2**24
 
@@ -44,7 +44,10 @@ class Runner:
         starts = sample_of(job.grid) if "basin" in job.variables else None
         while True:
             job = job.surveyed(self._seats[0], starts)
-            sink = MemoryAtlas(job, _tiling(job, tile) if tile else self._balanced_tiling(job))
+            check_fits(job)
+            sink = MemoryAtlas(
+                contents(job), _tiling(job, tile) if tile else self._balanced_tiling(job)
+            )
             self._fill(job, sink, np.arange(len(sink.tiling)), total=job.grid.size)
             atlas = sink.dataset(attrs)
             if job.catalogue is None or starts is None:
@@ -70,7 +73,7 @@ class Runner:
             check_target(location, attrs, overwrite)
             job = job.surveyed(self._seats[0])
             tiling = _tiling(job, tile or _stored_tile(job))
-            sink = StoredAtlas.open_for(job, location, attrs, tiling, overwrite)
+            sink = StoredAtlas.open_for(contents(job), location, attrs, tiling, overwrite)
             # Interleaved, since the cost of tiles varies smoothly across a grid.
             mine = np.arange(share[0], len(sink.tiling), share[1])
             self._fill(job, sink, mine[~sink.finished()[mine]], total=sink.tiling.cells(mine))

@@ -7,12 +7,11 @@ from typing import Any
 
 import xarray as xr
 
-from jaxbif.engine import provenance
 from jaxbif.engine.job import Job
-from jaxbif.engine.location import Location
 from jaxbif.engine.runs import MAX_TILES, Runner
 from jaxbif.errors import InvalidValueError, whole_number
 from jaxbif.models.model import Model
+from jaxbif.storage.location import Location
 
 
 def scan(
@@ -91,7 +90,7 @@ def scan(
         # A TPU has no float64 hardware.
         options["dtype"] = "float32" if runner.platform == "tpu" else "float64"
     job = Job.read(model, axes, options)
-    attrs = provenance.attributes(job, runner.platform, runner.device_name)
+    attrs = job.attributes(runner.platform, runner.device_name)
     if store is None:
         return runner.in_memory(job, attrs, tile)
     return runner.to_store(job, attrs, tile, Location(store, storage_options), overwrite, share)

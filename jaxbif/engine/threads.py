@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from jaxbif.engine.executor import Arrays, Stopped
-from jaxbif.engine.grid import Tiling
 from jaxbif.engine.job import Job
+from jaxbif.storage.tiling import Tiling
 
 # How long a stop waits for the tiles that are being written.
 _GRACE_SECONDS = 2.0

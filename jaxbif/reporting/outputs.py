@@ -8,9 +8,9 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxbif.engine.location import PARTIAL, flush_to_disk
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError
-from jaxbif.models.files.names import GREEK_WORDS
+from jaxbif.notation.names import GREEK_WORDS
+from jaxbif.storage.location import PARTIAL, flush_to_disk
 
 _LONGEST_NAME = 60
 

@@ -5,9 +5,9 @@ import shlex
 from collections.abc import Mapping
 
 from jaxbif.models.catalog import CATALOG, built_in
-from jaxbif.models.files import parse_model
-from jaxbif.models.files.building import FileRule
 from jaxbif.models.model import Model, definition_of
+from jaxbif.notation import parse_model
+from jaxbif.notation.building import FileRule
 from jaxbif.reporting.outputs import file_stem
 from jaxbif.reporting.request import DEFAULT_SIZE, Request
 from jaxbif.reporting.sections import Listing

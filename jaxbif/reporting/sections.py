@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from jaxbif.errors import JaxbifError
-from jaxbif.models.files import Equation
+from jaxbif.notation import Equation
 from jaxbif.reporting.notes import Note, collected_warnings
 from jaxbif.reporting.table import Table
 

@@ -12,7 +12,7 @@ from jaxbif.bifurcation import bifurcation_curves, branches, fixed_points
 from jaxbif.bifurcation.results import Branches, Curves
 from jaxbif.engine.scan import scan
 from jaxbif.kernels.labels import Regime
-from jaxbif.models.files import typeset
+from jaxbif.notation import typeset
 from jaxbif.plot.style import words
 from jaxbif.reporting import figures, portraits, tables, wording
 from jaxbif.reporting.portraits import Place

@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 
 import jaxbif as jb
+from jaxbif.backends.devices import usable_cores
 from jaxbif.engine import native, programs, runs
-from jaxbif.engine.devices import usable_cores
-from jaxbif.engine.grid import Stripes, Tiling
 from jaxbif.engine.scan import job_for
+from jaxbif.storage.tiling import Stripes, Tiling
 from tests.helpers import counting_compiles, names, window
 
 HENON = jb.models.henon

@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from jaxbif.errors import unknown_name
-from jaxbif.models.files.document import Entry, Table, Value
-from jaxbif.models.files.names import normal_name
-from jaxbif.models.files.places import Scalar
+from jaxbif.notation.document import Entry, Table, Value
+from jaxbif.notation.names import normal_name
+from jaxbif.notation.places import Scalar
 
 Spellings = Mapping[str, tuple[str, ...]]
 

@@ -1,6 +1,5 @@
 """The attributes of an atlas: how it was made, and whether another job would make the same."""
 
-import dataclasses
 import functools
 import hashlib
 import inspect
@@ -12,8 +11,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbif.engine.job import Job
-from jaxbif.engine.settings import Settings
 from jaxbif.errors import InvalidValueError
 from jaxbif.models.catalog import CATALOG, built_in
 from jaxbif.models.definition import Definition
@@ -23,7 +20,8 @@ from jaxbif.version import __version__
 
 FORMAT = 1
 _PROBES = 12
-_SETTINGS = {field.name for field in dataclasses.fields(Settings)}
+# An atlas has these attributes only if its scan used the setting.
+_OPTIONAL_SETTINGS = {"samples", "starts", "max_attractors", "sweep"}
 # Attributes that may differ between two runs of one job.
 _INCIDENTAL = {
     *("device", "platform", "jax_version", "jaxbif_version", "tile_shape", "unfinished_cells"),
@@ -31,9 +29,15 @@ _INCIDENTAL = {
 }
 
 
-def attributes(job: Job, platform: str, device: str) -> dict[str, Any]:
+def attributes(
+    model: Model,
+    axes: Mapping[str, np.ndarray],
+    settings: Mapping[str, Any],
+    platform: str,
+    device: str,
+) -> dict[str, Any]:
     """Strings and numbers only, as netCDF requires. Mappings and lists are JSON."""
-    model, definition = job.model, definition_of(job.model)
+    definition = definition_of(model)
     names = model.state_names
     kind, source = _source(model)
 
@@ -42,17 +46,17 @@ def attributes(job: Job, platform: str, device: str) -> dict[str, Any]:
         return _json({name: value for name, value in pairs if value is not None})
 
     def fixed(values: Mapping[str, float]) -> str:
-        return _json({name: x for name, x in values.items() if name not in job.grid.axes})
+        return _json({name: x for name, x in values.items() if name not in axes})
 
     bounds = {k: [x if np.isfinite(x) else None for x in v] for k, v in model.domain.items()}
-    settings = {k: v for k, v in dataclasses.asdict(job.settings).items() if v is not None}
+    settings = {k: v for k, v in settings.items() if v is not None}
     return {
         "jaxbif_format": FORMAT,
         "model": model.name,
         "model_kind": kind,
         "model_source": source,
-        "axes": _json(list(job.grid.axes)),
-        "axes_hash": _digest(*(each.astype("<f8").tobytes() for each in job.grid.axes.values())),
+        "axes": _json(list(axes)),
+        "axes_hash": _digest(*(each.astype("<f8").tobytes() for each in axes.values())),
         "parameters": fixed(model.params),
         "start": fixed(dict(zip(names, model.start, strict=True))),
         "domain": _json(bounds),
@@ -82,7 +86,7 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
             old, new = json.loads(old), json.loads(new)
             changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
             found += [f"{key} ({old.get(key)} there, {new.get(key)} now)" for key in changed]
-        elif name in wanted or name in _SETTINGS:
+        elif name in wanted or name in _OPTIONAL_SETTINGS:
             found.append(f"{name} ({old!s:.80} there, {new!s:.80} now)")
     return found
 

@@ -9,8 +9,8 @@ import re
 import tomllib
 from typing import NamedTuple, TypeAlias
 
-from jaxbif.models.files.limits import MAX_NESTING
-from jaxbif.models.files.places import Place, Scalar, Source
+from jaxbif.notation.limits import MAX_NESTING
+from jaxbif.notation.places import Place, Scalar, Source
 
 
 class Array(NamedTuple):

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jaxbif.models.definition import Definition
-from jaxbif.models.files import notation
-from jaxbif.models.files.building import FileRule
-from jaxbif.models.files.notation import Binding, Notation, Piece, operator, row
-from jaxbif.models.files.recovery import recover
-from jaxbif.models.files.specification import Specification
-from jaxbif.models.files.syntax import Node
 from jaxbif.models.model import Model, definition_of
+from jaxbif.notation import notation
+from jaxbif.notation.building import FileRule
+from jaxbif.notation.notation import Binding, Notation, Piece, operator, row
+from jaxbif.notation.recovery import recover
+from jaxbif.notation.specification import Specification
+from jaxbif.notation.syntax import Node
 
 
 class Equation(NamedTuple):

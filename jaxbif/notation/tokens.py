@@ -5,8 +5,8 @@ import re
 import unicodedata
 from typing import Literal, NamedTuple
 
-from jaxbif.models.files.names import GREEK, name_length, normal_name
-from jaxbif.models.files.places import Scalar
+from jaxbif.notation.names import GREEK, name_length, normal_name
+from jaxbif.notation.places import Scalar
 
 
 class Token(NamedTuple):

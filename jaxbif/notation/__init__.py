@@ -4,8 +4,8 @@ bytes -> `decoding` -> `document` -> `specification` (formulas by `tokens` and `
 `building` (numbers by `evaluation`) -> Model. No part of a file is ever run as Python.
 """
 
-from jaxbif.models.files.building import load_model, parse_model
-from jaxbif.models.files.names import resolve_name
-from jaxbif.models.files.typesetting import Equation, typeset
+from jaxbif.notation.building import load_model, parse_model
+from jaxbif.notation.names import resolve_name
+from jaxbif.notation.typesetting import Equation, typeset
 
 __all__ = ["Equation", "load_model", "parse_model", "resolve_name", "typeset"]

@@ -7,11 +7,12 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from jaxbif.errors import InvalidValueError, unknown_name
-from jaxbif.models.files import dependencies
-from jaxbif.models.files.decoding import clean_source
-from jaxbif.models.files.document import Entry, Table, Value, as_items, read_document
-from jaxbif.models.files.evaluation import evaluate
-from jaxbif.models.files.layout import (
+from jaxbif.models.model import MAX_STATES
+from jaxbif.notation import dependencies
+from jaxbif.notation.decoding import clean_source
+from jaxbif.notation.document import Entry, Table, Value, as_items, read_document
+from jaxbif.notation.evaluation import evaluate
+from jaxbif.notation.layout import (
     Layout,
     add_once,
     as_scalar,
@@ -21,12 +22,11 @@ from jaxbif.models.files.layout import (
     misplaced_hint,
     read_layout,
 )
-from jaxbif.models.files.limits import MAX_DEFINITIONS, MAX_EQUILIBRIA, MAX_PARAMETERS
-from jaxbif.models.files.names import name_length, normal_name, resolve_name
-from jaxbif.models.files.parser import parse
-from jaxbif.models.files.places import Place, Scalar, Source
-from jaxbif.models.files.syntax import Formula
-from jaxbif.models.model import MAX_STATES
+from jaxbif.notation.limits import MAX_DEFINITIONS, MAX_EQUILIBRIA, MAX_PARAMETERS
+from jaxbif.notation.names import name_length, normal_name, resolve_name
+from jaxbif.notation.parser import parse
+from jaxbif.notation.places import Place, Scalar, Source
+from jaxbif.notation.syntax import Formula
 
 _METHODS = {
     "euler": ("forward euler", "explicit euler", "euler forward"),

@@ -12,12 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbif as jb
-from jaxbif.models.files import load_model, parse_model, typeset
-from jaxbif.models.files.evaluation import evaluate
-from jaxbif.models.files.notation import Notation
-from jaxbif.models.files.parser import parse
-from jaxbif.models.files.places import Place, Scalar, Source
-from jaxbif.models.files.syntax import Call, Formula, Name, Number, Product, Sum
+from jaxbif.notation import load_model, parse_model, typeset
+from jaxbif.notation.evaluation import evaluate
+from jaxbif.notation.notation import Notation
+from jaxbif.notation.parser import parse
+from jaxbif.notation.places import Place, Scalar, Source
+from jaxbif.notation.syntax import Call, Formula, Name, Number, Product, Sum
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 NOWHERE = Place(Source("", "test"), 0)

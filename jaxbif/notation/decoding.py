@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxbif.errors import InvalidValueError, JaxbifWarning
-from jaxbif.models.files.limits import MAX_CHARACTERS
-from jaxbif.models.files.places import Place, Scalar, Source
+from jaxbif.notation.limits import MAX_CHARACTERS
+from jaxbif.notation.places import Place, Scalar, Source
 
 # The UTF-32 marks come first, since one of them begins with a UTF-16 mark.
 _MARKS = (

@@ -12,7 +12,7 @@ import zarr
 
 import jaxbif as jb
 from jaxbif.engine.job import Job
-from jaxbif.engine.location import Location
+from jaxbif.storage.location import Location
 from tests.helpers import names, window
 
 HENON = jb.models.henon

@@ -14,12 +14,12 @@ import unicodedata
 from collections.abc import Collection, Sequence
 
 from jaxbif.errors import InvalidValueError, unknown_name
-from jaxbif.models.files import syntax
-from jaxbif.models.files.limits import MAX_NESTING
-from jaxbif.models.files.names import resolve_name
-from jaxbif.models.files.places import Scalar
-from jaxbif.models.files.syntax import Call, Formula, Name, Node, Number, Product, Sum, negated
-from jaxbif.models.files.tokens import Token, tokenize
+from jaxbif.notation import syntax
+from jaxbif.notation.limits import MAX_NESTING
+from jaxbif.notation.names import resolve_name
+from jaxbif.notation.places import Scalar
+from jaxbif.notation.syntax import Call, Formula, Name, Node, Number, Product, Sum, negated
+from jaxbif.notation.tokens import Token, tokenize
 
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 _EULER = ("e", "E")

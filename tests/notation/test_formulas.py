@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxbif.errors import InvalidValueError
-from jaxbif.models.files import resolve_name
-from jaxbif.models.files.evaluation import evaluate
-from jaxbif.models.files.limits import MAX_NESTING
-from jaxbif.models.files.parser import parse
-from jaxbif.models.files.places import Place, Scalar, Source
+from jaxbif.notation import resolve_name
+from jaxbif.notation.evaluation import evaluate
+from jaxbif.notation.limits import MAX_NESTING
+from jaxbif.notation.parser import parse
+from jaxbif.notation.places import Place, Scalar, Source
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 VALUES = {"x": 3.0, "y": 0.5, "a": 2.0, "K": 7.0, "k": 11.0, "gamma": 0.25, "μ": 5.0, "x1": 9.0}

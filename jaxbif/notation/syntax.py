@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from jaxbif.models.files.places import Place
+from jaxbif.notation.places import Place
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,11 @@ import zarr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
-from jaxbif.engine import provenance
-from jaxbif.engine.contents import contents
-from jaxbif.engine.executor import Arrays
-from jaxbif.engine.grid import Tiling
-from jaxbif.engine.job import Job
-from jaxbif.engine.location import Location
 from jaxbif.errors import InvalidValueError, JaxbifError
+from jaxbif.storage import provenance
+from jaxbif.storage.layout import Arrays, Layout
+from jaxbif.storage.location import Location
+from jaxbif.storage.tiling import Tiling
 
 _ROOT = "zarr.json"
 _DONE = "progress/done"
@@ -89,21 +87,26 @@ class StoredAtlas:
 
     @classmethod
     def open_for(
-        cls, job: Job, location: Location, attrs: Mapping[str, Any], tiling: Tiling, overwrite: bool
+        cls,
+        layout: Layout,
+        location: Location,
+        attrs: Mapping[str, Any],
+        tiling: Tiling,
+        overwrite: bool,
     ) -> "StoredAtlas":
         """Begin a store, or go on with one that this same job began."""
         try:
             root = check_target(location, attrs, overwrite)
             if root is not None and overwrite:
                 _clear(location, root)
-            keys = _skeleton(job, attrs, tiling)
+            keys = _skeleton(layout, attrs, tiling)
             if root is None or overwrite:
                 # The root goes first and only once, so of two jobs that start together one wins.
                 location.put(_ROOT, keys[_ROOT], replace=False)
                 root = check_target(location, attrs, overwrite=False)
             assert root is not None
             if (kept := stored_tiling(root)) and kept != tiling:
-                keys = _skeleton(job, attrs, kept)
+                keys = _skeleton(layout, attrs, kept)
             if _shapes(json.loads(keys.pop(_ROOT))) != _shapes(root):
                 raise _refusal(location, ["the fixed points or attractors that were found"])
             if not is_ready(location):
@@ -184,12 +187,12 @@ def _clear(location: Location, root: Mapping[str, Any]) -> None:
     location.remove(_ROOT)
 
 
-def _skeleton(job: Job, attrs: Mapping[str, Any], tiling: Tiling) -> dict[str, bytes]:
+def _skeleton(layout: Layout, attrs: Mapping[str, Any], tiling: Tiling) -> dict[str, bytes]:
     """Every key of the store before its first tile. All shards of a job make the same ones."""
     keys: dict[str, Any] = {}
     store = MemoryStore(keys)
     group = zarr.create_group(store, attributes={**attrs, "tile_shape": json.dumps(tiling.tile)})
-    for name, entry in contents(job).items():
+    for name, entry in layout.items():
         tiled = entry.values is None
         chunks = tiling.tile + entry.shape[len(tiling.tile) :] if tiled else entry.shape
         array = group.create_array(

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxbif.engine import store
-from jaxbif.engine.location import PARTIAL, Location, flush_to_disk
-from jaxbif.engine.provenance import check_format
 from jaxbif.errors import InvalidValueError, JaxbifWarning
+from jaxbif.storage import store
+from jaxbif.storage.location import PARTIAL, Location, flush_to_disk
+from jaxbif.storage.provenance import check_format
 
 
 def open_atlas(

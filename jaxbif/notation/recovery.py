@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxbif.models.files.notation import symbol
-from jaxbif.models.files.syntax import (
+from jaxbif.models.program import Operation, Program
+from jaxbif.notation.notation import symbol
+from jaxbif.notation.syntax import (
     FUNCTIONS,
     Call,
     Name,
@@ -19,7 +20,6 @@ from jaxbif.models.files.syntax import (
     negated,
     walk,
 )
-from jaxbif.models.program import Operation, Program
 
 # JAX's primitives by NumPy's names. Where both have a name, it means the same function.
 _CALLS = FUNCTIONS | {

@@ -1,0 +1,1 @@
+"""Where atlases live: datasets in memory, netCDF files and Zarr stores, with their provenance."""

@@ -1,0 +1,28 @@
+"""An atlas that is assembled in memory."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxbif.storage.layout import Arrays, Layout
+from jaxbif.storage.tiling import Tiling
+
+
+class MemoryAtlas:
+    def __init__(self, layout: Layout, tiling: Tiling) -> None:
+        self._layout, self.tiling = layout, tiling
+        tiled = {name: each for name, each in self._layout.items() if each.values is None}
+        self._arrays = {name: np.empty(each.shape, each.dtype) for name, each in tiled.items()}
+
+    def write(self, index: int, results: Arrays) -> None:
+        for name, array in self._arrays.items():
+            array[self.tiling[index]] = results[name]
+
+    def dataset(self, attrs: Mapping[str, Any]) -> xr.Dataset:
+        variables = {
+            name: (each.dims, self._arrays.get(name, each.values), each.attrs)
+            for name, each in self._layout.items()
+        }
+        return xr.Dataset(variables, attrs=dict(attrs))
