@@ -1,0 +1,103 @@
+"""Reading jaxprs: the parts of calls and loops, and which values differ between cells."""
+
+import collections
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jax.extend.core import Literal
+
+# The primitives that only call a jaxpr, once nothing more is to be differentiated.
+_CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+
+Flags = tuple[bool, ...]
+
+
+def opened(closed: Any) -> tuple[Any, Sequence[Any]]:
+    """A jaxpr and its constants."""
+    return (closed.jaxpr, closed.consts) if hasattr(closed, "consts") else (closed, ())
+
+
+def called(equation: Any) -> Any:
+    """The jaxpr that this equation calls, or None."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    return equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
+
+
+def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
+def has_loop(closed: Any) -> bool:
+    return any(
+        each.primitive.name in ("while", "scan", "cond") or (called(each) and has_loop(called(each)))
+        for each in opened(closed)[0].eqns
+    )
+
+
+def uses(jaxpr: Any) -> collections.Counter:
+    """How often each array is read."""
+    atoms = [*(atom for each in jaxpr.eqns for atom in each.invars), *jaxpr.outvars]
+    return collections.Counter(x for x in atoms if x.aval.shape and not isinstance(x, Literal))
+
+
+class Variation:
+    """Which outputs differ between lanes, given which inputs do.
+
+    A loop whose count is shared needs no masks, and its counter stays one number.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[int, Flags], Flags] = {}
+
+    def of(self, closed: Any, inputs: Flags) -> Flags:
+        key = (id(closed), inputs)
+        if key not in self._known:
+            jaxpr, _ = opened(closed)
+            varying = {id(x) for x, varies in zip(jaxpr.invars, inputs, strict=True) if varies}
+            for equation in jaxpr.eqns:
+                flags = self._of_equation(equation, tuple(id(x) in varying for x in equation.invars))
+                varying.update(id(x) for x, f in zip(equation.outvars, flags, strict=True) if f)
+            self._known[key] = tuple(id(x) in varying for x in jaxpr.outvars)
+        return self._known[key]
+
+    def _of_equation(self, equation: Any, inputs: Flags) -> Flags:
+        match equation.primitive.name:
+            case "while":
+                return self.of_while(equation.params, inputs)
+            case "scan":
+                return self.of_scan(equation.params, inputs)
+            case "cond":
+                return self.of_cond(equation.params, inputs)
+        if body := called(equation):
+            return self.of(body, inputs)
+        return (any(inputs),) * len(equation.outvars)
+
+    def of_cond(self, params: Mapping[str, Any], inputs: Flags) -> Flags:
+        branches = (self.of(each, inputs[1:]) for each in params["branches"])
+        return tuple(inputs[0] or any(each) for each in zip(*branches, strict=True))
+
+    def of_while(self, params: Mapping[str, Any], inputs: Flags) -> Flags:
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        carry = inputs[second:]
+        while True:
+            (diverges,) = self.of(params["cond_jaxpr"], inputs[:first] + carry)
+            after = self.of(params["body_jaxpr"], inputs[first:second] + carry)
+            wider = tuple(diverges or a or b for a, b in zip(carry, after, strict=True))
+            if wider == carry:
+                return carry
+            carry = wider
+
+    def of_scan(self, params: Mapping[str, Any], inputs: Flags) -> Flags:
+        constants, carried = scan_counts(params)
+        carry = inputs[constants : constants + carried]
+        while True:
+            after = self.of(params["jaxpr"], inputs[:constants] + carry + inputs[constants + carried :])
+            wider = tuple(a or b for a, b in zip(carry, after, strict=False))
+            if wider == carry:
+                return carry + after[carried:]
+            carry = wider

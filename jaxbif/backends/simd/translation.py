@@ -1,0 +1,235 @@
+"""Translating a jaxpr for one cell into code for a vector of cells."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxbif.backends.simd import indexing, jaxprs, reductions, scalars, tensors
+from jaxbif.backends.simd.code import Code, Values, checked
+from jaxbif.backends.simd.tensors import Array, Index, Tensor
+from jaxbif.backends.simd.values import BOOL, Unsupported, Value, select
+
+_ARRAY_RULES = indexing.RULES | reductions.RULES
+_IDENTITIES = ("stop_gradient", "copy", "name", "optimization_barrier", "device_put")
+
+
+class Translation:
+    """Lanes leave a loop, or skip a branch, by a mask. The code moves on when no lane is left."""
+
+    def __init__(self, code: Code) -> None:
+        self.code = code
+        self._variation = jaxprs.Variation()
+        # The lanes that the enclosing loops and branches are working for.
+        self._active = code.constant(True, BOOL)
+
+    def run(self, closed: Any, arguments: Sequence[Array]) -> list[Array]:
+        jaxpr, constants = jaxprs.opened(closed)
+        known: dict[Any, Array] = {}
+        uses: Mapping[Any, int] | None = None
+
+        def bind(variables: Sequence[Any], arrays: Sequence[Array]) -> None:
+            nonlocal uses
+            for variable, array in zip(variables, arrays, strict=True):
+                if isinstance(array, Tensor) and array.chain:
+                    uses = uses or jaxprs.uses(jaxpr)
+                    array = tensors.stored(array) if uses[variable] > 1 else array
+                known[variable] = array
+
+        def read(atom: Any) -> Array:
+            return self._constant(atom.val, atom) if isinstance(atom, Literal) else known[atom]
+
+        bind(jaxpr.constvars, list(map(self._constant, constants, jaxpr.constvars)))
+        bind(jaxpr.invars, arguments)
+        for equation in jaxpr.eqns:
+            bind(equation.outvars, self._apply(equation, list(map(read, equation.invars))))
+        return list(map(read, jaxpr.outvars))
+
+    def _constant(self, value: Any, atom: Any) -> Array:
+        return tensors.constant(self.code, np.asarray(value, checked(atom.aval.dtype)))
+
+    def _apply(self, equation: Any, operands: list[Array]) -> Sequence[Array]:
+        name, params, code = equation.primitive.name, equation.params, self.code
+        if body := jaxprs.called(equation):
+            return self.run(body, operands)
+        if name in ("while", "scan", "cond"):
+            operands = list(map(tensors.rereadable, operands))
+            return getattr(self, f"_{name}")(equation, operands)  # type: ignore[no-any-return]
+        if name in _IDENTITIES:
+            return operands
+        if not equation.outvars:
+            raise Unsupported(name)
+        shape, dtype = equation.outvars[0].aval.shape, checked(equation.outvars[0].aval.dtype)
+        function = scalars.elementwise(name, params, dtype)
+        if function and not shape:
+            return [function(*operands)]
+        if not all(tensors.is_small(each.shape) for each in (*operands, equation.outvars[0].aval)):
+            operands = list(map(tensors.addressable, operands))
+        if function:
+            return [_mapped(function, shape, dtype, operands)]
+        if name == "iota":
+            return [indexing.iota(code, shape, dtype, params["dimension"])]
+        if name not in _ARRAY_RULES:
+            raise Unsupported(name)
+        results = _ARRAY_RULES[name](shape, *operands, **params)
+        return results if equation.primitive.multiple_results else [results]  # type: ignore[no-any-return]
+
+    @contextlib.contextmanager
+    def _working_for(self, lanes: Value) -> Iterator[None]:
+        before, self._active = self._active, lanes
+        yield
+        self._active = before
+
+    def _loop(
+        self,
+        start: Sequence[Array],
+        varies: Sequence[bool],
+        test: Callable[[list[Array]], Value],
+        body: Callable[[list[Array]], list[Array]],
+        is_innermost: bool,
+    ) -> list[Array]:
+        carry, going = _Carry(start, varies), []
+
+        def any_going(values: Values) -> Value:
+            going.append(test(carry.arrays(values)))
+            result = (going[0] & self._active).any_lane()
+            # An innermost loop of shared length is short, and too hot for the check.
+            return result if is_innermost and not going[0].varies else result & ~self.code.is_stopped()
+
+        def turn(values: Values) -> Values:
+            current = carry.arrays(values)
+            with self._working_for(going[0] & self._active):
+                return carry.updated(current, body(current), going[0] if going[0].varies else None)
+
+        return carry.arrays(self.code.loop(carry.start, any_going, turn))
+
+    def _while(self, equation: Any, operands: list[Array]) -> list[Array]:
+        params = equation.params
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return self._loop(
+            operands[second:],
+            self._variation.of_while(params, tuple(each.varies for each in operands)),
+            lambda carry: self.run(params["cond_jaxpr"], operands[:first] + carry)[0].element(()),
+            lambda carry: self.run(params["body_jaxpr"], operands[first:second] + carry),
+            not jaxprs.has_loop(params["body_jaxpr"]),
+        )
+
+    def _scan(self, equation: Any, operands: list[Array]) -> list[Array]:
+        code, params, length = self.code, equation.params, equation.params["length"]
+        constants, carried = jaxprs.scan_counts(params)
+        varies = self._variation.of_scan(params, tuple(each.varies for each in operands))
+        inputs = list(map(tensors.addressable, operands[constants + carried :]))
+        stacked = [each.aval for each in equation.outvars[carried:]]
+        buffers = [
+            code.allocate(each.dtype, math.prod(each.shape), flag)
+            for each, flag in zip(stacked, varies[carried:], strict=True)
+        ]
+
+        def body(carry: list[Array]) -> list[Array]:
+            count = carry[0].element(())
+            row = length - 1 - count if params["reverse"] else count
+            rows = [_row(each, row) for each in inputs]
+            results = self.run(params["jaxpr"], [*operands[:constants], *carry[1:], *rows])
+            for result, buffer, whole in zip(results[carried:], buffers, stacked, strict=True):
+                shape = whole.shape
+                tensors.write(result, buffer, lambda at, n=shape: tensors.flat_index(code, (row, *at), n))  # type: ignore[misc]
+            return [count + 1, *results[:carried]]
+
+        carry = self._loop(
+            [code.index(0), *operands[constants : constants + carried]],
+            [False, *varies[:carried]],
+            lambda carry: carry[0].element(()) < length,
+            body,
+            not jaxprs.has_loop(params["jaxpr"]),
+        )
+        pairs = zip(stacked, buffers, strict=True)
+        return [*carry[1:], *(tensors.in_buffer(code, each.shape, buffer) for each, buffer in pairs)]
+
+    def _cond(self, equation: Any, operands: list[Array]) -> list[Array]:
+        code, branches, which = self.code, equation.params["branches"], operands[0].element(())
+        if which.constant is not None:
+            return self.run(branches[which.constant], operands[1:])
+        zeros = [_zeros(code, each.aval) for each in equation.outvars]
+        results = _Carry(zeros, self._variation.of_cond(equation.params, tuple(x.varies for x in operands)))
+        values = results.start
+        for index, branch in enumerate(branches):
+            taken = which.equals(index)
+
+            def take(branch: Any = branch, taken: Value = taken, values: Values = values) -> Values:
+                with self._working_for(taken & self._active):
+                    new = self.run(branch, operands[1:])
+                return results.updated(results.arrays(values), new, taken if taken.varies else None)
+
+            values = code.when(taken & self._active, take, values)
+        return results.arrays(values)
+
+
+class _Carry:
+    """Arrays that a loop or a branch replaces: small ones as values, and large ones in memory."""
+
+    def __init__(self, arrays: Sequence[Array], varies: Sequence[bool]) -> None:
+        self._first = arrays
+        self._buffers = {}
+        self.start: Values = []
+        for position, (array, flag) in enumerate(zip(arrays, varies, strict=True)):
+            if tensors.is_small(array.shape):
+                self.start += [each.broadcast(flag) for each in tensors.values_of(array)]
+            else:
+                buffer = array.code.allocate(array.dtype, math.prod(array.shape), flag)
+                tensors.write(array, buffer)
+                self._buffers[position] = buffer
+
+    def arrays(self, values: Values) -> list[Array]:
+        rest = iter(values)
+        return [
+            tensors.in_buffer(x.code, x.shape, self._buffers[position])
+            if position in self._buffers
+            else tensors.listed(x.code, x.shape, x.dtype, [next(rest) for _ in range(math.prod(x.shape))])
+            for position, x in enumerate(self._first)
+        ]
+
+    def updated(self, old: list[Array], new: list[Array], lanes: Value | None) -> Values:
+        """Take `new` in `lanes`, or in all."""
+        values: Values = []
+        copies = []
+        for position, (before, after) in enumerate(zip(old, new, strict=True)):
+            if after is not before and lanes is not None:
+                after = _mapped(select, after.shape, after.dtype, [lanes, after, before])
+            if position not in self._buffers:
+                values += tensors.values_of(after)
+            elif after is not before:
+                # All are computed before any is overwritten, since each may read the others.
+                copies.append((tensors.stored(after), self._buffers[position]))
+        for array, buffer in copies:
+            tensors.write(array, buffer)
+        return values
+
+
+def _mapped(function: Callable[..., Value], shape: Any, dtype: Any, operands: list[Array]) -> Array:
+    code = operands[0].code
+
+    def element(index: Index) -> Value:
+        # An operand may have rank 0, or size 1 along an axis.
+        return function(
+            *(
+                x.element(tuple(i if n > 1 else code.index(0) for i, n in zip(index, x.shape, strict=False)))
+                for x in operands
+            )
+        )
+
+    operands = [x if x.shape == shape else tensors.rereadable(x) for x in operands]
+    return tensors.computed(code, shape, dtype, operands, element)
+
+
+def _row(array: Array, row: Value) -> Array:
+    return tensors.computed(
+        array.code, array.shape[1:], array.dtype, [array], lambda at: array.element((row, *at)), work=0
+    )
+
+
+def _zeros(code: Code, like: Any) -> Array:
+    zero = code.constant(0, like.dtype)
+    return tensors.computed(code, like.shape, like.dtype, (), lambda _: zero, work=0)
