@@ -1,5 +1,22 @@
 """A compiler from a one-cell JAX function to SIMD machine code, with a vector lane for each cell.
 
-jaxpr -> `translation` (arrays by `tensors`, numbers by `scalars`) -> LLVM IR in `code` ->
-`target` -> machine code, which `runtime` runs over the rows of a table.
+`translate` turns a jaxpr into LLVM IR, `compile_module` turns that into bytes that can be stored,
+and `load` makes them a program that runs over the rows of NumPy arrays. See docs/cpu-compiler.md.
 """
+
+from jaxbif.backends.simd.compiler import Module, compile_module, translate
+from jaxbif.backends.simd.runtime import Bound, MachineCode, load
+from jaxbif.backends.simd.target import identity, is_available
+from jaxbif.backends.simd.values import Unsupported
+
+__all__ = [
+    "Bound",
+    "MachineCode",
+    "Module",
+    "Unsupported",
+    "compile_module",
+    "identity",
+    "is_available",
+    "load",
+    "translate",
+]

@@ -99,7 +99,9 @@ class Code:
     def call(self, name: str, dtype: np.dtype, varies: bool, *operands: Value) -> Value:
         result = Value(self, "", dtype, varies).type
         self._globals[f"declare {result} @{name}({', '.join(x.type for x in operands)})"] = None
-        return self.emit(f"call {result} @{name}({', '.join(map(str, operands))})", dtype, varies, *operands)
+        return self.emit(
+            f"call {result} @{name}({', '.join(map(str, operands))})", dtype, varies, *operands
+        )
 
     def _add(self, text: str, dtype: np.dtype, varies: bool, needs: list[Any]) -> Value:
         value = Value(self, f"%v{next(self._numbers)}", dtype, varies)
@@ -168,7 +170,12 @@ class Code:
 
     @contextlib.contextmanager
     def _inside(self, region: _Region) -> Iterator[None]:
-        outer, items, known, allocated = self._region, self._items, len(self._known), self._allocated
+        outer, items, known, allocated = (
+            self._region,
+            self._items,
+            len(self._known),
+            self._allocated,
+        )
         region.needs.append(outer)
         items.append(region)
         self._region, self._items = region, region.body
@@ -230,9 +237,7 @@ class Code:
                 waiting += node.needs
         lines = ["define void @cells(ptr noalias %memory, ptr %stop) #0 {", "entry:"]
         self._print(self._root.body, "entry", lines)
-        # LLVM keeps to 256-bit vectors unless it is told that wider ones are welcome.
-        wide = '"prefer-vector-width"="512" "min-legal-vector-width"="512"'
-        return "\n".join([*self._globals, *lines, "ret void }", f"attributes #0 = {{nounwind {wide}}}"])
+        return "\n".join([*self._globals, *lines, "ret void }"])
 
     def _print(self, items: list[_Node], block: str, lines: list[str]) -> str:
         """Print from inside `block`, and return the block that control is in afterwards."""

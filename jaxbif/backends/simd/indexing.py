@@ -10,7 +10,16 @@ from jax import lax
 from jaxbif.backends.simd import scalars, tensors
 from jaxbif.backends.simd.code import Code, Values
 from jaxbif.backends.simd.tensors import Array, Index, Shape, Tensor, computed, flat_index
-from jaxbif.backends.simd.values import BOOL, INDEX, Unsupported, Value, at_least, at_most, convert, select
+from jaxbif.backends.simd.values import (
+    BOOL,
+    INDEX,
+    Unsupported,
+    Value,
+    at_least,
+    at_most,
+    convert,
+    select,
+)
 
 
 def _moved(x: Array, shape: Shape, source: Callable[[Index], Any], *others: Array) -> Array:

@@ -1,13 +1,25 @@
 """Reading jaxprs: the parts of calls and loops, and which values differ between cells."""
 
 import collections
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jax.extend.core import Literal
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
 
 # The primitives that only call a jaxpr, once nothing more is to be differentiated.
-_CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+_CALLS = (
+    "jit",
+    "closed_call",
+    "eval_jaxpr",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "remat2",
+    "checkpoint",
+)
+
+_DOUBLES = (np.dtype("float64"), np.dtype("complex128"))
 
 Flags = tuple[bool, ...]
 
@@ -34,9 +46,23 @@ def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:
 
 def has_loop(closed: Any) -> bool:
     return any(
-        each.primitive.name in ("while", "scan", "cond") or (called(each) and has_loop(called(each)))
+        each.primitive.name in ("while", "scan", "cond")
+        or (called(each) and has_loop(called(each)))
         for each in opened(closed)[0].eqns
     )
+
+
+def widest_float(closed: Any) -> int:
+    """In bytes. A Python number that is yet to take the type of its partner does not count."""
+
+    def has_double(jaxpr: Any) -> bool:
+        variables = itertools.chain(jaxpr.invars, *(each.outvars for each in jaxpr.eqns))
+        inner = (opened(x)[0] for each in jaxpr.eqns for x in jaxprs_in_params(each.params))
+        return any(
+            getattr(x.aval, "dtype", None) in _DOUBLES and not x.aval.weak_type for x in variables
+        ) or any(map(has_double, inner))
+
+    return 8 if has_double(opened(closed)[0]) else 4
 
 
 def uses(jaxpr: Any) -> collections.Counter:
@@ -60,7 +86,9 @@ class Variation:
             jaxpr, _ = opened(closed)
             varying = {id(x) for x, varies in zip(jaxpr.invars, inputs, strict=True) if varies}
             for equation in jaxpr.eqns:
-                flags = self._of_equation(equation, tuple(id(x) in varying for x in equation.invars))
+                flags = self._of_equation(
+                    equation, tuple(id(x) in varying for x in equation.invars)
+                )
                 varying.update(id(x) for x, f in zip(equation.outvars, flags, strict=True) if f)
             self._known[key] = tuple(id(x) in varying for x in jaxpr.outvars)
         return self._known[key]
@@ -96,7 +124,9 @@ class Variation:
         constants, carried = scan_counts(params)
         carry = inputs[constants : constants + carried]
         while True:
-            after = self.of(params["jaxpr"], inputs[:constants] + carry + inputs[constants + carried :])
+            after = self.of(
+                params["jaxpr"], inputs[:constants] + carry + inputs[constants + carried :]
+            )
             wider = tuple(a or b for a, b in zip(carry, after, strict=False))
             if wider == carry:
                 return carry + after[carried:]

@@ -103,7 +103,10 @@ def _position_of(greatest: bool) -> Callable[..., Array]:
             value = x.element(_interleaved(len(x.shape), axes, inner, outer))
             # The first NaN wins.
             wins = ~(value <= best if greatest else value >= best) & best.equals(best)
-            return [select(wins, convert(inner[0], index_dtype), position), select(wins, value, best)]
+            return [
+                select(wins, convert(inner[0], index_dtype), position),
+                select(wins, value, best),
+            ]
 
         worst = x.code.constant(_extreme(x.dtype, not greatest), x.dtype)
         start = [x.code.constant(0, index_dtype), worst]
@@ -112,7 +115,9 @@ def _position_of(greatest: bool) -> Callable[..., Array]:
     return find
 
 
-def _product(shape: Shape, left: Array, right: Array, *, dimension_numbers: Any, **params: Any) -> Array:
+def _product(
+    shape: Shape, left: Array, right: Array, *, dimension_numbers: Any, **params: Any
+) -> Array:
     (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
     dtype = np.dtype(params["preferred_element_type"] or np.result_type(left.dtype, right.dtype))
     left, right = tensors.rereadable(left), tensors.rereadable(right)

@@ -142,6 +142,10 @@ _PLAIN: dict[str, Callable[..., Value]] = {
 }
 
 
+def is_elementwise(name: str) -> bool:
+    return name in (*_PLAIN, "convert_element_type", "bitcast_convert_type", "integer_pow", "round")
+
+
 def elementwise(name: str, params: Mapping[str, Any], dtype: np.dtype) -> Callable | None:
     """The primitive as a function of numbers that gives `dtype`, or None if it is not one."""
     match name:

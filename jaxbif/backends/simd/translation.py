@@ -11,9 +11,11 @@ from jax.extend.core import Literal
 from jaxbif.backends.simd import indexing, jaxprs, reductions, scalars, tensors
 from jaxbif.backends.simd.code import Code, Values, checked
 from jaxbif.backends.simd.tensors import Array, Index, Tensor
-from jaxbif.backends.simd.values import BOOL, Unsupported, Value, select
+from jaxbif.backends.simd.values import BOOL, INDEX, Unsupported, Value, select
 
 _ARRAY_RULES = indexing.RULES | reductions.RULES
+# An innermost loop of up to this many turns does not look at the stop flag.
+_BRIEF = 64
 _IDENTITIES = ("stop_gradient", "copy", "name", "optimization_barrier", "device_put")
 
 
@@ -60,7 +62,7 @@ class Translation:
             return getattr(self, f"_{name}")(equation, operands)  # type: ignore[no-any-return]
         if name in _IDENTITIES:
             return operands
-        if not equation.outvars:
+        if not (scalars.is_elementwise(name) or name in _ARRAY_RULES or name == "iota"):
             raise Unsupported(name)
         shape, dtype = equation.outvars[0].aval.shape, checked(equation.outvars[0].aval.dtype)
         function = scalars.elementwise(name, params, dtype)
@@ -72,8 +74,6 @@ class Translation:
             return [_mapped(function, shape, dtype, operands)]
         if name == "iota":
             return [indexing.iota(code, shape, dtype, params["dimension"])]
-        if name not in _ARRAY_RULES:
-            raise Unsupported(name)
         results = _ARRAY_RULES[name](shape, *operands, **params)
         return results if equation.primitive.multiple_results else [results]  # type: ignore[no-any-return]
 
@@ -83,21 +83,24 @@ class Translation:
         yield
         self._active = before
 
+    def _among_active(self, condition: Value) -> Value:
+        """Some lane is always active, so a shared condition needs no mask."""
+        return condition & self._active if condition.varies else condition
+
     def _loop(
         self,
         start: Sequence[Array],
         varies: Sequence[bool],
         test: Callable[[list[Array]], Value],
         body: Callable[[list[Array]], list[Array]],
-        is_innermost: bool,
+        is_brief: bool,
     ) -> list[Array]:
         carry, going = _Carry(start, varies), []
 
         def any_going(values: Values) -> Value:
             going.append(test(carry.arrays(values)))
-            result = (going[0] & self._active).any_lane()
-            # An innermost loop of shared length is short, and too hot for the check.
-            return result if is_innermost and not going[0].varies else result & ~self.code.is_stopped()
+            result = self._among_active(going[0]).any_lane()
+            return result if is_brief else result & ~self.code.is_stopped()
 
         def turn(values: Values) -> Values:
             current = carry.arrays(values)
@@ -114,7 +117,7 @@ class Translation:
             self._variation.of_while(params, tuple(each.varies for each in operands)),
             lambda carry: self.run(params["cond_jaxpr"], operands[:first] + carry)[0].element(()),
             lambda carry: self.run(params["body_jaxpr"], operands[first:second] + carry),
-            not jaxprs.has_loop(params["body_jaxpr"]),
+            is_brief=False,
         )
 
     def _scan(self, equation: Any, operands: list[Array]) -> list[Array]:
@@ -135,25 +138,35 @@ class Translation:
             results = self.run(params["jaxpr"], [*operands[:constants], *carry[1:], *rows])
             for result, buffer, whole in zip(results[carried:], buffers, stacked, strict=True):
                 shape = whole.shape
-                tensors.write(result, buffer, lambda at, n=shape: tensors.flat_index(code, (row, *at), n))  # type: ignore[misc]
+                tensors.write(
+                    result, buffer, lambda at, n=shape: tensors.flat_index(code, (row, *at), n)
+                )  # type: ignore[misc]
             return [count + 1, *results[:carried]]
 
         carry = self._loop(
-            [code.index(0), *operands[constants : constants + carried]],
+            [
+                code.constant(0, INDEX if length < 2**31 else np.dtype("int64")),
+                *operands[constants : constants + carried],
+            ],
             [False, *varies[:carried]],
             lambda carry: carry[0].element(()) < length,
             body,
-            not jaxprs.has_loop(params["jaxpr"]),
+            is_brief=length <= _BRIEF and not jaxprs.has_loop(params["jaxpr"]),
         )
         pairs = zip(stacked, buffers, strict=True)
-        return [*carry[1:], *(tensors.in_buffer(code, each.shape, buffer) for each, buffer in pairs)]
+        return [
+            *carry[1:],
+            *(tensors.in_buffer(code, each.shape, buffer) for each, buffer in pairs),
+        ]
 
     def _cond(self, equation: Any, operands: list[Array]) -> list[Array]:
         code, branches, which = self.code, equation.params["branches"], operands[0].element(())
         if which.constant is not None:
             return self.run(branches[which.constant], operands[1:])
         zeros = [_zeros(code, each.aval) for each in equation.outvars]
-        results = _Carry(zeros, self._variation.of_cond(equation.params, tuple(x.varies for x in operands)))
+        results = _Carry(
+            zeros, self._variation.of_cond(equation.params, tuple(x.varies for x in operands))
+        )
         values = results.start
         for index, branch in enumerate(branches):
             taken = which.equals(index)
@@ -163,7 +176,7 @@ class Translation:
                     new = self.run(branch, operands[1:])
                 return results.updated(results.arrays(values), new, taken if taken.varies else None)
 
-            values = code.when(taken & self._active, take, values)
+            values = code.when(self._among_active(taken), take, values)
         return results.arrays(values)
 
 
@@ -187,7 +200,9 @@ class _Carry:
         return [
             tensors.in_buffer(x.code, x.shape, self._buffers[position])
             if position in self._buffers
-            else tensors.listed(x.code, x.shape, x.dtype, [next(rest) for _ in range(math.prod(x.shape))])
+            else tensors.listed(
+                x.code, x.shape, x.dtype, [next(rest) for _ in range(math.prod(x.shape))]
+            )
             for position, x in enumerate(self._first)
         ]
 
@@ -215,7 +230,11 @@ def _mapped(function: Callable[..., Value], shape: Any, dtype: Any, operands: li
         # An operand may have rank 0, or size 1 along an axis.
         return function(
             *(
-                x.element(tuple(i if n > 1 else code.index(0) for i, n in zip(index, x.shape, strict=False)))
+                x.element(
+                    tuple(
+                        i if n > 1 else code.index(0) for i, n in zip(index, x.shape, strict=False)
+                    )
+                )
                 for x in operands
             )
         )
@@ -226,7 +245,12 @@ def _mapped(function: Callable[..., Value], shape: Any, dtype: Any, operands: li
 
 def _row(array: Array, row: Value) -> Array:
     return tensors.computed(
-        array.code, array.shape[1:], array.dtype, [array], lambda at: array.element((row, *at)), work=0
+        array.code,
+        array.shape[1:],
+        array.dtype,
+        [array],
+        lambda at: array.element((row, *at)),
+        work=0,
     )
 
 

@@ -73,13 +73,17 @@ class Value:
         result.constant = self.constant
         return result
 
-    def binary(self, instruction: str, other: Operand, fold: Callable, dtype: Any = None) -> "Value":
+    def binary(
+        self, instruction: str, other: Operand, fold: Callable, dtype: Any = None
+    ) -> "Value":
         other, dtype = self.like(other), self.dtype if dtype is None else dtype
         if self.constant is not None and other.constant is not None:
             with np.errstate(all="ignore"):
                 return self.code.constant(fold(self.constant, other.constant), dtype)
         left, right = self.broadcast(other.varies), other.broadcast(self.varies)
-        return self.code.emit(f"{instruction} {left}, {right.name}", dtype, left.varies, left, right)
+        return self.code.emit(
+            f"{instruction} {left}, {right.name}", dtype, left.varies, left, right
+        )
 
     def plus(self, other: Operand, flags: str = "") -> "Value":
         other = self.like(other)
@@ -279,7 +283,9 @@ def convert(value: Value, dtype: np.dtype) -> Value:
     if value.is_float and dtype.kind != "f":
         limits = np.iinfo(dtype)
         whole = value.cast("fptosi" if dtype.kind == "i" else "fptoui", dtype)
-        whole = select(value > limits.min, whole, select(value.equals(value), whole.like(limits.min), 0))
+        whole = select(
+            value > limits.min, whole, select(value.equals(value), whole.like(limits.min), 0)
+        )
         return select(value >= float(limits.max + 1), limits.max, whole)
     if value.constant is not None:
         with np.errstate(over="ignore"):

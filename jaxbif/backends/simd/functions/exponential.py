@@ -101,7 +101,9 @@ def _log_near_one(f: Value) -> Value:
 
 
 def _with_log_limits(x: Value, result: Value) -> Value:
-    return select(x > 0, select(x < np.inf, result, x), select(x.equals(0), x.like(-np.inf), np.nan))
+    return select(
+        x > 0, select(x < np.inf, result, x), select(x.equals(0), x.like(-np.inf), np.nan)
+    )
 
 
 def log(x: Value) -> Value:

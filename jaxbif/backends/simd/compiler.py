@@ -1,0 +1,71 @@
+"""From a jaxpr to bytes that hold its machine code, in two steps: Python's and LLVM's."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from jaxbif.backends.simd import driver, jaxprs, tensors
+from jaxbif.backends.simd.code import Buffer, Code
+from jaxbif.backends.simd.layout import Layout, Slot, packed
+from jaxbif.backends.simd.target import Target, supported_host
+from jaxbif.backends.simd.translation import Translation
+
+# LLVM splits a long vector well only if its length is a power of two.
+_VECTORS = (1, 2, 4, 8)
+
+
+@dataclasses.dataclass(frozen=True)
+class Module:
+    """A program in LLVM IR."""
+
+    text: str = dataclasses.field(repr=False)
+    layout: Layout = dataclasses.field(repr=False)
+    target: Target
+
+    @property
+    def lanes(self) -> int:
+        return self.layout.lanes
+
+
+def translate(
+    closed_jaxpr: Any, varies: Sequence[bool], vectors: int = 2, *, target: Target | None = None
+) -> Module:
+    """The program for `vectors` native vectors of cells. Raises `Unsupported`.
+
+    `varies` says of each input whether it differs between cells. If not, all cells share it.
+    """
+    avals = closed_jaxpr.in_avals
+    if len(varies) != len(avals):
+        raise ValueError(f"`varies` has {len(varies)} entries for {len(avals)} inputs.")
+    if vectors not in _VECTORS:
+        raise ValueError(f"`vectors` must be one of {_VECTORS}, not {vectors}.")
+    target = target or supported_host()
+    code = Code(vectors * target.vector_bytes // jaxprs.widest_float(closed_jaxpr))
+
+    def allocate(aval: Any, flag: bool) -> Buffer:
+        return code.allocate(aval.dtype, math.prod(aval.shape), bool(flag))
+
+    def slot(aval: Any, buffer: Buffer, repeats: int | None = None) -> Slot:
+        return Slot(aval.dtype.name, aval.shape, buffer.varies, buffer.offset, buffer.live, repeats)
+
+    inputs = list(map(allocate, avals, varies))
+    arguments = [tensors.in_buffer(code, x.shape, b) for x, b in zip(avals, inputs, strict=True)]
+    positions = {id(each): i for i, each in enumerate(arguments) if varies[i]}
+    results = Translation(code).run(closed_jaxpr, arguments)
+    repeats = [positions.get(id(each)) for each in results]
+    outputs, written = [], []
+    for result, repeated in zip(results, repeats, strict=True):
+        outputs.append(allocate(result, True) if repeated is None else inputs[repeated])
+        if repeated is None:
+            tensors.write(result, outputs[-1])
+            written.append(outputs[-1])
+    text = code.finished(written)
+    slots = list(map(slot, avals, inputs)), list(map(slot, results, outputs, repeats))
+    return Module(text, Layout(code.lanes, code.memory_size, *slots), target)
+
+
+def compile_module(module: Module) -> bytes:
+    """All that `load` needs. Any thread may call this, and the others run meanwhile."""
+    objects = module.target.emit(module.text), driver.object_code(module.target, module.lanes)
+    return packed(str(module.target), module.layout, objects)

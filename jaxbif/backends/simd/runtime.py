@@ -1,0 +1,144 @@
+"""Running machine code over the rows of NumPy arrays."""
+
+import ctypes
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxbif.backends.simd import driver, target
+from jaxbif.backends.simd.code import ALIGNMENT
+from jaxbif.backends.simd.layout import Layout, Slot, unpacked
+
+_POINTER = ctypes.c_void_p
+_RUN = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, _POINTER, _POINTER, ctypes.c_int64, _POINTER)
+
+Column = tuple[int, int, int]
+
+
+def load(blob: bytes) -> "MachineCode":
+    """What `compile_module` made. Raises `ValueError` if it is damaged, or for another machine."""
+    made_for, layout, objects = unpacked(blob)
+    if made_for != target.identity():
+        raise ValueError("The code was compiled for another processor, system or version of LLVM.")
+    return MachineCode(layout, objects)
+
+
+class MachineCode:
+    """A program in memory, which works on `lanes` cells at a time."""
+
+    def __init__(self, layout: Layout, objects: Sequence[bytes]) -> None:
+        self.layout, self.lanes = layout, layout.lanes
+        self._engine = target.host().link(objects)
+        self.cells = self._engine.get_function_address("cells")
+        self.run = _RUN(self._engine.get_function_address("run"))
+
+    def bind(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> "Bound":
+        """A shared input has its own shape. The other arrays have a first axis of cells, with any
+        stride, and are contiguous behind it. An output may be the same array as an input."""
+        return Bound(self, inputs, outputs)
+
+
+class Bound:
+    """A program with its arrays. Threads may call it at once, for rows that do not overlap."""
+
+    def __init__(
+        self, code: MachineCode, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]
+    ) -> None:
+        self._code, self._arrays = code, (*inputs, *outputs)
+        self._cells = _count_cells(code.layout, inputs, outputs)
+        self._columns = np.array(_plan(code.layout, inputs, outputs), np.int64)
+        self._columns_address = self._columns.ctypes.data
+
+    def __call__(self, rows: np.ndarray | range, stop: np.ndarray) -> None:
+        """Compute these rows. Once `stop`, one uint8, is not 0, the rest are soon abandoned."""
+        if not isinstance(stop, np.ndarray) or stop.dtype != np.uint8 or stop.size != 1:
+            raise TypeError("`stop` must be an array of one uint8.")
+        if isinstance(rows, range):
+            rows = np.arange(rows.start, rows.stop, rows.step)
+        if not isinstance(rows, np.ndarray) or rows.dtype.kind not in "iu" or rows.ndim != 1:
+            raise TypeError("`rows` must be a range, or an array of integers with one axis.")
+        code, count = self._code, len(rows)
+        if not count:
+            return
+        padded = np.empty(count + -count % code.lanes, np.uint64)
+        padded[:count] = rows
+        padded[count:] = padded[count - 1]
+        # Unsigned, a negative row is a huge one.
+        if padded.max() >= self._cells:
+            wrong = rows[np.argmax(padded >= self._cells)]
+            raise IndexError(f"Row {wrong} is outside the {self._cells} cells.")
+        memory = np.empty(code.layout.memory_size + ALIGNMENT, np.uint8)
+        aligned = -(-memory.ctypes.data // ALIGNMENT) * ALIGNMENT
+        code.run(
+            code.cells, self._columns_address, aligned, padded.ctypes.data, count, stop.ctypes.data
+        )
+
+
+def _count_cells(
+    layout: Layout, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]
+) -> int:
+    """Raises unless every array is as the machine code will assume."""
+    counts = set()
+    for side, slots, arrays in (
+        ("input", layout.inputs, inputs),
+        ("output", layout.outputs, outputs),
+    ):
+        if len(arrays) != len(slots):
+            raise ValueError(f"The program has {len(slots)} {side}s, not {len(arrays)}.")
+        for position, (slot, array) in enumerate(zip(slots, arrays, strict=True)):
+            _check(f"{side.capitalize()} {position}", slot, array, side == "output")
+            if slot.varies:
+                counts.add(len(array))
+    if len(counts) > 1:
+        raise ValueError(f"The arrays differ in their number of cells: {sorted(counts)}.")
+    return counts.pop() if counts else np.iinfo(np.int64).max
+
+
+def _check(name: str, slot: Slot, array: np.ndarray, is_written: bool) -> None:
+    if not isinstance(array, np.ndarray):
+        raise TypeError(f"{name} must be a NumPy array, not {type(array).__name__}.")
+    if array.dtype != slot.dtype:
+        raise TypeError(f"{name} must have the type {slot.dtype}, not {array.dtype}.")
+    if array.ndim != slot.varies + len(slot.shape) or array.shape[slot.varies :] != slot.shape:
+        wanted = ", ".join(map(str, ("cells",) * slot.varies + slot.shape))
+        raise ValueError(f"{name} must have the shape ({wanted}), not {array.shape}.")
+    if slot.shape and not (array[:1] if slot.varies else array).flags.c_contiguous:
+        raise ValueError(f"{name} must be contiguous within a cell.")
+    if is_written and not array.flags.writeable:
+        raise ValueError(f"{name} is read-only.")
+    if is_written and len(array) > 1 and abs(array.strides[0]) < array[:1].nbytes:
+        raise ValueError(f"{name} has rows that overlap.")
+
+
+def _plan(
+    layout: Layout, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]
+) -> list[Column]:
+    """The driver's lists of columns, without those that need not move."""
+
+    def add(lists: dict[int, list[Column]], slot: Slot, array: np.ndarray) -> None:
+        address, width, stride = array.ctypes.data, array.itemsize, array.strides[0]
+        lists[width] += (
+            (address + at, stride, slot.offset + at * layout.lanes)
+            for at in range(0, width * math.prod(slot.shape), width)
+        )
+
+    shared: list[Column] = []
+    gathered: dict[int, list[Column]] = {width: [] for width in driver.WIDTHS}
+    scattered: dict[int, list[Column]] = {width: [] for width in driver.WIDTHS}
+    repeated = set()
+    for slot, array in zip(layout.outputs, outputs, strict=True):
+        if slot.repeats is None or not _is_same(array, inputs[slot.repeats]):
+            add(scattered, slot, array)
+            repeated.add(slot.repeats)
+    for position, (slot, array) in enumerate(zip(layout.inputs, inputs, strict=True)):
+        if slot.varies and (slot.used or position in repeated):
+            add(gathered, slot, array)
+        elif slot.used and array.size:
+            shared.append((array.ctypes.data, array.nbytes, slot.offset))
+    lists = (shared, *gathered.values(), *scattered.values())
+    return [column for each in lists for column in (*each, (0, 0, 0))]
+
+
+def _is_same(a: np.ndarray, b: np.ndarray) -> bool:
+    return a is b or (a.strides == b.strides and a.ctypes.data == b.ctypes.data)
