@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 
 import click
 
-from jaxbif.errors import JaxbifError, unknown_name
+from jaxbif.cli.streams import spell_what_streams_cannot_encode
+from jaxbif.errors import JaxbifError, JaxbifWarning, unknown_name
 from jaxbif.version import __version__
 
 COMMANDS = ("models", "scan", "plot", "info", "analyze", "report", "bench")
@@ -58,7 +59,10 @@ def _leave(stop: BaseException | None, number: int) -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command, and turn a user's mistake into one line and a nonzero exit code."""
+    spell_what_streams_cannot_encode()
     with warnings.catch_warnings():
+        # A doubt about the input must be seen, whatever filters the environment sets.
+        warnings.filterwarnings("default", category=JaxbifWarning, module=r"jaxbif\.cli")
         warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
         try:
             group.main(arguments, prog_name="jaxbif")

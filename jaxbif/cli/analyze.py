@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxbif.cli import arguments
+from jaxbif.cli.echo import echo_ranges
 from jaxbif.errors import InvalidValueError, JaxbifWarning
 
 if TYPE_CHECKING:
@@ -60,6 +61,7 @@ def command(
             result = jb.branches(model, *next(iter(window.items())), period)
         else:
             result = jb.fixed_points(model, period)
+    echo_ranges(window)
     notes = [str(each.message) for each in raised] + list(getattr(result, "notes", ()))
     for note in dict.fromkeys(notes):
         click.echo(f"Note: {note}", err=True)

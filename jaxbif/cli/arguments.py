@@ -3,8 +3,10 @@
 import fractions
 import math
 import os
+import re
 import runpy
 import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +14,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxbif.cli.cache import keep_compiled_programs
-from jaxbif.errors import InvalidValueError, JaxbifError, unknown_name, whole_number
+from jaxbif.cli.echo import doubt_about_axis, matlab_advice, matlab_count
+from jaxbif.errors import InvalidValueError, JaxbifError, JaxbifWarning, unknown_name, whole_number
 
 if TYPE_CHECKING:
     from jaxbif.models.model import Model
@@ -122,16 +125,22 @@ def read_number(text: str, name: str) -> float:
 
 def read_axes(model: "Model", items: Sequence[str], count: int) -> dict[str, Any]:
     """From `h=0.5:6:1024`, `h=0.5:6` (`count` values), `h=1:100:64:log` or `h=1,2,5`."""
-    texts = named(items, [*model.params, *model.state_names], "h=0.5:6:1024")
-    return {name: _read_axis(name, text, count) for name, text in texts.items()}
+    own = {**model.params, **dict(zip(model.state_names, model.start, strict=True))}
+    texts = named(items, list(own), "h=0.5:6:1024")
+    return {name: _read_axis(name, text, count, own[name]) for name, text in texts.items()}
 
 
-def _read_axis(name: str, text: str, count: int) -> Any:
+def _read_axis(name: str, text: str, count: int, own: float) -> Any:
     import numpy as np
 
     from jaxbif.engine.grid import MAX_AXIS_LENGTH
 
     if ":" not in text:
+        if re.fullmatch(r"[-−]?\d+,0\d+", text):
+            raise InvalidValueError(
+                f"{name}={text} has two readings: one number and a list of two. Write decimals "
+                "with a point, thousands with no separator, and a list with no leading zeros."
+            )
         return [read_number(each, name) for each in text.split(",")]
     fields = text.split(":")
     logarithmic = fields[-1] == "log"
@@ -140,7 +149,16 @@ def _read_axis(name: str, text: str, count: int) -> Any:
         raise InvalidValueError(f"Write an axis as {name}=FIRST:LAST:COUNT, not {name}={text}.")
     first, last, *rest = (read_number(each, name) for each in fields)
     if rest:
-        count = whole_number(f"In {name}=FIRST:LAST:COUNT, the count", rest[0], 1, MAX_AXIS_LENGTH)
+        what = f"In {name}=FIRST:LAST:COUNT, the count"
+        try:
+            count = whole_number(what, rest[0], 1, MAX_AXIS_LENGTH)
+        except InvalidValueError as error:
+            if matlab_count(first, last, rest[0]) < 2:
+                raise
+            advice = matlab_advice(name, first, last, rest[0])
+            raise InvalidValueError(f"{error} {advice}") from None
+        if not logarithmic and (doubt := doubt_about_axis(name, first, last, count, own)):
+            warnings.warn(doubt, JaxbifWarning, stacklevel=1)
     if logarithmic and first * last <= 0:
         raise InvalidValueError(f"The logarithmic axis {name} cannot reach or cross 0.")
     return (np.geomspace if logarithmic else np.linspace)(first, last, count)
@@ -152,7 +170,8 @@ def read_ranges(known: Sequence[str], items: Sequence[str]) -> dict[str, tuple[f
     for name, text in named(items, known, "h=2:3").items():
         ends = text.split(":")
         if len(ends) != 2:
-            raise InvalidValueError(f"Write a range as {name}=LOW:HIGH, not {name}={text}.")
+            hint = " It takes no count, and no step as in MATLAB." if len(ends) == 3 else ""
+            raise InvalidValueError(f"Write a range as {name}=LOW:HIGH, not {name}={text}.{hint}")
         ranges[name] = (read_number(ends[0], name), read_number(ends[1], name))
     return ranges
 

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from jaxbif.cli import arguments
+from jaxbif.cli.echo import echo_ranges
 from jaxbif.errors import InvalidValueError
 
 
@@ -54,6 +55,7 @@ def command(
             f"Give one or two ranges, as in r=0:4. Choose from: {', '.join(model.params)}."
         )
     request = Request.read(model, ranges or CATALOG[spec].window, options)
+    echo_ranges(request.ranges)
     result = make_report(dataclasses.replace(request, spec=spec), progress)
     for note in result.notes:
         click.echo(f"Note: {note}", err=True)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxbif.cli import arguments
+from jaxbif.cli.echo import echo_axes
 from jaxbif.cli.info import progress_of
 from jaxbif.errors import InvalidValueError
 
@@ -95,6 +96,7 @@ def command(
         arguments.check_output(output, [".nc", ".zarr"])
         _check_replaceable(output, overwrite, model, axes, options)
 
+    echo_axes(axes)
     with _client(scheduler) as client:
         atlas = jb.scan(model, axes, client=client, **options)
     if not streamed:

@@ -1,13 +1,14 @@
 """Make a `Model` of a model file."""
 
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 
-from jaxbif.errors import InvalidTypeError, InvalidValueError
+from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifWarning
 from jaxbif.models import discretize
 from jaxbif.models.model import Model, definition_of
 from jaxbif.notation.decoding import check_guessed_names, check_guessed_prose, read_file
@@ -109,6 +110,8 @@ def _discretized(specification: Specification) -> Callable[..., Any]:
 
 
 def _build(specification: Specification, name: str) -> Model:
+    for note in specification.notes:
+        warnings.warn(note, JaxbifWarning, stacklevel=3)
     try:
         return Model(
             FileRule(specification),

@@ -5,6 +5,8 @@ MAX_NESTING = 32
 MAX_PARAMETERS = 1_000
 MAX_DEFINITIONS = 1_000
 MAX_EQUILIBRIA = 64
+# Errors, and notes, that are listed. More than this means that the file is no model file.
+MAX_FINDINGS = 100
 # Names, numbers and operations in a set of formulas once every definition is written out in full.
 # A compiler may do just that, so a short chain of definitions could otherwise stall it.
 MAX_EXPANDED_SIZE = 100_000

@@ -15,6 +15,8 @@ from collections.abc import Collection, Sequence
 
 from jaxbif.errors import InvalidValueError, unknown_name
 from jaxbif.notation import syntax
+from jaxbif.notation.ambiguities import check_readings
+from jaxbif.notation.findings import Findings
 from jaxbif.notation.limits import MAX_NESTING
 from jaxbif.notation.names import resolve_name
 from jaxbif.notation.places import Scalar
@@ -28,9 +30,12 @@ _CONDITION = "A comparison belongs first in where(condition, a, b), as in where(
 _TIME_INDEX = re.compile(r"\s*[(\[{]\s*[nkti]\s*(?:[-+−]\s*\d+\s*)?[)\]}]")
 
 
-def parse(text: Scalar, names: Collection[str], constant: bool = False) -> Formula:
+def parse(
+    text: Scalar, names: Collection[str], findings: Findings, constant: bool = False
+) -> Formula:
     """The formula in `text`. It may use the declared `names`, unless it has to be `constant`."""
     parser = _Parser(text, names, constant)
+    check_readings(text, parser.tokens, names, findings)
     tree = parser.sum()
     if parser.ahead.kind != "end":
         raise parser.unexpected()
@@ -179,7 +184,7 @@ class _Parser:
                     f"This model has its own {own}, so {text} is ambiguous. "
                     f"Write {own} for yours, or acos(-1) for the constant.",
                 )
-            return Number(math.pi)
+            return syntax.Pi(math.pi, self.text.at(token.start))
         if name := self.declared(token):
             if self.constant:
                 raise self.error(

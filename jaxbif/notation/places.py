@@ -7,6 +7,12 @@ from jaxbif.errors import InvalidValueError
 _CONTEXT = 60
 
 
+class PlacedError(InvalidValueError):
+    """An error at `offset` characters into a model file."""
+
+    offset = 0
+
+
 class Source(NamedTuple):
     """A file's text, and what messages call it."""
 
@@ -22,7 +28,12 @@ class Place(NamedTuple):
     def line(self) -> int:
         return self.source.text.count("\n", 0, self.offset) + 1
 
-    def error(self, message: str) -> InvalidValueError:
+    def error(self, message: str) -> PlacedError:
+        error = PlacedError(self.pointing(message))
+        error.offset = self.offset
+        return error
+
+    def pointing(self, message: str) -> str:
         """`message`, after the line and column and above the line itself with a caret."""
         before = self.source.text[: self.offset].rpartition("\n")[2]
         after = self.source.text[self.offset :].partition("\n")[0]
@@ -30,7 +41,7 @@ class Place(NamedTuple):
         right = after if len(after) <= _CONTEXT else after[:_CONTEXT] + "…"
         # Control characters would move the caret, or drive the terminal.
         shown = "".join(each if each.isprintable() else " " for each in left + right)
-        return InvalidValueError(
+        return (
             f"{self.source.label}, line {self.line}, column {len(before) + 1}: {message}\n"
             f"    {shown}\n    {' ' * len(left)}^"
         )

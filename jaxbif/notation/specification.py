@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxbif.errors import InvalidValueError, unknown_name
@@ -12,6 +12,7 @@ from jaxbif.notation import dependencies
 from jaxbif.notation.decoding import clean_source
 from jaxbif.notation.document import Entry, Table, Value, as_items, read_document
 from jaxbif.notation.evaluation import evaluate
+from jaxbif.notation.findings import Findings
 from jaxbif.notation.layout import (
     Layout,
     add_once,
@@ -24,6 +25,7 @@ from jaxbif.notation.layout import (
 )
 from jaxbif.notation.limits import MAX_DEFINITIONS, MAX_EQUILIBRIA, MAX_PARAMETERS
 from jaxbif.notation.names import name_length, normal_name, resolve_name
+from jaxbif.notation.omissions import note_stray_pi
 from jaxbif.notation.parser import parse
 from jaxbif.notation.places import Place, Scalar, Source
 from jaxbif.notation.syntax import Formula
@@ -43,6 +45,13 @@ _LEFT_SIDES = {
     "equations": re.compile(r"(.+?)(?:['’′]|_?[(\[{][nkti]\+1[)\]}]|[ₙₜ]₊₁|_?next|_?new)"),
     "ode": re.compile(r"d(.+?)(?:/?dt)?|(.+?)(?:['’′]|_?dot)"),
 }
+
+
+class _Names(dict[str, Entry]):
+    """The declared names, and what has been found in the formulas that use them."""
+
+    def __init__(self) -> None:
+        self.findings = Findings()
 
 
 class Point(NamedTuple):
@@ -72,6 +81,7 @@ class Specification:
     angles: dict[str, float]
     growth: bool | list[str] | None
     growth_place: Place | None
+    notes: list[str]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return read_specification, tuple(self.source)
@@ -85,7 +95,7 @@ def read_specification(text: str, label: str) -> Specification:
             f"{label} has no state. Add the section [state], with a line such as `x = 0.25` "
             "for each variable and its start value."
         )
-    names: dict[str, Entry] = {}
+    names = _Names()
     starts = [_without_time_zero(entry) for entry in layout.entries("state")]
     states = _declare(starts, names, "states", MAX_STATES)
     parameters = _declare(layout.entries("parameters"), names, "parameters", MAX_PARAMETERS)
@@ -102,7 +112,9 @@ def read_specification(text: str, label: str) -> Specification:
     step = _step(layout, method, params, names, used) if method else None
     equilibria = _equilibria(layout, states, definitions, names)
     growth = layout.settings.get("growth")
-    return Specification(
+    angles = _by_state(layout.entries("angles"), states)
+    note_stray_pi(equations, definitions, angles, names.findings)
+    specification = Specification(
         source=source,
         name=_text(layout, "name"),
         description=_text(layout, "description"),
@@ -119,13 +131,13 @@ def read_specification(text: str, label: str) -> Specification:
             state: _interval(value, names, finite=True)
             for state, value in _by_state(layout.entries("box"), states).items()
         },
-        angles={
-            state: _modulus(value, names)
-            for state, value in _by_state(layout.entries("angles"), states).items()
-        },
+        angles={state: _modulus(value, names) for state, value in angles.items()},
         growth=_growth(growth.value, states) if growth else None,
         growth_place=growth.key.place if growth else None,
+        notes=names.findings.notes,
     )
+    names.findings.raise_errors()
+    return specification
 
 
 def _check_count(entries: list[Entry], kind: str, most: int) -> None:
@@ -156,24 +168,24 @@ def _text(layout: Layout, setting: str) -> str:
     return " ".join(as_scalar(entry.value, "text").text.split()) if entry else ""
 
 
-def _formula(value: Value, names: Collection[str]) -> Formula:
-    return parse(as_scalar(value, "a formula in quotes"), names)
+def _formula(value: Value, names: _Names) -> Formula:
+    return parse(as_scalar(value, "a formula in quotes"), names, names.findings)
 
 
-def _number(value: Value, names: Collection[str], finite: bool = True) -> float:
+def _number(value: Value, names: _Names, finite: bool = True) -> float:
     typed = as_scalar(value, "one number")
     if (ends := _RANGE.fullmatch(typed.text)) and float(ends[1]) < float(ends[2]):
         raise value.place.error(
             "This looks like a range. Give one value here, and the range when you run the scan. "
             "For a difference, put spaces around the minus sign."
         )
-    number = evaluate(parse(typed, names, constant=True), {})
+    number = evaluate(parse(typed, names, names.findings, constant=True), {})
     if math.isnan(number) or (finite and math.isinf(number)):
         raise value.place.error(f"Expected a finite number, not {number}.")
     return number
 
 
-def _declared_value(entry: Entry, names: Collection[str]) -> float:
+def _declared_value(entry: Entry, names: _Names) -> float:
     try:
         return _number(entry.value, names)
     except InvalidValueError:
@@ -212,7 +224,7 @@ def _by_state(
 
 
 def _equations(
-    layout: Layout, states: Sequence[str], names: Collection[str], label: str
+    layout: Layout, states: Sequence[str], names: _Names, label: str
 ) -> dict[str, Formula]:
     given = [section for section in _LEFT_SIDES if section in layout.sections]
     if not given:
@@ -249,7 +261,7 @@ def _method(layout: Layout) -> str | None:
 
 
 def _step(
-    layout: Layout, method: str, params: dict[str, float], names: Collection[str], used: set[str]
+    layout: Layout, method: str, params: dict[str, float], names: _Names, used: set[str]
 ) -> str | None:
     """The parameter that is the step size. One given as a number is added to `params`."""
     fix = 'Add a parameter such as `dt = 0.1`, and write `step = "dt"` beside the method.'
@@ -275,7 +287,7 @@ def _step(
 
 
 def _equilibria(
-    layout: Layout, states: Sequence[str], definitions: dict[str, Formula], names: Collection[str]
+    layout: Layout, states: Sequence[str], definitions: dict[str, Formula], names: _Names
 ) -> dict[str, Point]:
     entries: dict[str, Entry] = {}
     for entry in layout.entries("equilibria"):
@@ -303,9 +315,7 @@ def _equilibria(
     return points
 
 
-def _domain(
-    layout: Layout, states: Sequence[str], names: Collection[str]
-) -> dict[str, tuple[float, float]]:
+def _domain(layout: Layout, states: Sequence[str], names: _Names) -> dict[str, tuple[float, float]]:
     whole = layout.sections.get("domain")
     if whole and isinstance(whole.value, Scalar):
         choice(whole.value, "domain", _NONNEGATIVE)
@@ -314,7 +324,7 @@ def _domain(
     return {state: _interval(value, names, finite=False) for state, value in values.items()}
 
 
-def _interval(value: Value, names: Collection[str], finite: bool) -> tuple[float, float]:
+def _interval(value: Value, names: _Names, finite: bool) -> tuple[float, float]:
     ends: dict[str, Value]
     if isinstance(value, Table):
         entries: dict[str, Entry] = {}
@@ -336,7 +346,7 @@ def _interval(value: Value, names: Collection[str], finite: bool) -> tuple[float
     return low, high
 
 
-def _modulus(value: Value, names: Collection[str]) -> float:
+def _modulus(value: Value, names: _Names) -> float:
     modulus = _number(value, names)
     if modulus <= 0:
         raise value.place.error('An angle\'s modulus must be positive, such as 1 or "2*pi".')

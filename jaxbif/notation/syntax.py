@@ -13,6 +13,13 @@ class Number:
 
 
 @dataclass(frozen=True)
+class Pi(Number):
+    """The constant π, and where it was typed."""
+
+    place: Place
+
+
+@dataclass(frozen=True)
 class Name:
     name: str
 
@@ -47,6 +54,8 @@ class Formula(NamedTuple):
     place: Place
 
 
+BRACKETS = {"(": ")", "[": "]", "{": "}"}
+EULER = ("e", "E")
 # The functions that a file may call, by their spelling in lower case.
 FUNCTIONS = {
     **{name: name for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt")},
@@ -82,16 +91,21 @@ def negated(node: Node) -> Sum:
     return Sum((("-", node),))
 
 
+def children(node: Node) -> list[Node]:
+    match node:
+        case Sum(parts) | Product(parts):
+            return [part for _, part in parts]
+        case Call(_, arguments):
+            return list(arguments)
+    return []
+
+
 def walk(node: Node) -> Iterator[Node]:
     """The node and all below it, in reading order."""
     pending = [node]
     while pending:
         yield (node := pending.pop())
-        match node:
-            case Sum(parts) | Product(parts):
-                pending += [part for _, part in reversed(parts)]
-            case Call(_, arguments):
-                pending += reversed(arguments)
+        pending += reversed(children(node))
 
 
 def names_in(node: Node) -> list[str]:

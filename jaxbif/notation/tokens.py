@@ -17,12 +17,16 @@ class Token(NamedTuple):
     start: int
     end: int
 
+    def typed(self, formula: Scalar) -> str:
+        return formula.text[self.start : self.end]
 
+
+RAISED_DOTS = tuple("·⋅∙•")
 _MINUS = "-−–—‐‑‒﹣－"
 _SPELLINGS = {
     "+": ["+", "＋"],
     "-": [*_MINUS],
-    "*": [".*", *"*·⋅∙•×∗✕＊\u2062"],
+    "*": [".*", *RAISED_DOTS, *"*×∗✕＊\u2062"],
     "/": ["./", *"/÷∕⁄／"],
     "^": ["**", ".^", *"^ˆ＾"],
     "<=": ["<=", "≤", "⩽"],

@@ -1,3 +1,4 @@
+import io
 import os
 import subprocess
 import sys
@@ -5,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.image import imread
 
 import jaxbif as jb
@@ -86,6 +88,56 @@ def test_models_from_files_and_greek_names(jaxbif):
         assert (code, out) == (0, "mle: from -1.386 to -0.6931\n")
 
 
+GREEK = "[state]\nξ = 0.2\n[parameters]\nα = 2.8\n[equations]\nξ = α·ξ·(1 − ξ)"
+
+
+@pytest.mark.parametrize(
+    ("axis", "echo", "advice"),
+    [
+        ("α=0:0.5:200", "200 values from 0 to 0.5, 0.002513 apart", "write α=0:200:401."),
+        ("α=3:0.01:4", "4 values: 3, 2.003333333, 1.006666667, 0.01", "write α=3:4:101."),
+        ("α=0:0.01:1", "1 value: 0", "write α=0:1:101."),
+        ("α=2:4:9", "9 values from 2 to 4, 0.25 apart", None),
+        ("α=3:4:9", "9 values from 3 to 4, 0.125 apart", None),
+        ("α=4:2:9", "9 values from 4 to 2, 0.25 apart", None),
+        ("α=0.1:1:9:log", "9 values from 0.1 to 1, unevenly spaced", None),
+        ("α=2,5", "2 values: 2, 5", None),
+    ],
+)
+def test_scan_echoes_its_axes_and_doubts_a_matlab_range(jaxbif, monkeypatch, axis, echo, advice):
+    Path("m.toml").write_text(GREEK, "utf-8")
+    monkeypatch.setattr(jb, "scan", lambda *_, **__: xr.Dataset())
+    code, _, err = jaxbif(f"scan m.toml {axis}")
+    *warned, last = err.splitlines()
+    assert (code, last) == (0, f"Axis α: {echo}")
+    assert [each.endswith(advice) for each in warned] == [True] * bool(advice)
+
+
+def test_analyze_echoes_its_range(jaxbif):
+    code, out, err = jaxbif("analyze logistic r=5/2:3.2")
+    assert (code, err) == (0, "Range r: 2.5 to 3.2\n")
+    assert "flip" in out
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_output_survives_a_stream_that_is_not_unicode(jaxbif, monkeypatch, encoding):
+    Path("α.toml").write_text(f"description = 捕食\n{GREEK}", "utf-8")
+    for line, code, expected in [
+        ("models α.toml", 0, "alpha=2.8"),
+        ("models α.toml", 0, r"\u6355"),
+        (f"scan α.toml α=2,3 {QUICK} -o α.nc", 0, "Axis alpha: 2 values"),
+        ("info α.nc", 0, "xi=0.2"),
+        ("plot α.nc", 0, "Wrote alpha.png"),
+        ("scan α.toml β=0:1", 2, "Unknown name 'beta'"),
+    ]:
+        stream = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, "stdout", stream)
+            patch.setattr(sys, "stderr", stream)
+            assert jaxbif(line)[0] == code
+        assert expected in stream.buffer.getvalue().decode(encoding)
+
+
 def test_attractor_studies_are_reachable(jaxbif):
     scan = "scan logistic r=3.2,3.3 --compute regime,samples --starts 0.2;0.7 --sweep r:down"
     assert jaxbif(f"{scan} --samples 4 -o a.nc --plot diagram.png")[0] == 0
@@ -104,6 +156,11 @@ def test_attractor_studies_are_reachable(jaxbif):
         ("scan henon A=0:1", "Did you mean 'a'"),
         ("scan henon a", "h=0.5:6:1024"),
         ("scan henon a=0:1:0.1", "count"),
+        ("scan henon a=1:0.01:1.4", "write a=1:1.4:41"),
+        ("scan henon a=0:-0.1:-1", "write a=0:-1:11"),
+        ("scan henon a=1,05", "two readings"),
+        ("analyze henon a=0:0.1:1", "no step as in MATLAB"),
+        ("report henon a=0:0.1:1", "no step as in MATLAB"),
         ("scan henon a=0:1:2:3", "FIRST:LAST:COUNT"),
         ("scan henon a=0:inf", "finite"),
         ("scan henon a=0:1:4:log", "cross 0"),
@@ -132,8 +189,8 @@ def test_bad_input_gets_one_line(jaxbif, line, advice):
     code, out, err = jaxbif(line)
     assert code != 0
     assert out == ""
-    assert advice in err
-    assert err.count("\n") == 1
+    (line,) = [each for each in err.splitlines() if not each.startswith(("Axis ", "Warning: "))]
+    assert advice in line
     assert Path("notes.nc").read_text() == "mine"
 
 

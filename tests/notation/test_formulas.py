@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from jaxbif.errors import InvalidValueError
 from jaxbif.notation import resolve_name
 from jaxbif.notation.evaluation import evaluate
+from jaxbif.notation.findings import Findings
 from jaxbif.notation.limits import MAX_NESTING
 from jaxbif.notation.parser import parse
 from jaxbif.notation.places import Place, Scalar, Source
@@ -20,7 +21,10 @@ VALUES = {"x": 3.0, "y": 0.5, "a": 2.0, "K": 7.0, "k": 11.0, "gamma": 0.25, "μ"
 
 
 def value(text, values=VALUES):
-    return evaluate(parse(Scalar(text, Place(Source(text, "test"), 0)), values), values)
+    findings = Findings()
+    formula = parse(Scalar(text, Place(Source(text, "test"), 0)), values, findings)
+    findings.raise_errors()
+    return evaluate(formula, values)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +51,7 @@ def value(text, values=VALUES):
         ("γ + \\[Gamma] + mu + µ", 10.5),
         ("x₁ + 𝑥", 12),
         ("e^(-x) + E^y + e^{a}", math.exp(-3) + math.exp(0.5) + math.exp(2)),
-        ("e^-x*a", 2 * math.exp(-3)),
+        ("a*e^-x", 2 * math.exp(-3)),
         ("-e^x", -math.exp(3)),
         ("ln(x) + log(x) + Log[x]", 3 * math.log(3)),
         ("log10(1000) + log₂(8)", 6),

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import jaxbif as jb
 from jaxbif.notation import load_model, parse_model, typeset
 from jaxbif.notation.evaluation import evaluate
+from jaxbif.notation.findings import Findings
 from jaxbif.notation.notation import Notation
 from jaxbif.notation.parser import parse
 from jaxbif.notation.places import Place, Scalar, Source
@@ -35,7 +36,7 @@ def as_text(element):
 
 
 def read(text, values):
-    return evaluate(parse(Scalar(text, NOWHERE), values), values)
+    return evaluate(parse(Scalar(text, NOWHERE), values, Findings()), values)
 
 
 def step_as_typeset(model):
