@@ -67,7 +67,7 @@ class Code:
         self._root = self._region = _Region([])
         self._items = self._root.body
         self._known: dict[Hashable, Any] = {}
-        self._constants: dict[Hashable, Value] = {}
+        self._constants: dict[tuple, Value] = {}
         self._tables: dict[Hashable, Buffer] = {}
         self._globals: dict[str, None] = {}
 

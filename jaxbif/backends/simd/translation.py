@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxbif.backends.simd import indexing, jaxprs, reductions, scalars, tensors
-from jaxbif.backends.simd.code import Code, Values, checked
+from jaxbif.backends.simd.code import Buffer, Code, Values, checked
 from jaxbif.backends.simd.tensors import Array, Index, Tensor
 from jaxbif.backends.simd.values import BOOL, INDEX, Unsupported, Value, select
 
@@ -137,10 +137,7 @@ class Translation:
             rows = [_row(each, row) for each in inputs]
             results = self.run(params["jaxpr"], [*operands[:constants], *carry[1:], *rows])
             for result, buffer, whole in zip(results[carried:], buffers, stacked, strict=True):
-                shape = whole.shape
-                tensors.write(
-                    result, buffer, lambda at, n=shape: tensors.flat_index(code, (row, *at), n)
-                )  # type: ignore[misc]
+                _write_row(result, buffer, row, whole.shape)
             return [count + 1, *results[:carried]]
 
         carry = self._loop(
@@ -252,6 +249,10 @@ def _row(array: Array, row: Value) -> Array:
         lambda at: array.element((row, *at)),
         work=0,
     )
+
+
+def _write_row(array: Array, buffer: Buffer, row: Value, whole: tensors.Shape) -> None:
+    tensors.write(array, buffer, lambda at: tensors.flat_index(array.code, (row, *at), whole))
 
 
 def _zeros(code: Code, like: Any) -> Array:
