@@ -5,9 +5,6 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-import fsspec
-from fsspec.implementations.local import LocalFileSystem
-
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 
 # Zarr gives a file this ending while it writes it, and so does `put`.
@@ -16,6 +13,9 @@ PARTIAL = ".partial"
 
 class Location:
     def __init__(self, where: Any, options: dict[str, Any] | None = None) -> None:
+        import fsspec
+        from fsspec.implementations.local import LocalFileSystem
+
         if not isinstance(where, str | os.PathLike) or not os.fspath(where):
             raise InvalidTypeError(f"Expected a path or an fsspec URL, not {where!r}.")
         self.url, self.options = os.fspath(where), options

@@ -6,9 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import BloscCodec
-from zarr.storage import MemoryStore
 
 from jaxbif.errors import InvalidValueError, JaxbifError
 from jaxbif.storage import provenance
@@ -72,6 +69,8 @@ class StoredAtlas:
     """Any number of threads, processes and machines may write different tiles at once."""
 
     def __init__(self, location: Location) -> None:
+        import zarr
+
         root = read_root(location)
         tiling = stored_tiling(root) if root else None
         if tiling is None:
@@ -84,6 +83,9 @@ class StoredAtlas:
         # Labels go last: a reader that sees a label other than `pending` has the numbers too.
         ordered = sorted(group.arrays(), key=lambda pair: "flag_meanings" in pair[1].attrs)
         self._arrays = {k: each.with_config({"write_empty_chunks": True}) for k, each in ordered}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoredAtlas, (self.location,)
 
     @classmethod
     def open_for(
@@ -120,6 +122,10 @@ class StoredAtlas:
 
     def finished(self) -> np.ndarray:
         return finished_tiles(self.location, self.tiling)
+
+    def left_to_do(self, indices: np.ndarray) -> np.ndarray:
+        """Those of these tiles that must be computed."""
+        return indices[~self.finished()[indices]]  # type: ignore[no-any-return]
 
     def has(self, index: int) -> bool:
         return self.location.get(f"{_DONE}/c/{index}") is not None
@@ -189,6 +195,10 @@ def _clear(location: Location, root: Mapping[str, Any]) -> None:
 
 def _skeleton(layout: Layout, attrs: Mapping[str, Any], tiling: Tiling) -> dict[str, bytes]:
     """Every key of the store before its first tile. All shards of a job make the same ones."""
+    import zarr
+    from zarr.codecs import BloscCodec
+    from zarr.storage import MemoryStore
+
     keys: dict[str, Any] = {}
     store = MemoryStore(keys)
     group = zarr.create_group(store, attributes={**attrs, "tile_shape": json.dumps(tiling.tile)})
