@@ -47,8 +47,8 @@ class _Assignment:
     def __init__(self, payload: bytes) -> None:
         self.job: Job
         self.tiling: Tiling
-        self.job, self.tiling, location, _ = pickle.loads(payload)
-        self.store = None if location is None else StoredAtlas(location)
+        self.store: StoredAtlas | None
+        self.job, self.tiling, self.store, _ = pickle.loads(payload)
         self._devices = itertools.cycle(jax.local_devices())
         self._local = threading.local()
 
@@ -90,10 +90,10 @@ def run_on_cluster(
     import cloudpickle
     from distributed import as_completed
 
-    location = sink.location if isinstance(sink, StoredAtlas) else None
+    store = sink if isinstance(sink, StoredAtlas) else None
     try:
         # cloudpickle sends the code of a rule that was defined in a script or a notebook.
-        payload = cloudpickle.dumps((job, sink.tiling, location, uuid.uuid4()))
+        payload = cloudpickle.dumps((job, sink.tiling, store, uuid.uuid4()))
     except (TypeError, pickle.PicklingError) as error:
         raise InvalidValueError(f"The model cannot be sent to the workers: {error}") from error
     # A task, unlike scattered data, is made again if the worker that holds it dies.

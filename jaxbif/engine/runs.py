@@ -76,7 +76,7 @@ class Runner:
             sink = StoredAtlas.open_for(contents(job), location, attrs, tiling, overwrite)
             # Interleaved, since the cost of tiles varies smoothly across a grid.
             mine = np.arange(share[0], len(sink.tiling), share[1])
-            self._fill(job, sink, mine[~sink.finished()[mine]], total=sink.tiling.cells(mine))
+            self._fill(job, sink, sink.left_to_do(mine), total=sink.tiling.cells(mine))
         finished = sink.finished()
         if not finished[mine].all():
             raise StoreError(
