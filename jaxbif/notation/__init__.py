@@ -5,7 +5,7 @@ bytes -> `decoding` -> `document` -> `specification` (formulas by `tokens` and `
 """
 
 from jaxbif.notation.building import load_model, parse_model
+from jaxbif.notation.display.typesetting import Equation, typeset
 from jaxbif.notation.names import resolve_name
-from jaxbif.notation.typesetting import Equation, typeset
 
 __all__ = ["Equation", "load_model", "parse_model", "resolve_name", "typeset"]

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifWarning
 from jaxbif.models import discretize
 from jaxbif.models.model import Model, definition_of
-from jaxbif.notation.decoding import check_guessed_names, check_guessed_prose, read_file
-from jaxbif.notation.evaluation import evaluate, evaluate_all
-from jaxbif.notation.specification import Specification, read_specification
+from jaxbif.notation.files.decoding import check_guessed_names, check_guessed_prose, read_file
+from jaxbif.notation.files.specification import Specification, read_specification
+from jaxbif.notation.formulas.evaluation import evaluate, evaluate_all
 
 _DISCRETIZERS = {"euler": discretize.euler, "semi_discrete": discretize.semi_discrete}
 

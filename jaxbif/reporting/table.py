@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from jaxbif.notation.notation import LATEX_ESCAPES, symbol
+from jaxbif.notation.display.markup import LATEX_ESCAPES, symbol
 
 # Text, a number, or None where there is no value.
 Cell = Any

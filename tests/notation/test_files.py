@@ -18,9 +18,9 @@ import jaxbif as jb
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifWarning
 from jaxbif.models.model import definition_of, unpack
 from jaxbif.notation import load_model, parse_model
-from jaxbif.notation.document import Array, Table, read_document
+from jaxbif.notation.files.document import Array, Table, read_document
+from jaxbif.notation.files.specification import read_specification
 from jaxbif.notation.places import Source
-from jaxbif.notation.specification import read_specification
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from jaxbif.errors import InvalidValueError
 from jaxbif.notation import resolve_name
-from jaxbif.notation.evaluation import evaluate
 from jaxbif.notation.findings import Findings
+from jaxbif.notation.formulas.evaluation import evaluate
+from jaxbif.notation.formulas.parser import parse
 from jaxbif.notation.limits import MAX_NESTING
-from jaxbif.notation.parser import parse
 from jaxbif.notation.places import Place, Scalar, Source
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=200)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from jaxbif.errors import unknown_name
-from jaxbif.notation.document import Entry, Table, Value
+from jaxbif.notation.files.document import Entry, Table, Value
 from jaxbif.notation.names import normal_name
 from jaxbif.notation.places import Scalar
 

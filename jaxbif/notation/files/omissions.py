@@ -2,9 +2,19 @@
 
 from collections.abc import Collection, Iterator, Mapping
 
-from jaxbif.notation import dependencies
 from jaxbif.notation.findings import Findings
-from jaxbif.notation.syntax import Call, Formula, Name, Node, Pi, Product, Sum, children, walk
+from jaxbif.notation.formulas import dependencies
+from jaxbif.notation.formulas.syntax import (
+    Call,
+    Formula,
+    Name,
+    Node,
+    Pi,
+    Product,
+    Sum,
+    children,
+    walk,
+)
 
 _CIRCULAR = ("sin", "cos", "tan", "mod")
 _INVERSE = ("arcsin", "arccos", "arctan", "arctan2")

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxbif.models.definition import Definition
 from jaxbif.models.model import Model, definition_of
-from jaxbif.notation import notation
 from jaxbif.notation.building import FileRule
-from jaxbif.notation.notation import Binding, Notation, Piece, operator, row
-from jaxbif.notation.recovery import recover
-from jaxbif.notation.specification import Specification
-from jaxbif.notation.syntax import Node
+from jaxbif.notation.display import markup
+from jaxbif.notation.display.markup import Binding, Notation, Piece, operator, row
+from jaxbif.notation.display.recovery import recover
+from jaxbif.notation.files.specification import Specification
+from jaxbif.notation.formulas.syntax import Node
 
 
 class Equation(NamedTuple):
@@ -55,20 +55,20 @@ def _from_file(definition: Definition, specification: Specification) -> list[Equ
     derivatives, images = [], []
     for name, side in zip(specification.start, sides, strict=True):
         state = writer.symbols[name]
-        slope = notation.fraction(_differential(state), _differential(notation.symbol("t")))
+        slope = markup.fraction(_differential(state), _differential(markup.symbol("t")))
         derivatives.append(_line(slope, operator("="), side))
         if specification.method == "euler":
-            change = notation.product([*step, slope])
-            images.append(notation.signed_sum([("+", state), ("+", change)]))
+            change = markup.product([*step, slope])
+            images.append(markup.signed_sum([("+", state), ("+", change)]))
         else:
-            per_head = notation.fraction(step[0] if step else writer.number(1.0), state)
-            growth = notation.applied("exp", [notation.product([per_head, slope])])
-            images.append(notation.product([state, growth]))
+            per_head = markup.fraction(step[0] if step else writer.number(1.0), state)
+            growth = markup.applied("exp", [markup.product([per_head, slope])])
+            images.append(markup.product([state, growth]))
     return derivatives + _map_lines(definition, images, writer) + named
 
 
 def _differential(variable: Piece) -> Piece:
-    return row([notation.upright("d"), variable], Binding.PRODUCT)
+    return row([markup.upright("d"), variable], Binding.PRODUCT)
 
 
 def _map_lines(definition: Definition, images: Sequence[Piece], writer: Notation) -> list[Equation]:

@@ -7,7 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxbif.notation.syntax import VARIADIC, Call, Formula, Name, Node, Number, Product, Sum
+from jaxbif.notation.formulas.syntax import (
+    VARIADIC,
+    Call,
+    Formula,
+    Name,
+    Node,
+    Number,
+    Product,
+    Sum,
+)
 
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 _LARGEST_INTEGER_POWER = 1024

@@ -8,12 +8,9 @@ from typing import Any, NamedTuple
 
 from jaxbif.errors import InvalidValueError, unknown_name
 from jaxbif.models.model import MAX_STATES
-from jaxbif.notation import dependencies
-from jaxbif.notation.decoding import clean_source
-from jaxbif.notation.document import Entry, Table, Value, as_items, read_document
-from jaxbif.notation.evaluation import evaluate
-from jaxbif.notation.findings import Findings
-from jaxbif.notation.layout import (
+from jaxbif.notation.files.decoding import clean_source
+from jaxbif.notation.files.document import Entry, Table, Value, as_items, read_document
+from jaxbif.notation.files.layout import (
     Layout,
     add_once,
     as_scalar,
@@ -23,12 +20,15 @@ from jaxbif.notation.layout import (
     misplaced_hint,
     read_layout,
 )
+from jaxbif.notation.files.omissions import note_stray_pi
+from jaxbif.notation.findings import Findings
+from jaxbif.notation.formulas import dependencies
+from jaxbif.notation.formulas.evaluation import evaluate
+from jaxbif.notation.formulas.parser import parse
+from jaxbif.notation.formulas.syntax import Formula
 from jaxbif.notation.limits import MAX_DEFINITIONS, MAX_EQUILIBRIA, MAX_PARAMETERS
 from jaxbif.notation.names import name_length, normal_name, resolve_name
-from jaxbif.notation.omissions import note_stray_pi
-from jaxbif.notation.parser import parse
 from jaxbif.notation.places import Place, Scalar, Source
-from jaxbif.notation.syntax import Formula
 
 _METHODS = {
     "euler": ("forward euler", "explicit euler", "euler forward"),

@@ -14,14 +14,14 @@ import unicodedata
 from collections.abc import Collection, Sequence
 
 from jaxbif.errors import InvalidValueError, unknown_name
-from jaxbif.notation import syntax
-from jaxbif.notation.ambiguities import check_readings
 from jaxbif.notation.findings import Findings
+from jaxbif.notation.formulas import syntax
+from jaxbif.notation.formulas.ambiguities import check_readings
+from jaxbif.notation.formulas.syntax import Call, Formula, Name, Node, Number, Product, Sum, negated
+from jaxbif.notation.formulas.tokens import Token, tokenize
 from jaxbif.notation.limits import MAX_NESTING
 from jaxbif.notation.names import resolve_name
 from jaxbif.notation.places import Scalar
-from jaxbif.notation.syntax import Call, Formula, Name, Node, Number, Product, Sum, negated
-from jaxbif.notation.tokens import Token, tokenize
 
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
 _EULER = ("e", "E")

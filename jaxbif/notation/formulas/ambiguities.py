@@ -7,9 +7,9 @@ import re
 from collections.abc import Collection, Sequence
 
 from jaxbif.notation.findings import Findings
+from jaxbif.notation.formulas.syntax import BRACKETS, EULER
+from jaxbif.notation.formulas.tokens import RAISED_DOTS, Token
 from jaxbif.notation.places import Scalar
-from jaxbif.notation.syntax import BRACKETS, EULER
-from jaxbif.notation.tokens import RAISED_DOTS, Token
 
 _WHOLE_NUMBER = re.compile(r"\d+")
 _DECIMALS = re.compile(r"\d+(?:[eE].+)?")

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxbif.models.program import Operation, Program
-from jaxbif.notation.notation import symbol
-from jaxbif.notation.syntax import (
+from jaxbif.notation.display.markup import symbol
+from jaxbif.notation.formulas.syntax import (
     FUNCTIONS,
     Call,
     Name,

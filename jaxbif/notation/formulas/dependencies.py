@@ -3,8 +3,8 @@
 import graphlib
 from collections.abc import Iterable, Mapping
 
+from jaxbif.notation.formulas.syntax import Formula, Name, names_in, walk
 from jaxbif.notation.limits import MAX_EXPANDED_SIZE
-from jaxbif.notation.syntax import Formula, Name, names_in, walk
 
 
 def in_order(formulas: Mapping[str, Formula]) -> dict[str, Formula]:
