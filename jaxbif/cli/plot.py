@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from jaxbif.cli import arguments
+from jaxbif.cli.echo import echo_ranges
 
 
 @click.command("plot")
@@ -29,5 +30,6 @@ def command(
             name: [arguments.read_number(each, name) for each in text.split(":")]
             for name, text in arguments.named(crops, list(map(str, atlas.dims)), "h=2:4").items()
         }
+        echo_ranges(window)
         names = [name for each in variables for name in each.split(",")]
         arguments.save_picture(jb.plot.atlas(atlas, names or None, window=window), output, dpi)

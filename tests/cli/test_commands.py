@@ -52,7 +52,8 @@ def test_scan_info_plot_and_zoom(jaxbif, output):
         assert jb.model_of(atlas).start == (0.25, 0.1)
     assert imread("a.png").std() > 0.1
     assert "16 of 16 cells (100%), complete" in jaxbif(f"info {output}")[1]
-    assert jaxbif(f"plot {output} a=0.5:1.4 b=0.3 -v mle,period -o crop.pdf")[0] == 0
+    code, _, err = jaxbif(f"plot {output} a=0.5:1.4 b=0.3 -v mle,period -o crop.pdf")
+    assert (code, err) == (0, "Range a: 0.5 to 1.4\nRange b: 0.3\n")
     assert Path("crop.pdf").read_bytes().startswith(b"%PDF")
     assert jaxbif(f"scan {output} a=1:100:3:log -o zoom.nc")[0] == 0
     with jb.open_atlas("zoom.nc") as zoom:
