@@ -6,11 +6,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError, unknown_name
-from jaxbif.models.definition import UNBOUNDED, Definition, Equilibrium, Interval, Params, State
+from jaxbif.models.definition import UNBOUNDED, Definition, Equilibrium, Interval
+from jaxbif.models.evaluation import evaluate
+from jaxbif.models.program import trace
 from jaxbif.models.rule import Rule, explain_failure
 
 
@@ -164,21 +166,22 @@ def check_equilibria(definition: Definition, params: Sequence[Any]) -> None:
     if not definition.equilibria or not concrete:
         return
 
-    def points_and_gaps(params: Params) -> list[tuple[State, State]]:
-        results = []
+    def points_and_gaps(*params: Array) -> list[Array]:
+        results: list[Array] = []
         for equilibrium in definition.equilibria:
             try:
-                point = definition.equilibrium_state(equilibrium, params, jnp.float64)
+                point = definition.equilibrium_state(equilibrium, params, np.float64)
             except JaxbifError:
                 raise
             except Exception as error:
                 raise explain_failure(error, f"The equilibrium {equilibrium.name!r}") from error
-            results.append((point, definition.difference(definition.advance(point, params), point)))
+            results += [*point, *definition.difference(definition.advance(point, params), point)]
         return results
 
-    # The context lets this run to numbers even when a model is built inside a traced function.
-    with jax.core.eval_context():
-        found = np.asarray(jax.jit(points_and_gaps)(tuple(np.float64(each) for each in params)))
+    program = trace(points_and_gaps, len(params), np.float64)
+    if not program.is_closed:
+        return
+    found = np.reshape(evaluate(program, *params), (-1, 2, definition.size))
     for equilibrium, (point, gap) in zip(definition.equilibria, found, strict=True):
         if np.abs(gap).max() > 1e-6 * np.abs(point).max() + 1e-12:
             raise InvalidValueError(

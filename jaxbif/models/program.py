@@ -35,11 +35,17 @@ class Operation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """Operations in order. The arguments fill the first slots."""
+    """Operations in order. The arguments fill the first slots; `arguments` has their types."""
 
     constants: dict[int, Any]
     operations: tuple[Operation, ...]
     outputs: tuple[int, ...]
+    arguments: tuple[Any, ...] = ()
+
+    @property
+    def is_closed(self) -> bool:
+        """False if it reads a value of an enclosing `jit`, `vmap` or `grad`."""
+        return not any(isinstance(each, jax.core.Tracer) for each in self.constants.values())
 
     def interpret(
         self,
@@ -131,4 +137,4 @@ def flattened(closed: Any, calls: Mapping[str, str]) -> Program:
             needed.update(operation.inputs)
             live.append(operation)
     used = {slot: value for slot, value in constants.items() if slot in needed}
-    return Program(used, tuple(reversed(live)), tuple(outputs))
+    return Program(used, tuple(reversed(live)), tuple(outputs), tuple(closed.in_avals))
