@@ -5,9 +5,9 @@ and `load` makes them a program that runs over the rows of NumPy arrays. See doc
 """
 
 from jaxbif.backends.simd.compiler import Module, compile_module, translate
+from jaxbif.backends.simd.ir.values import Unsupported
 from jaxbif.backends.simd.runtime import Bound, MachineCode, load
 from jaxbif.backends.simd.target import identity, is_available
-from jaxbif.backends.simd.values import Unsupported
 
 __all__ = [
     "Bound",

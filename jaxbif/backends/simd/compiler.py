@@ -5,8 +5,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from jaxbif.backends.simd import driver, jaxprs, tensors
-from jaxbif.backends.simd.code import Buffer, Code
+from jaxbif.backends.simd import driver, jaxprs
+from jaxbif.backends.simd.ir import tensors
+from jaxbif.backends.simd.ir.code import Buffer, Code, checked
 from jaxbif.backends.simd.layout import Layout, Slot, packed
 from jaxbif.backends.simd.target import Target, supported_host
 from jaxbif.backends.simd.translation import Translation
@@ -40,6 +41,8 @@ def translate(
         raise ValueError(f"`varies` has {len(varies)} entries for {len(avals)} inputs.")
     if vectors not in _VECTORS:
         raise ValueError(f"`vectors` must be one of {_VECTORS}, not {vectors}.")
+    for aval in closed_jaxpr.out_avals:
+        checked(aval.dtype)
     target = target or supported_host()
     code = Code(vectors * target.vector_bytes // jaxprs.widest_float(closed_jaxpr))
 
@@ -47,7 +50,9 @@ def translate(
         return code.allocate(aval.dtype, math.prod(aval.shape), bool(flag))
 
     def slot(aval: Any, buffer: Buffer, repeats: int | None = None) -> Slot:
-        return Slot(aval.dtype.name, aval.shape, buffer.varies, buffer.offset, buffer.live, repeats)
+        return Slot(
+            aval.dtype.name, aval.shape, buffer.varies, buffer.offset, buffer.uses > 0, repeats
+        )
 
     inputs = list(map(allocate, avals, varies))
     arguments = [tensors.in_buffer(code, x.shape, b) for x, b in zip(avals, inputs, strict=True)]

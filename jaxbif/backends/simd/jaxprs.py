@@ -78,10 +78,10 @@ class Variation:
     """
 
     def __init__(self) -> None:
-        self._known: dict[tuple[int, Flags], Flags] = {}
+        self._known: dict[tuple[Any, Flags], Flags] = {}
 
     def of(self, closed: Any, inputs: Flags) -> Flags:
-        key = (id(closed), inputs)
+        key = (closed, inputs)
         if key not in self._known:
             jaxpr, _ = opened(closed)
             varying = {id(x) for x, varies in zip(jaxpr.invars, inputs, strict=True) if varies}

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxbif.backends.simd import driver, target
-from jaxbif.backends.simd.code import ALIGNMENT
+from jaxbif.backends.simd.ir.code import ALIGNMENT
 from jaxbif.backends.simd.layout import Layout, Slot, unpacked
 
 _POINTER = ctypes.c_void_p
@@ -117,10 +117,11 @@ def _plan(
     """The driver's lists of columns, without those that need not move."""
 
     def add(lists: dict[int, list[Column]], slot: Slot, array: np.ndarray) -> None:
-        address, width, stride = array.ctypes.data, array.itemsize, array.strides[0]
+        # A complex number is two columns.
+        address, width, stride = array.ctypes.data, array.real.itemsize, array.strides[0]
         lists[width] += (
             (address + at, stride, slot.offset + at * layout.lanes)
-            for at in range(0, width * math.prod(slot.shape), width)
+            for at in range(0, array.itemsize * math.prod(slot.shape), width)
         )
 
     shared: list[Column] = []

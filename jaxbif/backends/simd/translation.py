@@ -8,12 +8,21 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxbif.backends.simd import indexing, jaxprs, reductions, scalars, tensors
-from jaxbif.backends.simd.code import Buffer, Code, Values, checked
-from jaxbif.backends.simd.tensors import Array, Index, Tensor
-from jaxbif.backends.simd.values import BOOL, INDEX, Unsupported, Value, select
+from jaxbif.backends.simd import jaxprs
+from jaxbif.backends.simd.ir import tensors
+from jaxbif.backends.simd.ir.code import Buffer, Code, Values, checked
+from jaxbif.backends.simd.ir.tensors import Array, Tensor
+from jaxbif.backends.simd.ir.values import BOOL, INDEX, Unsupported, Value, select
+from jaxbif.backends.simd.primitives import (
+    expansions,
+    indexing,
+    random,
+    reductions,
+    scalars,
+    sorting,
+)
 
-_ARRAY_RULES = indexing.RULES | reductions.RULES
+_ARRAY_RULES = indexing.RULES | random.RULES | reductions.RULES | sorting.RULES
 # An innermost loop of up to this many turns does not look at the stop flag.
 _BRIEF = 64
 _IDENTITIES = ("stop_gradient", "copy", "name", "optimization_barrier", "device_put")
@@ -51,6 +60,8 @@ class Translation:
         return list(map(read, jaxpr.outvars))
 
     def _constant(self, value: Any, atom: Any) -> Array:
+        if str(atom.aval.dtype) == random.KEY_NAME:
+            return tensors.constant(self.code, random.as_numbers(value))
         return tensors.constant(self.code, np.asarray(value, checked(atom.aval.dtype)))
 
     def _apply(self, equation: Any, operands: list[Array]) -> Sequence[Array]:
@@ -62,20 +73,20 @@ class Translation:
             return getattr(self, f"_{name}")(equation, operands)  # type: ignore[no-any-return]
         if name in _IDENTITIES:
             return operands
-        if not (scalars.is_elementwise(name) or name in _ARRAY_RULES or name == "iota"):
-            raise Unsupported(name)
-        shape, dtype = equation.outvars[0].aval.shape, checked(equation.outvars[0].aval.dtype)
-        function = scalars.elementwise(name, params, dtype)
+        if name in _WITHOUT_OPERANDS:
+            return [_WITHOUT_OPERANDS[name](code, equation.outvars[0].aval, params)]
+        if not (scalars.is_elementwise(name) or name in _ARRAY_RULES):
+            return self.run(expansions.expanded(equation), operands)
+        shape, dtype = equation.outvars[0].aval.shape, _type_of(equation.outvars[0].aval)
+        function = scalars.elementwise(name, params, dtype, operands[0].dtype)
         if function and not shape:
             return [function(*operands)]
         if not all(tensors.is_small(each.shape) for each in (*operands, equation.outvars[0].aval)):
             operands = list(map(tensors.addressable, operands))
         if function:
-            return [_mapped(function, shape, dtype, operands)]
-        if name == "iota":
-            return [indexing.iota(code, shape, dtype, params["dimension"])]
+            return [tensors.mapped(function, shape, dtype, operands)]
         results = _ARRAY_RULES[name](shape, *operands, **params)
-        return results if equation.primitive.multiple_results else [results]  # type: ignore[no-any-return]
+        return results if isinstance(results, list) else [results]
 
     @contextlib.contextmanager
     def _working_for(self, lanes: Value) -> Iterator[None]:
@@ -127,7 +138,7 @@ class Translation:
         inputs = list(map(tensors.addressable, operands[constants + carried :]))
         stacked = [each.aval for each in equation.outvars[carried:]]
         buffers = [
-            code.allocate(each.dtype, math.prod(each.shape), flag)
+            code.allocate(_type_of(each), math.prod(each.shape), flag)
             for each, flag in zip(stacked, varies[carried:], strict=True)
         ]
 
@@ -209,7 +220,7 @@ class _Carry:
         copies = []
         for position, (before, after) in enumerate(zip(old, new, strict=True)):
             if after is not before and lanes is not None:
-                after = _mapped(select, after.shape, after.dtype, [lanes, after, before])
+                after = tensors.mapped(select, after.shape, after.dtype, [lanes, after, before])
             if position not in self._buffers:
                 values += tensors.values_of(after)
             elif after is not before:
@@ -218,26 +229,6 @@ class _Carry:
         for array, buffer in copies:
             tensors.write(array, buffer)
         return values
-
-
-def _mapped(function: Callable[..., Value], shape: Any, dtype: Any, operands: list[Array]) -> Array:
-    code = operands[0].code
-
-    def element(index: Index) -> Value:
-        # An operand may have rank 0, or size 1 along an axis.
-        return function(
-            *(
-                x.element(
-                    tuple(
-                        i if n > 1 else code.index(0) for i, n in zip(index, x.shape, strict=False)
-                    )
-                )
-                for x in operands
-            )
-        )
-
-    operands = [x if x.shape == shape else tensors.rereadable(x) for x in operands]
-    return tensors.computed(code, shape, dtype, operands, element)
 
 
 def _row(array: Array, row: Value) -> Array:
@@ -256,5 +247,23 @@ def _write_row(array: Array, buffer: Buffer, row: Value, whole: tensors.Shape) -
 
 
 def _zeros(code: Code, like: Any) -> Array:
-    zero = code.constant(0, like.dtype)
-    return tensors.computed(code, like.shape, like.dtype, (), lambda _: zero, work=0)
+    zero = code.constant(0, _type_of(like))
+    return tensors.computed(code, like.shape, zero.dtype, (), lambda _: zero, work=0)
+
+
+def _type_of(aval: Any) -> np.dtype:
+    return random.KEY if str(aval.dtype) == random.KEY_NAME else checked(aval.dtype)
+
+
+def _platform_index(code: Code, _: Any, params: Mapping[str, Any]) -> Value:
+    for index, names in enumerate(params["platforms"]):
+        if names is None or "cpu" in names:
+            return code.index(index)
+    raise Unsupported("platform_index with no branch for the CPU")
+
+
+_WITHOUT_OPERANDS: dict[str, Callable[[Code, Any, Mapping[str, Any]], Array]] = {
+    "iota": lambda code, x, params: indexing.iota(code, x.shape, _type_of(x), params["dimension"]),
+    "empty": lambda code, x, _: _zeros(code, x),
+    "platform_index": _platform_index,
+}

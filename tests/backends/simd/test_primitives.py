@@ -5,11 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.random import threefry_2x32
 
 from tests.backends.simd.running import assert_agrees
 
 pytestmark = pytest.mark.usefixtures("x64")
 CELLS = 21
+KEY = jax.random.key(3)
 
 
 def moves(x, m, k, s):
@@ -81,8 +83,86 @@ def differentiates(x, m, k, s):
     return value, linear(m[0]), jax.jacfwd(rule)(x), jax.grad(lambda y: rule(y).sum())(x)
 
 
+def sorts(x, m, k, s):
+    ties = jnp.where(x > 1, jnp.nan, jnp.round(x))
+    return (
+        (jnp.sort(ties), jnp.argsort(ties), jnp.argsort(ties, descending=True), jnp.sort(m, 0)),
+        (jnp.lexsort((m[0], ties)), jnp.median(x), jnp.sort(x[:1]), jnp.sort(lax.complex(ties, x))),
+        (jnp.interp(m[0], jnp.sort(x), m[1]), jnp.searchsorted(jnp.sort(ties), ties)),
+    )
+
+
+def solves(x, m, k, s):
+    # Well conditioned, and in need of pivoting.
+    a = (m / len(m) + 2 * jnp.eye(len(m)))[::-1]
+    z = lax.complex(a, m / len(m))
+    return (
+        jax.jvp(jnp.linalg.solve, (a, x), (m, x)),
+        (jnp.linalg.det(a), jnp.linalg.inv(z), jnp.linalg.det(a.at[1].set(0)), jnp.diag(m)),
+        (lax.linalg.lu(m[:2]), lax.linalg.lu(jnp.stack([m, a])[..., :2])),
+        (jnp.linalg.cholesky(z @ z.conj().T), jnp.linalg.cholesky(a @ a.T * x[0])),
+        [
+            lax.linalg.triangular_solve(z[::-1], z, left_side=side, transpose_a=t, conjugate_a=t)
+            for side in (False, True)
+            for t in (False, True)
+        ],
+    )
+
+
+def convolves(x, m, k, s):
+    batch, kernel = jnp.stack([m, m.T], -1)[None], jnp.stack([m[:2, :2]] * 2)[..., None]
+    layout = ("NHWC", "IHWO", "NCHW")
+    return (
+        (jnp.convolve(x, m[0, :3], "same"), jnp.correlate(x, m[0], "full"), jnp.polyval(x, s)),
+        lax.conv_general_dilated(batch, kernel, (2, 1), ((1, 2), (0, -1)), (1, 2), (2, 1), layout),
+    )
+
+
+def draws(x, m, k, s):
+    first, second = jax.random.split(jax.random.fold_in(jax.random.key(2**40 + 7), k))
+    walked = lax.fori_loop(0, k, lambda _, key: jax.random.split(key)[1], jax.random.key(k))
+    words = x.astype("float32").view("uint32")
+    return (
+        (jax.random.normal(first, x.shape), jax.random.uniform(second, m.shape, "float32")),
+        (jax.random.bits(jax.random.PRNGKey(k.astype("int32")), (2,), "uint8"),),
+        (jax.random.key_data(walked), jax.random.randint(KEY, (), 0, k + 5)),
+        threefry_2x32(words[:2], words),
+    )
+
+
+def is_complex(x, m, k, s):
+    z, w = lax.complex(x, m[0]), lax.complex(m, m.T)
+    return (
+        (z * z + 1j, z / w, z**3, z**-2, 2j * z, z / 2, abs(z), jnp.angle(z), -z.conj(), z == w[0]),
+        (w @ z, w.sum(0), z.prod(), jnp.cumsum(z), jnp.roll(z, k), z.at[k].add(1j), w[k]),
+        (jnp.where(x > 0, z, 0), z.astype("complex64").astype(z.dtype), x.astype(z.dtype)),
+        lax.fori_loop(0, k, lambda _, y: y * y / (1 + abs(y * y)).astype(y.dtype) + z, z),
+        lax.cond(x[0] > 0, lambda: (z[0], w), lambda: (jnp.exp(1j * z[1]), w.T)),
+        jax.jvp(lambda y: y * jnp.exp(1j * (1 / (1 + abs(y) ** 2)).astype(y.dtype)), (z,), (w[1],)),
+    )
+
+
+def calls(x, m, k, s):
+    @jax.custom_vjp
+    def double(y):
+        return 2 * y
+
+    double.defvjp(lambda y: (2 * y, None), lambda _, bar: (2 * bar,))
+    inner = jax.checkpoint(lambda y: jnp.sin(double(y)) * jax.nn.softplus(y))
+    return (
+        (inner(x), jax.grad(lambda y: inner(y).sum())(x), lax.stop_gradient(m)),
+        (jnp.ldexp(x, k), jnp.frexp(x), jnp.hypot(x, s), jnp.sinc(x), jnp.log10(abs(x))),
+    )
+
+
 @pytest.mark.parametrize("size", [3, 12])
-@pytest.mark.parametrize("function", [moves, indexes, reduces, loops, branches, differentiates])
+@pytest.mark.parametrize(
+    "function",
+    [
+        *(moves, indexes, reduces, loops, branches, differentiates),
+        *(sorts, solves, convolves, draws, is_complex, calls),
+    ],
+)
 def test_arrays(function, size):
     random = np.random.default_rng(size)
     x, m = random.normal(size=(CELLS, size)), random.normal(size=(CELLS, size, size))
@@ -102,6 +182,7 @@ def test_integers_at_their_limits(dtype):
             (a + b, a - b, a * b, lax.div(a, b), lax.rem(a, b), a // 3, a % 5, -a, abs(a), a**3),
             (a & b, a | b, a ^ b, ~a, a << b, a >> b, lax.shift_right_logical(a, b), jnp.sign(a)),
             (a < b, a >= b, a == b, jnp.maximum(a, b), jnp.minimum(a, b)),
+            (lax.population_count(a), lax.clz(a)),
             [a.astype(each) for each in (bool, "int8", "uint32", "int64", "float32", "float64")],
         )
 
@@ -121,6 +202,8 @@ def test_floats_at_their_limits(dtype):
             (jnp.floor(a), jnp.ceil(a), jnp.rint(a), lax.round(a), jnp.sign(a), jnp.trunc(a)),
             (a < b, a != b, jnp.isfinite(a), jnp.signbit(a), jnp.copysign(a, b), a % b),
             (jnp.stack([a, b]).argmax(), jnp.stack([a, b]).argmin(), a.view(f"i{a.itemsize}")),
+            [lax.reduce_precision(a * 0.7, *bits) for bits in ((5, 10), (8, 7), (11, 0), (3, 60))],
+            (lax.nextafter(a, b),),
             [a.astype(each) for each in (bool, "int8", "uint8", "int32", "uint32", "int64")],
         )
 

@@ -162,6 +162,12 @@ def test_subnormals_are_zero_inside_and_the_callers_mode_is_restored(dtype):
         (lambda x: jnp.linalg.eigh(jnp.outer(x, x))[0], "eigh"),
         (lambda x: jax.pure_callback(np.sin, x, x), "pure_callback"),
         (lambda x: x.astype("float16"), "float16"),
+        (lambda x: jnp.arcsin(lax.complex(x, x)), "asin of complex"),
+        (lambda x: lax.complex(x, x).max(), "ordering of complex"),
+        (lambda x: jax.random.normal(jax.random.key(0, impl="rbg")), "rbg"),
+        (lambda x: jax.debug.print("{}", x), "debug"),
+        (lambda x: x.view("int32"), "bitcast"),
+        (lambda x: x.at[0].apply(jnp.sin), "scatter"),
     ],
 )
 def test_what_is_unsupported_is_named(function, name):

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxbif.backends.simd.values import DOUBLE, Value, convert, copysign, floor, fma, select
+from jaxbif.backends.simd.ir.values import DOUBLE, Value, convert, copysign, floor, fma, select
 
 
 def in_double(function: Callable[..., Value]) -> Callable[..., Value]:
@@ -65,8 +65,10 @@ def remainder(x: Value, y: Value) -> Value:
 
     def reduced(rest: Value, by: Value) -> Value:
         # Rounding can make the quotient one too large, but never too small.
-        rest = fma(-floor(rest / by), by, rest)
-        return select(rest < 0, rest + by, rest)
+        quotient = floor(rest / by)
+        trial = fma(-quotient, by, rest)
+        # A tiny negative result is flushed to −0, so only its sign bit tells.
+        return select(trial.view(f"i{x.dtype.itemsize}") < 0, fma(1 - quotient, by, rest), trial)
 
     def is_far(rest: Value) -> Value:
         return (rest > divisor * 2.0**safe_bits) & (rest < np.inf) & (divisor > 0)

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from jaxbif.backends.simd.functions.arithmetic import economised, in_double, polynomial, two_product
-from jaxbif.backends.simd.values import (
+from jaxbif.backends.simd.ir.values import (
     DOUBLE,
     SINGLE,
     Value,

@@ -7,7 +7,7 @@ import numpy as np
 from jaxbif.backends.simd.functions.arithmetic import in_double, polynomial
 from jaxbif.backends.simd.functions.exponential import log
 from jaxbif.backends.simd.functions.trigonometric import sin, tan
-from jaxbif.backends.simd.values import Value, fma, rint, select
+from jaxbif.backends.simd.ir.values import Value, fma, rint, select
 
 # B₂, B₄, …, which reach full precision for an argument of `_SHIFT` or more.
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
@@ -30,7 +30,7 @@ def lgamma(x: Value) -> Value:
     value = fma(z - 0.5, log(z) - 1, series - log(product))
     reflected = math.log(math.pi) - log(abs(sin((x - rint(x)) * math.pi))) - value
     value = select(x.equals(1) | x.equals(2), 0, select(x < 0.5, reflected, value))
-    return select(abs(x).equals(np.inf), np.inf, value)
+    return select(x.equals(np.inf) | ((x <= 0) & rint(x).equals(x)), np.inf, value)
 
 
 @in_double

@@ -13,7 +13,7 @@ from jaxbif.backends.simd.functions.arithmetic import (
     two_product,
     two_sum,
 )
-from jaxbif.backends.simd.values import (
+from jaxbif.backends.simd.ir.values import (
     DOUBLE,
     INDEX,
     Value,
@@ -115,6 +115,7 @@ def _quadrant(x: Value) -> tuple[Value, Value, Value]:
     square, reach = rest * rest, (math.pi / 4) ** 2 + 1e-6
     sine = fma(rest * square, polynomial(square, economised(_sine_series, reach, 6)), rest)
     series = polynomial(square, economised(_cosine_series, reach, 6))
+    sine = select(x.equals(0), x, sine)  # −0 keeps its sign.
     return shifted.bits, sine, fma(square, fma(square, series, -0.5), 1)
 
 

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxbif.backends.simd import scalars, tensors
-from jaxbif.backends.simd.code import Values
-from jaxbif.backends.simd.tensors import Array, Index, Shape, Tensor
-from jaxbif.backends.simd.values import BOOL, Value, convert, select
+from jaxbif.backends.simd.ir import tensors
+from jaxbif.backends.simd.ir.code import Values
+from jaxbif.backends.simd.ir.complex_values import convert
+from jaxbif.backends.simd.ir.tensors import Array, Index, Shape, Tensor
+from jaxbif.backends.simd.ir.values import BOOL, Unsupported, Value, select
+from jaxbif.backends.simd.primitives import indexing, scalars
 
 Combine = Callable[[Value, Value], Value]
 
@@ -17,7 +19,7 @@ Combine = Callable[[Value, Value], Value]
 def _extreme(dtype: np.dtype, greatest: bool) -> Any:
     if dtype == BOOL:
         return greatest
-    if dtype.kind == "f":
+    if dtype.kind in "fc":
         return np.inf if greatest else -np.inf
     return np.iinfo(dtype).max if greatest else np.iinfo(dtype).min
 
@@ -134,6 +136,38 @@ def _product(
     return _folded(shape, [left, right], extent, [left.code.constant(0, dtype)], body)
 
 
+def _convolution(shape: Shape, x: Array, kernel: Array, **params: Any) -> Array:
+    """Each of the three layouts lists two axes, of batches or features, and then those of space."""
+    if params["feature_group_count"] != 1 or params["batch_group_count"] != 1:
+        raise Unsupported("conv_general_dilated in groups")
+    x_axes, kernel_axes, own_axes = params["dimension_numbers"]
+    dtype = np.dtype(params["preferred_element_type"] or x.dtype)
+    padding = [(0, 0, 0)] * len(shape)
+    for axis, ends, gap in zip(x_axes[2:], params["padding"], params["lhs_dilation"], strict=True):
+        padding[axis] = (int(ends[0]), int(ends[1]), gap - 1)
+    sizes = tuple(
+        max(n + low + high + gap * max(n - 1, 0), 0)
+        for n, (low, high, gap) in zip(x.shape, padding, strict=True)
+    )
+    zero = x.code.constant(0, x.dtype)
+    x = tensors.addressable(x)
+    x = tensors.addressable(
+        tensors.rereadable(indexing.pad(sizes, x, zero, padding_config=padding))
+    )
+    kernel = tensors.rereadable(kernel)
+
+    def body(outer: Index, inner: Index, old: Values) -> Values:
+        batch, feature, *place = (outer[axis] for axis in own_axes)
+        steps = zip(place, params["window_strides"], inner[1:], params["rhs_dilation"], strict=True)
+        at = (batch, inner[0], *(i * stride + k * gap for i, stride, k, gap in steps))
+        a = x.element(_interleaved(len(shape), x_axes, at, ()))
+        b = kernel.element(_interleaved(len(shape), kernel_axes, (feature, *inner), ()))
+        return [scalars.add(old[0], scalars.multiply(convert(a, dtype), convert(b, dtype)))]
+
+    extent = tuple(kernel.shape[axis] for axis in kernel_axes[1:])
+    return _folded(shape, [x, kernel], extent, [x.code.constant(0, dtype)], body)
+
+
 # Each takes the shape of its result, then the operands and the primitive's parameters.
 RULES: dict[str, Callable[..., Any]] = {
     **{f"reduce_{name}": _reduction(*each) for name, each in _MONOIDS.items()},
@@ -141,4 +175,5 @@ RULES: dict[str, Callable[..., Any]] = {
     "argmax": _position_of(True),
     "argmin": _position_of(False),
     "dot_general": _product,
+    "conv_general_dilated": _convolution,
 }

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Union
 import numpy as np
 
 if TYPE_CHECKING:
-    from jaxbif.backends.simd.code import Code
+    from jaxbif.backends.simd.ir.code import Code
 
 BOOL, INDEX = np.dtype(bool), np.dtype("int32")
 SINGLE, DOUBLE = np.dtype("float32"), np.dtype("float64")
@@ -29,10 +29,14 @@ class Unsupported(Exception):
 class Value:
     """A vector over the lanes if it `varies`, and otherwise one number that all cells share.
 
-    Operators round as written. `constant` is the number, where that is known while compiling.
+    Operators round as written. `constant` is the number, where that is known while compiling,
+    and `at_most` a bound on it. A product of floats knows its `factors`, and −x its `negative`.
     """
 
-    __slots__ = ("at_most", "code", "constant", "dtype", "name", "source", "type", "varies")
+    __slots__ = (
+        *("at_most", "code", "constant", "dtype", "factors", "name", "negative"),
+        *("source", "type", "varies"),
+    )
     shape: tuple[int, ...] = ()
 
     def __init__(self, code: "Code", name: str, dtype: np.dtype, varies: bool) -> None:
@@ -41,6 +45,8 @@ class Value:
         self.constant: Any = None
         self.source: Any = None
         self.at_most = np.inf
+        self.factors: tuple[Value, Value] | None = None
+        self.negative: Value | None = None
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
@@ -54,6 +60,20 @@ class Value:
 
     def element(self, index: tuple["Value", ...]) -> "Value":
         return self
+
+    @property
+    def suffix(self) -> str:
+        """Its type, as in the name of an intrinsic."""
+        kind = "f" if self.is_float else "i"
+        return f"v{self.code.lanes}" * self.varies + f"{kind}{8 * self.dtype.itemsize}"
+
+    @property
+    def parts(self) -> tuple["Value", ...]:
+        """The real numbers that it consists of."""
+        return (self,)
+
+    def by_parts(self, function: Callable[..., "Value"], *others: "Value") -> "Value":
+        return function(self, *others)
 
     def like(self, other: Operand) -> "Value":
         return other if isinstance(other, Value) else self.code.constant(other, self.dtype)
@@ -85,22 +105,25 @@ class Value:
             f"{instruction} {left}, {right.name}", dtype, left.varies, left, right
         )
 
-    def plus(self, other: Operand, flags: str = "") -> "Value":
+    def plus(self, other: Operand) -> "Value":
         other = self.like(other)
         if other.constant == 0 or self.constant == 0:
             return self if other.constant == 0 else other
-        return self.binary(f"fadd{flags}" if self.is_float else "add", other, operator.add)
+        return self.binary("fadd" if self.is_float else "add", other, operator.add)
 
-    def minus(self, other: Operand, flags: str = "") -> "Value":
+    def minus(self, other: Operand) -> "Value":
         if self.like(other).constant == 0:
             return self
-        return self.binary(f"fsub{flags}" if self.is_float else "sub", other, operator.sub)
+        return self.binary("fsub" if self.is_float else "sub", other, operator.sub)
 
-    def times(self, other: Operand, flags: str = "") -> "Value":
+    def times(self, other: Operand) -> "Value":
         other = self.like(other)
         if other.constant == 1 or self.constant == 1:
             return self if other.constant == 1 else other
-        return self.binary(f"fmul{flags}" if self.is_float else "mul", other, operator.mul)
+        product = self.binary("fmul" if self.is_float else "mul", other, operator.mul)
+        if self.is_float and product.constant is None:
+            product.factors = (self.broadcast(other.varies), other.broadcast(self.varies))
+        return product
 
     __add__ = __radd__ = plus
     __sub__ = minus
@@ -127,7 +150,11 @@ class Value:
             return 0 - self
         if self.constant is not None:
             return self.like(-self.constant)
-        return self.code.emit(f"fneg {self}", self.dtype, self.varies, self)
+        if self.negative is not None:
+            return self.negative
+        result = self.code.emit(f"fneg {self}", self.dtype, self.varies, self)
+        result.negative = self
+        return result
 
     def __abs__(self) -> "Value":
         return intrinsic("fabs", np.abs, self) if self.is_float else select(self < 0, -self, self)
@@ -190,6 +217,8 @@ class Value:
 
     def view(self, dtype: Any) -> "Value":
         """The same bits as another type of the same width."""
+        if dtype == self.dtype:
+            return self
         if self.constant is not None:
             return self.code.constant(self.constant.view(dtype), np.dtype(dtype))
         return self.cast("bitcast", np.dtype(dtype))
@@ -219,6 +248,8 @@ def select(condition: Value, chosen: Operand, otherwise: Operand) -> Value:
     typed = chosen if isinstance(chosen, Value) else otherwise
     assert isinstance(typed, Value)
     chosen, otherwise = typed.like(chosen), typed.like(otherwise)
+    if typed.dtype.kind == "c":
+        return chosen.by_parts(lambda a, b: select(condition, a, b), otherwise)
     if condition.constant is not None or chosen.name == otherwise.name:
         return chosen if condition.constant else otherwise
     varies = condition.varies or chosen.varies or otherwise.varies
@@ -228,15 +259,14 @@ def select(condition: Value, chosen: Operand, otherwise: Operand) -> Value:
 
 
 def intrinsic(name: str, fold: Callable | None, first: Value, *others: Operand) -> Value:
-    """A function of floats that LLVM turns into one or two instructions."""
+    """A function that LLVM turns into a few instructions."""
     operands = [first, *map(first.like, others)]
     if fold and all(each.constant is not None for each in operands):
         with np.errstate(all="ignore"):
             return first.like(fold(*(each.constant for each in operands)))
     varies = any(each.varies for each in operands)
-    suffix = f"v{first.code.lanes}" * varies + f"f{8 * first.dtype.itemsize}"
-    vectors = (each.broadcast(varies) for each in operands)
-    return first.code.call(f"llvm.{name}.{suffix}", first.dtype, varies, *vectors)
+    vectors = [each.broadcast(varies) for each in operands]
+    return first.code.call(f"llvm.{name}.{vectors[0].suffix}", first.dtype, varies, *vectors)
 
 
 def fma(left: Value, right: Operand, addend: Operand) -> Value:

@@ -11,8 +11,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxbif.backends.simd.code import Buffer, Code, Values
-from jaxbif.backends.simd.values import Value, select
+from jaxbif.backends.simd.ir.code import Buffer, Code, Values
+from jaxbif.backends.simd.ir.values import Value, select
 
 Shape = tuple[int, ...]
 Index = tuple[Value, ...]
@@ -93,6 +93,22 @@ def computed(
     chain += 1 if chain else work
     result = Tensor(code, shape, dtype, any(each.varies for each in operands), element, chain)
     return stored(result) if chain > _LONGEST_CHAIN else result
+
+
+def mapped(
+    function: Callable[..., Value], shape: Shape, dtype: np.dtype, operands: Sequence[Array]
+) -> Array:
+    """`function` of corresponding elements. An operand may have rank 0, or size 1 along an axis."""
+    code = operands[0].code
+    operands = [x if x.shape == shape else rereadable(x) for x in operands]
+
+    def own(index: Index, x: Array) -> Index:
+        return tuple(i if n > 1 else code.index(0) for i, n in zip(index, x.shape, strict=False))
+
+    def element(index: Index) -> Value:
+        return function(*(x.element(own(index, x)) for x in operands))
+
+    return computed(code, shape, dtype, operands, element)
 
 
 def in_buffer(code: Code, shape: Shape, buffer: Buffer) -> Array:

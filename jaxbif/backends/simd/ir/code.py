@@ -1,7 +1,8 @@
 """A function in LLVM IR as it is built: instructions, loops, branches and working memory.
 
 An instruction that repeats an earlier one is not emitted, and those that no result needs are not
-printed. LLVM then needs no optimisation pass of its own before it generates machine code.
+printed. Arithmetic that a loop does not change is done before it. LLVM then needs no optimisation
+pass of its own before it generates machine code.
 """
 
 import contextlib
@@ -12,7 +13,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxbif.backends.simd.values import BOOL, INDEX, TYPES, Unsupported, Value, spelled
+from jaxbif.backends.simd.ir.complex_values import Complex, flattened, real_type, regrouped
+from jaxbif.backends.simd.ir.values import BOOL, INDEX, TYPES, Unsupported, Value, spelled
 
 T = TypeVar("T")
 Values = list[Value]
@@ -24,10 +26,14 @@ _BYTE = np.dtype("uint8")
 
 @dataclasses.dataclass(eq=False, slots=True)
 class _Node:
-    """Something to print only if it is `live`, in which case all that it `needs` is too."""
+    """Something to print only if it has `uses`, in which case all that it `needs` is printed too.
+
+    `depth` counts the loops and branches around it.
+    """
 
     needs: list[Any]
-    live: bool = False
+    uses: int = 0
+    depth: int = 0
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -56,6 +62,17 @@ class Buffer(_Node):
     offset: int = 0
 
 
+@dataclasses.dataclass(slots=True)
+class _Scope:
+    """A region being built: where its instructions go, the keys of what is known only inside it,
+    and the depth of the innermost branch, out of which nothing is moved."""
+
+    region: _Region
+    items: list[_Node]
+    branch_depth: int
+    keys: list[Hashable] = dataclasses.field(default_factory=list)
+
+
 class Code:
     """The body of `void @cells(ptr %memory, ptr %stop)`, which serves `lanes` cells at once."""
 
@@ -64,15 +81,23 @@ class Code:
         self.memory_size = 0
         self._allocated = 0
         self._numbers = itertools.count()
-        self._root = self._region = _Region([])
-        self._items = self._root.body
+        root = _Region([])
+        self._scopes = [_Scope(root, root.body, 0)]
+        self._sums: dict[Value, tuple[Value, Value, bool]] = {}
         self._known: dict[Hashable, Any] = {}
         self._constants: dict[tuple, Value] = {}
         self._tables: dict[Hashable, Buffer] = {}
         self._globals: dict[str, None] = {}
 
     def constant(self, number: Any, dtype: np.dtype) -> Value:
-        key = (str(number), type(number), dtype)
+        if dtype.kind == "c":
+            parts = (np.real(number), np.imag(number))
+            return Complex(*(self.constant(each, real_type(dtype)) for each in parts))
+        key = (
+            number.tobytes() if isinstance(number, np.generic) else str(number),
+            type(number),
+            dtype,
+        )
         if key not in self._constants:
             with np.errstate(over="ignore"):
                 typed = dtype.type(number)
@@ -87,27 +112,66 @@ class Code:
         """What `make` gave for this key, if that is still in scope."""
         if key not in self._known:
             self._known[key] = make()
+            self._scopes[-1].keys.append(key)
         return self._known[key]  # type: ignore[no-any-return]
 
     def emit(self, text: str, dtype: np.dtype, varies: bool, *operands: Value) -> Value:
-        """An instruction that depends on its operands alone."""
+        """An instruction that depends on its operands alone, and cannot trap."""
         key = (text, dtype)
         if key not in self._known:
-            self._known[key] = self._add(text, dtype, varies, [each.source for each in operands])
+            needs = [each.source for each in operands if each.source]
+            depth = max([self._scopes[-1].branch_depth, *(each.depth for each in needs)])
+            self._known[key] = self._add(text, dtype, varies, needs, depth)
+            self._scopes[depth].keys.append(key)
         return self._known[key]  # type: ignore[no-any-return]
+
+    def fused_sum(self, a: Value, b: Value, subtract: bool) -> Value:
+        """a ± b of floats, where a product that nothing else uses is not rounded on its own.
+
+        LLVM could choose what to fuse, but would not promise the same choice for every lane.
+        """
+        result = a - b if subtract else a + b
+        if (a.factors or b.factors) and result is not a and result is not b:
+            self._sums[result] = (a.broadcast(b.varies), b.broadcast(a.varies), subtract)
+        return result
+
+    def _fuse(self, result: Value, a: Value, b: Value, subtract: bool) -> None:
+        for product, addend in ((a, b), (b, a)):
+            node = product.source
+            if not product.factors or node.uses > 1 or node.depth != result.source.depth:
+                continue
+            operands, lines = list(map(str, (*product.factors, addend))), []
+            if subtract:
+                negated = 2 if product is a else 0
+                lines.append(f"{result.name}.negated = fneg {operands[negated]}")
+                operands[negated] = f"{result}.negated"
+            name = self._declared(f"llvm.fma.{result.suffix}", result.type, [result.type] * 3)
+            lines.append(f"{result.name} = call {name}({', '.join(operands)})")
+            result.source.text, node.uses = "\n".join(lines), 0
+            return
+
+    def _declared(self, name: str, result: str, operands: Sequence[str]) -> str:
+        self._globals[f"declare {result} @{name}({', '.join(operands)})"] = None
+        return f"{result} @{name}"
 
     def call(self, name: str, dtype: np.dtype, varies: bool, *operands: Value) -> Value:
         result = Value(self, "", dtype, varies).type
-        self._globals[f"declare {result} @{name}({', '.join(x.type for x in operands)})"] = None
-        return self.emit(
-            f"call {result} @{name}({', '.join(map(str, operands))})", dtype, varies, *operands
-        )
+        name = self._declared(name, result, [each.type for each in operands])
+        return self.emit(f"call {name}({', '.join(map(str, operands))})", dtype, varies, *operands)
 
-    def _add(self, text: str, dtype: np.dtype, varies: bool, needs: list[Any]) -> Value:
+    def _add(
+        self, text: str, dtype: np.dtype, varies: bool, needs: list[Any], depth: int | None = None
+    ) -> Value:
         value = Value(self, f"%v{next(self._numbers)}", dtype, varies)
-        value.source = _Instruction([*needs, self._region], text=f"{value.name} = {text}")
-        self._items.append(value.source)
+        value.source = self._append(f"{value.name} = {text}", needs, depth)
         return value
+
+    def _append(self, text: str, needs: list[Any], depth: int | None = None) -> _Instruction:
+        depth = len(self._scopes) - 1 if depth is None else depth
+        scope = self._scopes[depth]
+        instruction = _Instruction([*needs, scope.region], 0, depth, text)
+        scope.items.append(instruction)
+        return instruction
 
     def allocate(self, dtype: np.dtype, size: int, varies: bool) -> Buffer:
         """Working memory, until the end of the loop or branch that is being built."""
@@ -128,27 +192,35 @@ class Code:
         return self._tables[key]
 
     def _address(self, buffer: Buffer, index: Value) -> Value:
-        stride = buffer.dtype.itemsize * (self.lanes if buffer.varies else 1)
-        text = f"getelementptr i8, ptr {buffer.base}, i64 {buffer.offset}"
-        start = self.emit(text, INDEX, False)
+        """Made where it is used, so that it becomes part of the load or store."""
+        width = real_type(buffer.dtype).itemsize
+        stride = width * (self.lanes if buffer.varies else 1)
+        if index.constant is not None and not index.varies:
+            offset = buffer.offset + int(index.constant) * stride
+            return self._add(f"getelementptr i8, ptr {buffer.base}, i64 {offset}", INDEX, False, [])
+        start = self._address(buffer, self.index(0))
         text = f"getelementptr [{stride} x i8], ptr {start.name}, {index}"
         if index.varies and buffer.varies:
-            lanes = ", ".join(f"i32 {each * buffer.dtype.itemsize}" for each in range(self.lanes))
+            lanes = ", ".join(f"i32 {each * width}" for each in range(self.lanes))
             text += f", <{self.lanes} x i32> <{lanes}>"
-        return self.emit(text, INDEX, index.varies, start, index)
+        return self._add(text, INDEX, index.varies, [start.source, index.source])
 
     def load(self, buffer: Buffer, index: Value) -> Value:
         """`index` must be in range in every lane."""
-        dtype = _BYTE if buffer.dtype == BOOL else buffer.dtype
+        if buffer.dtype.kind == "c":
+            return Complex(self._load(buffer, index * 2), self._load(buffer, index * 2 + 1))
+        return self._load(buffer, index)
+
+    def _load(self, buffer: Buffer, index: Value) -> Value:
+        dtype = _BYTE if buffer.dtype == BOOL else real_type(buffer.dtype)
         address, varies = self._address(buffer, index), buffer.varies or index.varies
-        result = Value(self, "", dtype, varies).type
+        like = Value(self, "", dtype, varies)
+        result = like.type
         if index.varies:
-            lanes = self.lanes
-            name = f"llvm.masked.gather.v{lanes}{'f' if dtype.kind == 'f' else 'i'}"
-            name += f"{8 * dtype.itemsize}.v{lanes}p0"
-            pointers, mask = f"<{lanes} x ptr>", f"<{lanes} x i1>"
-            self._globals[f"declare {result} @{name}({pointers}, i32, {mask}, {result})"] = None
-            text = f"call {result} @{name}({pointers} {address.name}, i32 {dtype.itemsize}, "
+            pointers, mask = f"<{self.lanes} x ptr>", f"<{self.lanes} x i1>"
+            name = f"llvm.masked.gather.{like.suffix}.v{self.lanes}p0"
+            name = self._declared(name, result, [pointers, "i32", mask, result])
+            text = f"call {name}({pointers} {address.name}, i32 {dtype.itemsize}, "
             text += f"{mask} splat (i1 1), {result} poison)"
         else:
             text = f"load {result}, ptr {address.name}, align {dtype.itemsize}"
@@ -158,39 +230,37 @@ class Code:
     def store(self, buffer: Buffer, index: Value, value: Value) -> None:
         assert not index.varies
         assert value.dtype == buffer.dtype
-        value = value.broadcast(buffer.varies)
-        value = value.cast("zext", _BYTE) if value.dtype == BOOL else value
-        address = self._address(buffer, index)
-        text = f"store {value}, ptr {address.name}, align {value.dtype.itemsize}"
-        self._items.append(_Instruction([value.source, address.source, self._region], text=text))
-        buffer.needs.append(self._items[-1])
+        for position, part in enumerate(value.broadcast(buffer.varies).parts):
+            part = part.cast("zext", _BYTE) if part.dtype == BOOL else part
+            address = self._address(buffer, index * len(value.parts) + position)
+            text = f"store {part}, ptr {address.name}, align {part.dtype.itemsize}"
+            buffer.needs.append(self._append(text, [part.source, address.source]))
 
     def is_stopped(self) -> Value:
         return self._add("load volatile i8, ptr %stop", _BYTE, False, []).differs(0)
 
     @contextlib.contextmanager
     def _inside(self, region: _Region) -> Iterator[None]:
-        outer, items, known, allocated = (
-            self._region,
-            self._items,
-            len(self._known),
-            self._allocated,
-        )
-        region.needs.append(outer)
-        items.append(region)
-        self._region, self._items = region, region.body
+        outer, allocated = self._scopes[-1], self._allocated
+        region.needs.append(outer.region)
+        branch_depth = len(self._scopes) if region.test is None else outer.branch_depth
+        self._scopes.append(_Scope(region, region.body, branch_depth))
         yield
-        self._region, self._items, self._allocated = outer, items, allocated
-        while len(self._known) > known:
-            self._known.popitem()
+        for key in self._scopes.pop().keys:
+            del self._known[key]
+        outer.items.append(region)
+        self._allocated = allocated
+        for phi, _, _ in region.merged:
+            phi.source.depth = len(self._scopes) - 1
 
-    def _phi(self, region: _Region, dtype: np.dtype, varies: bool) -> Value:
-        value = Value(self, f"%v{next(self._numbers)}", dtype, varies)
-        value.source = _Node([region])
-        return value
+    def _phis(self, region: _Region, like: Values) -> Values:
+        phis = [Value(self, f"%v{next(self._numbers)}", x.dtype, x.varies) for x in flattened(like)]
+        for each in phis:
+            each.source = _Node([region], depth=len(self._scopes))
+        return regrouped(phis, like)
 
     def _merge(self, region: _Region, phis: Values, before: Values, after: Values) -> None:
-        for phi, first, last in zip(phis, before, after, strict=True):
+        for phi, first, last in zip(*map(flattened, (phis, before, after)), strict=True):
             last = last.broadcast(phi.varies)
             assert first.type == last.type == phi.type
             phi.source.needs += [first.source, last.source]
@@ -201,12 +271,12 @@ class Code:
     ) -> Values:
         """`while test(values): values = body(values)`. A value that will vary must start so."""
         region = _Region([], test=[])
-        current = [self._phi(region, each.dtype, each.varies) for each in start]
+        current = self._phis(region, start)
         with self._inside(region):
-            self._items = region.test  # type: ignore[assignment]
+            self._scopes[-1].items = region.test  # type: ignore[assignment]
             region.condition = test(current)
             region.needs.append(region.condition.source)
-            self._items = region.body
+            self._scopes[-1].items = region.body
             self._merge(region, current, start, body(current))
         return current
 
@@ -222,27 +292,31 @@ class Code:
         """`body()` if `condition` holds in any lane, and else `otherwise`, of the same types."""
         taken = condition.any_lane()
         region = _Region([taken.source], condition=taken)
-        merged = [self._phi(region, each.dtype, each.varies) for each in otherwise]
+        merged = self._phis(region, otherwise)
         with self._inside(region):
             self._merge(region, merged, otherwise, body())
         return merged
 
     def finished(self, results: Sequence[Buffer]) -> str:
-        """The module that fills `results`. From now on, a buffer is `live` if it is in use."""
+        """The module that fills `results`. From now on, a buffer has `uses` if it is read."""
         waiting: list[Any] = list(results)
         while waiting:
             node = waiting.pop()
-            if node is not None and not node.live:
-                node.live = True
-                waiting += node.needs
+            if node is not None:
+                node.uses += 1
+                if node.uses == 1:
+                    waiting += node.needs
+        for result, terms in self._sums.items():
+            if result.source.uses:
+                self._fuse(result, *terms)
         lines = ["define void @cells(ptr noalias %memory, ptr %stop) #0 {", "entry:"]
-        self._print(self._root.body, "entry", lines)
+        self._print(self._scopes[0].items, "entry", lines)
         return "\n".join([*self._globals, *lines, "ret void }"])
 
     def _print(self, items: list[_Node], block: str, lines: list[str]) -> str:
         """Print from inside `block`, and return the block that control is in afterwards."""
         for item in items:
-            if not item.live:
+            if not item.uses:
                 continue
             if isinstance(item, _Instruction):
                 lines.append(item.text)
@@ -260,13 +334,13 @@ class Code:
             lines[place:place] = [
                 f"{phi.name} = phi {phi.type} [{first.name}, %{block}], [{last.name}, %{end}]"
                 for phi, first, last in item.merged
-                if phi.source.live
+                if phi.source.uses
             ]
             block = after
         return block
 
 
 def checked(dtype: Any) -> np.dtype:
-    if dtype not in TYPES:
+    if not isinstance(dtype, np.dtype) or real_type(dtype) not in TYPES:
         raise Unsupported(f"the type {dtype}")
     return dtype  # type: ignore[no-any-return]

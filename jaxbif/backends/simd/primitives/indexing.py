@@ -1,25 +1,27 @@
 """The primitives that move elements about: each says where an element of its result comes from."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from jax import lax
 
-from jaxbif.backends.simd import scalars, tensors
-from jaxbif.backends.simd.code import Code, Values
-from jaxbif.backends.simd.tensors import Array, Index, Shape, Tensor, computed, flat_index
-from jaxbif.backends.simd.values import (
+from jaxbif.backends.simd.ir import tensors
+from jaxbif.backends.simd.ir.code import Code, Values
+from jaxbif.backends.simd.ir.complex_values import convert
+from jaxbif.backends.simd.ir.tensors import Array, Index, Shape, Tensor, computed, flat_index
+from jaxbif.backends.simd.ir.values import (
     BOOL,
     INDEX,
     Unsupported,
     Value,
     at_least,
     at_most,
-    convert,
     select,
 )
+from jaxbif.backends.simd.primitives import scalars
 
 
 def _moved(x: Array, shape: Shape, source: Callable[[Index], Any], *others: Array) -> Array:
@@ -123,7 +125,7 @@ def _window(x: Array, offsets: Sequence[Value], inside: Value, outside: Value) -
     return select(inside, x.element(index), outside)
 
 
-def _pad(shape: Shape, x: Array, filling: Value, *, padding_config: Any) -> Array:
+def pad(shape: Shape, x: Array, filling: Value, *, padding_config: Any) -> Array:
     def element(index: Index) -> Value:
         inside, offsets = x.code.constant(True, BOOL), []
         for position, (low, _, between) in zip(index, padding_config, strict=True):
@@ -256,13 +258,13 @@ RULES: dict[str, Callable[..., Any]] = {
     "stack": _stack,
     "split": _split,
     "unstack": _unstack,
-    "pad": _pad,
+    "pad": pad,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "gather": _gather,
     "scatter": _scatter(None),
     "scatter-add": _scatter(scalars.add),
-    "scatter-sub": _scatter(Value.minus),
+    "scatter-sub": _scatter(operator.sub),
     "scatter-mul": _scatter(scalars.multiply),
     "scatter-min": _scatter(scalars.minimum),
     "scatter-max": _scatter(scalars.maximum),

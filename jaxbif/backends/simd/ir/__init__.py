@@ -1,0 +1,1 @@
+"""What generated code is made of: numbers, arrays, and the function that holds them."""
