@@ -17,7 +17,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxbif.models.definition import Definition, Interval
-from jaxbif.models.model import Model, unpack
+from jaxbif.models.model import Model, definition_over, unpack
 
 Floats = NDArray[Any]
 
@@ -122,8 +122,8 @@ class Family:
     """The `period`-th iterate of a model over a window of none, one or two of its parameters."""
 
     def __init__(self, model: Model, window: Mapping[str, Interval], period: int) -> None:
-        definition, params, start = unpack(model)
-        self.definition = definition
+        _, params, start = unpack(model)
+        self.definition = definition = definition_over(model, window)
         self.size = definition.size
         self.period = period
         self.start = np.array(start, float)

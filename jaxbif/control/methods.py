@@ -203,7 +203,7 @@ def _controlled(
         equilibria=equilibria,
         domain=model.domain,
         box=definition.box,
-        angles=dict(zip(states, definition.moduli, strict=True)),  # type: ignore[arg-type]
+        angles=model.angles,
         growth=None if definition.growth else False,
         description=f"{model.name} under {method.replace('_', ' ').replace('ogy', 'OGY')} control.",
     )

@@ -100,15 +100,23 @@ def read_box(box: Any, names: Sequence[str]) -> tuple[Interval | None, ...]:
     return intervals
 
 
-def read_angles(angles: Any, names: Sequence[str]) -> tuple[float | None, ...]:
-    moduli = []
+def read_angles(
+    angles: Any, names: Sequence[str]
+) -> tuple[tuple[float | None, ...], tuple[float, ...]]:
+    """The moduli and the origins. An angle is given by its modulus, or by its range."""
+    moduli, origins = [], []
     for name, modulus in zip(names, _by_state(angles, names, "angles"), strict=True):
+        origin = 0.0
+        if isinstance(modulus, list | tuple):
+            origin, end = _read_interval(f"The range of {name}", modulus)
+            modulus = end - origin
         if modulus is not None:
             modulus = float(read_value(f"The modulus of {name}", modulus))
             if modulus <= 0:
                 raise InvalidValueError(f"The modulus of {name} must be positive, not {modulus}.")
         moduli.append(modulus)
-    return tuple(moduli)
+        origins.append(origin)
+    return tuple(moduli), tuple(origins)
 
 
 def read_growth(growth: Any, rule: Rule, moduli: Sequence[float | None]) -> tuple[int, ...]:

@@ -40,13 +40,19 @@ class Definition:
     equilibria: tuple[Equilibrium, ...] = ()
     description: str = ""
     text: str = ""
+    # Where the range of each angle begins. Left empty, they all begin at 0.
+    origins: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.origins:
+            object.__setattr__(self, "origins", (0.0,) * self.size)
 
     @property
     def size(self) -> int:
         return len(self.rule.state_names)
 
     def lift(self, state: Sequence[Array], params: Sequence[Array]) -> State:
-        """One step of the rule as written, with angles not yet wrapped."""
+        """One step of the rule as written, with no wrap but its own."""
         return tuple(map(jnp.asarray, self.rule.program(state[0].dtype)(*state, *params)))
 
     def advance(self, state: Sequence[Array], params: Sequence[Array]) -> State:
@@ -54,10 +60,10 @@ class Definition:
         return self.wrap(self.lift(state, params))
 
     def wrap(self, state: Sequence[Array]) -> State:
-        """Bring each angle into [0, modulus)."""
+        """Bring each angle into [origin, origin + modulus)."""
         return tuple(
-            value if modulus is None else _wrapped(value, modulus)
-            for value, modulus in zip(state, self.moduli, strict=True)
+            value if modulus is None else _wrapped(value, modulus, origin)
+            for value, modulus, origin in zip(state, self.moduli, self.origins, strict=True)
         )
 
     def difference(self, state: Sequence[Array], other: Sequence[Array]) -> State:
@@ -92,7 +98,10 @@ def underflow_zone(like: Array) -> float:
     return float(info.tiny / info.eps)
 
 
-def _wrapped(angle: Array, modulus: float) -> Array:
-    wrapped = angle - modulus * jnp.floor(angle / modulus)
-    # A tiny negative angle rounds up to the modulus itself.
-    return jnp.where(wrapped >= modulus, wrapped - modulus, wrapped)
+def _wrapped(angle: Array, modulus: float, origin: float) -> Array:
+    wrapped = angle - modulus * jnp.floor((angle - origin if origin else angle) / modulus)
+    if origin:
+        # An angle just short of the upper end can round to a whole turn from the origin.
+        wrapped = jnp.where(wrapped < origin, wrapped + modulus, wrapped)
+    # An angle just below the origin rounds up to the upper end itself.
+    return jnp.where(wrapped >= origin + modulus, wrapped - modulus, wrapped)

@@ -9,11 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
 from jaxbif.models import declarations
+from jaxbif.models.angles import with_angles_over, with_evident_angles
 from jaxbif.models.definition import UNBOUNDED, Definition, Interval, Params, State
 from jaxbif.models.rule import Rule, read_signature
 
@@ -34,7 +36,8 @@ class Model:
             of the parameters that gives NaN or a point outside the domain where it does not exist.
         domain: `"nonnegative"`, or `(low, high)` by state name, with None for no bound.
         box: `(low, high)` by state name: where to look for fixed points and attractors.
-        angles: The modulus of each state that is an angle. jaxbif wraps these itself.
+        angles: The modulus, or the range `(low, high)`, of each state that is an angle. jaxbif
+            wraps these itself. It also finds the angles that the rule wraps.
         growth: The states to iterate in logarithms. By default, those whose equation reads
             `x * exp(...)`. Name others of the form `x * (something positive)`, or pass False.
         description: Defaults to the first paragraph of the rule's docstring.
@@ -56,7 +59,7 @@ class Model:
         equilibria: Mapping[str, Any] | None = None,
         domain: Any = None,
         box: Any = None,
-        angles: Mapping[str, float] | None = None,
+        angles: Mapping[str, float | Interval] | None = None,
         growth: bool | str | Sequence[str] | None = None,
         description: str | None = None,
         text: str = "",
@@ -71,7 +74,7 @@ class Model:
         values = _initial_params(rule, state_names, defaults, params or {})
         start_values = declarations.read_start(start, state_names)
         traced = Rule(rule, state_names, tuple(values))
-        moduli = declarations.read_angles(angles, state_names)
+        moduli, origins = declarations.read_angles(angles, state_names)
         if description is None:
             docstring = inspect.getdoc(rule) if inspect.isfunction(rule) else None
             description = " ".join((docstring or "").split("\n\n")[0].split())
@@ -83,11 +86,13 @@ class Model:
                 domain=declarations.read_domain(domain, state_names),
                 box=declarations.read_box(box, state_names),
                 moduli=moduli,
+                origins=origins,
                 growth=declarations.read_growth(growth, traced, moduli),
                 equilibria=declarations.read_equilibria(equilibria, traced.param_names),
                 description=description,
                 text=text,
             )
+            definition = with_evident_angles(definition, list(values.values()), start_values)
             declarations.check_equilibria(definition, list(values.values()))
         self._fill(definition, tuple(values.values()), start_values)
 
@@ -146,6 +151,12 @@ class Model:
         """The bounds of each state that has any."""
         pairs = zip(self.state_names, self._definition.domain, strict=True)
         return {name: bounds for name, bounds in pairs if bounds != UNBOUNDED}
+
+    @property
+    def angles(self) -> dict[str, Interval]:
+        """The range of each angle, whether it was declared or found in the rule."""
+        rows = zip(self.state_names, self._definition.origins, self._definition.moduli, strict=True)
+        return {name: (origin, origin + modulus) for name, origin, modulus in rows if modulus}
 
     @property
     def growth(self) -> tuple[str, ...]:
@@ -226,6 +237,17 @@ def definition_of(model: Any) -> Definition:
             "function with `@jb.model(start=...)`."
         )
     return model._definition
+
+
+def definition_over(model: Model, varied: Mapping[str, Any]) -> Definition:
+    """The definition for a scan or an analysis in which only the names in `varied` change.
+
+    Each has its values, or the two ends of its range. With the others held, more of the states
+    that the rule wraps may be angles.
+    """
+    ranges = {name: (float(np.min(each)), float(np.max(each))) for name, each in varied.items()}
+    params, start = ([float(x) for x in each] for each in (model._params, model.start))
+    return with_angles_over(definition_of(model), params, start, ranges)
 
 
 def unpack(model: Model, point: Any = None) -> tuple[Definition, Params, State]:

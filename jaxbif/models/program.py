@@ -2,8 +2,7 @@
 
 import dataclasses
 import itertools
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -16,6 +15,13 @@ T = TypeVar("T")
 UNDIFFERENTIATED = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
+def operation_identity(primitive: Any, params: Mapping[str, Any]) -> Hashable:
+    try:
+        return primitive, frozenset(params.items())
+    except TypeError:
+        return object()
+
+
 class Operation(NamedTuple):
     """One JAX primitive, with the numbered slots that it reads and writes."""
 
@@ -26,6 +32,11 @@ class Operation(NamedTuple):
     @property
     def name(self) -> str:
         return self.equation.primitive.name
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal for two operations only if they do the same to the same operands."""
+        return operation_identity(self.equation.primitive, self.equation.params)
 
     def apply(self, values: Sequence[Any]) -> list[Any]:
         primitive = self.equation.primitive
@@ -54,40 +65,31 @@ class Program:
         apply: Callable[[Operation, list[T]], list[T]],
     ) -> list[T]:
         """Run the program on annotated values of type T."""
+        slots = self._filled(arguments, constant, apply)
+        return [slots[slot] for slot in self.outputs]
+
+    def slots(self, *arguments: Any) -> dict[int, Any]:
+        """Run the program, and give the value of every slot."""
+        return self._filled(arguments, lambda value: value, Operation.apply)
+
+    def _filled(
+        self,
+        arguments: Sequence[T],
+        constant: Callable[[Any], T],
+        apply: Callable[[Operation, list[T]], list[T]],
+    ) -> dict[int, T]:
         slots = {slot: constant(value) for slot, value in self.constants.items()}
         slots.update(enumerate(arguments))
         for operation in self.operations:
             results = apply(operation, [slots[slot] for slot in operation.inputs])
             slots.update(zip(operation.outputs, results, strict=True))
-        return [slots[slot] for slot in self.outputs]
+        return slots
 
     def unwrapped(self, moduli: Sequence[float | None]) -> "Program":
-        """Without a final `% modulus` on the outputs that have one: whole turns must be seen."""
-        makers = {slot: each for each in self.operations for slot in each.outputs}
+        """Without the wrap of each output that has a modulus: whole turns must be seen."""
+        from jaxbif.models.wraps import unwrapped
 
-        def source(slot: int) -> int:
-            maker = makers.get(slot)
-            return (
-                source(maker.inputs[0]) if maker and maker.name == "convert_element_type" else slot
-            )
-
-        def made_by(slot: int, name: str) -> tuple[int, ...]:
-            maker = makers.get(source(slot))
-            return maker.inputs if maker and maker.name == name else ()
-
-        def lift(slot: int, modulus: float) -> int:
-            # `jnp.mod` selects between a remainder and that remainder plus the divisor.
-            remainder = made_by((*made_by(slot, "select_n")[1:2], slot)[0], "rem")
-            divisor = self.constants.get(source(remainder[1])) if remainder else None
-            if divisor is not None and math.isclose(divisor, modulus, rel_tol=1e-6):
-                return remainder[0]
-            difference = made_by(slot, "sub")
-            floored = difference and made_by(difference[1], "floor") == difference[:1]
-            return difference[0] if floored and modulus == 1 else slot
-
-        pairs = zip(self.outputs, moduli, strict=True)
-        outputs = tuple(lift(slot, modulus) if modulus else slot for slot, modulus in pairs)
-        return dataclasses.replace(self, outputs=outputs)
+        return unwrapped(self, moduli)
 
     def __call__(self, *arguments: Any) -> list[Any]:
         return self.interpret(arguments, lambda value: value, Operation.apply)

@@ -1,5 +1,6 @@
 """The user's function: its signature, its one trial run, and what to say when that fails."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -155,3 +156,27 @@ class Rule:
             raise
         except Exception as error:
             raise explain_failure(error, source) from error
+
+
+@functools.lru_cache(maxsize=64)
+def holding(rule: Rule, held: tuple[tuple[int, float], ...]) -> Rule:
+    """The rule with a constant in place of each of these parameters, given by position."""
+    return _HeldRule(rule, held) if held else rule
+
+
+class _HeldRule(Rule):
+    def __init__(self, rule: Rule, held: tuple[tuple[int, float], ...]) -> None:
+        super().__init__(rule.function, rule.state_names, rule.param_names)
+        self._rule, self._held = rule, held
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return holding, (self._rule, self._held)
+
+    def _trace(self, dtype: Any) -> Program:
+        program, size = self._rule.program(dtype), len(self.state_names)
+        constants = {size + at: np.asarray(value, dtype) for at, value in self._held}
+
+        def call(*arguments: Array) -> list[Array]:
+            return program(*(constants.get(slot, each) for slot, each in enumerate(arguments)))
+
+        return trace(call, self._arity, dtype)

@@ -39,12 +39,10 @@ def parameters(model: Model, ranges: Mapping[str, Interval]) -> Table:
 
 
 def states(model: Model) -> Table:
-    definition = definition_of(model)
+    domain = definition_of(model).domain
     rows = [
-        [name, start, *((0.0, modulus) if modulus else bounds)]
-        for name, start, bounds, modulus in zip(
-            model.state_names, model.start, definition.domain, definition.moduli, strict=True
-        )
+        [name, start, *model.angles.get(name, bounds)]
+        for name, start, bounds in zip(model.state_names, model.start, domain, strict=True)
     ]
     return Table("states", "States, with their domain.", ["state", "start", "from", "to"], rows)
 
