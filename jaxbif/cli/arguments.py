@@ -16,6 +16,7 @@ import click
 from jaxbif.cli.cache import keep_compiled_programs
 from jaxbif.cli.echo import doubt_about_axis, matlab_advice, matlab_count
 from jaxbif.errors import InvalidValueError, JaxbifError, JaxbifWarning, unknown_name, whole_number
+from jaxbif.storage.location import local_path
 
 if TYPE_CHECKING:
     from jaxbif.models.model import Model
@@ -185,7 +186,7 @@ def read_devices(text: str | None) -> Any:
 
 def check_output(path: str, suffixes: Iterable[str]) -> None:
     """Refuse, before any work, a file that could not be written after it."""
-    target, allowed = Path(path), sorted(suffixes)
+    target, allowed = local_path(path), sorted(suffixes)
     if target.suffix.lower() not in allowed:
         raise InvalidValueError(f"{path} must end in one of {', '.join(allowed)}.")
     if target.is_dir():
@@ -210,6 +211,6 @@ def save_picture(axes: Any, path: str, dpi: int = 150) -> None:
     from matplotlib import pyplot
 
     figure = np.array(axes, object).flat[0].figure
-    figure.savefig(path, dpi=dpi)
+    figure.savefig(local_path(path), dpi=dpi)
     pyplot.close(figure)
     click.echo(f"Wrote {path}")

@@ -63,7 +63,7 @@ def command(
     priced = list(prices if len(prices) == count else (prices or (None,)) * count)
     first = next(iter(found.values()))
     if output:
-        Path(output).write_text(json.dumps(first, indent=1) + "\n", encoding="utf-8")
+        Path(output).expanduser().write_text(json.dumps(first, indent=1) + "\n", encoding="utf-8")
     click.echo(
         reports.summary(first, priced[0], side)
         if len(found) == 1

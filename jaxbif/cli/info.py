@@ -1,5 +1,7 @@
+import contextlib
 import json
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import click
@@ -21,19 +23,48 @@ _SETTINGS = (
 
 @click.command("info")
 @click.argument("path", metavar="ATLAS")
-def command(path: str) -> None:
+@click.option("--verify", is_flag=True, help="Read every value, and list all that is damaged.")
+def command(path: str, verify: bool) -> None:
     """Show what an atlas holds, how it was made and how much of it is done.
+
+    The exit code is 1 if it is damaged. Without --verify, only missing files show.
 
     \b
     Example:
-      jaxbif info atlas.zarr
+      jaxbif info atlas.zarr --verify
     """
-    from jaxbif.storage.files import open_quietly
+    from jaxbif.storage.errors import DamagedAtlasError
+    from jaxbif.storage.files import find_damage, open_quietly, streamed_manifest
     from jaxbif.storage.location import Location
 
-    with open_quietly(Location(path)) as atlas:
-        for title, text in _facts(atlas):
-            click.echo(f"{title:<12}{text}")
+    location = Location(path)
+    damage = find_damage(location, read_values=verify)
+    streamed = streamed_manifest(location) is not None
+    # A store with a damaged axis does not open, and the list below says why.
+    with contextlib.suppress(*[DamagedAtlasError] if damage else []):
+        with open_quietly(location) as atlas:
+            _show(_facts(atlas))
+        if not damage:
+            _show([("done", progress_of(atlas)), ("verified", _verdict(atlas, verify, streamed))])
+    if damage:
+        _show(("" if index else "damaged", each) for index, each in enumerate(damage))
+        remedy = "Run the same scan again to repair it" if streamed else "Compute it again"
+        raise DamagedAtlasError(f"{path} is damaged. {remedy}.")
+
+
+def _show(lines: Iterable[tuple[str, str]]) -> None:
+    for title, text in lines:
+        click.echo(f"{title:<12}{text}")
+
+
+def _verdict(atlas: "xr.Dataset", verified: bool, streamed: bool) -> str:
+    if not verified:
+        return "no; --verify reads every value"
+    if streamed and atlas.attrs["jaxbif_format"] > 1:
+        return "every finished tile matches its checksums"
+    if atlas.attrs["jaxbif_format"] == 1:
+        return "every value can be read, but format 1 has no checksums"
+    return "every value can be read, and matches its checksum if it has one"
 
 
 def progress_of(atlas: "xr.Dataset") -> str:
@@ -56,6 +87,7 @@ def _facts(atlas: "xr.Dataset") -> list[tuple[str, str]]:
         for name, values in zip(json.loads(attrs["axes"]), axes, strict=True)
     ]
     variables = [f"{name} ({', '.join(map(str, each.dims))})" for name, each in atlas.items()]
+    later = json.loads(attrs.get("releases", "[]"))[1:]
     return [
         ("model", f"{attrs['model']} ({attrs['model_kind']})"),
         ("parameters", pairs("parameters")),
@@ -67,6 +99,6 @@ def _facts(atlas: "xr.Dataset") -> list[tuple[str, str]]:
             "made with",
             f"jaxbif {attrs['jaxbif_version']}, jax {attrs['jax_version']}, on {attrs['device']}",
         ),
+        *(("resumed by", f"jaxbif {each['jaxbif']}, jax {each['jax']}") for each in later),
         ("format", f"version {attrs['jaxbif_format']}"),
-        ("done", progress_of(atlas)),
     ]

@@ -1,5 +1,4 @@
 import contextlib
-import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +8,7 @@ from jaxbif.cli import arguments
 from jaxbif.cli.echo import echo_axes
 from jaxbif.cli.info import progress_of
 from jaxbif.errors import InvalidValueError
+from jaxbif.storage.location import Location, is_url
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,7 +93,7 @@ def command(
     elif "shard" in options:
         raise InvalidValueError("--shard needs a Zarr store, as in -o atlas.zarr.")
     elif output is not None:
-        arguments.check_output(output, [".nc", ".zarr"])
+        _check_netcdf_path(output)
         _check_replaceable(output, overwrite, model, axes, options)
 
     echo_axes(axes)
@@ -138,20 +138,29 @@ def _read_starts(text: str | None) -> Any:
     return [[arguments.read_number(each, "--starts") for each in point] for point in points]
 
 
+def _check_netcdf_path(path: str) -> None:
+    location = Location(path)
+    if location.is_local:
+        arguments.check_output(location.path if is_url(path) else path, [".nc", ".zarr"])
+    elif not path.lower().endswith(".nc"):
+        raise InvalidValueError(f"{path} must end in one of .nc, .zarr.")
+    location.check_bucket()
+
+
 def _check_replaceable(
     path: str, overwrite: bool, model: Any, axes: dict[str, Any], options: dict[str, Any]
 ) -> None:
     """A file may be replaced unasked only by the atlas that it already holds."""
     from jaxbif.engine.scan import job_for
     from jaxbif.storage.files import open_quietly
-    from jaxbif.storage.location import Location
     from jaxbif.storage.provenance import differences
 
-    if overwrite or not os.path.exists(path) or not os.path.getsize(path):
+    location = Location(path)
+    if overwrite or not location.size():
         return
     wanted = job_for(model, axes, **options).attributes("", "")
     try:
-        with open_quietly(Location(path)) as atlas:
+        with open_quietly(location) as atlas:
             found = differences(atlas.attrs, wanted)
     except InvalidValueError as error:
         raise InvalidValueError(f"{error} To replace {path}, add --overwrite.") from error

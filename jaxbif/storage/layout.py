@@ -27,5 +27,10 @@ class Entry(NamedTuple):
             else self.dtype.type(0)
         )
 
+    @property
+    def is_blank(self) -> bool:
+        values = np.asarray(self.values)
+        return bool((np.isnan(values) if self.dtype.kind == "f" else values == self.blank).all())
+
 
 Layout = dict[str, Entry]

@@ -25,4 +25,8 @@ class MemoryAtlas:
             name: (each.dims, self._arrays.get(name, each.values), each.attrs)
             for name, each in self._layout.items()
         }
-        return xr.Dataset(variables, attrs=dict(attrs))
+        atlas = xr.Dataset(variables, attrs=dict(attrs))
+        for name in atlas.coords:
+            # CF gives coordinates no fill value, and xarray would write one.
+            atlas.variables[name].encoding["_FillValue"] = None
+        return atlas

@@ -1,91 +1,43 @@
-"""An atlas in a Zarr store that fills tile by tile. docs/format.md describes the layout."""
+"""Writing an atlas to a Zarr store tile by tile, and resuming or repairing one."""
 
+import contextlib
 import errno
 import json
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxbif.errors import InvalidValueError, JaxbifError
+from jaxbif.errors import InvalidValueError, JaxbifWarning
 from jaxbif.storage import provenance
+from jaxbif.storage.errors import DamagedAtlasError, StoreError
 from jaxbif.storage.layout import Arrays, Layout
 from jaxbif.storage.location import Location
+from jaxbif.storage.streamed import checks, ownership
+from jaxbif.storage.streamed.manifest import DONE, READY, ROOT, ROOT_COPY, Manifest, read_manifest
+from jaxbif.storage.streamed.releases import Release, releases_of
 from jaxbif.storage.tiling import Tiling
 
-_ROOT = "zarr.json"
-_DONE = "progress/done"
-# Written last of the metadata, so a store that has it has all the rest.
-_READY = f"{_DONE}/{_ROOT}"
+__all__ = ["StoreError", "StoredAtlas", "check_target"]
 
-
-class StoreError(JaxbifError, OSError):
-    """A store could not be written. What it holds stays valid."""
-
-
-def write_failure(location: Location, error: OSError) -> StoreError:
-    full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-    cause = "the disk is full (no space left)" if full else str(error)
-    return StoreError(
-        f"Cannot write to {location}: {cause}. The finished tiles are kept; "
-        f"{'free some space' if full else 'mend that'} and run the same scan again to resume."
-    )
-
-
-def read_root(location: Location) -> dict[str, Any] | None:
-    """The root metadata of the Zarr store there, or None."""
-    try:
-        root = json.loads(location.get(_ROOT) or "null")
-    except ValueError:
-        return None
-    return root if isinstance(root, dict) else None
-
-
-def _members(root: Mapping[str, Any]) -> dict[str, Any]:
-    return (root.get("consolidated_metadata") or {}).get("metadata", {})  # type: ignore[no-any-return]
-
-
-def stored_tiling(root: Mapping[str, Any]) -> Tiling | None:
-    """None for a store that was written whole, such as a copy made by xarray."""
-    members, attrs = _members(root), root["attributes"]
-    if _DONE not in members:
-        return None
-    shape = tuple(members[name]["shape"][0] for name in json.loads(attrs["axes"]))
-    return Tiling(shape, tuple(json.loads(attrs["tile_shape"])))
-
-
-def is_ready(location: Location) -> bool:
-    return location.get(_READY) is not None
-
-
-def finished_tiles(location: Location, tiling: Tiling) -> np.ndarray:
-    """Whether each tile is done."""
-    done = np.zeros(len(tiling), bool)
-    done[[int(key) for key in location.keys_under(f"{_DONE}/c") if key.isdigit()]] = True
-    return done
+# Two runs find a fixed point or a cycle to within this, even in float32.
+_SAME_ATTRACTOR = 1e-4
 
 
 class StoredAtlas:
-    """Any number of threads, processes and machines may write different tiles at once."""
+    """Any number of threads, processes and machines may write different tiles at once.
 
-    def __init__(self, location: Location) -> None:
-        import zarr
+    It can be pickled for a worker, and then writes only while the store is still the same job's.
+    """
 
-        root = read_root(location)
-        tiling = stored_tiling(root) if root else None
-        if tiling is None:
-            raise StoreError(
-                f"There is no atlas at {location} on this machine. Every worker must see the "
-                "store: put it on a shared file system or in an object store."
-            )
-        self.location, self.tiling = location, tiling
-        group = zarr.open_group(location.zarr_store(read_only=False), mode="r+")
-        # Labels go last: a reader that sees a label other than `pending` has the numbers too.
-        ordered = sorted(group.arrays(), key=lambda pair: "flag_meanings" in pair[1].attrs)
-        self._arrays = {k: each.with_config({"write_empty_chunks": True}) for k, each in ordered}
+    def __init__(self, location: Location, manifest: Manifest) -> None:
+        self.location, self.tiling, self._manifest = location, manifest.tiling, manifest
+        self._permit = ownership.Permit(location, manifest)
+        self._release_recorded = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StoredAtlas, (self.location,)
+        return _on_worker, (self.location, self._manifest.content)
 
     @classmethod
     def open_for(
@@ -96,79 +48,168 @@ class StoredAtlas:
         tiling: Tiling,
         overwrite: bool,
     ) -> "StoredAtlas":
-        """Begin a store, or go on with one that this same job began."""
-        try:
-            root = check_target(location, attrs, overwrite)
-            if root is not None and overwrite:
-                _clear(location, root)
-            keys = _skeleton(layout, attrs, tiling)
-            if root is None or overwrite:
-                # The root goes first and only once, so of two jobs that start together one wins.
-                location.put(_ROOT, keys[_ROOT], replace=False)
-                root = check_target(location, attrs, overwrite=False)
-            assert root is not None
-            if (kept := stored_tiling(root)) and kept != tiling:
-                keys = _skeleton(layout, attrs, kept)
-            if _shapes(json.loads(keys.pop(_ROOT))) != _shapes(root):
-                raise _refusal(location, ["the fixed points or attractors that were found"])
-            if not is_ready(location):
-                for key in sorted(keys, key=lambda each: each == _READY):
-                    location.put(key, keys[key])
-        except StoreError:
-            raise
-        except OSError as error:
-            raise write_failure(location, error) from error
-        return cls(location)
+        """Begin a store, or go on with one that this same job began.
 
-    def finished(self) -> np.ndarray:
-        return finished_tiles(self.location, self.tiling)
+        A store keeps its own format, tiling and variables, even if `layout` has more.
+        """
+        from jaxbif.storage.streamed.chunks import new_manifest
+
+        with _writing(location):
+            manifest = check_target(location, attrs, overwrite)
+            if manifest is None or overwrite:
+                fresh = new_manifest(layout, attrs, tiling)
+                if manifest is not None or (overwrite and location.exists(READY)):
+                    ownership.clear(location, manifest)
+                ownership.claim(location, fresh)
+                manifest = check_target(location, attrs, overwrite=False)
+            if manifest is None:
+                raise StoreError(f"{location} was removed while this scan was making it.")
+            store = cls(location, manifest)
+            store._complete_metadata(layout)
+        return store
+
+    def _complete_metadata(self, layout: Layout) -> None:
+        """Write whatever is missing or damaged, other than tiles."""
+        from jaxbif.storage.streamed.chunks import encode
+
+        location, manifest = self.location, self._manifest
+        was_ready = location.exists(READY)
+        untiled, damages = checks.read_untiled(location, manifest)
+        if found := _differences_of_contents(manifest, untiled, layout):
+            raise _refusal(location, found)
+        keys, lost = {}, {each.key for each in damages}
+        for name in manifest.untiled:
+            key, entry = manifest.chunk_key(name), layout.get(name)
+            if name in untiled or entry is None or entry.values is None:
+                continue
+            if key in lost or not entry.is_blank:
+                keys[key] = encode(manifest, name, entry.values)
+        for damage in (unsound := checks.damaged_metadata(location, manifest)):
+            keys[damage.key] = (
+                manifest.content
+                if damage.key in (ROOT, ROOT_COPY)
+                else json.dumps(manifest.metadata(damage.key.rpartition("/")[0]), indent=2).encode()
+            )
+        if keys:
+            self._permit.put(dict(sorted(keys.items(), key=lambda pair: pair[0] == READY)))
+        if was_ready and (unsound or damages):
+            named = checks.summary([*unsound, *damages], manifest)
+            _warn(f"{location} was damaged: {named}. That has been repaired.", 6)
 
     def left_to_do(self, indices: np.ndarray) -> np.ndarray:
-        """Those of these tiles that must be computed."""
-        return indices[~self.finished()[indices]]  # type: ignore[no-any-return]
+        """Those of these tiles that must be computed. It reads the finished ones to check them."""
+        location, manifest = self.location, self._manifest
+        done = self.finished()
+        with _writing(location):
+            damages = checks.damaged_tiles(location, manifest, indices[done[indices]])
+            for tile in {each.tile for each in damages if each.tile is not None}:
+                self._permit.remove(checks.mark_key(tile))
+                done[tile] = False
+            earlier = {each.jaxbif for each in releases_of(location, manifest)}
+        if damages:
+            named = checks.summary(damages, manifest)
+            _warn(f"{location} was damaged: {named}. Those tiles are computed again.", 5)
+        left: np.ndarray = indices[~done[indices]]
+        ours = Release.named_in(provenance.versions()).jaxbif
+        if len(left) and (others := earlier - {ours}):
+            _warn(
+                f"{location} has tiles from another release, jaxbif {', '.join(sorted(others))}, "
+                f"and is being resumed with version {ours}. They may label some cells differently. "
+                "For an atlas from one release, use overwrite=True (`--overwrite`).",
+                5,
+            )
+        return left
+
+    def finished(self) -> np.ndarray:
+        """Whether each tile is marked as finished."""
+        with _writing(self.location):
+            marked = checks.marked_tiles(self.location, self._manifest)
+            self._permit.confirm()
+        return marked
 
     def has(self, index: int) -> bool:
-        return self.location.get(f"{_DONE}/c/{index}") is not None
+        return self.location.exists(checks.mark_key(index))
 
     def write(self, index: int, results: Arrays) -> None:
-        try:
-            for name, array in ((k, each) for k, each in self._arrays.items() if k in results):
-                array[self.tiling[index]] = results[name]
-                place = self.tiling.place(index) + (0,) * (array.ndim - len(self.tiling.tile))
-                self.location.flush(f"{array.path}/{array.metadata.encode_chunk_key(place)}")
-            self.location.put(f"{_DONE}/c/{index}", b"\x01")
-        except OSError as error:
-            raise write_failure(self.location, error) from error
+        from jaxbif.storage.streamed.chunks import encode
+
+        manifest = self._manifest
+        chunks = {name: encode(manifest, name, results[name], index) for name in manifest.tiled}
+        # Labels go last: any reader that sees a label other than `pending` has the numbers too.
+        order = sorted(chunks, key=lambda k: "flag_meanings" in manifest.members[k]["attributes"])
+        keys = {} if self._release_recorded else {Release.named_in(provenance.versions()).key: b""}
+        keys |= {manifest.chunk_key(name, index): chunks[name] for name in order}
+        keys[checks.mark_key(index)] = checks.mark_of(manifest, index, chunks)
+        with _writing(self.location):
+            self._permit.put(keys)
+        self._release_recorded = True
 
     def write_whole(self, name: str, values: np.ndarray) -> None:
-        if values.size:
-            self._arrays[name][...] = values
+        from jaxbif.storage.streamed.chunks import encode
+
+        if name in self._manifest.untiled:
+            key, chunk = self._manifest.chunk_key(name), encode(self._manifest, name, values)
+            with _writing(self.location):
+                if self.location.get(key) != chunk:
+                    self._permit.put({key: chunk})
 
 
-def check_target(
-    location: Location, attrs: Mapping[str, Any], overwrite: bool
-) -> dict[str, Any] | None:
-    """The root of the atlas there, or None if nothing is. Refuses what this job must not touch."""
-    try:
+def _on_worker(location: Location, root: bytes) -> StoredAtlas:
+    if not location.exists(DONE):
+        raise StoreError(
+            f"There is no atlas at {location} on this machine. Every worker must see the "
+            "store: put it on a shared file system or in an object store."
+        )
+    return StoredAtlas(location, Manifest(root))
+
+
+def check_target(location: Location, attrs: Mapping[str, Any], overwrite: bool) -> Manifest | None:
+    """The manifest of the atlas there, if there is one. Refuses what this job must not touch."""
+    with _writing(location):
         # Listed first: another shard may be making the store now, and it writes the root first.
         occupied = location.is_file() or bool(location.children())
-        root = read_root(location)
-    except OSError as error:
-        raise write_failure(location, error) from error
-    if root is None and not occupied:
-        return None
-    if root is None or "jaxbif_format" not in root.get("attributes", {}):
+        if not occupied:
+            location.check_bucket()
+        try:
+            manifest = read_manifest(location)
+        except DamagedAtlasError:
+            if overwrite and location.exists(READY):
+                return None
+            raise
+    if manifest is None and occupied:
         raise InvalidValueError(
             f"{location} exists and is not a jaxbif atlas, so it is never written to or replaced. "
             "Choose another path."
         )
-    provenance.check_format(root["attributes"], str(location))
-    if not overwrite:
-        if stored_tiling(root) is None:
+    if manifest is not None and not overwrite:
+        if not manifest.is_streamed:
             raise _refusal(location, ["it was saved whole, not streamed"])
-        if found := provenance.differences(root["attributes"], attrs):
+        if found := provenance.differences(manifest.attrs, attrs):
             raise _refusal(location, found)
-    return root
+    return manifest
+
+
+def _differences_of_contents(manifest: Manifest, untiled: Arrays, layout: Layout) -> list[str]:
+    """What the attributes cannot tell: equilibria and attractors are found by a search."""
+    if absent := [name for name in manifest.tiled if name not in layout]:
+        return [f"the variables ({', '.join(absent)} there, but not now)"]
+    for name in layout.keys() & manifest.members.keys():
+        values = layout[name].values
+        if list(layout[name].shape) != manifest.members[name]["shape"] or (
+            values is not None and name in untiled and _renumbered(untiled[name], values)
+        ):
+            return ["the fixed points or attractors that were found"]
+    return []
+
+
+def _renumbered(stored: np.ndarray, found: np.ndarray) -> bool:
+    """Whether the rows of a table now stand for other things, so that labels would be mixed."""
+    if found.dtype.kind != "f":
+        return bool(stored.tolist() != found.tolist())
+    # A chaotic attractor's numbers differ between machines, so only a change of place counts.
+    stored, found = stored.reshape(len(stored), -1), found.reshape(len(found), -1)
+    moved = ~np.isclose(stored, found, _SAME_ATTRACTOR, equal_nan=True).all(axis=1)
+    return any(np.isclose(stored[moved], row, _SAME_ATTRACTOR).all(1).any() for row in found[moved])
 
 
 def _refusal(location: Location, found: list[str]) -> InvalidValueError:
@@ -178,65 +219,20 @@ def _refusal(location: Location, found: list[str]) -> InvalidValueError:
     )
 
 
-def _shapes(root: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: each.get("shape") for name, each in _members(root).items()}
+@contextlib.contextmanager
+def _writing(location: Location) -> Iterator[None]:
+    try:
+        yield
+    except StoreError:
+        raise
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        cause = "the disk is full (no space left)" if full else str(error).rstrip(".")
+        raise StoreError(
+            f"Cannot write to {location}: {cause}. The finished tiles are kept; "
+            f"{'free some space' if full else 'mend that'} and run the same scan again to resume."
+        ) from error
 
 
-def _clear(location: Location, root: Mapping[str, Any]) -> None:
-    """Remove an atlas and nothing else, in an order that leaves a valid store at every moment."""
-    location.remove(_READY)
-    location.remove("progress")
-    members = {name.partition("/")[0] for name in _members(root)}
-    for name in location.children():
-        if name in members or location.get(f"{name}/{_ROOT}") is not None:
-            location.remove(name)
-    location.remove(_ROOT)
-
-
-def _skeleton(layout: Layout, attrs: Mapping[str, Any], tiling: Tiling) -> dict[str, bytes]:
-    """Every key of the store before its first tile. All shards of a job make the same ones."""
-    import zarr
-    from zarr.codecs import BloscCodec
-    from zarr.storage import MemoryStore
-
-    keys: dict[str, Any] = {}
-    store = MemoryStore(keys)
-    group = zarr.create_group(store, attributes={**attrs, "tile_shape": json.dumps(tiling.tile)})
-    for name, entry in layout.items():
-        tiled = entry.values is None
-        chunks = tiling.tile + entry.shape[len(tiling.tile) :] if tiled else entry.shape
-        array = group.create_array(
-            name,
-            shape=entry.shape,
-            chunks=tuple(max(1, each) for each in chunks),
-            dtype=str if entry.dtype == object else entry.dtype,
-            fill_value=entry.blank,
-            compressors=BloscCodec(cname="lz4", clevel=5, shuffle="shuffle") if tiled else "auto",
-            dimension_names=entry.dims,
-            attributes={key: np.asarray(value).tolist() for key, value in entry.attrs.items()},
-        )
-        if entry.values is not None and entry.values.size:
-            array[...] = entry.values
-    group.create_group("progress").create_array(
-        "done",
-        shape=(len(tiling),),
-        chunks=(1,),
-        dtype="int8",
-        compressors=None,
-        dimension_names=["tile"],
-    )
-    return _consolidated({key: value.to_bytes() for key, value in keys.items()})
-
-
-def _consolidated(keys: dict[str, bytes]) -> dict[str, bytes]:
-    """With all metadata repeated in the root, as xarray expects. Zarr's own function for this
-    warns that it is an extension, and a warning cannot be silenced safely among threads."""
-    inline = {"kind": "inline", "must_understand": False}
-    members = {
-        key.removesuffix(f"/{_ROOT}"): json.loads(content)
-        for key, content in sorted(keys.items())
-        if key.endswith(f"/{_ROOT}")
-    }
-    members["progress"]["consolidated_metadata"] = {**inline, "metadata": {}}
-    root = json.loads(keys[_ROOT]) | {"consolidated_metadata": {**inline, "metadata": members}}
-    return keys | {_ROOT: json.dumps(root, indent=2).encode()}
+def _warn(text: str, stacklevel: int) -> None:
+    warnings.warn(text, JaxbifWarning, stacklevel=stacklevel)

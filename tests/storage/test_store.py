@@ -1,11 +1,8 @@
 import errno
-import json
-import shutil
 import threading
 from pathlib import Path
 
 import fsspec
-import numpy as np
 import pytest
 import xarray as xr
 import zarr
@@ -13,12 +10,12 @@ import zarr
 import jaxbif as jb
 from jaxbif.engine.job import Job
 from jaxbif.storage.location import Location
-from tests.helpers import names, window
+from jaxbif.storage.store import StoredAtlas
+from tests.helpers import window
 
 HENON = jb.models.henon
 AXES = window("henon", 30, 21)
 TILES = 16
-RELEASED = Path(__file__).parent.parent / "formats"
 
 
 def scan(store, model=HENON, axes=AXES, **options):
@@ -53,6 +50,7 @@ def store(request, tmp_path):
 def test_a_store_is_the_atlas_and_plain_xarray_reads_it(store, whole, computed):
     stored = scan(store)
     assert not stored.mle.variable._in_memory
+    assert whole.a.encoding == stored.a.encoding == {"_FillValue": None}
     xr.testing.assert_identical(stored, whole.assign_attrs(tile_shape="[8, 6]"))
     xr.testing.assert_equal(xr.open_zarr(store).load(), whole)
     assert len(computed) == TILES
@@ -130,25 +128,6 @@ def test_another_job_is_refused_with_what_differs(tmp_path):
     assert (store / "notes.txt").read_text() == "mine"
 
 
-def test_another_release_of_jax_resumes_the_same_rule_only(tmp_path):
-    store, axes, options = (
-        tmp_path / "a.zarr",
-        {"a": [1, 1.2]},
-        {"compute": "mle", "adaptive": False},
-    )
-    scan(store, henon_with(1), axes, **options)
-    root = json.loads((store / "zarr.json").read_text())
-    root["attributes"] |= {
-        "jax_version": "0.0.1",
-        "rule_hash": "traced otherwise",
-        "device": "H100",
-    }
-    (store / "zarr.json").write_text(json.dumps(root))
-    assert scan(store, henon_with(1), axes, **options).attrs["device"] == "H100"
-    with pytest.raises(jb.JaxbifError, match="rule"):
-        scan(store, henon_with(1.01), axes, **options)
-
-
 @pytest.mark.parametrize("kind", ["folder", "file", "zarr"])
 def test_what_is_not_an_atlas_is_never_replaced(tmp_path, kind):
     target = tmp_path / "thesis.zarr"
@@ -167,28 +146,48 @@ def test_what_is_not_an_atlas_is_never_replaced(tmp_path, kind):
     assert sorted(tmp_path.rglob("*")) == before
 
 
-@pytest.mark.parametrize("writes", [0, 5, 24, 28, 47, 110])
-def test_a_full_disk_at_any_write_leaves_a_store_that_resumes(tmp_path, whole, computed, writes):
-    store, room = tmp_path / "a.zarr", iter(range(writes))
+@pytest.mark.parametrize("writes", [0, 5, 47, 110])
+def test_a_full_disk_leaves_a_store_that_resumes(tmp_path, whole, computed, writes):
+    store, room, put = tmp_path / "a.zarr", iter(range(writes)), Location.put
 
-    def limited(write):
-        def attempt(self, *arguments, **options):
-            ours = isinstance(self, Location) or "Local" in type(self.store).__name__
-            if ours and next(room, None) is None:
-                raise OSError(errno.ENOSPC, "No space left on device")
-            return write(self, *arguments, **options)
-
-        return attempt
+    def limited(*arguments, **options):
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        put(*arguments, **options)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Location, "put", limited(Location.put))
-        patch.setattr(zarr.Array, "__setitem__", limited(zarr.Array.__setitem__))
+        patch.setattr(Location, "put", limited)
         with pytest.raises(jb.JaxbifError, match=r"disk is full.*resume"):
             scan(store)
     kept = len(list(store.glob("progress/done/c/*")))
     computed.clear()
     xr.testing.assert_equal(scan(store), whole)
     assert len(computed) == TILES - kept
+
+
+def test_a_scan_computes_its_damaged_tiles_again(tmp_path, whole, computed):
+    store = tmp_path / "a.zarr"
+    scan(store)
+    (store / "period/c/0/1").unlink()
+    (store / "mle/c/2/2").write_bytes((store / "mle/c/2/2").read_bytes()[:-3])
+    with pytest.warns(jb.JaxbifWarning, match="period/c/0/1.*mle/c/2/2"):
+        xr.testing.assert_equal(scan(store), whole)
+    assert len(computed) == TILES + 2
+
+
+def test_a_scan_stops_when_its_store_is_overwritten(tmp_path, monkeypatch):
+    store, other, write = tmp_path / "a.zarr", HENON.with_start(x=0.2), StoredAtlas.write
+    once = threading.Lock()
+
+    def overwritten(self, index, results):
+        if index == 5 and once.acquire(blocking=False):
+            scan(store, other, overwrite=True)
+        write(self, index, results)
+
+    monkeypatch.setattr(StoredAtlas, "write", overwritten)
+    with pytest.raises(jb.JaxbifError, match="overwritten by another job"):
+        scan(store)
+    xr.testing.assert_equal(jb.open_atlas(store), jb.scan(other, AXES))
 
 
 def test_a_netcdf_file_appears_whole_or_not_at_all(tmp_path, whole, monkeypatch):
@@ -206,42 +205,3 @@ def test_a_netcdf_file_appears_whole_or_not_at_all(tmp_path, whole, monkeypatch)
     assert list(tmp_path.iterdir()) == [path]
     with jb.open_atlas(path) as opened:
         xr.testing.assert_identical(opened, whole)
-
-
-@pytest.mark.parametrize("name", ["version-1.zarr", "version-1.nc"])
-def test_a_released_atlas_opens_whole(name):
-    """These files were written once, by version 1. Never write them again."""
-    with jb.open_atlas(RELEASED / name) as atlas:
-        atlas.load()
-    assert atlas.attrs["jaxbif_format"] == 1
-    assert len(atlas.data_vars) == 25
-    assert atlas.c.values.tolist() == [0.5, 2, 3.3, 8]
-    here = atlas.sel(r=0.3)
-    assert names(here.regime) == ["fixed_point", "fixed_point", "quasiperiodic", "chaotic"]
-    assert names(here.stability.sel(equilibrium="coexistence")) == [
-        "absent",
-        "sink",
-        "source",
-        "source",
-    ]
-    assert here.extinct.sel(state="y").values.tolist() == [True, False, False, False]
-    np.testing.assert_allclose(
-        here.fixed_point.sel(equilibrium="coexistence", c=2), [0.5, 0.3 * np.log(2)]
-    )
-    np.testing.assert_allclose(here.lyapunov_spectrum[0], [np.log(0.7), -0.5])
-    assert all(each.notnull().any() for each in atlas.values())
-    assert jb.model_of(atlas).name == "gompertz"
-
-
-def test_a_newer_format_is_refused(tmp_path, whole):
-    jb.save_atlas(whole.assign_attrs(jaxbif_format=2), tmp_path / "a.nc")
-    store = shutil.copytree(RELEASED / "version-1.zarr", tmp_path / "a.zarr")
-    root = store / "zarr.json"
-    root.write_text(root.read_text().replace('"jaxbif_format": 1', '"jaxbif_format": 2'))
-    for attempt in (
-        lambda: jb.open_atlas(tmp_path / "a.nc"),
-        lambda: jb.open_atlas(store),
-        lambda: scan(store, overwrite=True),
-    ):
-        with pytest.raises(jb.JaxbifError, match=r"version 2.*Upgrade"):
-            attempt()

@@ -1,0 +1,95 @@
+"""Zarr's part: the metadata of a new store's arrays, and values to and from a chunk's bytes."""
+
+import collections
+import copy
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.buffer import cpu
+from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
+from zarr.storage import MemoryStore, StorePath
+
+from jaxbif.errors import InvalidValueError
+from jaxbif.storage.layout import Entry, Layout
+from jaxbif.storage.streamed.manifest import DONE, ROOT, Manifest, folded
+from jaxbif.storage.tiling import Tiling
+
+# Where a disk folds case, the axes k and K share a folder. Their chunks are then c/0 and c.0.
+_KEY_ENCODINGS = (
+    {"name": "default", "separator": "/"},
+    {"name": "default", "separator": "."},
+    {"name": "v2", "separator": "."},
+)
+
+
+def new_manifest(layout: Layout, attrs: Mapping[str, Any], tiling: Tiling) -> Manifest:
+    """All shards of a job make the same one."""
+    arrays = {}
+    namesakes: dict[str, list[str]] = collections.defaultdict(list)
+    # The variables come first, so that tiles always have the usual keys.
+    for name, entry in sorted(layout.items(), key=lambda pair: pair[1].values is not None):
+        alike = namesakes[folded(name)]
+        alike.append(name)
+        if len(alike) > len(_KEY_ENCODINGS):
+            raise InvalidValueError(
+                f"The names {', '.join(alike)} differ only in case, so some disks cannot tell "
+                "them apart. Rename one."
+            )
+        arrays[name] = _variable(entry, tiling, _KEY_ENCODINGS[len(alike) - 1])
+    checksums = sum(each.values is None and all(each.shape) for each in layout.values())
+    arrays[DONE] = _metadata(
+        shape=(len(tiling) * checksums,),
+        chunks=(checksums,),
+        dtype="<u4",
+        compressors=None,
+        dimension_names=["checksum"],
+    )
+    return Manifest.sealed({**attrs, "tile_shape": json.dumps(tiling.tile)}, arrays)
+
+
+def _variable(entry: Entry, tiling: Tiling, key_encoding: Mapping[str, str]) -> dict[str, Any]:
+    tiled = entry.values is None
+    chunks = tiling.tile + entry.shape[len(tiling.tile) :] if tiled else entry.shape
+    compressor = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle") if tiled else ZstdCodec()
+    return _metadata(
+        shape=entry.shape,
+        chunks=tuple(max(1, each) for each in chunks),
+        dtype=str if entry.dtype == object else entry.dtype,
+        fill_value=entry.blank,
+        compressors=[compressor, Crc32cCodec()],
+        chunk_key_encoding=key_encoding,
+        dimension_names=entry.dims,
+        attributes={key: np.asarray(value).tolist() for key, value in entry.attrs.items()},
+    )
+
+
+def _metadata(**options: Any) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    zarr.create_array(MemoryStore(keys), zarr_format=3, **options)
+    return json.loads(keys[ROOT].to_bytes())  # type: ignore[no-any-return]
+
+
+def _array(manifest: Manifest, name: str, keys: dict[str, Any]) -> Any:
+    place = StorePath(MemoryStore(keys), name)
+    return zarr.Array.from_dict(place, copy.deepcopy(manifest.members[name]))
+
+
+def encode(manifest: Manifest, name: str, values: np.ndarray, tile: int | None = None) -> bytes:
+    """The chunk of one tile, or of a whole untiled array."""
+    keys: dict[str, Any] = {}
+    array = _array(manifest, name, keys).with_config({"write_empty_chunks": True})
+    array[... if tile is None else manifest.tiling[tile]] = values
+    return keys[manifest.chunk_key(name, tile)].to_bytes()  # type: ignore[no-any-return]
+
+
+def decode(manifest: Manifest, name: str, content: bytes) -> np.ndarray | None:
+    """An untiled array's values, or None if `content` is not a sound chunk of it."""
+    keys = {manifest.chunk_key(name): cpu.Buffer.from_bytes(content)}
+    try:
+        return _array(manifest, name, keys)[...]  # type: ignore[no-any-return]
+    except Exception:
+        # Each codec has its own errors.
+        return None

@@ -1,0 +1,136 @@
+"""Atlases that are written in one piece: netCDF files, and Zarr copies made by xarray."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from jaxbif.errors import InvalidValueError
+from jaxbif.storage.errors import DamagedAtlasError, StoreError
+from jaxbif.storage.location import Location
+from jaxbif.storage.provenance import check_format
+
+_COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# The most that `unreadable_variables` holds in memory, unless one row is larger.
+_BYTES_AT_A_TIME = 2**26
+
+
+def write_netcdf(atlas: xr.Dataset, location: Location) -> None:
+    atlas = atlas.drop_encoding()
+    type_flags(atlas)
+    encoding: dict[Any, dict[str, Any]] = {}
+    for name, variable in atlas.variables.items():
+        # HDF5 filters neither scalars nor strings.
+        filtered = variable.ndim and variable.dtype.kind not in "OUT"
+        encoding[name] = {**_COMPRESSED, "fletcher32": True} if filtered else {}
+        if name in atlas.coords:
+            # CF allows a coordinate no missing values.
+            encoding[name]["_FillValue"] = None
+    # Encoded in memory: HDF5 cannot close a file cleanly once a write to it has failed.
+    content = bytes(atlas.to_netcdf(engine="h5netcdf", encoding=encoding))
+    try:
+        location.check_bucket()
+        # A link keeps pointing at the file.
+        target = Location(os.path.realpath(location.path)) if location.is_local else location
+        target.put("", content)
+    except StoreError:
+        raise
+    except OSError as error:
+        raise StoreError(f"Cannot write {location}: {error.strerror or error}.") from error
+
+
+def type_flags(atlas: xr.Dataset) -> None:
+    """CF wants `flag_values` in the type of their variable, and Zarr's JSON forgets the type."""
+    for variable in atlas.variables.values():
+        if "flag_values" in variable.attrs:
+            variable.attrs["flag_values"] = np.asarray(
+                variable.attrs["flag_values"], variable.dtype
+            )
+
+
+def open_netcdf(location: Location) -> xr.Dataset:
+    source = location.path if location.is_local else location.files.open(location.path)
+    try:
+        atlas = xr.open_dataset(source, engine="h5netcdf", cache=False)
+    except (Warning, MemoryError):
+        raise
+    except Exception as error:
+        # HDF5 answers damaged metadata with errors of many kinds.
+        if _begins_as_hdf5(location):
+            raise InvalidValueError(
+                f"{location} is damaged or cut short: it cannot be read as netCDF-4 ({error})."
+            ) from error
+        raise InvalidValueError(
+            f"{location} is not a jaxbif atlas: it cannot be read as netCDF-4 ({error})."
+        ) from error
+    return _guarded(atlas, location)
+
+
+def _begins_as_hdf5(location: Location) -> bool:
+    with location.files.open(location.path) as file:
+        return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+
+
+def open_zarr_copy(location: Location, consolidated: bool) -> xr.Dataset:
+    from zarr.storage import FsspecStore, LocalStore
+
+    store = (
+        LocalStore(Path(location.path), read_only=True)
+        if location.is_local
+        else FsspecStore.from_url(location.url, location.options, read_only=True)
+    )
+    return _guarded(xr.open_zarr(store, chunks=None, consolidated=consolidated), location)
+
+
+def _guarded(atlas: xr.Dataset, location: Location) -> xr.Dataset:
+    """The same lazy dataset, in which a failed read names the file and the variable."""
+    try:
+        check_format(atlas.attrs, str(location))
+    except InvalidValueError:
+        atlas.close()
+        raise
+    for name, each in list(atlas.data_vars.items()):
+        lazy = indexing.LazilyIndexedArray(_GuardedArray(each.variable, str(name), str(location)))
+        # As xarray's own back ends do, so that values are kept once read, and can be assigned to.
+        data = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))  # type: ignore[arg-type]
+        atlas[name] = xr.Variable(each.dims, data, each.attrs)
+    return atlas
+
+
+class _GuardedArray(BackendArray):
+    def __init__(self, variable: xr.Variable, name: str, where: str) -> None:
+        self._variable, self._name, self._where = variable, name, where
+        self.shape, self.dtype = variable.shape, variable.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER, self._read
+        )
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        try:
+            return self._variable[key].values
+        except (OSError, RuntimeError, ValueError) as error:
+            raise DamagedAtlasError(
+                f"{self._where} is damaged: its variable {self._name} cannot be read ({error}). "
+                "Restore it, or compute it again."
+            ) from error
+
+
+def unreadable_variables(atlas: xr.Dataset) -> list[str]:
+    """Reads every value."""
+    names = []
+    for name, each in atlas.data_vars.items():
+        variable = each.variable if each.ndim else each.variable.set_dims("row")
+        rows = max(1, _BYTES_AT_A_TIME * len(variable) // max(1, variable.nbytes))
+        try:
+            for start in range(0, len(variable), rows):
+                variable[start : start + rows].load()
+        except DamagedAtlasError:
+            names.append(str(name))
+    return names
