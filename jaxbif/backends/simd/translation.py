@@ -10,9 +10,10 @@ from jax.extend.core import Literal
 
 from jaxbif.backends.simd import jaxprs
 from jaxbif.backends.simd.ir import tensors
+from jaxbif.backends.simd.ir.carry import Carry
 from jaxbif.backends.simd.ir.code import Buffer, Code, Values, checked
 from jaxbif.backends.simd.ir.tensors import Array, Tensor
-from jaxbif.backends.simd.ir.values import BOOL, INDEX, Unsupported, Value, select
+from jaxbif.backends.simd.ir.values import BOOL, INDEX, Unsupported, Value
 from jaxbif.backends.simd.primitives import (
     expansions,
     indexing,
@@ -45,9 +46,9 @@ class Translation:
         def bind(variables: Sequence[Any], arrays: Sequence[Array]) -> None:
             nonlocal uses
             for variable, array in zip(variables, arrays, strict=True):
-                if isinstance(array, Tensor) and array.chain:
+                if isinstance(array, Tensor) and array.work:
                     uses = uses or jaxprs.uses(jaxpr)
-                    array = tensors.stored(array) if uses[variable] > 1 else array
+                    array = tensors.for_many_readers(array) if uses[variable] > 1 else array
                 known[variable] = array
 
         def read(atom: Any) -> Array:
@@ -84,7 +85,8 @@ class Translation:
         if not all(tensors.is_small(each.shape) for each in (*operands, equation.outvars[0].aval)):
             operands = list(map(tensors.addressable, operands))
         if function:
-            return [tensors.mapped(function, shape, dtype, operands)]
+            work = 1 if name in scalars.ONE_INSTRUCTION and dtype.kind != "c" else tensors.COSTLY
+            return [tensors.mapped(function, shape, dtype, operands, work)]
         results = _ARRAY_RULES[name](shape, *operands, **params)
         return results if isinstance(results, list) else [results]
 
@@ -106,7 +108,7 @@ class Translation:
         body: Callable[[list[Array]], list[Array]],
         is_brief: bool,
     ) -> list[Array]:
-        carry, going = _Carry(start, varies), []
+        carry, going = Carry(start, varies), []
 
         def any_going(values: Values) -> Value:
             going.append(test(carry.arrays(values)))
@@ -172,7 +174,7 @@ class Translation:
         if which.constant is not None:
             return self.run(branches[which.constant], operands[1:])
         zeros = [_zeros(code, each.aval) for each in equation.outvars]
-        results = _Carry(
+        results = Carry(
             zeros, self._variation.of_cond(equation.params, tuple(x.varies for x in operands))
         )
         values = results.start
@@ -186,49 +188,6 @@ class Translation:
 
             values = code.when(self._among_active(taken), take, values)
         return results.arrays(values)
-
-
-class _Carry:
-    """Arrays that a loop or a branch replaces: small ones as values, and large ones in memory."""
-
-    def __init__(self, arrays: Sequence[Array], varies: Sequence[bool]) -> None:
-        self._first = arrays
-        self._buffers = {}
-        self.start: Values = []
-        for position, (array, flag) in enumerate(zip(arrays, varies, strict=True)):
-            if tensors.is_small(array.shape):
-                self.start += [each.broadcast(flag) for each in tensors.values_of(array)]
-            else:
-                buffer = array.code.allocate(array.dtype, math.prod(array.shape), flag)
-                tensors.write(array, buffer)
-                self._buffers[position] = buffer
-
-    def arrays(self, values: Values) -> list[Array]:
-        rest = iter(values)
-        return [
-            tensors.in_buffer(x.code, x.shape, self._buffers[position])
-            if position in self._buffers
-            else tensors.listed(
-                x.code, x.shape, x.dtype, [next(rest) for _ in range(math.prod(x.shape))]
-            )
-            for position, x in enumerate(self._first)
-        ]
-
-    def updated(self, old: list[Array], new: list[Array], lanes: Value | None) -> Values:
-        """Take `new` in `lanes`, or in all."""
-        values: Values = []
-        copies = []
-        for position, (before, after) in enumerate(zip(old, new, strict=True)):
-            if after is not before and lanes is not None:
-                after = tensors.mapped(select, after.shape, after.dtype, [lanes, after, before])
-            if position not in self._buffers:
-                values += tensors.values_of(after)
-            elif after is not before:
-                # All are computed before any is overwritten, since each may read the others.
-                copies.append((tensors.stored(after), self._buffers[position]))
-        for array, buffer in copies:
-            tensors.write(array, buffer)
-        return values
 
 
 def _row(array: Array, row: Value) -> Array:

@@ -41,7 +41,7 @@ OPERATIONS = {
     ],
     "i": [
         ("iii", lambda i, j, k: i * j + k),
-        ("ii", lambda i, j: lax.div(i, j) - lax.rem(j, i)),
+        ("ii", lambda i, j: lax.div(i, j | 1) - lax.rem(j, i | 2)),
         ("ii", lambda i, j: (i << (j & 63)) ^ (j >> (i & 7)) | (~i & 5)),
         ("ii", lambda i, j: (i.astype("uint32") * 69069 >> 7).astype("int8").astype("int32") + j),
         ("f", lambda a: (a * 3).astype("int32")),

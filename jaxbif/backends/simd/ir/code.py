@@ -43,13 +43,20 @@ class _Instruction(_Node):
 
 @dataclasses.dataclass(eq=False, slots=True)
 class _Region(_Node):
-    """A loop, which has a `test`, or a branch. Each of `merged` is a phi node and its two inputs:
-    from before the region, and from the end of its body."""
+    """A loop with a `test` before its body, one that `is_counted` at the end of it, or a branch.
 
+    Each of `merged` is a phi node and its inputs: from before the region, and from its body.
+    """
+
+    is_counted: bool = False
     test: list[_Node] | None = None
     condition: Any = None
     body: list[_Node] = dataclasses.field(default_factory=list)
     merged: list[tuple[Value, Value, Value]] = dataclasses.field(default_factory=list)
+
+    @property
+    def is_loop(self) -> bool:
+        return self.is_counted or self.test is not None
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -79,11 +86,14 @@ class Code:
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         self.memory_size = 0
+        # Stores that are yet to be emitted. Anything else that touches memory emits them first.
+        self.postponed: Callable[[], None] | None = None
         self._allocated = 0
         self._numbers = itertools.count()
         root = _Region([])
         self._scopes = [_Scope(root, root.body, 0)]
         self._sums: dict[Value, tuple[Value, Value, bool]] = {}
+        self._rounded: set[Value] = set()
         self._known: dict[Hashable, Any] = {}
         self._constants: dict[tuple, Value] = {}
         self._tables: dict[Hashable, Buffer] = {}
@@ -135,10 +145,17 @@ class Code:
             self._sums[result] = (a.broadcast(b.varies), b.broadcast(a.varies), subtract)
         return result
 
+    def keep_rounded(self, value: Value) -> Value:
+        """For a value that is computed in several places, and must be the same in each."""
+        self._rounded.update(value.parts)
+        return value
+
     def _fuse(self, result: Value, a: Value, b: Value, subtract: bool) -> None:
         for product, addend in ((a, b), (b, a)):
             node = product.source
-            if not product.factors or node.uses > 1 or node.depth != result.source.depth:
+            if not product.factors or product in self._rounded:
+                continue
+            if node.uses > 1 or node.depth != result.source.depth:
                 continue
             operands, lines = list(map(str, (*product.factors, addend))), []
             if subtract:
@@ -191,6 +208,11 @@ class Code:
             self._tables[key] = Buffer([], dtype=checked(numbers.dtype), base=name)
         return self._tables[key]
 
+    def catch_up(self) -> None:
+        postponed, self.postponed = self.postponed, None
+        if postponed is not None:
+            postponed()
+
     def _address(self, buffer: Buffer, index: Value) -> Value:
         """Made where it is used, so that it becomes part of the load or store."""
         width = real_type(buffer.dtype).itemsize
@@ -207,6 +229,7 @@ class Code:
 
     def load(self, buffer: Buffer, index: Value) -> Value:
         """`index` must be in range in every lane."""
+        self.catch_up()
         if buffer.dtype.kind == "c":
             return Complex(self._load(buffer, index * 2), self._load(buffer, index * 2 + 1))
         return self._load(buffer, index)
@@ -228,6 +251,7 @@ class Code:
         return value.differs(0) if buffer.dtype == BOOL else value
 
     def store(self, buffer: Buffer, index: Value, value: Value) -> None:
+        self.catch_up()
         assert not index.varies
         assert value.dtype == buffer.dtype
         for position, part in enumerate(value.broadcast(buffer.varies).parts):
@@ -241,11 +265,13 @@ class Code:
 
     @contextlib.contextmanager
     def _inside(self, region: _Region) -> Iterator[None]:
+        self.catch_up()
         outer, allocated = self._scopes[-1], self._allocated
         region.needs.append(outer.region)
-        branch_depth = len(self._scopes) if region.test is None else outer.branch_depth
+        branch_depth = outer.branch_depth if region.is_loop else len(self._scopes)
         self._scopes.append(_Scope(region, region.body, branch_depth))
         yield
+        self.catch_up()
         for key in self._scopes.pop().keys:
             del self._known[key]
         outer.items.append(region)
@@ -276,17 +302,28 @@ class Code:
             self._scopes[-1].items = region.test  # type: ignore[assignment]
             region.condition = test(current)
             region.needs.append(region.condition.source)
+            self.catch_up()
             self._scopes[-1].items = region.body
             self._merge(region, current, start, body(current))
         return current
 
     def repeat(self, count: int, start: Values, body: Callable[[Value, Values], Values]) -> Values:
         """`for index in range(count): values = body(index, values)`."""
-        return self.loop(
-            [self.index(0), *start],
-            lambda values: values[0] < count,
-            lambda values: [values[0] + 1, *body(values[0], values[1:])],
-        )[1:]
+        if not count:
+            return start
+        region, start = _Region([], is_counted=True), [self.index(0), *start]
+        index, *current = phis = self._phis(region, start)
+        with self._inside(region):
+            end = body(index, current)
+            end = [new.broadcast(old.varies) for new, old in zip(end, current, strict=True)]
+            following = self.emit(f"add nuw nsw {index}, 1", INDEX, False, index)
+            region.condition = following.differs(count)
+            region.needs.append(region.condition.source)
+            self._merge(region, phis, start, [following, *end])
+        results = [Value(self, x.name, x.dtype, x.varies) for x in flattened(end)]
+        for result, last in zip(results, flattened(end), strict=True):
+            result.source = _Node([last.source], depth=len(self._scopes) - 1)
+        return regrouped(results, end)
 
     def when(self, condition: Value, body: Callable[[], Values], otherwise: Values) -> Values:
         """`body()` if `condition` holds in any lane, and else `otherwise`, of the same types."""
@@ -299,6 +336,7 @@ class Code:
 
     def finished(self, results: Sequence[Buffer]) -> str:
         """The module that fills `results`. From now on, a buffer has `uses` if it is read."""
+        self.catch_up()
         waiting: list[Any] = list(results)
         while waiting:
             node = waiting.pop()
@@ -323,14 +361,18 @@ class Code:
                 continue
             assert isinstance(item, _Region)
             head, body, after = (f"b{next(self._numbers)}" for _ in range(3))
-            if item.test is not None:
+            if item.is_loop:
                 lines += [f"br label %{head}", f"{head}:"]
-                place = len(lines)
-                self._print(item.test, head, lines)
-            lines += [f"br {item.condition}, label %{body}, label %{after}", f"{body}:"]
-            end = self._print(item.body, body, lines)
-            lines += [f"br label %{after if item.test is None else head}", f"{after}:"]
-            place = len(lines) if item.test is None else place
+            place = len(lines)
+            if item.is_counted:
+                end = self._print(item.body, head, lines)
+                lines += [f"br {item.condition}, label %{head}, label %{after}", f"{after}:"]
+            else:
+                self._print(item.test or [], head, lines)
+                lines += [f"br {item.condition}, label %{body}, label %{after}", f"{body}:"]
+                end = self._print(item.body, body, lines)
+                lines += [f"br label %{head if item.is_loop else after}", f"{after}:"]
+            place = place if item.is_loop else len(lines)
             lines[place:place] = [
                 f"{phi.name} = phi {phi.type} [{first.name}, %{block}], [{last.name}, %{end}]"
                 for phi, first, last in item.merged

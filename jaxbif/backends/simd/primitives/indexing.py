@@ -1,5 +1,6 @@
 """The primitives that move elements about: each says where an element of its result comes from."""
 
+import dataclasses
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -9,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from jaxbif.backends.simd.ir import tensors
-from jaxbif.backends.simd.ir.code import Code, Values
+from jaxbif.backends.simd.ir.code import Buffer, Code, Values
 from jaxbif.backends.simd.ir.complex_values import convert
-from jaxbif.backends.simd.ir.tensors import Array, Index, Shape, Tensor, computed, flat_index
+from jaxbif.backends.simd.ir.tensors import Array, Index, Patch, Shape, Tensor, computed, flat_index
 from jaxbif.backends.simd.ir.values import (
     BOOL,
     INDEX,
@@ -28,6 +29,9 @@ def _moved(x: Array, shape: Shape, source: Callable[[Index], Any], *others: Arra
     def element(index: Index) -> Value:
         return x.element(tuple(source(index)))
 
+    is_stored = isinstance(x, Tensor) and x.buffer and not tensors.is_small(x.shape)
+    if isinstance(x, Tensor) and is_stored and not any(each.varies for each in others):
+        return tensors.view(shape, [x], lambda at: x.position(tuple(source(at))))
     return computed(x.code, shape, x.dtype, (x, *others), element, work=0)
 
 
@@ -48,7 +52,7 @@ def _transpose(shape: Shape, x: Array, *, permutation: Shape) -> Array:
 def _reshape(shape: Shape, x: Array, *, dimensions: Shape | None = None, **_: Any) -> Array:
     if dimensions is not None:
         x = _transpose(tuple(x.shape[i] for i in dimensions), x, permutation=dimensions)
-    if isinstance(x, Tensor) and x.buffer is not None:
+    if isinstance(x, Tensor) and x.buffer and not x.place:
         return tensors.in_buffer(x.code, shape, x.buffer)
 
     def source(index: Index) -> list[Value]:
@@ -81,6 +85,19 @@ def _replaced(index: Sequence[Any], axis: int, *entries: Any) -> tuple[Any, ...]
     return (*index[:axis], *entries, *index[axis + 1 :])
 
 
+def _joined_view(shape: Shape, parts: Sequence[Any], starts: list[int], axis: int) -> Array | None:
+    """Two pieces of one buffer, as in a roll, need no copy."""
+    if len(parts) != 2 or parts[0].buffer is None or parts[0].buffer is not parts[1].buffer:
+        return None
+    first, second = parts
+
+    def place(index: Index) -> Value:
+        later = _replaced(index, axis, index[axis] - starts[1])
+        return select(index[axis] < starts[1], first.position(index), second.position(later))
+
+    return tensors.view(shape, parts, place)
+
+
 def _concatenate(shape: Shape, *parts: Array, dimension: int) -> Array:
     code, dtype = parts[0].code, parts[0].dtype
     starts = np.cumsum([0, *(each.shape[dimension] for each in parts)]).tolist()
@@ -91,6 +108,8 @@ def _concatenate(shape: Shape, *parts: Array, dimension: int) -> Array:
             return parts[part].element(_replaced(index, dimension, index[dimension] - starts[part]))
 
         return computed(code, shape, dtype, parts, element)
+    if (view := _joined_view(shape, parts, starts, dimension)) is not None:
+        return view
     buffer = code.allocate(dtype, math.prod(shape), any(each.varies for each in parts))
     for part, start in zip(parts, starts, strict=False):
         offset = start * math.prod(shape[dimension + 1 :])
@@ -153,7 +172,25 @@ def _dynamic_update(shape: Shape, x: Array, update: Array, *starts: Array) -> Ar
         offsets = list(map(Value.minus, index, corner))
         return _window(update, offsets, x.code.constant(True, BOOL), x.element(index))
 
-    return computed(x.code, shape, x.dtype, (x, update, *starts), element)
+    result = computed(x.code, shape, x.dtype, (x, update, *starts), element)
+    if tensors.is_small(shape) or any(each.varies for each in starts):
+        return result
+    own = _detached(update)
+
+    def apply(buffer: Buffer, lanes: Value) -> None:
+        def put(index: Index, _: Values) -> Values:
+            flat = flat_index(x.code, tuple(map(Value.plus, index, corner)), shape)
+            x.code.store(buffer, flat, select(lanes, own.element(index), x.code.load(buffer, flat)))
+            return []
+
+        tensors.fold(x.code, own.shape, [], put)
+
+    return dataclasses.replace(result, patch=Patch(x, apply))  # type: ignore[type-var]
+
+
+def _detached(x: Array) -> Array:
+    """In a form that outlasts a change to the buffers that it came from."""
+    return tensors.stored(x) if isinstance(x, Tensor) and x.reads else x
 
 
 class _Windows:
@@ -204,8 +241,8 @@ def _scatter(combine: Callable[[Value, Value], Value] | None) -> Callable[..., A
     def scatter(shape: Shape, x: Array, starts: Array, updates: Array, **params: Any) -> Array:
         if combine is None and params["update_jaxpr"] is not None:
             raise Unsupported("scatter with a function")
-        code, updates = x.code, tensors.rereadable(updates)
-        windows = _Windows(x, starts, updates.shape, params["dimension_numbers"])
+        code, updates = x.code, tensors.rereadable(_detached(updates))
+        windows = _Windows(x, _detached(starts), updates.shape, params["dimension_numbers"])
         varies = x.varies or starts.varies or updates.varies
 
         def updated(index: Index, old: Value, target: Callable[[Index], Value]) -> Value:
@@ -226,17 +263,19 @@ def _scatter(combine: Callable[[Value, Value], Value] | None) -> Callable[..., A
                 )[0]
 
             return computed(code, shape, x.dtype, (x, windows.starts, updates), element)
-        buffer = code.allocate(x.dtype, math.prod(shape), varies)
-        tensors.write(x, buffer)
 
-        def put(index: Index, _: Values) -> Values:
-            flat = flat_index(code, windows.locate(index)[0], shape)
-            new = updated(index, code.load(buffer, flat), lambda _: code.constant(True, BOOL))
-            code.store(buffer, flat, new)
-            return []
+        def apply(buffer: Buffer, lanes: Value) -> None:
+            def put(index: Index, _: Values) -> Values:
+                flat = flat_index(code, windows.locate(index)[0], shape)
+                code.store(buffer, flat, updated(index, code.load(buffer, flat), lambda _: lanes))
+                return []
 
-        tensors.fold(code, updates.shape, [], put)
-        return tensors.in_buffer(code, shape, buffer)
+            tensors.fold(code, updates.shape, [], put)
+
+        copy = code.allocate(x.dtype, math.prod(shape), varies)
+        tensors.write(x, copy)
+        apply(copy, code.constant(True, BOOL))
+        return dataclasses.replace(tensors.in_buffer(code, shape, copy), patch=Patch(x, apply))  # type: ignore[type-var]
 
     return scatter
 

@@ -53,7 +53,8 @@ def _folded(
 
     if not shape or all(tensors.is_small(each.shape) for each in operands):
         return tensors.computed(code, shape, start[0].dtype, operands, element)
-    return tensors.stored(Tensor(code, shape, start[0].dtype, varies, element, chain=1))
+    reads = tensors.reads_of(operands)
+    return tensors.stored(Tensor(code, shape, start[0].dtype, varies, element, work=1, reads=reads))
 
 
 def _interleaved(rank: int, axes: Sequence[int], own: Index, others: Index) -> Index:

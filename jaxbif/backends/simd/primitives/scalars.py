@@ -177,6 +177,9 @@ _REAL: dict[str, Callable[..., Value]] = {
 _WITH_PARAMETERS = (
     *("convert_element_type", "bitcast_convert_type", "integer_pow", "round", "reduce_precision"),
 )
+ONE_INSTRUCTION = frozenset(
+    ("add", "add_any", "sub", "mul", "neg", "square", "select_n", "convert_element_type")
+) | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not"}
 _NAMES = frozenset((*_ANY, *_COMPLEX, *_REAL, *_WITH_PARAMETERS))
 
 
