@@ -61,7 +61,7 @@ class Translation:
         return list(map(read, jaxpr.outvars))
 
     def _constant(self, value: Any, atom: Any) -> Array:
-        if str(atom.aval.dtype) == random.KEY_NAME:
+        if random.is_key(atom.aval.dtype):
             return tensors.constant(self.code, random.as_numbers(value))
         return tensors.constant(self.code, np.asarray(value, checked(atom.aval.dtype)))
 
@@ -211,7 +211,7 @@ def _zeros(code: Code, like: Any) -> Array:
 
 
 def _type_of(aval: Any) -> np.dtype:
-    return random.KEY if str(aval.dtype) == random.KEY_NAME else checked(aval.dtype)
+    return random.KEY if random.is_key(aval.dtype) else checked(aval.dtype)
 
 
 def _platform_index(code: Code, _: Any, params: Mapping[str, Any]) -> Value:

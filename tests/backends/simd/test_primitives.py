@@ -142,6 +142,33 @@ def is_complex(x, m, k, s):
     )
 
 
+def overwrites(x, m, k, s):
+    """Loops whose new arrays read the old ones elsewhere, in part, or in another shape."""
+
+    def sweep(i, c):
+        y, a = c
+        y = y.at[i].set(y[i - 1] + s).at[0].add(y[i])
+        return y, lax.dynamic_update_slice(a, a[:1] + c[0], (i, np.int64(0))).at[:, 1].set(a[1])
+
+    def rolled(y):
+        for shift in range(70):
+            y = jnp.roll(y, shift % 5 - 2)[::-1]
+        return y
+
+    return [
+        lax.fori_loop(0, count, body, start)
+        for count in (3, k)
+        for body, start in (
+            (sweep, (x, m)),
+            (lambda i, c: (c[0].at[i].set(s), c[0] + c[1]), (x, m[0])),
+            (lambda _, c: (c[1] - c[0], c[0] * 0.5), (x, m[0])),
+            (lambda _, c: (jnp.roll(c[0], 1), c[1] + c[0][::-1] + c[0][0]), (x, m[0])),
+            (lambda _, c: (c[1].reshape(m.shape).T + 1, c[0].ravel() * 0.5), (m, m.ravel())),
+            (lambda _, c: (c[1].reshape(m.shape) + 1, c[0].ravel() * 0.5), (m, m.ravel())),
+        )
+    ], rolled(x)
+
+
 def calls(x, m, k, s):
     @jax.custom_vjp
     def double(y):
@@ -160,7 +187,7 @@ def calls(x, m, k, s):
     "function",
     [
         *(moves, indexes, reduces, loops, branches, differentiates),
-        *(sorts, solves, convolves, draws, is_complex, calls),
+        *(sorts, solves, convolves, draws, is_complex, overwrites, calls),
     ],
 )
 def test_arrays(function, size):

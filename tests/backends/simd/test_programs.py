@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxbif.backends import simd
 from tests.backends.simd import programs
-from tests.backends.simd.running import by_simd
+from tests.backends.simd.running import by_simd, traced
 
 pytestmark = pytest.mark.usefixtures("x64")
 CELLS = 37
@@ -57,6 +58,26 @@ def test_a_chaotic_orbit_does_not_depend_on_neighbours_lane_or_vectors(size, dty
         rows = random.permutation(99)[:count]
         results = by_simd(orbit, *(each[rows] for each in arrays), vectors=vectors)
         np.testing.assert_array_equal(results, [each[rows] for each in expected])
+
+
+def test_a_product_that_is_computed_twice_has_one_value():
+    def function(x):
+        product = x * x
+        return product - jnp.roll(jnp.roll(jnp.maximum(product, 0), 1), -1)
+
+    assert not by_simd(function, np.random.default_rng(0).normal(size=(5, 20)))[0].any()
+
+
+def test_the_code_for_a_lattice_does_not_grow_with_it():
+    def rule(x):
+        return jnp.tanh(x) + 0.1 * (jnp.roll(x, 1) + jnp.roll(x, -1))
+
+    def orbit(x):
+        return lax.fori_loop(0, 1000, lambda _, c: jax.jvp(rule, c[:1], c[1:]), (x, x))
+
+    small, large = (simd.translate(*traced(orbit, [np.zeros((1, n))])) for n in (64, 1024))
+    assert small.text.count("\n") == large.text.count("\n")
+    assert large.layout.memory_size <= 16 * small.layout.memory_size
 
 
 def test_a_product_is_fused_into_a_sum_only_if_nothing_else_reads_it():

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxbif.backends.simd.functions.arithmetic import economised, in_double, polynomial, two_product
+from jaxbif.backends.simd.functions.arithmetic import economised, polynomial, two_product
 from jaxbif.backends.simd.ir.values import (
     DOUBLE,
     SINGLE,
@@ -123,8 +123,8 @@ def log1p(x: Value) -> Value:
 
 
 def _extended_log(x: Value) -> tuple[Value, Value]:
-    """ln x as a sum, to about 64 bits: a power multiplies its error by up to 700."""
-    (exponent, f), (high, low) = _split(x), _LN2_PARTS[DOUBLE]
+    """ln x as a sum, with 11 more bits: a power multiplies its error by up to 700."""
+    (exponent, f), (high, low) = _split(x), _LN2_PARTS[x.dtype]
     inverse = 1 / (f + 2)
     s = f * inverse
     twice = s + s
@@ -133,8 +133,9 @@ def _extended_log(x: Value) -> tuple[Value, Value]:
     cube, cube_error = two_product(square, s)
     third, error = two_product(cube, x.like(2 / 3))
     error = fma(fma(square_error, s, cube_error), 2 / 3, error)
-    series = polynomial(square, economised(_from_fifth, _LOG_REACH, _LOG_TERMS[DOUBLE]))
-    error = fma(cube, fma(square, series, float(Fraction(2, 3) - Fraction(2 / 3))), error)
+    series = polynomial(square, economised(_from_fifth, _LOG_REACH, _LOG_TERMS[x.dtype]))
+    rounding = float(Fraction(2, 3) - Fraction(float(x.dtype.type(2 / 3))))
+    error = fma(cube, fma(square, series, rounding), error)
     error = fma(s_error, fma(square, 2, 2), fma(exponent, low, error))
     first = fma(exponent, high, twice)
     second = first + third
@@ -144,7 +145,7 @@ def _extended_log(x: Value) -> tuple[Value, Value]:
 def power(x: Value, y: Value) -> Value:
     """C's pow."""
     size = abs(x)
-    result = _positive_power(size, y) if x.dtype == DOUBLE else _single_power(size, y)
+    result = _positive_power(size, y)
 
     def with_special_cases() -> list[Value]:
         is_limit = size.equals(0) | size.equals(np.inf) | abs(y).equals(np.inf)
@@ -165,12 +166,6 @@ def _positive_power(x: Value, y: Value) -> Value:
     y = at_least(at_most(y, 2.0**100), -(2.0**100))
     total = fma(y, high, y * low)
     return exp(total, fma(y, low, fma(y, high, -total)))
-
-
-@in_double
-def _single_power(x: Value, y: Value) -> Value:
-    exponent, f = _split(x)
-    return exp(y * fma(exponent, LN2, _log_near_one(f)))
 
 
 def cbrt(x: Value) -> Value:

@@ -16,6 +16,7 @@ from jaxbif.backends.simd.functions.arithmetic import (
 from jaxbif.backends.simd.ir.values import (
     DOUBLE,
     INDEX,
+    SINGLE,
     Value,
     at_least,
     at_most,
@@ -29,9 +30,12 @@ from jaxbif.backends.simd.ir.values import (
 )
 
 # Adding this leaves a rounded whole number in the last bits.
-_SHIFTER = 1.5 * 2.0**52
+_SHIFTER = {DOUBLE: 1.5 * 2.0**52, SINGLE: 1.5 * 2.0**23}
 # Up to here, π/2 as a sum of three floats reduces an angle to full precision.
-_MODERATE = 2.0**30
+_MODERATE = {DOUBLE: 2.0**30, SINGLE: 2.0**15}
+# The greatest square of a reduced angle, with room for the rounding of 2/π, and the series' length.
+_REACH = {DOUBLE: (math.pi / 4) ** 2 + 1e-6, SINGLE: (math.pi / 4) ** 2 + 4e-3}
+_TERMS = {DOUBLE: 6, SINGLE: 3}
 # 2/π is cut into digits of this many bits, of which an angle needs so many in a row.
 _DIGIT_BITS, _DIGITS_NEEDED = 24, 9
 _DIGITS = 1024 // _DIGIT_BITS + _DIGITS_NEEDED
@@ -50,26 +54,32 @@ def _half_pi() -> Fraction:
     return Fraction(8 * arccot(5) - 2 * arccot(239), one)
 
 
-def _half_pi_parts() -> list[float]:
+def _half_pi_parts(dtype: np.dtype = DOUBLE) -> list[float]:
     parts: list[float] = []
     for _ in range(3):
-        parts.append(float(_half_pi() - sum(map(Fraction, parts))))
+        parts.append(float(dtype.type(_half_pi() - sum(map(Fraction, parts)))))
     return parts
 
 
 def _reduced(x: Value) -> list[Value]:
-    """n + `_SHIFTER`, and r within π/4 of 0, such that x = n·π/2 + r modulo 2π."""
-    shifted = fma(x, 2 / math.pi, _SHIFTER)
-    rest = x
-    for part in _half_pi_parts():
-        rest = fma(_SHIFTER - shifted, part, rest)
-    is_large = (abs(x) > _MODERATE) & (abs(x) < np.inf)
+    """A float whose last bits are those of n, and r within π/4 of 0, where x = n·π/2 + r."""
+    shifter, rest = _SHIFTER[x.dtype], x
+    shifted = fma(x, 2 / math.pi, shifter)
+    for part in _half_pi_parts(x.dtype):
+        rest = fma(shifter - shifted, part, rest)
+    is_large = (abs(x) > _MODERATE[x.dtype]) & (abs(x) < np.inf)
 
     def exactly() -> list[Value]:
-        pairs = zip(_reduced_exactly(select(is_large, x, 1)), (shifted, rest), strict=True)
+        reduce = _reduced_exactly if x.dtype == DOUBLE else _reduced_in_double
+        pairs = zip(reduce(select(is_large, x, 1)), (shifted, rest), strict=True)
         return [select(is_large, *pair) for pair in pairs]
 
     return x.code.when(is_large, exactly, [shifted, rest])
+
+
+def _reduced_in_double(x: Value) -> list[Value]:
+    shifted, rest = _reduced(convert(x, DOUBLE))
+    return [convert(shifted.bits & 3, x.bits.dtype).view(SINGLE), convert(rest, SINGLE)]
 
 
 def _reduced_exactly(x: Value) -> list[Value]:
@@ -80,7 +90,7 @@ def _reduced_exactly(x: Value) -> list[Value]:
     exponent = convert(convert(abs(x).bits >> 52, INDEX), DOUBLE) - 1023
     # The digits before this one add only multiples of four quarter turns.
     first = at_least(floor((exponent - 54) / _DIGIT_BITS), 0)
-    scale = (fma(first, -_DIGIT_BITS, _SHIFTER + 1023).bits << 52).view(DOUBLE)
+    scale = (fma(first, -_DIGIT_BITS, _SHIFTER[DOUBLE] + 1023).bits << 52).view(DOUBLE)
 
     def add_digit(index: Value, values: list[Value]) -> list[Value]:
         factor, quarters, high, low = values
@@ -94,7 +104,7 @@ def _reduced_exactly(x: Value) -> list[Value]:
     zero = x.like(0).broadcast(x.varies)
     _, quarters, high, low = code.repeat(_DIGITS_NEEDED, [x * scale, zero, zero, zero], add_digit)
     head, tail, _ = _half_pi_parts()
-    return [quarters + _SHIFTER, fma(high, head, fma(high, tail, low * head))]
+    return [quarters + _SHIFTER[DOUBLE], fma(high, head, fma(high, tail, low * head))]
 
 
 def _sine_series(k: int) -> Fraction:
@@ -112,34 +122,36 @@ def _arctangent_series(k: int) -> Fraction:
 def _quadrant(x: Value) -> tuple[Value, Value, Value]:
     """Bits that end in the number of quarter turns, and the sine and cosine of the rest."""
     shifted, rest = x.code.once(("quadrant", x.name), lambda: _reduced(x))
-    square, reach = rest * rest, (math.pi / 4) ** 2 + 1e-6
-    sine = fma(rest * square, polynomial(square, economised(_sine_series, reach, 6)), rest)
-    series = polynomial(square, economised(_cosine_series, reach, 6))
+    square, reach, terms = rest * rest, _REACH[x.dtype], _TERMS[x.dtype]
+    sine = fma(rest * square, polynomial(square, economised(_sine_series, reach, terms)), rest)
+    series = polynomial(square, economised(_cosine_series, reach, terms))
     sine = select(x.equals(0), x, sine)  # −0 keeps its sign.
     return shifted.bits, sine, fma(square, fma(square, series, -0.5), 1)
 
 
+def _as_sign(quarters: Value, bit: int) -> Value:
+    """With this bit moved to the place of the sign, and the others cleared."""
+    return (quarters & (1 << bit)) << (8 * quarters.dtype.itemsize - 1 - bit)
+
+
 def _is_odd(quarters: Value) -> Value:
-    return (quarters << 63).view("int64") < 0
+    return _as_sign(quarters, 0).view(f"i{quarters.dtype.itemsize}") < 0
 
 
 def _turned(quarters: Value, sine: Value, cosine: Value) -> Value:
     value = select(_is_odd(quarters), cosine, sine)
-    return (value.bits ^ ((quarters & 2) << 62)).view(DOUBLE)
+    return (value.bits ^ _as_sign(quarters, 1)).view(value.dtype)
 
 
-@in_double
 def sin(x: Value) -> Value:
     return _turned(*_quadrant(x))
 
 
-@in_double
 def cos(x: Value) -> Value:
     quarters, sine, cosine = _quadrant(x)
     return _turned(quarters + 1, sine, cosine)
 
 
-@in_double
 def tan(x: Value) -> Value:
     quarters, sine, cosine = _quadrant(x)
     return select(_is_odd(quarters), -cosine, sine) / select(_is_odd(quarters), sine, cosine)

@@ -10,7 +10,7 @@ from jaxbif.backends.simd.ir import tensors
 from jaxbif.backends.simd.ir.tensors import Array, Index, Shape
 from jaxbif.backends.simd.ir.values import Unsupported, Value, convert
 
-KEY_NAME, KEY = "key<fry>", np.dtype("uint64")
+KEY = np.dtype("uint64")
 _WORD = np.dtype("uint32")
 # The constants of Threefry-2x32 with 20 rounds (Salmon and others, 2011).
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -38,6 +38,10 @@ def _threefry(shape: Shape, *operands: Array) -> list[Array]:
 
 def _joined(high: Value, low: Value) -> Value:
     return (convert(high, KEY) << 32) | convert(low, KEY)
+
+
+def is_key(dtype: Any) -> bool:
+    return not isinstance(dtype, np.dtype) and str(dtype) == "key<fry>"
 
 
 def as_numbers(keys: Any) -> np.ndarray:
