@@ -13,7 +13,9 @@ from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError, unkn
 from jaxbif.models.definition import UNBOUNDED, Definition, Equilibrium, Interval
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.program import trace
-from jaxbif.models.rule import Rule, explain_failure
+from jaxbif.models.python.messages import SEPARATE_ARGUMENTS, explain_failure
+from jaxbif.models.python.tracing import TracedFunction, is_builtin
+from jaxbif.models.rule import Rule
 
 
 def read_value(what: str, value: Any) -> Any:
@@ -44,6 +46,7 @@ def read_start(start: Any, names: Sequence[str]) -> tuple[Any, ...]:
         raise InvalidValueError(
             f"start has {len(values)} value(s), but the rule's states are {', '.join(names)}. "
             "Give one start value for each, and put a `*` before the rule's parameters."
+            f" {SEPARATE_ARGUMENTS}"
         )
     return tuple(
         read_value(f"The start of {name}", value) for name, value in zip(names, values, strict=True)
@@ -140,7 +143,8 @@ def read_growth(growth: Any, rule: Rule, moduli: Sequence[float | None]) -> tupl
     return tuple(index for index, name in enumerate(names) if name in chosen)
 
 
-def read_equilibria(equilibria: Any, param_names: Sequence[str]) -> tuple[Equilibrium, ...]:
+def read_equilibria(equilibria: Any, rule: Rule) -> tuple[Equilibrium, ...]:
+    param_names = rule.param_names
     if equilibria is None:
         return ()
     if not isinstance(equilibria, Mapping) or not all(isinstance(key, str) for key in equilibria):
@@ -164,7 +168,12 @@ def read_equilibria(equilibria: Any, param_names: Sequence[str]) -> tuple[Equili
                 raise unknown_name(
                     f"parameter in equilibrium {name!r}:", argument.name, param_names
                 )
-        result.append(Equilibrium(name, formula, tuple(needs)))
+        traced = None
+        if not is_builtin(formula):
+            source = f"The equilibrium {name!r}"
+            traced = TracedFunction(formula, 0, tuple(needs), len(rule.state_names), source)
+            traced.program(np.float64)
+        result.append(Equilibrium(name, formula, tuple(needs), traced))
     return tuple(result)
 
 

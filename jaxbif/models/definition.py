@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbif.models.rule import Rule, as_scalars
+from jaxbif.models.python.tracing import TracedFunction, as_scalars
+from jaxbif.models.rule import Rule
 
 # A state is a tuple of scalars, not a vector: under `vmap` each component is then its own
 # contiguous array, which is what lets XLA vectorise across cells.
@@ -20,11 +21,15 @@ UNBOUNDED: Interval = (-math.inf, math.inf)
 
 
 class Equilibrium(NamedTuple):
-    """A fixed point in closed form. `formula` takes the parameters named in `needs`."""
+    """A fixed point in closed form. `formula` takes the parameters named in `needs`.
+
+    A user's formula is evaluated as it was `traced` when it was declared.
+    """
 
     name: str
     formula: Callable[..., Any] | tuple[float, ...]
     needs: tuple[str, ...]
+    traced: TracedFunction | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,8 +91,11 @@ class Definition:
 
     def equilibrium_state(self, equilibrium: Equilibrium, params: Params, dtype: Any) -> State:
         values = dict(zip(self.rule.param_names, params, strict=True))
-        result = equilibrium.formula
-        if callable(result):
+        result: Any = equilibrium.formula
+        if equilibrium.traced:
+            needed = (jnp.asarray(values[name], dtype) for name in equilibrium.needs)
+            result = equilibrium.traced.program(dtype)(*needed)
+        elif callable(result):
             result = result(**{name: values[name] for name in equilibrium.needs})
         return as_scalars(result, self.size, dtype, f"The equilibrium {equilibrium.name!r}")
 

@@ -13,6 +13,8 @@ from jaxbif.models.program import UNDIFFERENTIATED, Operation, Program, flattene
 
 # NumPy takes microseconds for an operation, so past this many it is quicker to compile.
 _MOST_OPERATIONS = 100_000
+# Points are run together as far as their intermediate values fit in about 100 MB.
+_MOST_ELEMENTS = 12_000_000
 
 
 def evaluate(program: Program, *arguments: ArrayLike) -> list[np.ndarray]:
@@ -57,11 +59,28 @@ class _Interpreter:
     def at_points(
         self, program: Program, columns: Sequence[np.ndarray], count: int
     ) -> list[np.ndarray]:
-        scalar = all(np.ndim(each) == 0 for each in program.constants.values())
-        if scalar and all(each.name in ELEMENTWISE for each in program.operations):
-            return [np.array(np.broadcast_to(each, count)) for each in self._run(program, columns)]
-        rows = [self._run(program, [each[at] for each in columns]) for at in range(count)]
-        return [np.array([row[at] for row in rows]) for at in range(len(program.outputs))]
+        made: list[Any] = [each for x in program.operations for each in x.equation.outvars]
+        batch = max(1, _MOST_ELEMENTS // (1 + sum(each.aval.size for each in made)))
+        parts = [
+            self._at_once(program, [x[at : at + batch] for x in columns], min(batch, count - at))
+            for at in range(0, count, batch)
+        ]
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
+
+    def _at_once(self, program: Program, columns: list[Any], count: int) -> list[np.ndarray]:
+        """Each value has a last axis for the points, of length 1 if it is the same at all."""
+        outputs = program.interpret(columns, lambda x: _constant(x)[..., None], self._apply_to_all)
+        return [np.moveaxis(np.broadcast_to(x, (*x.shape[:-1], count)), -1, 0) for x in outputs]
+
+    def _apply_to_all(self, operation: Operation, values: list[Any]) -> list[Any]:
+        if operation.name in ELEMENTWISE:
+            return apply(operation, values)
+        count = max((each.shape[-1] for each in values), default=1)
+        values = [np.broadcast_to(each, (*each.shape[:-1], count)) for each in values]
+        if operation.name in REARRANGING:
+            return _rearranged(operation, values, count)
+        rows = [self._apply(operation, [x[..., at] for x in values]) for at in range(count)]
+        return [np.stack(each, axis=-1) for each in zip(*rows, strict=True)]
 
     def _run(self, program: Program, arguments: Sequence[Any]) -> list[Any]:
         return program.interpret(arguments, _constant, self._apply)
@@ -110,6 +129,20 @@ class _Interpreter:
             carry = results[:carried]
             rows.append(results[carried:])
         return [*carry, *map(np.stack, zip(*rows[::order], strict=True))]
+
+
+def _rearranged(operation: Operation, values: list[Any], count: int) -> list[Any]:
+    """Move the elements' numbers, once, and then fetch the elements at every point."""
+    shapes = [each.shape[:-1] for each in values]
+    ends = np.cumsum([math.prod(each) for each in shapes])
+    parts = np.split(np.arange(ends[-1]), ends[:-1])
+    numbers = REARRANGING[operation.name](
+        operation.equation.params, *map(np.reshape, parts, shapes)
+    )
+    rows = np.concatenate([each.reshape(-1, count) for each in values])
+    return [
+        rows[x] for x in (numbers if operation.equation.primitive.multiple_results else [numbers])
+    ]
 
 
 def _constant(value: Any) -> np.ndarray:

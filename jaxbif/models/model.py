@@ -28,7 +28,7 @@ class Model:
 
     Args:
         rule: The map. Its positional arguments are the state and its keyword-only arguments are
-            the parameters. It returns the next state and uses `jax.numpy` for its mathematics.
+            the parameters. It returns the next state, and may use `jax.numpy`, NumPy or `math`.
         start: The state that orbits start from, in order or by name.
         name: Defaults to the rule's name.
         params: Values that replace or supply the rule's defaults.
@@ -88,7 +88,7 @@ class Model:
                 moduli=moduli,
                 origins=origins,
                 growth=declarations.read_growth(growth, traced, moduli),
-                equilibria=declarations.read_equilibria(equilibria, traced.param_names),
+                equilibria=declarations.read_equilibria(equilibria, traced),
                 description=description,
                 text=text,
             )
@@ -186,7 +186,7 @@ class Model:
     def with_equilibria(self, equilibria: Mapping[str, Any] | None) -> "Model":
         """The same map with other closed-form equilibria. With None, they are searched for."""
         result = self._redefined(
-            equilibria=declarations.read_equilibria(equilibria, list(self.params))
+            equilibria=declarations.read_equilibria(equilibria, self._definition.rule)
         )
         with jax.enable_x64(True):
             declarations.check_equilibria(result._definition, self._params)

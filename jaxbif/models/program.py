@@ -87,7 +87,7 @@ class Program:
 
     def unwrapped(self, moduli: Sequence[float | None]) -> "Program":
         """Without the wrap of each output that has a modulus: whole turns must be seen."""
-        from jaxbif.models.wraps import unwrapped
+        from jaxbif.models.angles.wraps import unwrapped
 
         return unwrapped(self, moduli)
 
@@ -113,7 +113,8 @@ def flattened(closed: Any, calls: Mapping[str, str]) -> Program:
         constants[slot] = value
         return slot
 
-    def inline(closed: Any, arguments: Sequence[int]) -> list[int]:
+    # It is handed itself, since a closure over itself would keep the constants until a collection.
+    def inline(closed: Any, arguments: Sequence[int], again: Callable[..., Any]) -> list[int]:
         jaxpr = closed.jaxpr
         slots = dict(zip(jaxpr.invars, arguments, strict=True))
         slots.update(zip(jaxpr.constvars, map(constant_slot, closed.consts), strict=True))
@@ -124,14 +125,14 @@ def flattened(closed: Any, calls: Mapping[str, str]) -> Program:
         for equation in jaxpr.eqns:
             inputs = [read(atom) for atom in equation.invars]
             if equation.primitive.name in calls:
-                outputs = inline(equation.params[calls[equation.primitive.name]], inputs)
+                outputs = again(equation.params[calls[equation.primitive.name]], inputs, again)
             else:
                 outputs = [next(free_slots) for _ in equation.outvars]
                 operations.append(Operation(equation, tuple(inputs), tuple(outputs)))
             slots.update(zip(equation.outvars, outputs, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    outputs = inline(closed, range(arity))
+    outputs = inline(closed, range(arity), inline)
     needed = set(outputs)
     live = []
     for operation in reversed(operations):

@@ -1,5 +1,6 @@
 import math
 import pickle
+import statistics
 
 import cloudpickle
 import jax
@@ -19,10 +20,17 @@ pytestmark = pytest.mark.usefixtures("x64")
         (lambda x, y: (x,), (1, 1), "1 value.* for 2 state"),
         (lambda x: (x, x), 1, "2 value.* for 1 state"),
         (lambda x: None, 1, "return"),
-        (lambda x: np.exp(x), 1, "jnp.exp.*numpy.exp"),
-        (lambda x: math.exp(x), 1, "jnp.exp.*math.exp"),
-        (lambda x: x if x > 0 else -x, 1, "where"),
-        (lambda x: max(x, 0.0), 1, "maximum"),
+        (lambda x: jax.lax.fori_loop(0, 2, lambda _, z: z if z > 0 else -z, x), 1, "where"),
+        (lambda x: np.vectorize(abs)(x), 1, "jnp.exp.*numpy.exp"),
+        (lambda x: statistics.fmean([x, 1]), 1, "jnp.exp.*math.exp"),
+        (lambda x: math.factorial(x), 1, "no counterpart of factorial"),
+        (lambda x: np.exp(x) * missing, 1, "NameError.*missing"),  # noqa: F821
+        (lambda u, p: (1 - p[0] * u[0] ** 2 + u[1], p[1] * u[0]), (1, 1), r"def f\(u, p\)"),
+        (lambda u, p: [p * x for x in u], (1, 1), r"def f\(u, p\)"),
+        (lambda u, p: (p["a"] * u, u), (1, 1), r"def f\(u, p\)"),
+        (lambda u, p: (p.a * u, u), (1, 1), r"def f\(u, p\)"),
+        (lambda u, p: u, (1, 1, 1), r"def f\(u, p\)"),
+        (lambda u, p=(1.4, 0.3): u, (1, 1), r"def f\(u, p\)"),
         (lambda x, *, n=2: sum(x for _ in range(n)), 1, "count"),
         (lambda x: x ^ 2, 1, r"x\*\*2"),
         (lambda x: jnp.sqrt(x.astype(complex)), 1, "real and imaginary"),
@@ -51,7 +59,7 @@ def test_a_faulty_rule_is_told_its_fix(rule, start, advice):
         ({"growth": "x"}, "something positive"),
         ({"equilibria": {"rest": lambda r: r}}, "not a fixed point"),
         ({"equilibria": {"rest": lambda R: R}}, "Did you mean 'r'"),
-        ({"equilibria": {"rest": lambda r: np.sqrt(r)}}, "jax.numpy"),
+        ({"equilibria": {"rest": lambda r: np.sqrt(r)}}, "not a fixed point"),
         ({"equilibria": {"rest": (1, 2)}}, "2 value"),
     ],
 )
@@ -88,11 +96,12 @@ def test_new_values_neither_trace_nor_compile_again():
         calls.append("jit")
         return model.step(model.start)
 
+    calls.clear()
     assert jax.tree.leaves(henon) == [1.4, 0.3, 0.1, 0.1]
     step(henon)
     np.testing.assert_allclose(step(henon.with_params(a=1).with_start(x=2)), [-2.9, 0.6])
     jb.mle(henon, steps=16, transient=0)
-    assert calls == ["rule", "jit"]
+    assert calls == ["jit"]
 
 
 def test_sixteen_states_written_with_arrays():
@@ -202,5 +211,6 @@ def test_discretisers():
     np.testing.assert_allclose(stepped.with_params(dt=2).step(4), [4 * math.exp(-1.5)])
     with pytest.raises(ValueError, match="already has"):
         jb.discretize.euler(lotka, step="a", start=(2, 3))
-    with pytest.raises(TypeError, match=r"jax\.numpy"):
-        jb.discretize.euler(lambda x: np.sin(x), start=1)
+    np.testing.assert_allclose(
+        jb.discretize.euler(lambda x: np.sin(x), start=1).step(1), [1 + math.sin(1) / 10]
+    )

@@ -160,6 +160,8 @@ def _constant(slot: int, value: Any) -> np.ndarray:
         for index, number in np.ndenumerate(np.asarray(value, float)):
             if math.isfinite(number):
                 result[index] = Sum({}, float(number))
+            elif math.isinf(number):
+                result[index] = Sum({Value(slot, index, False, "infinity"): 1.0})
     return result
 
 
@@ -230,6 +232,8 @@ def _expanded(name: str, operands: tuple[Sum, ...], own: Sum) -> Sum | None:
             return _remainder(angle, math.tau, -math.pi, own)
         case "select_n" if not a.terms:
             return operands[1 + int(a.constant)]
+        case "select_n" if _tests_for_infinity(a):
+            return operands[1]
         case "select_n" if len(operands) == 3:
             return _truncated(operands[1], b, own) or _moved(a, operands[1], b, own)
     return None
@@ -244,6 +248,13 @@ def _operand(a: Sum, operation: str) -> Sum | None:
     value = a.only_value
     matches = value and value.operation == operation and a == Sum({value: 1.0})
     return value.operands[0] if value and matches else None
+
+
+def _tests_for_infinity(test: Sum) -> bool:
+    """JAX's `modf` does, and an angle is never infinite."""
+    condition = test.only_value
+    bound = condition and condition.operation == "eq" and condition.operands[1].only_value
+    return isinstance(bound, Value) and bound.operation == "infinity"
 
 
 def _floor(a: Sum, own: Sum) -> Sum:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbif.models.linear import TOLERANCE, Sum, Value, Whole, linear_forms
+from jaxbif.models.angles.linear import TOLERANCE, Sum, Value, Whole, linear_forms
 from jaxbif.models.program import Program, trace
 
 _MAY_WRAP = {"rem", "floor", "ceil", "round", "atan2", "select_n"}

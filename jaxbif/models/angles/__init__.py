@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 from jaxbif.errors import JaxbifWarning
+from jaxbif.models.angles.wraps import Wrap, find_wraps
 from jaxbif.models.definition import Definition, Interval
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.rule import holding
-from jaxbif.models.wraps import Wrap, find_wraps
 
 _PROBES = 32
 # Images agree within this share of their size. It is far above the rule's rounding error.
