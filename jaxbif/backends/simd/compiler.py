@@ -7,7 +7,8 @@ from typing import Any
 
 from jaxbif.backends.simd import driver, jaxprs
 from jaxbif.backends.simd.ir import tensors
-from jaxbif.backends.simd.ir.code import Buffer, Code, checked
+from jaxbif.backends.simd.ir.code import Code, checked
+from jaxbif.backends.simd.ir.nodes import Buffer
 from jaxbif.backends.simd.layout import Layout, Slot, packed
 from jaxbif.backends.simd.target import Target, supported_host
 from jaxbif.backends.simd.translation import Translation
@@ -44,7 +45,10 @@ def translate(
     for aval in closed_jaxpr.out_avals:
         checked(aval.dtype)
     target = target or supported_host()
-    code = Code(vectors * target.vector_bytes // jaxprs.widest_float(closed_jaxpr))
+    width = jaxprs.widest_float(closed_jaxpr)
+    code = Code(
+        vectors * target.vector_bytes // width, None if target.has_mask_registers else width
+    )
 
     def allocate(aval: Any, flag: bool) -> Buffer:
         return code.allocate(aval.dtype, math.prod(aval.shape), bool(flag))

@@ -62,7 +62,8 @@ def widest_float(closed: Any) -> int:
             getattr(x.aval, "dtype", None) in _DOUBLES and not x.aval.weak_type for x in variables
         ) or any(map(has_double, inner))
 
-    return 8 if has_double(opened(closed)[0]) else 4
+    gives_double = any(each.dtype in _DOUBLES for each in closed.out_avals)
+    return 8 if gives_double or has_double(opened(closed)[0]) else 4
 
 
 def uses(jaxpr: Any) -> collections.Counter:

@@ -44,6 +44,10 @@ class Target:
         return 64 if "+avx512f" in self.features else 32
 
     @property
+    def has_mask_registers(self) -> bool:
+        return "+avx512f" in self.features
+
+    @property
     def triple(self) -> str:
         """Windows gets ELF code too. LLVM's linker wants that format there, and code for a
         Windows triple calls `__chkstk`, which the linker cannot find."""

@@ -11,7 +11,8 @@ from jax.extend.core import Literal
 from jaxbif.backends.simd import jaxprs
 from jaxbif.backends.simd.ir import tensors
 from jaxbif.backends.simd.ir.carry import Carry
-from jaxbif.backends.simd.ir.code import Buffer, Code, Values, checked
+from jaxbif.backends.simd.ir.code import Code, Values, checked
+from jaxbif.backends.simd.ir.nodes import Buffer
 from jaxbif.backends.simd.ir.tensors import Array, Tensor
 from jaxbif.backends.simd.ir.values import BOOL, INDEX, Unsupported, Value
 from jaxbif.backends.simd.primitives import (

@@ -111,6 +111,13 @@ def test_a_row_out_of_range_is_refused_before_any_work(code, rows):
     np.testing.assert_equal(columns, fields(table(5)))
 
 
+def test_lanes_suit_the_widest_float():
+    def lanes(x):
+        return simd.translate(jax.make_jaxpr(lambda x: 2.5 * x)(x), [True]).lanes
+
+    assert lanes(np.float32(1)) == 2 * lanes(np.float64(1)) == 2 * lanes(1.0)
+
+
 def test_damaged_code_is_refused():
     blob = simd.compile_module(simd.translate(*traced(jnp.negative, [np.zeros(1)])))
     for damaged in (b"", blob[:-1], blob[:-9] + b"\xff" + blob[-8:]):

@@ -1,5 +1,8 @@
 """Code for other processors and systems, and sharing LLVM with Numba."""
 
+import ctypes
+import dataclasses
+import functools
 import struct
 import subprocess
 import sys
@@ -13,8 +16,9 @@ from jax import lax
 
 from jaxbif.backends import simd
 from jaxbif.backends.simd import layout, target
-from tests.backends.simd.running import traced
+from tests.backends.simd.running import by_simd, never, traced
 from tests.backends.simd.test_functions import BINARY, UNARY
+from tests.backends.simd.test_primitives import branches, differentiates, loops
 
 pytestmark = pytest.mark.usefixtures("x64")
 AVX2 = ("+avx2", "+fma")
@@ -98,6 +102,41 @@ def test_code_for_each_target_needs_no_library(program, processor, system):
 def test_a_call_to_a_library_would_be_seen(system):
     text = "define double @f(double %x) #0 {\n%y = frem double %x, 3.0\nret double %y }"
     assert read_object(made_for("arm64", system).emit(text))[1]["fmod"] is False
+
+
+@pytest.mark.parametrize(("width", "has_masks"), [(16, False), (32, False), (64, True)])
+def test_the_code_meant_for_other_vectors_gives_the_same_bits(monkeypatch, width, has_masks):
+    x = np.random.default_rng(0).normal(size=(40, 12))
+    arrays = x, x[:, None] * x[:, :, None], np.arange(40) % 14, np.array(1.5)
+
+    def function(*cell):
+        return [each(*cell) for each in (loops, branches, differentiates)]
+
+    expected = by_simd(function, *arrays, shared=[3])
+    monkeypatch.setattr(target.Target, "vector_bytes", width)
+    monkeypatch.setattr(target.Target, "has_mask_registers", has_masks)
+    np.testing.assert_equal(by_simd(function, *arrays, shared=[3], vectors=1), expected)
+
+
+FROM_WINDOWS = """
+define void @enter(ptr %run, ptr %a, ptr %b, ptr %c, ptr %d, i64 %e, ptr %f) #0 {
+  call win64cc void %run(ptr %a, ptr %b, ptr %c, ptr %d, i64 %e, ptr %f)
+  ret void
+}"""
+
+
+def test_code_for_windows_runs_when_called_as_windows_calls():
+    host = target.host()
+    if (host.architecture, host.system) != ("x86_64", "linux"):
+        pytest.skip("The stand-in for Windows needs Linux on x86-64.")
+    x, result = np.linspace(0, 1, 20), np.zeros(20)
+    module = simd.translate(*traced(jnp.exp, [x]), target=dataclasses.replace(host, system="win32"))
+    code = simd.MachineCode(*layout.unpacked(simd.compile_module(module))[1:])
+    engine = host.link([host.emit(FROM_WINDOWS)])
+    signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *code.run.argtypes)
+    code.run = functools.partial(signature(engine.get_function_address("enter")), code.run)
+    code.bind([x], [result])(range(20), never())
+    np.testing.assert_allclose(result, np.exp(x), rtol=1e-15)
 
 
 def test_code_for_another_machine_is_not_loaded():

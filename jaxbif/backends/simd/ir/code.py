@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxbif.backends.simd.ir.complex_values import Complex, flattened, real_type, regrouped
+from jaxbif.backends.simd.ir.nodes import Buffer, Instruction, Node, Region, count_uses, print_items
 from jaxbif.backends.simd.ir.values import BOOL, INDEX, TYPES, Unsupported, Value, spelled
 
 T = TypeVar("T")
@@ -24,73 +25,31 @@ ALIGNMENT = 64
 _BYTE = np.dtype("uint8")
 
 
-@dataclasses.dataclass(eq=False, slots=True)
-class _Node:
-    """Something to print only if it has `uses`, in which case all that it `needs` is printed too.
-
-    `depth` counts the loops and branches around it.
-    """
-
-    needs: list[Any]
-    uses: int = 0
-    depth: int = 0
-
-
-@dataclasses.dataclass(eq=False, slots=True)
-class _Instruction(_Node):
-    text: str = ""
-
-
-@dataclasses.dataclass(eq=False, slots=True)
-class _Region(_Node):
-    """A loop with a `test` before its body, one that `is_counted` at the end of it, or a branch.
-
-    Each of `merged` is a phi node and its inputs: from before the region, and from its body.
-    """
-
-    is_counted: bool = False
-    test: list[_Node] | None = None
-    condition: Any = None
-    body: list[_Node] = dataclasses.field(default_factory=list)
-    merged: list[tuple[Value, Value, Value]] = dataclasses.field(default_factory=list)
-
-    @property
-    def is_loop(self) -> bool:
-        return self.is_counted or self.test is not None
-
-
-@dataclasses.dataclass(eq=False, slots=True)
-class Buffer(_Node):
-    """A flat array at `offset` bytes from `base`. Where it `varies`, an element is a vector."""
-
-    dtype: np.dtype = BOOL
-    varies: bool = False
-    base: str = "%memory"
-    offset: int = 0
-
-
 @dataclasses.dataclass(slots=True)
 class _Scope:
     """A region being built: where its instructions go, the keys of what is known only inside it,
     and the depth of the innermost branch, out of which nothing is moved."""
 
-    region: _Region
-    items: list[_Node]
+    region: Region
+    items: list[Node]
     branch_depth: int
     keys: list[Hashable] = dataclasses.field(default_factory=list)
 
 
 class Code:
-    """The body of `void @cells(ptr %memory, ptr %stop)`, which serves `lanes` cells at once."""
+    """The body of `void @cells(ptr %memory, ptr %stop)`, which serves `lanes` cells at once.
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    `mask_bytes` is the width of a lane of a mask, unless the processor has registers for masks.
+    """
+
+    def __init__(self, lanes: int, mask_bytes: int | None) -> None:
+        self.lanes, self.mask_bytes = lanes, mask_bytes
         self.memory_size = 0
         # Stores that are yet to be emitted. Anything else that touches memory emits them first.
         self.postponed: Callable[[], None] | None = None
         self._allocated = 0
         self._numbers = itertools.count()
-        root = _Region([])
+        root = Region([])
         self._scopes = [_Scope(root, root.body, 0)]
         self._sums: dict[Value, tuple[Value, Value, bool]] = {}
         self._rounded: set[Value] = set()
@@ -183,10 +142,10 @@ class Code:
         value.source = self._append(f"{value.name} = {text}", needs, depth)
         return value
 
-    def _append(self, text: str, needs: list[Any], depth: int | None = None) -> _Instruction:
+    def _append(self, text: str, needs: list[Any], depth: int | None = None) -> Instruction:
         depth = len(self._scopes) - 1 if depth is None else depth
         scope = self._scopes[depth]
-        instruction = _Instruction([*needs, scope.region], 0, depth, text)
+        instruction = Instruction([*needs, scope.region], 0, depth, text)
         scope.items.append(instruction)
         return instruction
 
@@ -264,7 +223,7 @@ class Code:
         return self._add("load volatile i8, ptr %stop", _BYTE, False, []).differs(0)
 
     @contextlib.contextmanager
-    def _inside(self, region: _Region) -> Iterator[None]:
+    def _inside(self, region: Region) -> Iterator[None]:
         self.catch_up()
         outer, allocated = self._scopes[-1], self._allocated
         region.needs.append(outer.region)
@@ -279,15 +238,14 @@ class Code:
         for phi, _, _ in region.merged:
             phi.source.depth = len(self._scopes) - 1
 
-    def _phis(self, region: _Region, like: Values) -> Values:
-        phis = [Value(self, f"%v{next(self._numbers)}", x.dtype, x.varies) for x in flattened(like)]
+    def _phis(self, region: Region, like: Values) -> Values:
+        phis = [Value(self, f"%v{next(self._numbers)}", x.dtype, x.varies) for x in like]
         for each in phis:
-            each.source = _Node([region], depth=len(self._scopes))
-        return regrouped(phis, like)
+            each.source = Node([region], depth=len(self._scopes))
+        return phis
 
-    def _merge(self, region: _Region, phis: Values, before: Values, after: Values) -> None:
-        for phi, first, last in zip(*map(flattened, (phis, before, after)), strict=True):
-            last = last.broadcast(phi.varies)
+    def _merge(self, region: Region, phis: Values, before: Values, after: Values) -> None:
+        for phi, first, last in zip(phis, before, after, strict=True):
             assert first.type == last.type == phi.type
             phi.source.needs += [first.source, last.source]
             region.merged.append((phi, first, last))
@@ -296,90 +254,66 @@ class Code:
         self, start: Values, test: Callable[[Values], Value], body: Callable[[Values], Values]
     ) -> Values:
         """`while test(values): values = body(values)`. A value that will vary must start so."""
-        region = _Region([], test=[])
-        current = self._phis(region, start)
+        region, before = Region([], test=[]), _in_registers(start, start)
+        phis = self._phis(region, before)
         with self._inside(region):
             self._scopes[-1].items = region.test  # type: ignore[assignment]
+            current = _from_registers(phis, start)
             region.condition = test(current)
             region.needs.append(region.condition.source)
             self.catch_up()
             self._scopes[-1].items = region.body
-            self._merge(region, current, start, body(current))
-        return current
+            self._merge(region, phis, before, _in_registers(body(current), start))
+        return _from_registers(phis, start)
 
     def repeat(self, count: int, start: Values, body: Callable[[Value, Values], Values]) -> Values:
         """`for index in range(count): values = body(index, values)`."""
         if not count:
             return start
-        region, start = _Region([], is_counted=True), [self.index(0), *start]
-        index, *current = phis = self._phis(region, start)
+        region, before = Region([], is_counted=True), [self.index(0), *_in_registers(start, start)]
+        index, *current = phis = self._phis(region, before)
         with self._inside(region):
-            end = body(index, current)
-            end = [new.broadcast(old.varies) for new, old in zip(end, current, strict=True)]
+            end = _in_registers(body(index, _from_registers(current, start)), start)
             following = self.emit(f"add nuw nsw {index}, 1", INDEX, False, index)
             region.condition = following.differs(count)
             region.needs.append(region.condition.source)
-            self._merge(region, phis, start, [following, *end])
-        results = [Value(self, x.name, x.dtype, x.varies) for x in flattened(end)]
-        for result, last in zip(results, flattened(end), strict=True):
-            result.source = _Node([last.source], depth=len(self._scopes) - 1)
-        return regrouped(results, end)
+            self._merge(region, phis, before, [following, *end])
+        results = [Value(self, each.name, each.dtype, each.varies) for each in end]
+        for result, last in zip(results, end, strict=True):
+            result.source = Node([last.source], depth=len(self._scopes) - 1)
+        return _from_registers(results, start)
 
     def when(self, condition: Value, body: Callable[[], Values], otherwise: Values) -> Values:
         """`body()` if `condition` holds in any lane, and else `otherwise`, of the same types."""
-        taken = condition.any_lane()
-        region = _Region([taken.source], condition=taken)
-        merged = self._phis(region, otherwise)
+        taken, before = condition.any_lane(), _in_registers(otherwise, otherwise)
+        region = Region([taken.source], condition=taken)
+        phis = self._phis(region, before)
         with self._inside(region):
-            self._merge(region, merged, otherwise, body())
-        return merged
+            self._merge(region, phis, before, _in_registers(body(), otherwise))
+        return _from_registers(phis, otherwise)
 
     def finished(self, results: Sequence[Buffer]) -> str:
         """The module that fills `results`. From now on, a buffer has `uses` if it is read."""
         self.catch_up()
-        waiting: list[Any] = list(results)
-        while waiting:
-            node = waiting.pop()
-            if node is not None:
-                node.uses += 1
-                if node.uses == 1:
-                    waiting += node.needs
+        count_uses(results)
         for result, terms in self._sums.items():
             if result.source.uses:
                 self._fuse(result, *terms)
         lines = ["define void @cells(ptr noalias %memory, ptr %stop) #0 {", "entry:"]
-        self._print(self._scopes[0].items, "entry", lines)
+        print_items(self._scopes[0].items, "entry", lines)
         return "\n".join([*self._globals, *lines, "ret void }"])
 
-    def _print(self, items: list[_Node], block: str, lines: list[str]) -> str:
-        """Print from inside `block`, and return the block that control is in afterwards."""
-        for item in items:
-            if not item.uses:
-                continue
-            if isinstance(item, _Instruction):
-                lines.append(item.text)
-                continue
-            assert isinstance(item, _Region)
-            head, body, after = (f"b{next(self._numbers)}" for _ in range(3))
-            if item.is_loop:
-                lines += [f"br label %{head}", f"{head}:"]
-            place = len(lines)
-            if item.is_counted:
-                end = self._print(item.body, head, lines)
-                lines += [f"br {item.condition}, label %{head}, label %{after}", f"{after}:"]
-            else:
-                self._print(item.test or [], head, lines)
-                lines += [f"br {item.condition}, label %{body}, label %{after}", f"{body}:"]
-                end = self._print(item.body, body, lines)
-                lines += [f"br label %{head if item.is_loop else after}", f"{after}:"]
-            place = place if item.is_loop else len(lines)
-            lines[place:place] = [
-                f"{phi.name} = phi {phi.type} [{first.name}, %{block}], [{last.name}, %{end}]"
-                for phi, first, last in item.merged
-                if phi.source.uses
-            ]
-            block = after
-        return block
+
+def _in_registers(values: Values, like: Values) -> Values:
+    """As real numbers and wide masks, which vary where those of `like` do."""
+    pairs = zip(flattened(values), flattened(like), strict=True)
+    parts = (part.broadcast(model.varies) for part, model in pairs)
+    return [each.widened() if each.is_mask else each for each in parts]
+
+
+def _from_registers(parts: Values, like: Values) -> Values:
+    pairs = zip(parts, flattened(like), strict=True)
+    return regrouped([part.narrowed() if model.is_mask else part for part, model in pairs], like)
 
 
 def checked(dtype: Any) -> np.dtype:

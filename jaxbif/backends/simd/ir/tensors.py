@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbif.backends.simd.ir.code import Buffer, Code, Values
+from jaxbif.backends.simd.ir.code import Code, Values
+from jaxbif.backends.simd.ir.nodes import Buffer
 from jaxbif.backends.simd.ir.values import Value, select
 
 Shape = tuple[int, ...]

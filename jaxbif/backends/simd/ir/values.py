@@ -35,7 +35,7 @@ class Value:
 
     __slots__ = (
         *("at_most", "code", "constant", "dtype", "factors", "name", "negative"),
-        *("source", "type", "varies"),
+        *("source", "type", "varies", "wide"),
     )
     shape: tuple[int, ...] = ()
 
@@ -47,6 +47,7 @@ class Value:
         self.at_most = np.inf
         self.factors: tuple[Value, Value] | None = None
         self.negative: Value | None = None
+        self.wide: Value | None = None
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
@@ -85,6 +86,8 @@ class Value:
         code = self.code
         if self.constant is not None:
             result = Value(code, f"splat ({self})", self.dtype, True)
+        elif self.dtype == BOOL and code.mask_bytes:
+            return self.cast("sext", np.dtype(f"i{code.mask_bytes}")).broadcast().narrowed()
         else:
             vector = f"<{code.lanes} x {self.type}> poison"
             first = code.emit(f"insertelement {vector}, {self}, i32 0", self.dtype, True, self)
@@ -92,6 +95,29 @@ class Value:
             result = code.emit(text, self.dtype, True, first)
         result.constant = self.constant
         return result
+
+    @property
+    def is_mask(self) -> bool:
+        """Whether it is a truth in each lane, which the processor holds in a vector register."""
+        return self.varies and self.dtype == BOOL and self.code.mask_bytes is not None
+
+    def widened(self) -> "Value":
+        """A mask as integers of all ones or all zeros, as wide as the floats it chooses among.
+
+        Left to itself, LLVM packs a mask into bytes to combine or keep it, and unpacks it for use.
+        """
+        if self.wide is not None:
+            return self.wide
+        whole, real = (np.dtype(f"{kind}{self.code.mask_bytes}") for kind in "if")
+        if self.constant is not None:
+            return self.code.constant(-int(self.constant), whole).broadcast()
+        return intrinsic("arithmetic.fence", None, self.cast("sext", whole).view(real)).view(whole)
+
+    def narrowed(self) -> "Value":
+        mask = (self < 0).broadcast()
+        if mask.constant is None:
+            mask.wide = self
+        return mask
 
     def binary(
         self, instruction: str, other: Operand, fold: Callable, dtype: Any = None
@@ -191,6 +217,13 @@ class Value:
             for known, rest in ((self, other), (other, self)):
                 if known.constant is not None:
                     return rest if known.constant == neutral else known
+        return self._bitwise(instruction, other, fold)
+
+    def _bitwise(self, instruction: str, other: Operand, fold: Callable) -> "Value":
+        other = self.like(other)
+        if self.is_mask or other.is_mask:
+            left, right = self.broadcast().widened(), other.broadcast().widened()
+            return left.binary(instruction, right, fold).narrowed()
         return self.binary(instruction, other, fold)
 
     def __and__(self, other: Operand) -> "Value":
@@ -200,7 +233,7 @@ class Value:
         return self._logical("or", other, operator.or_, False)
 
     def __xor__(self, other: Operand) -> "Value":
-        return self.binary("xor", other, operator.xor)
+        return self._bitwise("xor", other, operator.xor)
 
     def __invert__(self) -> "Value":
         return self ^ ~self.dtype.type(0)
@@ -255,6 +288,8 @@ def select(condition: Value, chosen: Operand, otherwise: Operand) -> Value:
     varies = condition.varies or chosen.varies or otherwise.varies
     # A shared condition is broadcast too, or LLVM would make a branch of each selection.
     operands = [each.broadcast(varies) for each in (condition, chosen, otherwise)]
+    if operands[1].is_mask:
+        return select(condition, operands[1].widened(), operands[2].widened()).narrowed()
     return typed.code.emit("select {}, {}, {}".format(*operands), typed.dtype, varies, *operands)
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 
 from jaxbif.backends.simd.ir import tensors
-from jaxbif.backends.simd.ir.code import Buffer, Code, Values
+from jaxbif.backends.simd.ir.code import Code, Values
 from jaxbif.backends.simd.ir.complex_values import convert
+from jaxbif.backends.simd.ir.nodes import Buffer
 from jaxbif.backends.simd.ir.tensors import Array, Index, Patch, Shape, Tensor, computed, flat_index
 from jaxbif.backends.simd.ir.values import (
     BOOL,

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxbif.backends.simd.ir import tensors
-from jaxbif.backends.simd.ir.code import Buffer, Values
+from jaxbif.backends.simd.ir.code import Values
 from jaxbif.backends.simd.ir.complex_values import flattened
+from jaxbif.backends.simd.ir.nodes import Buffer
 from jaxbif.backends.simd.ir.tensors import Array, Index, Shape
 from jaxbif.backends.simd.ir.values import BOOL, INDEX, Value, select
 from jaxbif.backends.simd.primitives import indexing
