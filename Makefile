@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 GPU_VENV := .venv-gpu
+LOWEST_VENV := .venv-lowest
 
-.PHONY: atlas test lint examples gpu-check accuracy bench clean
+.PHONY: atlas test lint examples lowest gpu-check accuracy bench clean
 
 atlas: $(VENV)/.installed
 	$(BIN)/jaxbif scan gompertz c=0.5:8:512 r=0.05:2.5:512 --overwrite \
@@ -21,6 +22,12 @@ lint: $(VENV)/.installed-dev
 # Runs the manual's examples and the notebooks, and installs the package as a user would.
 examples: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 tests/manual/run_*.py
+
+# Streams, resumes and draws atlases with the oldest dependencies that pyproject.toml allows.
+# It needs the oldest Python too, since they have no wheels for a newer one, and they use what
+# their own newer dependencies have deprecated.
+lowest: $(LOWEST_VENV)/.installed
+	$(LOWEST_VENV)/bin/pytest -W ignore::DeprecationWarning tests/lowest/run_lowest.py
 
 # Needs Linux and Python 3.13, but no GPU. It downloads about 1 GB.
 gpu-check: $(GPU_VENV)/.installed
@@ -48,4 +55,11 @@ $(GPU_VENV)/.installed: pyproject.toml
 	test -x $(GPU_VENV)/bin/python || $(PYTHON) -m venv $(GPU_VENV)
 	$(GPU_VENV)/bin/python -m pip install --quiet --editable . pytest pytest-xdist \
 		jax-cuda12-plugin nvidia-cuda-nvcc-cu12
+	touch $@
+
+$(LOWEST_VENV)/.installed: pyproject.toml tests/lowest/pins.py
+	test -x $(LOWEST_VENV)/bin/python || $(PYTHON) -m venv $(LOWEST_VENV)
+	$(LOWEST_VENV)/bin/python tests/lowest/pins.py > $(LOWEST_VENV)/pins.txt
+	$(LOWEST_VENV)/bin/python -m pip install --quiet --editable . pytest \
+		--requirement $(LOWEST_VENV)/pins.txt
 	touch $@
