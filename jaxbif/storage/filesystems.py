@@ -40,6 +40,11 @@ class LocalFiles:
             return Path(path).read_bytes()
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            # A bad sector is damage like any other, and writing the file again mends it.
+            return b""
 
     def children(self, path: str) -> list[str]:
         try:
@@ -207,7 +212,7 @@ class RemoteFiles:
             files = [name for name, each in inside.items() if each["type"] != "directory"]
             with concurrent.futures.ThreadPoolExecutor(PARALLEL_REQUESTS) as pool:
                 list(pool.map(remove_file, files))
-            if self.fs.root_marker:
+            if path.startswith("/"):
                 for folder in sorted(inside.keys() - set(files), reverse=True):
                     with contextlib.suppress(OSError):
                         self.fs.rmdir(folder)
@@ -215,7 +220,7 @@ class RemoteFiles:
     def missing_bucket(self, path: str) -> str | None:
         """On an object store, paths have no leading slash and begin with the bucket."""
         bucket = path.partition("/")[0]
-        if self.fs.root_marker or not bucket or "://" in path:
+        if not bucket or "://" in path:
             return None
         with self._request():
             try:

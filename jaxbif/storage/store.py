@@ -113,7 +113,7 @@ class StoredAtlas:
         ours = Release.named_in(provenance.versions()).jaxbif
         if len(left) and (others := earlier - {ours}):
             _warn(
-                f"{location} has tiles from another release, jaxbif {', '.join(sorted(others))}, "
+                f"{location} was written by another release, jaxbif {', '.join(sorted(others))}, "
                 f"and is being resumed with version {ours}. They may label some cells differently. "
                 "For an atlas from one release, use overwrite=True (`--overwrite`).",
                 5,
@@ -194,17 +194,19 @@ def _differences_of_contents(manifest: Manifest, untiled: Arrays, layout: Layout
     if absent := [name for name in manifest.tiled if name not in layout]:
         return [f"the variables ({', '.join(absent)} there, but not now)"]
     for name in layout.keys() & manifest.members.keys():
-        values = layout[name].values
-        if list(layout[name].shape) != manifest.members[name]["shape"] or (
-            values is not None and name in untiled and _renumbered(untiled[name], values)
-        ):
+        shape, values = list(layout[name].shape), layout[name].values
+        other_values = values is not None and (
+            manifest.rules_out(name, values)
+            or (name in untiled and _renumbered(untiled[name], values))
+        )
+        if shape != manifest.members[name]["shape"] or other_values:
             return ["the fixed points or attractors that were found"]
     return []
 
 
 def _renumbered(stored: np.ndarray, found: np.ndarray) -> bool:
     """Whether the rows of a table now stand for other things, so that labels would be mixed."""
-    if found.dtype.kind != "f":
+    if found.dtype.kind != "f" or stored.shape != found.shape:
         return bool(stored.tolist() != found.tolist())
     # A chaotic attractor's numbers differ between machines, so only a change of place counts.
     stored, found = stored.reshape(len(stored), -1), found.reshape(len(found), -1)

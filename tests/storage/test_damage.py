@@ -1,7 +1,9 @@
+import errno
 import json
 import pickle
 import re
 import warnings
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -96,6 +98,30 @@ def test_a_sound_chunk_of_another_tile_or_job_is_not_data(store, tmp_path):
             jb.open_atlas(store).mle[cell].load()
     with pytest.warns(jb.JaxbifWarning, match="damaged"):
         assert JOB.run(store) == [0, 3]
+    JOB.assert_is_in(store)
+
+
+def test_a_sound_chunk_of_another_coordinate_is_not_data(store, tmp_path):
+    Job(states=("y", "x")).run(tmp_path / "b.zarr", [])
+    (store / "state/c/0").write_bytes((tmp_path / "b.zarr/state/c/0").read_bytes())
+    with pytest.raises(jb.JaxbifError, match="state/c/0 is not what was written"):
+        jb.open_atlas(store)
+    with pytest.warns(jb.JaxbifWarning, match="state/c/0.*repaired"):
+        assert JOB.run(store) == []
+    JOB.assert_is_in(store)
+
+
+def test_a_bad_sector_is_damage(store, monkeypatch):
+    bad, read = (store / "mle/c/0/1").stat().st_ino, Path.read_bytes
+
+    def failing(path):
+        if path.stat().st_ino == bad and path.is_relative_to(store / "mle"):
+            raise OSError(errno.EIO, "Input/output error")
+        return read(path)
+
+    monkeypatch.setattr(Path, "read_bytes", failing)
+    with pytest.warns(jb.JaxbifWarning, match="mle/c/0/1"):
+        assert JOB.run(store) == [1]
     JOB.assert_is_in(store)
 
 

@@ -180,7 +180,9 @@ def read_untiled(location: Location, manifest: Manifest) -> tuple[Arrays, list[D
         content = location.get(key)
         if content is None:
             damages += [] if _may_be_absent(manifest, name) else [Damage(key, _MISSING)]
-        elif (values := decode(manifest, name, content)) is None:
+        elif (values := decode(manifest, name, content)) is None or manifest.rules_out(
+            name, values
+        ):
             damages.append(Damage(key, _ALTERED))
         else:
             arrays[name] = values

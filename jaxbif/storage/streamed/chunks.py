@@ -47,7 +47,13 @@ def new_manifest(layout: Layout, attrs: Mapping[str, Any], tiling: Tiling) -> Ma
         compressors=None,
         dimension_names=["checksum"],
     )
-    return Manifest.sealed({**attrs, "tile_shape": json.dumps(tiling.tile)}, arrays)
+    axes = json.loads(attrs["axes"])
+    coordinates = {
+        name: np.asarray(each.values)
+        for name, each in layout.items()
+        if name in each.dims and name not in axes
+    }
+    return Manifest.sealed({**attrs, "tile_shape": json.dumps(tiling.tile)}, arrays, coordinates)
 
 
 def _variable(entry: Entry, tiling: Tiling, key_encoding: Mapping[str, str]) -> dict[str, Any]:

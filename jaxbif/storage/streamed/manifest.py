@@ -9,8 +9,11 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxbif.storage import provenance
 from jaxbif.storage.errors import DamagedAtlasError
+from jaxbif.storage.layout import Arrays
 from jaxbif.storage.location import Location
 from jaxbif.storage.tiling import Tiling
 
@@ -38,10 +41,16 @@ class Manifest:
     from_copy: bool = False
 
     @classmethod
-    def sealed(cls, attrs: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Manifest":
+    def sealed(
+        cls, attrs: Mapping[str, Any], arrays: Mapping[str, Any], coordinates: Arrays
+    ) -> "Manifest":
         """With all metadata repeated in the root, as xarray expects. Zarr's own function for this
         warns that it is an extension, and a warning cannot be silenced safely among threads."""
-        seal: dict[str, Any] = {"attributes": list(attrs), "arrays": list(arrays)}
+        seal: dict[str, Any] = {
+            "attributes": list(attrs),
+            "arrays": list(arrays),
+            "coordinates": {name: _digest(each.tolist()) for name, each in coordinates.items()},
+        }
         progress = {
             "attributes": seal,
             "zarr_format": 3,
@@ -147,6 +156,11 @@ class Manifest:
         """What the member's own `zarr.json` holds."""
         return without_consolidated(self.members[name])
 
+    def rules_out(self, name: str, values: np.ndarray) -> bool:
+        """Whether this coordinate is known to have other values. The axes have `axes_hash`."""
+        digest = self._seal.get("coordinates", {}).get(name)
+        return digest is not None and digest != _digest(values.tolist())
+
     def is_copied_in(self, content: bytes | None) -> bool:
         return _matches_checksum(content) and Manifest(content or b"").identity == self.identity
 
@@ -237,7 +251,7 @@ def _checksum(root: Mapping[str, Any]) -> str:
     members = _members(root)
     seal = members[PROGRESS]["attributes"]
     own = {name: members[name] for name in seal["arrays"]}
-    own[PROGRESS] = {**members[PROGRESS], "attributes": None}
+    own[PROGRESS] = {**members[PROGRESS], "attributes": {**seal, "checksum": None}}
     return _digest(
         {
             **root,
