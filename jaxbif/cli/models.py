@@ -4,7 +4,7 @@ import click
 @click.command("models")
 @click.argument("model", required=False)
 def command(model: str | None) -> None:
-    """List the built-in models, or describe one MODEL.
+    """List the built-in models, or describe one MODEL with its equations as understood.
 
     \b
     Examples:
@@ -13,6 +13,7 @@ def command(model: str | None) -> None:
     """
     from jaxbif.cli.arguments import read_model
     from jaxbif.models.catalog import CATALOG
+    from jaxbif.notation import as_plain_text
 
     for spec in CATALOG if model is None else [model]:
         each = read_model(spec)
@@ -28,3 +29,5 @@ def command(model: str | None) -> None:
         for title, items in lines.items():
             if items:
                 click.echo(f"    {title:<14}{' '.join(items)}")
+        for position, line in enumerate(as_plain_text(each) if model else ()):
+            click.echo(f"    {'' if position else 'equations':<14}{line}")

@@ -12,6 +12,8 @@ from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifWarning
 from jaxbif.models import discretize
 from jaxbif.models.model import Model, definition_of
 from jaxbif.notation.files.decoding import check_guessed_names, check_guessed_prose, read_file
+from jaxbif.notation.files.indices import at_step
+from jaxbif.notation.files.methods import Method
 from jaxbif.notation.files.specification import Specification, read_specification
 from jaxbif.notation.formulas.evaluation import evaluate, evaluate_all
 
@@ -67,7 +69,7 @@ class FileRule:
 
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
-        self._advance = _discretized(specification) if specification.method else None
+        self._advance = specification.method and _discretized(specification, specification.method)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FileRule, (self.specification,)
@@ -84,8 +86,9 @@ class _FileEquilibrium:
         self.name = name
 
     def __call__(self, /, **params: Any) -> list[Any]:
-        known = evaluate_all(self.specification.equilibria[self.name].formulas, params, jnp)
-        return [known[state] for state in self.specification.start]
+        specification = self.specification
+        known = evaluate_all(specification.equilibria[self.name].formulas, params, jnp)
+        return [known[specification.delayed.get(state, state)] for state in specification.start]
 
 
 def _right_sides(
@@ -93,17 +96,20 @@ def _right_sides(
 ) -> list[Any]:
     given = dict(zip(specification.start, state, strict=True)) | params
     known = evaluate_all(specification.definitions, given, jnp)
-    return [evaluate(formula, known, jnp) for formula in specification.equations.values()]
+    return [
+        known[new] if (new := at_step(name, 1)) in known else evaluate(formula, known, jnp)
+        for name, formula in specification.equations.items()
+    ]
 
 
-def _discretized(specification: Specification) -> Callable[..., Any]:
+def _discretized(specification: Specification, method: Method) -> Callable[..., Any]:
     def ode(*state: Any, **params: Any) -> list[Any]:
         return _right_sides(specification, state, params)
 
     params = dict(specification.params)
-    step = specification.step
+    step = method.step
     size: dict[str, Any] = {"h": params.pop(step), "step": step} if step else {}
-    model = _DISCRETIZERS[str(specification.method)](
+    model = _DISCRETIZERS[method.name](
         ode, start=specification.start, params=params, growth=False, **size
     )
     return definition_of(model).rule.function

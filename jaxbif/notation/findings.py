@@ -18,6 +18,8 @@ class Findings:
     def __init__(self) -> None:
         self.errors: dict[str, int] = {}
         self.notes: list[str] = []
+        # Counts every fault that is met, also one that is listed only where it first appears.
+        self.faults = 0
 
     def note(self, place: Place, message: str) -> None:
         if len(self.notes) < MAX_FINDINGS:
@@ -27,6 +29,7 @@ class Findings:
         if len(self.errors) >= MAX_FINDINGS:
             raise self.refusal(f"These are the first {MAX_FINDINGS} errors; there are more.")
         self.errors[str(error)] = error.offset
+        self.faults += 1
 
     @contextlib.contextmanager
     def collecting(self) -> Iterator[None]:
@@ -42,6 +45,15 @@ class Findings:
         in_file_order = sorted(self.errors, key=self.errors.__getitem__)
         return InvalidValueError("\n".join([*in_file_order, *last_lines]))
 
+    def refusal_after(self, error: PlacedError) -> InvalidValueError:
+        """The errors so far, with one that ends the reading."""
+        self.add(error)
+        return self._counted()
+
+    def _counted(self) -> InvalidValueError:
+        count = len(self.errors)
+        return self.refusal(*[f"{count} errors in all."] * (count > 1))
+
     def raise_errors(self) -> None:
-        if count := len(self.errors):
-            raise self.refusal(*[f"{count} errors in all."] * (count > 1))
+        if self.errors:
+            raise self._counted()

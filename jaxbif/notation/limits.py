@@ -2,6 +2,10 @@
 
 MAX_CHARACTERS = 65_536
 MAX_NESTING = 32
+# Levels of a formula's tree, which Python walks by recursion.
+MAX_HEIGHT = 8 * MAX_NESTING
+# A longer word is not tried as a product of names.
+MAX_RUN_OF_NAMES = 40
 MAX_PARAMETERS = 1_000
 MAX_DEFINITIONS = 1_000
 MAX_EQUILIBRIA = 64

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 _SMALL_LETTERS = dict(
     zip(
@@ -48,6 +48,30 @@ def spelled_out(name: str) -> str:
     return "".join(GREEK_WORDS.get(character, character) for character in normal_name(name))
 
 
+def _without_underscore(name: str) -> str:
+    """a_1 as a1. Before a letter the underscore stays, since ax may be a product."""
+    return re.sub(r"(?<=[^\d_])_(?=\d)", "", spelled_out(name))
+
+
+class Spellings:
+    """Finds which of some known names a spelling means. Letter case always counts."""
+
+    _FORMS: tuple[Callable[[str], str], ...] = (str, normal_name, spelled_out, _without_underscore)
+
+    def __init__(self, known: Iterable[str]) -> None:
+        self._by_form: list[dict[str, set[str]]] = [{} for _ in self._FORMS]
+        for name in known:
+            for form, names in zip(self._FORMS, self._by_form, strict=True):
+                names.setdefault(form(name), set()).add(name)
+
+    def find(self, spelling: str) -> str | None:
+        """None if it matches no name, or several equally well."""
+        for form, names in zip(self._FORMS, self._by_form, strict=True):
+            if len(matches := names.get(form(spelling), ())) == 1:
+                return next(iter(matches))
+        return None
+
+
 def resolve_name(name: str, known: Iterable[str]) -> str:
     """The one of `known` that `name` means: `γ` and `gamma` are the same unless both are known.
 
@@ -56,12 +80,4 @@ def resolve_name(name: str, known: Iterable[str]) -> str:
     >>> resolve_name("γ", ["gamma", "K"])
     'gamma'
     """
-    choices = list(known)
-    if name in choices:
-        return name
-    for form in (normal_name, spelled_out):
-        wanted = form(name)
-        matches = [choice for choice in choices if form(choice) == wanted]
-        if len(matches) == 1:
-            return matches[0]
-    return name
+    return Spellings(known).find(name) or name

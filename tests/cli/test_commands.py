@@ -39,6 +39,23 @@ def test_models_lists_every_built_in(jaxbif):
     assert {line.split()[0] for line in out.splitlines() if line[0] != " "} == set(dir(jb.models))
 
 
+def test_models_shows_the_equations_as_understood(jaxbif):
+    Path("m.toml").write_text(
+        "[state]\nx_0 = 0.3\ny_0 = 0.2\n[parameters]\n\\mu = 2\n[definitions]\ng = 1 - x_{n-1}\n"
+        "[equations]\nx_{n+1} = \\mu x_n g\ny_{n+1} = \\frac{x_{n+1}}{2y_n} mod 1"
+    )
+    assert jaxbif("models m.toml")[1].splitlines()[1:] == [
+        "    start         x=0.3 y=0.2 x_lag1=0.3",
+        "    parameters    mu=2",
+        "    equilibria    (searched for)",
+        "    equations     x' = mu*x*g",
+        "                  y' = mod(x'/(2*y), 1)",
+        "                  x_lag1' = x",
+        "                  g = 1 - x_lag1",
+    ]
+    assert "x' = r*x*(1 - x)\n" in jaxbif("models logistic")[1]
+
+
 @pytest.mark.parametrize("output", ["deep/a.nc", "a.zarr"])
 def test_scan_info_plot_and_zoom(jaxbif, output):
     code, out, _ = jaxbif(

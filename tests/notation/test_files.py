@@ -3,6 +3,7 @@
 import json
 import math
 import pickle
+import re
 import tomllib
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifWarning
 from jaxbif.models.model import definition_of, unpack
 from jaxbif.notation import load_model, parse_model
 from jaxbif.notation.files.document import Array, Table, read_document
-from jaxbif.notation.files.specification import read_specification
+from jaxbif.notation.findings import Findings
 from jaxbif.notation.places import Source
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -300,7 +301,7 @@ HANDLING_TIME = ODE.replace("r =", "h =").replace("r*", "h*") + "method = euler\
         (changed('- y)"', '- y)" % 1'), 8, "end of the line"),
         (changed('- y)"', '- y)"\n  + 1'), 9, "triple quotes"),
         (changed("c*x", "C*x"), 9, "'c'"),
-        (changed("c*x", "\\nu*x").replace("c =", "u ="), 9, "LaTeX"),
+        (changed("c*x", "\\nu*x").replace("c =", "u ="), 9, "'nu'"),
         (changed('y = "y*exp(c*x - 1)"', ""), 7, "y has no equation"),
         (changed('y = "', 'z = "'), 9, "[definitions]"),
         (changed('y = "', 'dy/dt = "'), 9, "[ode]"),
@@ -311,7 +312,7 @@ HANDLING_TIME = ODE.replace("r =", "h =").replace("r*", "h*") + "method = euler\
         (PLAIN + "[equilibria]\np = [y, x]", 11, "itself"),
         (PLAIN + "[equilibria]\np = [1, 0]\nq = [2, 0]", 12, "not a fixed point"),
         (PLAIN + "[equilibria]\n" + "".join(f"p{i}=[1,0]\n" for i in range(65)), 75, "at most 64"),
-        ("[state]\n" + "".join(f"x{i} = 1\n" for i in range(129)), 130, "at most 128"),
+        ("[state]\n" + "".join(f"x{i} = 1\n" for i in range(129)) + "[map]", 130, "at most 128"),
         (PLAIN + "[box]\nx = " + "[" * 5000, 11, "nest at most"),
         (PLAIN + "[box]\nx = [0, inf]", 11, "finite"),
         (PLAIN + "[box]\nx = [0, 1\ny = [0, 1]", 11, "end them with ]"),
@@ -336,10 +337,48 @@ def test_error_names_the_line_and_the_fix(text, line, advice):
     assert advice in str(caught.value).splitlines()[0]
 
 
+def test_all_errors_are_listed_at_once_and_none_follows_from_another():
+    text = """\
+descripton = "two species"
+[state]
+x = 0,5
+y = 1
+z = 2
+[paramters]
+r: 0.3
+c = "2.8
+k = 1
+k = 2
+[definitions]
+g = x/2y + w
+[equations]
+x = x*exp(r*(1 - x/K) - c*y) + q
+y = g*(y + K
+[box]
+x = [1, 0]
+v = [0, 1]
+[angles]
+y = 1/0
+"""
+    with pytest.raises(InvalidValueError) as caught:
+        parse_model(text)
+    *lines, last = str(caught.value).splitlines()
+    found = [re.match(r"The model, line (\d+), column \d+: (.*)", each) for each in lines[::3]]
+    expected = [
+        *[(1, "'description'"), (3, "0.5"), (6, "'parameters'"), (7, "name = value")],
+        *[(8, "not closed"), (10, "twice"), (12, "two readings"), (12, "'w'")],
+        *[(13, "z has no equation"), (14, "'K'"), (14, "'q'"), (15, "not closed")],
+        *[(17, "below"), (18, "'v'"), (20, "divides by zero")],
+    ]
+    assert [int(each[1]) for each in found] == [line for line, _ in expected]
+    assert all(advice in each[2] for each, (_, advice) in zip(found, expected, strict=True))
+    assert last == "15 errors in all."
+
+
 def test_the_caret_is_under_the_fault():
     with pytest.raises(InvalidValueError) as caught:
-        parse_model(changed("c*x", "2x"))
-    assert str(caught.value).splitlines()[1:] == ['    y = "y*exp(2x - 1)"', " " * 16 + "^"]
+        parse_model(changed("c*x", "x 2"))
+    assert str(caught.value).splitlines()[1:] == ['    y = "y*exp(x 2 - 1)"', " " * 17 + "^"]
 
 
 def plain(value):
@@ -368,21 +407,4 @@ VALUES = st.recursive(
 @given(st.dictionaries(KEYS, VALUES, max_size=3))
 def test_valid_toml_reads_as_tomllib_reads_it(table):
     text = "[a.b]\n" + "".join(f"{as_toml(k)} = {as_toml(v)}  # c\n" for k, v in table.items())
-    assert plain(read_document(Source(text, "test"))) == tomllib.loads(text)
-
-
-SAMPLE = (EXAMPLES / "sqrt_fear.toml").read_text(encoding="utf-8")
-
-
-@SEEDED
-@given(st.integers(0, len(SAMPLE)), st.integers(0, 8), st.text("\"'[]{}()=.,;#\\\n x1", max_size=3))
-def test_a_damaged_file_is_read_or_refused_by_name(start, length, inserted):
-    text = SAMPLE[:start] + inserted + SAMPLE[start + length :]
-    try:
-        specification = read_specification(text, "damaged.toml")
-    except InvalidValueError as error:
-        message = str(error)
-    else:
-        assert list(specification.equations) == list(specification.start)
-        return
-    assert message.startswith("damaged.toml")
+    assert plain(read_document(Source(text, "test"), Findings())) == tomllib.loads(text)

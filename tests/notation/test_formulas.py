@@ -13,6 +13,7 @@ from jaxbif.notation import resolve_name
 from jaxbif.notation.findings import Findings
 from jaxbif.notation.formulas.evaluation import evaluate
 from jaxbif.notation.formulas.parser import parse
+from jaxbif.notation.formulas.scope import Scope
 from jaxbif.notation.limits import MAX_NESTING
 from jaxbif.notation.places import Place, Scalar, Source
 
@@ -22,7 +23,8 @@ VALUES = {"x": 3.0, "y": 0.5, "a": 2.0, "K": 7.0, "k": 11.0, "gamma": 0.25, "μ"
 
 def value(text, values=VALUES):
     findings = Findings()
-    formula = parse(Scalar(text, Place(Source(text, "test"), 0)), values, findings)
+    with findings.collecting():
+        formula = parse(Scalar(text, Place(Source(text, "test"), 0)), Scope(values), findings)
     findings.raise_errors()
     return evaluate(formula, values)
 
@@ -73,15 +75,7 @@ def test_meaning(text, expected):
 @pytest.mark.parametrize(
     ("text", "column", "advice"),
     [
-        ("2x", 2, "2*x"),
-        ("1/2x", 4, "whole denominator"),
-        ("a x", 3, "a*x"),
-        ("a(1-x)", 2, "a*(...)"),
-        ("(1-x)(1-y)", 6, ")*("),
-        ("x²y", 3, "²*y"),
-        ("ax", 1, "a*x"),
-        ("x(n-1)", 2, "a state of its own"),
-        ("x_n", 1, "just x"),
+        ("1/2x", 4, "/(2*x)"),
         ("0,3*x", 2, "0.3"),
         ("exp(0,3)", 6, "0.3"),
         ("max(0,5, x)", 6, "0.5"),
@@ -91,30 +85,22 @@ def test_meaning(text, expected):
         ("9^(9^(9^9))", 1, "beyond 1e308"),
         ("1e999", 1, "range"),
         ("1e-999", 1, "range"),
-        ("1e - 3", 2, "1e-3"),
         ("e*x", 1, "exp(1)"),
         ("x/(1 - 1)", 1, "divides by zero"),
         ("(-8)^(1/3)", 1, "not a real number"),
         ("log(x, 2)", 1, "log(x)/log(b)"),
-        ("sin x", 1, "sin(x)"),
         ("sqr(x)", 1, "'sqrt'"),
         ("gama", 1, "'gamma'"),
         ("X", 1, "'x'"),
         ("х", 1, "cyrillic"),
         ("xⁿ", 2, "power with ^"),
         ("½*x", 1, "(1/2)"),
-        ("√x", 1, "√(x)"),
-        ("|x|", 1, "abs(x)"),
-        ("x % 1", 3, "mod(a, b)"),
-        ("x' + 1", 2, "[definitions]"),
         ("a*(1 - x", 3, "not closed"),
         ("a*(1 - x]", 3, "not closed"),
         ("x)", 2, "closes nothing"),
         ("x +", 4, "ends"),
         ("", 1, "ends"),
-        ("a*(x > 1)", 6, "where("),
         ("where(x, 1, 2)", 8, "comparison"),
-        ("where(0 < x < 1, 1, 2)", 13, "inside another"),
         ("mod(x)", 1, "takes 2"),
         ("__import__(x)", 1, "Unknown"),
         ("x.real", 2, "cannot be part"),

@@ -17,6 +17,7 @@ from jaxbif.notation.display.markup import Notation
 from jaxbif.notation.findings import Findings
 from jaxbif.notation.formulas.evaluation import evaluate
 from jaxbif.notation.formulas.parser import parse
+from jaxbif.notation.formulas.scope import Scope
 from jaxbif.notation.formulas.syntax import Call, Formula, Name, Number, Product, Sum
 from jaxbif.notation.places import Place, Scalar, Source
 
@@ -32,11 +33,11 @@ def as_text(element):
         return LAYOUTS[element.tag].format(*parts)
     if parts[:1] == ["|"]:
         return f"abs({parts[1]})"
-    return (element.text or "").replace("\u2061", "") + "".join(parts)
+    return (element.text or "").replace("\u2061", "").replace("⋅", "*") + "".join(parts)
 
 
 def read(text, values):
-    return evaluate(parse(Scalar(text, NOWHERE), values, Findings()), values)
+    return evaluate(parse(Scalar(text, NOWHERE), Scope(values), Findings()), values)
 
 
 def step_as_typeset(model):

@@ -15,6 +15,7 @@ from jaxbif.notation.names import GREEK, GREEK_WORDS
 class Binding(enum.IntEnum):
     """How tightly a piece holds together, which decides where it needs brackets."""
 
+    JUNCTION = -1
     SUM = 0
     PRODUCT = 1
     FRACTION = 2
@@ -52,6 +53,7 @@ _RELATIONS = {
     "equal": ("=", "="),
     "not_equal": ("≠", r"\neq"),
 }
+_JUNCTIONS = {"logical_and": ("∧", r"\land"), "logical_or": ("∨", r"\lor")}
 _FENCES = {
     "abs": ("|", "|", "|", "|"),
     "floor": ("⌊", "⌋", r"\lfloor", r"\rfloor"),
@@ -98,6 +100,8 @@ def applied(function: str, arguments: Sequence[Piece]) -> Piece:
     word = _FUNCTION_WORDS.get(function, function)
     latex = "\\" + word if _LATEX_FUNCTIONS.fullmatch(word) else rf"\operatorname{{{word}}}"
     head = Piece(f"<mi>{word}</mi>", latex)
+    if word == "gamma":
+        head = symbol("Gamma")
     if word in ("log2", "log10"):
         head = _subscripted(Piece("<mi>log</mi>", r"\log"), _digits(word[3:]))
     listed = [piece for argument in arguments for piece in (operator(","), argument)][1:]
@@ -166,6 +170,10 @@ def _word(word: str) -> Piece:
 
 def symbol(name: str) -> Piece:
     """A name as mathematics: `alpha1` and `K_max` have subscripts."""
+    if name.endswith("'") and name[-2:-1] not in "'":
+        base = symbol(name[:-1])
+        mathml = f"<msup>{base.mathml}<mo>′</mo></msup>"
+        return Piece(mathml, f"{{{base.latex}}}'", Binding.POWER)
     match = re.fullmatch(r"([^\W\d_]+)(?:_([^\W_]+)|([0-9]+))?", name)
     if not match:
         return _verbatim(name)
@@ -250,6 +258,12 @@ def _call(function: str, arguments: Sequence[Piece]) -> Piece:
         return bracketed(first, _FENCES[function])
     if function in _RELATIONS:
         return row([first, operator(*_RELATIONS[function]), arguments[1]], Binding.SUM)
+    if function in _JUNCTIONS:
+        parts = [_at_least(Binding.SUM, each) for each in arguments]
+        listed = [piece for part in parts for piece in (operator(*_JUNCTIONS[function]), part)]
+        return row(listed[1:], Binding.JUNCTION)
+    if function == "logical_not":
+        return row([operator("¬", r"\lnot"), bracketed(first)], Binding.SUM)
     if function == "where":
         return _cases(*arguments)
     return applied(function, arguments)

@@ -23,7 +23,6 @@ from jaxbif.notation.formulas.syntax import (
 
 # JAX's primitives by NumPy's names. Where both have a name, it means the same function.
 _CALLS = FUNCTIONS | {
-    "erf": "erf",
     "lt": "less",
     "le": "less_equal",
     "gt": "greater",

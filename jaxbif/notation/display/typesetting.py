@@ -8,10 +8,13 @@ import numpy as np
 
 from jaxbif.models.definition import Definition
 from jaxbif.models.model import Model, definition_of
+from jaxbif.models.rule import Rule
 from jaxbif.notation.building import FileRule
 from jaxbif.notation.display import markup
 from jaxbif.notation.display.markup import Binding, Notation, Piece, operator, row
-from jaxbif.notation.display.recovery import recover
+from jaxbif.notation.display.plain import as_text
+from jaxbif.notation.display.recovery import Recovered, recover
+from jaxbif.notation.files.indices import at_step
 from jaxbif.notation.files.specification import Specification
 from jaxbif.notation.formulas.syntax import Node
 
@@ -35,8 +38,7 @@ def typeset(model: Model) -> list[Equation]:
     # The rule decides, not `model.text`: a model made from another may still carry its text.
     if isinstance(rule.function, FileRule):
         return _from_file(definition, rule.function.specification)
-    with jax.enable_x64(True):
-        recovered = recover(rule.program(np.float64), names)
+    recovered = _recovered(rule)
     if recovered is None:
         return []
     writer = Notation([*names, *recovered.definitions])
@@ -44,20 +46,43 @@ def typeset(model: Model) -> list[Equation]:
     return _map_lines(definition, images, writer) + _named_lines(recovered.definitions, writer)
 
 
+def as_plain_text(model: Model) -> list[str]:
+    """The same equations for a terminal, with every operator written. x' is the next value of x."""
+    rule = definition_of(model).rule
+    left_side, settings = "{}'", []
+    if isinstance(rule.function, FileRule):
+        specification = rule.function.specification
+        sides = [formula.tree for formula in specification.equations.values()]
+        named = _named_parts(specification)
+        if method := specification.method:
+            left_side = "d{}/dt"
+            settings = [f"method = {method.name}", *[f"step = {method.step}"] * bool(method.step)]
+    elif recovered := _recovered(rule):
+        sides, named = recovered
+    else:
+        return []
+    trees = dict(zip(map(left_side.format, rule.state_names), sides, strict=True)) | named
+    return [f"{name} = {as_text(tree)}" for name, tree in trees.items()] + settings
+
+
+def _recovered(rule: Rule) -> Recovered | None:
+    with jax.enable_x64(True):
+        return recover(rule.program(np.float64), (*rule.state_names, *rule.param_names))
+
+
 def _from_file(definition: Definition, specification: Specification) -> list[Equation]:
-    writer = Notation([*specification.start, *specification.params, *specification.definitions])
+    writer = Notation(specification.known_names())
     sides = [writer.write(formula.tree) for formula in specification.equations.values()]
-    as_typed = sorted(specification.definitions.items(), key=lambda item: item[1].place.offset)
-    named = _named_lines({name: formula.tree for name, formula in as_typed}, writer)
+    named = _named_lines(_named_parts(specification), writer)
     if not specification.method:
         return _map_lines(definition, sides, writer) + named
-    step = [writer.symbols[specification.step]] if specification.step else []
+    step = [writer.symbols[specification.method.step]] if specification.method.step else []
     derivatives, images = [], []
     for name, side in zip(specification.start, sides, strict=True):
         state = writer.symbols[name]
         slope = markup.fraction(_differential(state), _differential(markup.symbol("t")))
         derivatives.append(_line(slope, operator("="), side))
-        if specification.method == "euler":
+        if specification.method.name == "euler":
             change = markup.product([*step, slope])
             images.append(markup.signed_sum([("+", state), ("+", change)]))
         else:
@@ -65,6 +90,13 @@ def _from_file(definition: Definition, specification: Specification) -> list[Equ
             growth = markup.applied("exp", [markup.product([per_head, slope])])
             images.append(markup.product([state, growth]))
     return derivatives + _map_lines(definition, images, writer) + named
+
+
+def _named_parts(specification: Specification) -> dict[str, Node]:
+    """The definitions in the order of the file. A state's new value has its equation already."""
+    new_values = {at_step(state, 1) for state in specification.start}
+    as_typed = sorted(specification.definitions.items(), key=lambda item: item[1].place.offset)
+    return {name: formula.tree for name, formula in as_typed if name not in new_values}
 
 
 def _differential(variable: Piece) -> Piece:

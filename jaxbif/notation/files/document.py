@@ -9,8 +9,11 @@ import re
 import tomllib
 from typing import NamedTuple, TypeAlias
 
+from jaxbif.notation.findings import Findings
+from jaxbif.notation.formulas import latex
+from jaxbif.notation.formulas.words import read_word
 from jaxbif.notation.limits import MAX_NESTING
-from jaxbif.notation.places import Place, Scalar, Source
+from jaxbif.notation.places import Place, PlacedError, Scalar, Source
 
 
 class Array(NamedTuple):
@@ -30,13 +33,24 @@ class Table(NamedTuple):
     place: Place
 
 
-Value: TypeAlias = Scalar | Array | Table
+class Unreadable(NamedTuple):
+    """Stands for a value whose error has been recorded, so that its key is still known."""
+
+    place: Place
+
+
+Value: TypeAlias = Scalar | Array | Table | Unreadable
 
 _INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
 _SPACE = re.compile(rf"(?:[^\S\n]|[{_INVISIBLE}])*")
 _BLANK = re.compile(rf"(?:[\s{_INVISIBLE}]|#.*)*")
 # A Markdown fence comes along when a file is copied from a page.
-_BETWEEN_STATEMENTS = re.compile(rf"(?:[\s;{_INVISIBLE}]|[#%].*|```\w*)*")
+_BETWEEN_STATEMENTS = re.compile(
+    rf"(?:[\s;{_INVISIBLE}]|[#%].*|```\w*|{latex.ENVIRONMENT}|\$\$|\\\[(?!\w+\])|\\\]"
+    r"|\\label\{[^{}\n]*\})*"
+)
+_NEXT_STATEMENT = re.compile(r"\n(?=[^\S\n]*(?:\[[^\W\d]|[^\W\d][^=<>\n]*=|\\[^=&\n]*&?=))|\Z")
+_UNBROKEN = re.compile(r"\\begin\{(d?cases|array)\}(?:(?!\\begin)[\s\S])*?\\end\{\1\}|\\[;\\]")
 _BARE_KEY = re.compile(r"[^=:.#\n]*")
 _BARE_HEADER = re.compile(r"[^\].#\n]*")
 _DOUBLE, _SINGLE = '"“”„«»', "'‘’‚"
@@ -48,14 +62,13 @@ _STRING = re.compile(
     rf'|(?!""")[{_DOUBLE}](?P<curly_double>[^{_DOUBLE}\n]*)[{_DOUBLE}]'
     rf"|(?!''')[{_SINGLE}](?P<curly_single>[^{_SINGLE}\n]*)[{_SINGLE}]"
 )
-# TOML would read the \n of \nu as a line break, which leaves the name u.
-_LATEX = re.compile(r"(?<!\\)\\(?:beta|bar|frac|nu|rho|right|tanh?|tau|theta|times)(?![a-z])")
+_END_OF_VALUE = re.compile(rf"{_SPACE.pattern}(?:[\n#;,%]|\Z)")
 _MATHEMATICA_LIST = re.compile(r"\{[^=#,}]+,")
 _OPENING, _CLOSING = "([{", ")]}"
 
 
-def read_document(source: Source) -> Table:
-    return _Reader(source).document()
+def read_document(source: Source, findings: Findings) -> Table:
+    return _Reader(source, findings).document()
 
 
 def as_items(value: Value) -> list[Value]:
@@ -78,8 +91,9 @@ def as_items(value: Value) -> list[Value]:
 
 
 class _Reader:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, findings: Findings) -> None:
         self.source = source
+        self.findings = findings
         self.text = source.text
         self.offset = 0
         self.inner_tables: dict[tuple[int, str], Table] = {}
@@ -112,29 +126,55 @@ class _Reader:
         self.skip(_BETWEEN_STATEMENTS)
         while self.offset < len(self.text):
             if self.take("["):
-                section, ends = self.header(root), "\n#;%"
+                section = self.header(root)
             else:
-                self.entry(section, depth=0)
-                # Straight after a value, % could as well be a remainder or a percentage.
-                ends = "\n#;"
-            self.skip(_SPACE)
-            if self.ahead not in ends:
-                raise self.here.error(
-                    "Expected the end of the line. Put each entry on its own line, a whole "
-                    "formula inside one pair of quotes, and # before a comment."
-                )
+                self.statement(section)
             self.skip(_BETWEEN_STATEMENTS)
         return root
 
+    def end_line(self, ends: str) -> None:
+        self.skip(_SPACE)
+        if self.ahead not in ends:
+            raise self.here.error(
+                "Expected the end of the line. Put each entry on its own line, a whole "
+                "formula inside one pair of quotes, and # before a comment."
+            )
+
+    def resume_after(self, error: PlacedError, start: int) -> None:
+        self.findings.add(error)
+        following = _NEXT_STATEMENT.search(self.text, max(start, error.offset))
+        assert following, "the end of the text matches"
+        self.offset = following.end()
+
     def header(self, root: Table) -> Table:
-        if self.ahead == "[":
-            raise self.here.error("Write a section's name in single brackets, as in [state].")
+        if self.take("["):
+            message = "Write a section's name in single brackets, as in [state]."
+            self.findings.add(Place(self.source, self.offset - 1).error(message))
+            ends = "]]"
+        else:
+            ends = "]"
         keys = self.keys(_BARE_HEADER)
-        if not self.take("]"):
-            raise self.here.error("Close the section's name with ].")
         section = Table([], keys[-1].place)
         self.insert(root, keys, section)
+        try:
+            if not self.take(ends):
+                raise self.here.error("Close the section's name with ].")
+            self.end_line("\n#;%")
+        except PlacedError as error:
+            self.resume_after(error, self.offset)
         return section
+
+    def statement(self, section: Table) -> None:
+        start, count = self.here, len(section.entries)
+        try:
+            self.entry(section, depth=0)
+            # Straight after a value, % could as well be a remainder or a percentage.
+            self.end_line("\n#;")
+        except PlacedError as error:
+            self.resume_after(error, start.offset)
+            word = read_word(self.text, start.offset + (self.text[start.offset] in _DOUBLE))
+            if word and len(section.entries) == count:
+                section.entries.append(Entry(Scalar(word.text, start), Unreadable(start)))
 
     def entry(self, table: Table, depth: int) -> None:
         keys = self.keys(_BARE_KEY)
@@ -143,7 +183,11 @@ class _Reader:
                 "Expected `name = value` or a [section]. Put # before a comment, and triple "
                 'quotes (""") around a formula of several lines.'
             )
-        self.insert(table, keys, self.value(depth))
+        value: Value = Unreadable(self.here)
+        try:
+            value = self.value(depth)
+        finally:
+            self.insert(table, keys, value)
 
     def keys(self, bare: re.Pattern[str]) -> list[Scalar]:
         keys: list[Scalar] = []
@@ -165,6 +209,8 @@ class _Reader:
             raise place.error(f"Lists and tables nest at most {MAX_NESTING} deep.")
         if self.ahead in _DOUBLE + _SINGLE:
             return self.string()
+        if not depth and self.at_bracketed_formula():
+            return self.bare_value(stops="\n#;")
         if self.ahead == "[" or _MATHEMATICA_LIST.match(self.text, self.offset):
             closing = "]" if self.take("[", "{") == "[" else "}"
             array = Array([], place)
@@ -177,6 +223,16 @@ class _Reader:
                 self.entry(table, depth + 1)
             return table
         return self.bare_value(stops="\n#;,]}" if depth else "\n#;")
+
+    def at_bracketed_formula(self) -> bool:
+        """Whether a bracket here only begins the value, as in [1 - a]*x."""
+        depth = 0
+        for index in range(self.offset, len(self.text)):
+            depth += (self.text[index] in _OPENING) - (self.text[index] in _CLOSING)
+            if depth <= 0 or self.text[index] in '\n#="':
+                is_closed = depth == 0 and index > self.offset
+                return is_closed and not _END_OF_VALUE.match(self.text, index + 1)
+        return False
 
     def continues(self, closing: str, opened: Place, first: bool) -> bool:
         """Step to the next item of a list or table, or past its end."""
@@ -193,7 +249,9 @@ class _Reader:
         place, depth = self.here, 0
         while self.ahead not in (stops if depth <= 0 else "\n#"):
             depth += (self.ahead in _OPENING) - (self.ahead in _CLOSING)
-            self.offset += 1
+            # LaTeX's cases run over several lines, and its \; is a space.
+            unbroken = _UNBROKEN.match(self.text, self.offset)
+            self.offset = unbroken.end() if unbroken else self.offset + 1
         text = self.text[place.offset : self.offset].rstrip()
         if not text:
             raise place.error("A value is missing here.")
@@ -207,7 +265,8 @@ class _Reader:
             )
         self.offset = match.end()
         text = match[match.lastgroup]
-        if match.lastgroup.endswith("basic") and "\\" in text and not _LATEX.search(text):
+        is_escaped = "\\" in text and not latex.LIKE_AN_ESCAPE.search(text)
+        if match.lastgroup.endswith("basic") and is_escaped:
             # What is no TOML escape stays as typed: Mathematica writes \[Alpha].
             with contextlib.suppress(tomllib.TOMLDecodeError):
                 text = tomllib.loads(f"text = {match[0]}")["text"]

@@ -1,17 +1,19 @@
 """The sections and settings of a model file, and the spellings that each goes by."""
 
+import difflib
 import re
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from jaxbif.errors import unknown_name
-from jaxbif.notation.files.document import Entry, Table, Value
+from jaxbif.notation.files.document import Entry, Table, Unreadable, Value
+from jaxbif.notation.findings import AlreadyReportedError, Findings
 from jaxbif.notation.names import normal_name
 from jaxbif.notation.places import Scalar
 
-Spellings = Mapping[str, tuple[str, ...]]
+Aliases = Mapping[str, tuple[str, ...]]
 
-SECTIONS: Spellings = {
+SECTIONS: Aliases = {
     "state": (
         "states",
         "variables",
@@ -30,7 +32,7 @@ SECTIONS: Spellings = {
     "box": ("search box", "search"),
     "angles": ("angle",),
 }
-SETTINGS: Spellings = {
+SETTINGS: Aliases = {
     "name": (),
     "description": ("title",),
     "growth": (),
@@ -38,7 +40,9 @@ SETTINGS: Spellings = {
     "step": ("step size", "time step", "h", "dt"),
 }
 # Sections that only hold settings, for those who would not leave them loose at the top.
-_GROUPS: Spellings = {"model": ("settings", "options"), "discretization": SETTINGS["method"]}
+_GROUPS: Aliases = {"model": ("settings", "options"), "discretization": SETTINGS["method"]}
+# How like a known name, from 0 to 1, a misspelt one must be to be read as that.
+_A_SLIP = 0.75
 
 
 class Layout(NamedTuple):
@@ -46,21 +50,15 @@ class Layout(NamedTuple):
     settings: dict[str, Entry]
 
     def entries(self, section: str) -> list[Entry]:
-        if section not in self.sections:
-            return []
-        key, value = self.sections[section]
-        if not isinstance(value, Table):
-            raise key.place.error(
-                f"Write {key.text} as a section: [{key.text}], then a line `name = value` for each."
-            )
-        return value.entries
+        entry = self.sections.get(section)
+        return entry.value.entries if entry and isinstance(entry.value, Table) else []
 
 
 def squeezed(word: str) -> str:
     return re.sub(r"[\s_\-‐–]", "", normal_name(word)).casefold()
 
 
-def meaning(word: str, spellings: Spellings) -> str | None:
+def meaning(word: str, spellings: Aliases) -> str | None:
     """The usual spelling of `word`, whatever its letter case, spaces and hyphens."""
     for usual, others in spellings.items():
         if squeezed(word) in map(squeezed, (usual, *others)):
@@ -68,13 +66,15 @@ def meaning(word: str, spellings: Spellings) -> str | None:
     return None
 
 
-def choice(word: Scalar, kind: str, spellings: Spellings) -> str:
+def choice(word: Scalar, kind: str, spellings: Aliases) -> str:
     if usual := meaning(word.text, spellings):
         return usual
     raise word.place.error(str(unknown_name(kind, word.text, spellings)))
 
 
 def as_scalar(value: Value, wanted: str) -> Scalar:
+    if isinstance(value, Unreadable):
+        raise AlreadyReportedError
     if not isinstance(value, Scalar):
         raise value.place.error(f"Expected {wanted}, not a list or a table.")
     return value
@@ -89,29 +89,46 @@ def add_once(entries: dict[str, Entry], name: str, entry: Entry) -> None:
     entries[name] = entry
 
 
-def read_layout(document: Table) -> Layout:
+def read_layout(document: Table, findings: Findings) -> Layout:
     layout = Layout({}, {})
     for entry in document.entries:
-        if isinstance(entry.value, Table) and meaning(entry.key.text, _GROUPS):
-            for inner in entry.value.entries:
-                _add(layout, inner, in_group=True)
-        else:
-            _add(layout, entry, in_group=False)
+        key, value = entry
+        if isinstance(value, Table) and not meaning(key.text, {**SECTIONS, **_GROUPS}):
+            entry = Entry(_nearest_section(key, findings), value)
+        is_group = isinstance(value, Table) and meaning(entry.key.text, _GROUPS)
+        for each in value.entries if is_group and isinstance(value, Table) else [entry]:
+            with findings.collecting():
+                _add(layout, each)
     return layout
 
 
-def _add(layout: Layout, entry: Entry, in_group: bool) -> None:
+def _nearest_section(key: Scalar, findings: Findings) -> Scalar:
+    """Report a misspelt section, and read on under the name that was probably meant."""
+    known = [*SECTIONS, *_GROUPS]
+    error = key.place.error(str(unknown_name("section", key.text, known)))
+    nearest = difflib.get_close_matches(squeezed(key.text), known, n=1, cutoff=_A_SLIP)
+    if not nearest:
+        raise error
+    findings.add(error)
+    return key._replace(text=nearest[0])
+
+
+def _add(layout: Layout, entry: Entry) -> None:
     key, value = entry
-    if section := meaning(key.text, SECTIONS):
+    if isinstance(value, Unreadable):
+        if setting := meaning(key.text, SETTINGS):
+            layout.settings.setdefault(setting, entry)
+    elif section := meaning(key.text, SECTIONS):
         earlier = layout.sections.get(section)
-        if section == "equilibria" and earlier and isinstance(value, Table):
-            # [Equilibria.a] and [equilibria.b] are parts of one section.
+        if not isinstance(value, Table) and not (section == "domain" and isinstance(value, Scalar)):
+            raise key.place.error(
+                f"Write {key.text} as a section: [{key.text}], then a line `name = value` for each."
+            )
+        if earlier and isinstance(value, Table):
             layout.entries(section).extend(value.entries)
-        else:
+        # [Equilibria.a] and [equilibria.b] are parts of one section.
+        if not (earlier and section == "equilibria"):
             add_once(layout.sections, section, entry)
-    elif isinstance(value, Table) and not in_group:
-        known = [*SECTIONS, *_GROUPS]
-        raise key.place.error(str(unknown_name("section", key.text, known)))
     elif setting := meaning(key.text, SETTINGS):
         add_once(layout.settings, setting, entry)
     else:

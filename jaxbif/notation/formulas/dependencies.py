@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from jaxbif.notation.formulas.syntax import Formula, Name, names_in, walk
 from jaxbif.notation.limits import MAX_EXPANDED_SIZE
+from jaxbif.notation.places import PlacedError
 
 
 def in_order(formulas: Mapping[str, Formula]) -> dict[str, Formula]:
@@ -17,9 +18,11 @@ def in_order(formulas: Mapping[str, Formula]) -> dict[str, Formula]:
         return {name: formulas[name] for name in graphlib.TopologicalSorter(uses).static_order()}
     except graphlib.CycleError as error:
         cycle = error.args[1][::-1]
+        fix = "Write one of these without the others."
+        if any(name.endswith("'") for name in cycle):
+            fix = "An equation cannot be solved for its new value. Check the indices."
         raise formulas[cycle[0]].place.error(
-            f"{cycle[0]} is defined in terms of itself: {' uses '.join(cycle)}. "
-            "Write one of these without the others."
+            f"{cycle[0]} is defined in terms of itself: {' uses '.join(cycle)}. {fix}"
         ) from None
 
 
@@ -42,10 +45,7 @@ def expanded_size(
         parts = (sizes.get(n.name, 1) if isinstance(n, Name) else 1 for n in walk(formula.tree))
         total = already + sum(parts)
         if total > MAX_EXPANDED_SIZE:
-            raise formula.place.error(
-                f"With their definitions written out, the formulas have more than "
-                f"{MAX_EXPANDED_SIZE:,} parts. Write a model this large in Python, with `jb.model`."
-            )
+            raise too_large(formula)
         return total
 
     for name, formula in ordered.items():
@@ -53,3 +53,10 @@ def expanded_size(
     for formula in results:
         spent = size(formula, spent)
     return spent
+
+
+def too_large(formula: Formula) -> PlacedError:
+    return formula.place.error(
+        f"With their definitions written out, the formulas have more than "
+        f"{MAX_EXPANDED_SIZE:,} parts. Write a model this large in Python, with `jb.model`."
+    )

@@ -1,12 +1,16 @@
 """Give a formula its value. Constant parts are worked out at once, in float64."""
 
+import collections
 import functools
+import importlib
+import math
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from jaxbif.notation.findings import Findings
 from jaxbif.notation.formulas.syntax import (
     VARIADIC,
     Call,
@@ -20,6 +24,9 @@ from jaxbif.notation.formulas.syntax import (
 
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 _LARGEST_INTEGER_POWER = 1024
+_SPECIAL = ("gamma", "erf")
+# Not a Python float, and so never taken for a constant.
+_ANY_NUMBER = np.float64("nan")
 
 
 def evaluate(formula: Formula, values: Mapping[str, Any], library: ModuleType = np) -> Any:
@@ -33,7 +40,9 @@ def evaluate(formula: Formula, values: Mapping[str, Any], library: ModuleType = 
         if function == "power" and _is_small_integer(arguments[1]):
             # An int makes this a few multiplications, with a derivative at every base.
             return arguments[0] ** int(arguments[1])
-        return getattr(library, function)(*arguments)
+        if function.startswith("logical_"):
+            arguments = tuple(bool(each) if _is_constant(each) else each for each in arguments)
+        return _function(library, function)(*arguments)
 
     def value(node: Node) -> Any:
         match node:
@@ -66,6 +75,22 @@ def evaluate_all(
     return known
 
 
+def check_constants(formulas: Mapping[str, Formula], findings: Findings) -> None:
+    """Report constant parts with no value, such as 1/0. A formula may use the ones before it."""
+    values: dict[str, Any] = collections.defaultdict(lambda: _ANY_NUMBER)
+    for name, formula in formulas.items():
+        with findings.collecting(), np.errstate(all="ignore"):
+            values[name] = evaluate(formula, values)
+
+
+def _function(library: ModuleType, name: str) -> Any:
+    if name not in _SPECIAL:
+        return getattr(library, name)
+    # Imported only when needed, since that takes longer than reading a file.
+    package = "scipy.special" if library is np else "jax.scipy.special"
+    return getattr(importlib.import_module(package), name)
+
+
 def _is_constant(value: Any) -> bool:
     return type(value) is float
 
@@ -77,8 +102,9 @@ def _is_small_integer(value: Any) -> bool:
 def _constant(formula: Formula, function: str, arguments: tuple[float, ...]) -> float:
     try:
         with np.errstate(all="raise", under="ignore"):
-            return float(getattr(np, function)(*arguments))
-    except FloatingPointError as error:
-        problem = "is beyond 1e308" if "overflow" in str(error) else "is not a real number"
+            return float(getattr(math if function in _SPECIAL else np, function)(*arguments))
+    except (ArithmeticError, ValueError) as error:
+        is_large = isinstance(error, OverflowError) or "overflow" in str(error)
+        problem = "is beyond 1e308" if is_large else "is not a real number"
         shown = ", ".join(f"{each:g}" for each in arguments)
         raise formula.place.error(f"In this formula, {function}({shown}) {problem}.") from None

@@ -1,87 +1,205 @@
-"""Parse a formula against the list of allowed operations.
+"""Parse a formula against the list of allowed operations. From the loosest to the tightest:
 
-    sum     = product {("+" | "-") product}
-    product = signed {("*" | "/") signed}
-    signed  = {"+" | "-"} atom ["^" {"+" | "-"} atom | superscript]
-    atom    = number | name | function "(" arguments ")" | "(" sum ")"
+    choice      = disjunction ["if" disjunction "else" choice]
+                | "if" disjunction "then" choice "else" choice
+    disjunction = conjunction {"or" conjunction}
+    conjunction = comparison {"and" comparison}
+    comparison  = {"not"} remainder {("<" | "<=" | ...) remainder}
+    remainder   = sum ["mod" product]
+    sum         = product {("+" | "-") product}
+    product     = signed {("*" | "/" | "%") signed | power}
+    signed      = {"+" | "-"} power
+    power       = atom ["^" {"+" | "-"} atom | superscript]
+    atom        = number | name | function arguments | "(" choice ")" | fraction | cases
 
 Whatever MATLAB, Mathematica and a printed page would not all read alike is refused.
 """
 
+import itertools
 import math
-import re
-import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
-from jaxbif.errors import InvalidValueError, unknown_name
-from jaxbif.notation.findings import Findings
-from jaxbif.notation.formulas import syntax
-from jaxbif.notation.formulas.ambiguities import check_readings
-from jaxbif.notation.formulas.syntax import Call, Formula, Name, Node, Number, Product, Sum, negated
+from jaxbif.notation.findings import AlreadyReportedError, Findings
+from jaxbif.notation.formulas import ambiguities, juxtaposition, syntax
+from jaxbif.notation.formulas.cursor import Cursor
+from jaxbif.notation.formulas.meanings import UNKNOWN_FUNCTION, with_meanings
+from jaxbif.notation.formulas.scope import Scope
+from jaxbif.notation.formulas.syntax import (
+    BRACKETS,
+    COMPARISONS,
+    FENCES,
+    Call,
+    Formula,
+    Node,
+    Number,
+    Product,
+    Sum,
+    is_condition,
+    negated,
+    quotient,
+)
 from jaxbif.notation.formulas.tokens import Token, tokenize
-from jaxbif.notation.limits import MAX_NESTING
-from jaxbif.notation.names import resolve_name
+from jaxbif.notation.limits import MAX_HEIGHT
 from jaxbif.notation.places import Scalar
 
-_BRACKETS = {"(": ")", "[": "]", "{": "}"}
-_EULER = ("e", "E")
-_PI = ("pi", "Pi", "PI", "π")
-_CONDITION = "A comparison belongs first in where(condition, a, b), as in where(x < 1, a, b)."
-_TIME_INDEX = re.compile(r"\s*[(\[{]\s*[nkti]\s*(?:[-+−]\s*\d+\s*)?[)\]}]")
+_CONDITION = "Expected a comparison, as in where(x < 1, a, b) or `a if x < 1 else b`."
+_CIRCULAR = ("sin", "cos", "tan")
 
 
-def parse(
-    text: Scalar, names: Collection[str], findings: Findings, constant: bool = False
-) -> Formula:
-    """The formula in `text`. It may use the declared `names`, unless it has to be `constant`."""
-    parser = _Parser(text, names, constant)
-    check_readings(text, parser.tokens, names, findings)
-    tree = parser.sum()
+def parse(text: Scalar, scope: Scope, findings: Findings, constant: bool = False) -> Formula:
+    """The formula in `text`. It may use the names in `scope`, unless it has to be `constant`."""
+    faults = findings.faults
+    tokens = with_meanings(text, tokenize(text), scope, findings, constant)
+    parser = _Parser(text, tokens, scope, findings)
+    ambiguities.check_readings(parser, constant)
+    tree = parser.choice()
     if parser.ahead.kind != "end":
         raise parser.unexpected()
-    return Formula(tree, text.place)
+    if syntax.height(tree) > MAX_HEIGHT:
+        raise text.place.error("This formula nests too deeply. Name a part under [definitions].")
+    if is_condition(tree) and tree is not parser.last_bracketed:
+        raise text.place.error(
+            "This is a condition, not a value. Write `a if condition else b`, or put it in "
+            "brackets for 1 where it holds and 0 elsewhere."
+        )
+    if findings.faults > faults:
+        raise AlreadyReportedError
+    return Formula(_as_number(tree), text.place)
 
 
-class _Parser:
-    def __init__(self, text: Scalar, names: Collection[str], constant: bool) -> None:
-        self.text = text
-        self.names = names
-        self.constant = constant
-        self.tokens = tokenize(text)
-        self.position = 0
-        self.depth = 0
-        self.resolved: dict[str, str] = {}
+def _as_number(node: Node) -> Node:
+    return Call("where", (node, Number(1.0), Number(0.0))) if is_condition(node) else node
 
-    @property
-    def ahead(self) -> Token:
-        return self.tokens[self.position]
 
-    def take(self, *symbols: str) -> str:
-        if self.ahead.kind != "symbol" or self.ahead.text not in symbols:
-            return ""
-        self.position += 1
-        return self.tokens[self.position - 1].text
+def _call(function: str, *arguments: Node) -> Call:
+    return Call(function, tuple(map(_as_number, arguments)))
 
-    def at_power(self) -> bool:
-        return self.ahead.text == "^" or self.ahead.kind == "superscript"
 
-    def typed(self, token: Token) -> str:
-        return self.text.text[token.start : token.end]
+def _product(factors: Sequence[tuple[str, Node]]) -> Node:
+    if len(factors) == 1:
+        return factors[0][1]
+    return Product(tuple((operator, _as_number(factor)) for operator, factor in factors))
 
-    def error(self, token: Token, message: str) -> InvalidValueError:
-        return self.text.at(token.start).error(message)
+
+def _first_that_holds(branches: Sequence[tuple[Node, Node]], otherwise: Node) -> Node:
+    for condition, value in reversed(branches):
+        otherwise = Call("where", (condition, _as_number(value), _as_number(otherwise)))
+    return otherwise
+
+
+class _Parser(Cursor):
+    last_bracketed: Node | None = None
+
+    def choice(self) -> Node:
+        branches: list[tuple[Node, Node]] = []
+        while True:
+            if self.take("if"):
+                condition = self.condition()
+                self.expect("then")
+                value = self.disjunction()
+            else:
+                value = self.disjunction()
+                if self.ahead.is_symbol(",") and self.peek(1).is_symbol("if"):
+                    self.advance()
+                if not self.take("if"):
+                    return _first_that_holds(branches, value)
+                condition = self.condition()
+            self.expect("else")
+            branches.append((condition, value))
+
+    def expect(self, word: str) -> None:
+        if not self.take(word):
+            raise self.error(
+                self.ahead, f"Expected {word}, but {self.found()}. Write `a if x < 1 else b`."
+            )
+
+    def condition(self) -> Node:
+        return self.checked(self.disjunction())
+
+    def checked(self, condition: Node) -> Node:
+        if not is_condition(condition):
+            raise self.error(self.ahead, _CONDITION)
+        return condition
+
+    def disjunction(self) -> Node:
+        parts = [self.conjunction()]
+        while self.ahead.is_symbol("or") or (self.ahead.is_symbol("|") and not self.inside("|")):
+            self.checked(parts[-1])
+            self.position += 1 + self.at_double_bar()
+            parts.append(self.checked(self.conjunction()))
+        return parts[0] if len(parts) == 1 else Call("logical_or", tuple(parts))
+
+    def conjunction(self) -> Node:
+        parts = [self.comparison()]
+        while self.ahead.is_symbol("and", "&"):
+            self.checked(parts[-1])
+            self.advance()
+            parts.append(self.checked(self.comparison()))
+        return parts[0] if len(parts) == 1 else Call("logical_and", tuple(parts))
+
+    def comparison(self) -> Node:
+        negations = 0
+        while self.take("not"):
+            negations += 1
+        # Between cases, a single = can only compare.
+        relations = (*COMPARISONS, "=") if self.inside("cases") else COMPARISONS
+        node = self.remainder()
+        signs, sides = [], [node]
+        while self.ahead.is_symbol(*relations):
+            signs.append(self.advance())
+            sides.append(self.remainder())
+        if len(signs) > 1:
+            ambiguities.check_chain(self, signs, sides[1:-1])
+        if signs:
+            pairs = zip(signs, itertools.pairwise(sides), strict=True)
+            links = [_call(COMPARISONS.get(sign.text, "equal"), *pair) for sign, pair in pairs]
+            node = links[0] if len(links) == 1 else Call("logical_and", tuple(links))
+        if negations:
+            self.checked(node)
+        return Call("logical_not", (node,)) if negations % 2 else node
+
+    def remainder(self) -> Node:
+        """As in print, mod covers the whole sum before it: x + w mod 1, or x + w (mod 1)."""
+        node = self.sum()
+        if self.ahead.is_symbol(",") and any(self.peek(each).is_symbol("mod") for each in (1, 2)):
+            self.position += self.peek(1).is_symbol("mod", "(", "[")
+        is_bracketed = self.ahead.is_symbol("(", "[") and self.peek(1).is_symbol("mod")
+        if is_bracketed:
+            self.open()
+        if not self.ahead.is_symbol("mod"):
+            return node
+        word = self.advance()
+        modulus = self.sum() if is_bracketed else self.product()
+        if is_bracketed:
+            self.close()
+        ambiguities.check_modulus(self, word, modulus, is_bracketed)
+        return _call("mod", node, modulus)
 
     def sum(self) -> Node:
         terms = [("-" if self.minus() else "+", self.product())]
         while sign := self.take("+", "-"):
             terms.append((sign, self.product()))
-        return terms[0][1] if len(terms) == 1 and terms[0][0] == "+" else Sum(tuple(terms))
+        if len(terms) == 1 and terms[0][0] == "+":
+            return terms[0][1]
+        return Sum(tuple((sign, _as_number(term)) for sign, term in terms))
 
     def product(self) -> Node:
-        factors = [("*", self.signed())]
-        while operator := self.take("*", "/"):
-            factors.append((operator, self.signed()))
-        return factors[0][1] if len(factors) == 1 else Product(tuple(factors))
+        before = self.peek(-1)
+        start, factors = self.ahead, [("*", self.signed())]
+        while True:
+            operator, last = factors[-1]
+            if self.ahead.is_symbol("*", "/"):
+                operator, start = self.advance().text, self.ahead
+                factors.append((operator, self.signed()))
+            elif self.ahead.is_symbol("%"):
+                sign = self.advance()
+                factors = [("*", _call("mod", _product(factors), self.signed()))]
+                ambiguities.check_percent(self, sign, before)
+            elif self.at_factor() and not (is_condition(last) and self.ahead.is_symbol("|")):
+                juxtaposition.check(self, denominator=start if operator == "/" else None)
+                factors.append(("*", self.power()))
+            else:
+                return _product(factors)
 
     def minus(self) -> bool:
         """Read any leading signs, and say whether they come to a minus."""
@@ -93,172 +211,155 @@ class _Parser:
     def signed(self) -> Node:
         negative = self.minus()
         node = self.power()
-        return negated(node) if negative else node
+        return negated(_as_number(node)) if negative else node
 
     def power(self) -> Node:
         first = self.ahead
-        euler = first.kind == "name" and first.text in _EULER
-        if euler and first.text not in self.names:
-            self.position += 1
-            if self.at_power():
-                return Call("exp", (self.exponent(),))
-            self.position -= 1
+        if first.kind == "euler":
+            self.advance()
+            return _call("exp", self.exponent())
         base = self.atom()
-        if not self.at_power():
+        if not self.ahead.is_power:
             return base
         exponent = self.exponent()
-        if euler and not isinstance(exponent, Number):
-            raise self.error(
+        if first.kind == "name" and first.text in syntax.EULER and not isinstance(exponent, Number):
+            self.report(
                 first,
                 f"This model has its own {first.text}, so {first.text}^... is ambiguous. Write "
                 f"exp(...) for the exponential, or ({first.text})^... for a power of yours.",
             )
-        return Call("power", (base, exponent))
+        return _call("power", base, exponent)
 
     def exponent(self) -> Node:
         node: Node
         if self.take("^"):
             negative = self.minus()
+            if self.at_bare_function():
+                raise self.error(self.ahead, "Put brackets around this exponent.")
             node = self.atom()
         else:
-            negative = self.ahead.text.startswith("-")
-            node = Number(abs(float(self.ahead.text)))
-            self.position += 1
-        if self.at_power():
+            superscript = self.advance().text
+            negative, node = superscript.startswith("-"), Number(abs(float(superscript)))
+        if self.ahead.is_power:
             raise self.error(
                 self.ahead,
                 "a^b^c is ambiguous: MATLAB reads (a^b)^c and Mathematica a^(b^c). Add brackets.",
             )
-        return negated(node) if negative else node
+        return negated(_as_number(node)) if negative else node
+
+    def at_bare_function(self) -> bool:
+        is_function = self.ahead.kind == "function" or self.ahead.is_symbol("√")
+        return is_function and not self.peek(1).is_symbol(*BRACKETS)
 
     def atom(self) -> Node:
         token = self.ahead
-        if token.kind == "number":
-            self.position += 1
-            return Number(float(token.text))
-        if token.kind == "name":
-            self.position += 1
-            return self.call(token) if self.ahead.text in _BRACKETS else self.name(token)
-        if token.text in _BRACKETS:
+        if token.kind in ("number", "name"):
+            self.advance()
+            return token.node or Number(float(token.text))
+        if token.kind == "function" or token.is_symbol("√"):
+            return self.root() if self.typed(token) == r"\sqrt" else self.call()
+        if token.is_symbol(*BRACKETS, *FENCES):
             self.open()
-            node = self.sum()
-            self.close(token)
-            return node
-        if self.take("√"):
-            if self.ahead.text not in _BRACKETS:
-                raise self.error(token, "Put brackets around what the root covers: √(x).")
-            return Call("sqrt", (self.atom(),))
-        found = "the formula ends" if token.kind == "end" else f"found {self.typed(token)!r}"
-        raise self.error(token, f"Expected a number, a name or a bracket, but {found}.")
+            node = self.last_bracketed = self.choice()
+            self.close()
+            return _call(FENCES[token.text][1], node) if token.text in FENCES else node
+        if self.take("frac"):
+            return quotient(self.latex_argument(), self.latex_argument())
+        if token.is_symbol("cases"):
+            return self.cases()
+        if token.kind == "euler":
+            raise self.error(self.peek(1), "Put brackets around this power.")
+        raise self.error(token, f"Expected a number, a name or a bracket, but {self.found()}.")
 
-    def open(self) -> None:
-        self.depth += 1
-        if self.depth > MAX_NESTING:
-            raise self.error(
-                self.ahead,
-                f"Brackets nest at most {MAX_NESTING} deep. Name a part under [definitions].",
-            )
-        self.position += 1
+    def latex_argument(self) -> Node:
+        if not (self.ahead.is_symbol("{") or self.ahead.kind in ("number", "name")):
+            raise self.error(self.ahead, r"Write a fraction as \frac{a}{b}.")
+        return _as_number(self.atom())
 
-    def close(self, opening: Token) -> None:
-        closing = _BRACKETS[opening.text]
-        if self.take(closing):
-            self.depth -= 1
-        elif self.ahead.kind == "end" or self.ahead.text in _BRACKETS.values():
-            raise self.error(opening, f"This bracket is not closed. Add the {closing} it needs.")
-        else:
-            raise self.unexpected()
+    def root(self) -> Node:
+        r"""\sqrt{x}, or \sqrt[3]{x}."""
+        if not self.peek(1).is_symbol("["):
+            return self.call()
+        self.advance()
+        degree = _as_number(self.atom())
+        if not self.ahead.is_symbol("{"):
+            raise self.error(self.ahead, r"Write a root as \sqrt[3]{x}.")
+        radicand = self.atom()
+        if degree == Number(3.0):
+            return _call("cbrt", radicand)
+        return _call("power", radicand, quotient(Number(1.0), degree))
 
-    def declared(self, token: Token) -> str | None:
-        if token.text not in self.resolved:
-            self.resolved[token.text] = resolve_name(token.text, self.names)
-        name = self.resolved[token.text]
-        return name if name in self.names else None
-
-    def name(self, token: Token) -> Node:
-        text = token.text
-        if text in _PI and text not in self.names:
-            if (own := resolve_name("pi", self.names)) in self.names:
-                raise self.error(
-                    token,
-                    f"This model has its own {own}, so {text} is ambiguous. "
-                    f"Write {own} for yours, or acos(-1) for the constant.",
-                )
-            return syntax.Pi(math.pi, self.text.at(token.start))
-        if name := self.declared(token):
-            if self.constant:
-                raise self.error(
-                    token,
-                    f"This value must be a number, so it cannot use {name}. "
-                    "Put a quantity that follows from others under [definitions].",
-                )
-            return Name(name)
-        # In an equation, a lone e is more likely a parameter that was left out than 2.718.
-        if self.constant and text in _EULER:
-            return Number(math.e)
-        if self.constant and text.lower() in ("inf", "infinity"):
-            return Number(math.inf)
-        if text.lower() == "nan":
-            return Number(math.nan)
-        raise self.error(token, self.explain_unknown(text))
-
-    def explain_unknown(self, text: str) -> str:
-        if text.lower() in syntax.FUNCTIONS:
-            return f"{text} is a function. Write {text}(x), and {text}(x)^2 for its square."
-        if self.constant:
-            return f"Expected a number such as 0.25, 1/3 or 2*pi, not {text!r}."
-        unknown = f"Unknown name {text!r}."
-        if text in _EULER:
-            return f"{unknown} Add it to [parameters], or write exp(1) for Euler's number."
-        if (indexed := re.fullmatch("(.+?)(_[nkt]?|[nt])", text)) and indexed[1] in self.names:
-            return f"{unknown} If it is {indexed[1]} at this step, write just {indexed[1]}."
-        if len(text) <= 8 and all(letter in self.names for letter in text):
-            return f"{unknown} For a product, write {'*'.join(text)}."
-        if len(text) == 1 and not text.isascii():
-            unknown += f" It is the {unicodedata.name(text, 'letter').lower()}."
-        nearest = str(unknown_name("name", text, self.names)).removeprefix(
-            f"Unknown name {text!r}."
-        )
-        return f"{unknown}{nearest} Or add it to [parameters]."
-
-    def call(self, token: Token) -> Node:
-        function = syntax.FUNCTIONS.get(token.text.lower())
-        if function is None or self.declared(token):
-            raise self.not_a_function(token)
-        opening, start = self.ahead, self.position
+    def cases(self) -> Node:
+        """Where no row's condition holds, the value is NaN."""
         self.open()
-        arguments = [self.condition() if function == "where" else self.sum()]
-        while self.take(","):
-            arguments.append(self.sum())
-        self.close(opening)
-        self.check_count(token, function, len(arguments), range(start, self.position))
-        return Call(function, tuple(arguments))
+        branches: list[tuple[Node, Node]] = []
+        otherwise: Node | None = None
+        while otherwise is None and not (branches and self.ahead.is_symbol("end of cases")):
+            value = self.remainder()
+            self.take(",")
+            if not (self.take("&") or self.ahead.is_symbol("if", "else")):
+                raise self.error(self.ahead, r"Write each case as `value & condition \\`.")
+            if self.take("else"):
+                otherwise = value
+            else:
+                self.take("if")
+                branches.append((self.condition(), value))
+            self.take(",")
+            if not self.take("row"):
+                break
+        self.close()
+        return _first_that_holds(branches, otherwise or Number(math.nan))
 
-    def not_a_function(self, token: Token) -> InvalidValueError:
-        name = self.typed(token)
-        if not self.declared(token) and token.text not in (*_PI, *_EULER):
-            if len(name) == 1 or name.endswith("_"):
-                return self.error(token, self.explain_unknown(token.text))
-            return self.error(token, str(unknown_name("function", name, sorted(syntax.FUNCTIONS))))
-        message = f"{name} is not a function here. For a product, write {name}*(...)."
-        if _TIME_INDEX.match(self.text.text, token.end):
-            message += (
-                f" For its value at this step, write just {name}; an earlier value needs a state "
-                "of its own."
+    def call(self) -> Node:
+        token = self.advance()
+        name = "sqrt" if token.is_symbol("√") else token.text
+        function = syntax.RECIPROCALS.get(name) or syntax.FUNCTIONS.get(name, UNKNOWN_FUNCTION)
+        power = self.power_of_function(token) if self.ahead.is_power else None
+        start = self.position
+        if self.ahead.is_symbol(*BRACKETS):
+            self.open()
+            arguments = [self.condition() if function == "where" else _as_number(self.choice())]
+            while self.take(","):
+                arguments.append(_as_number(self.choice()))
+            self.close()
+        elif function in (*syntax.VARIADIC, *syntax.ARGUMENT_COUNTS):
+            raise self.error(token, f"{name} is a function. Put its arguments in brackets.")
+        else:
+            arguments = [_as_number(self.bare_argument(token, function))]
+        if function != UNKNOWN_FUNCTION:
+            self.check_count(token, function, len(arguments), range(start, self.position))
+        node: Node = Call(function, tuple(arguments))
+        if name in syntax.RECIPROCALS:
+            node = quotient(Number(1.0), node)
+        return Call("power", (node, power)) if power else node
+
+    def power_of_function(self, function: Token) -> Node:
+        """The 2 of sin^2(x)."""
+        sign, power = self.ahead, self.exponent()
+        if not (isinstance(power, Number) and power.value.is_integer()):
+            name = self.typed(function)
+            raise self.error(
+                sign,
+                f"Here a power could mean the inverse of {name}. Write {name}(x)^a for a power, "
+                "and an inverse by its name, as in asin(x).",
             )
-        elif token.text.lower() in syntax.FUNCTIONS:
-            message += f" To use the function, rename your {name}."
-        return self.error(self.ahead, message)
+        return power
 
-    def condition(self) -> Node:
-        left = self.sum()
-        comparison = self.take(*syntax.COMPARISONS)
-        if not comparison:
-            raise self.error(self.ahead, _CONDITION)
-        right = self.sum()
-        if self.ahead.text in syntax.COMPARISONS:
-            raise self.error(self.ahead, "For two conditions, put one where(...) inside another.")
-        return Call(syntax.COMPARISONS[comparison], (left, right))
+    def bare_argument(self, function: Token, name: str) -> Node:
+        """The argument of sin x or cos 2πt. It must be plain where it ends."""
+        if self.ahead.is_symbol(*FENCES):
+            return self.atom()
+        if self.ahead.kind not in ("name", "number") and not self.ahead.is_symbol("frac"):
+            typed = self.typed(function)
+            raise self.error(function, f"{typed} is a function. Write {typed}(x).")
+        start, factors = self.ahead, [self.power()]
+        while name in _CIRCULAR and self.ahead.kind == "name":
+            is_time = self.is_one_of(self.ahead, [self.scope.time])
+            if not (isinstance(factors[-1], Number) or is_time):
+                break
+            factors.append(self.power())
+        ambiguities.check_reach_of_function(self, function, start)
+        return syntax.product_of(*map(_as_number, factors))
 
     def check_count(self, token: Token, function: str, count: int, span: Sequence[int]) -> None:
         variadic = function in syntax.VARIADIC
@@ -269,44 +370,9 @@ class _Parser:
                     raise error
         if count == wanted or (variadic and count > wanted):
             return
+        name = self.typed(token)
         if function == "log":
-            raise self.error(
-                token, f"{token.text} is the natural logarithm. For base b, write log(x)/log(b)."
-            )
-        more = " or more" if variadic else ""
-        raise self.error(token, f"{token.text} takes {wanted}{more} argument(s), not {count}.")
-
-    def decimal_comma(self, position: int) -> InvalidValueError | None:
-        comma = self.tokens[position]
-        if comma.text != ",":
-            return None
-        before, after = self.tokens[position - 1], self.tokens[position + 1]
-        if before.kind != "number" or after.kind != "number" or after.start != before.end + 1:
-            return None
-        whole, rest = self.typed(before), self.typed(after)
-        return self.error(
-            comma,
-            f"The comma in {whole},{rest} is ambiguous. Write decimals with a point, as in "
-            f"{whole}.{rest}, and thousands with no separator. Between values, add a space.",
-        )
-
-    def unexpected(self) -> InvalidValueError:
-        """The error for what follows a complete formula."""
-        token, before = self.ahead, self.tokens[self.position - 1]
-        if token.text == ",":
-            return self.decimal_comma(self.position) or self.error(
-                token, "Expected one value, but found a comma. Put each entry on its own line."
-            )
-        if token.text in syntax.COMPARISONS:
-            return self.error(token, _CONDITION)
-        if token.text in _BRACKETS.values():
-            return self.error(token, "This bracket closes nothing. Remove it, or add its partner.")
-        left, right = self.typed(before), self.typed(token)
-        message = f"An operator is missing. For a product, write {left}*{right}."
-        if before.kind == "number" and token.text in _EULER:
-            message += f" For a power of ten, leave no spaces: {left}e-3."
-        elif before.kind == token.kind == "number":
-            message += " Write one number without spaces, and put commas between several."
-        elif any(each.text in ("/", "^") for each in self.tokens[: self.position][-2:]):
-            message += " Put brackets around a whole denominator or exponent."
-        return self.error(token, message)
+            message = f"{name} is the natural logarithm. For base b, write log(x)/log(b)."
+        else:
+            message = f"{name} takes {wanted}{' or more' * variadic} argument(s), not {count}."
+        self.report(token, message)

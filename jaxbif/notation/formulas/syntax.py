@@ -1,6 +1,6 @@
 """The tree of a formula, and the operations that may appear in one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -22,6 +22,14 @@ class Pi(Number):
 @dataclass(frozen=True)
 class Name:
     name: str
+
+
+@dataclass(frozen=True)
+class Indexed(Name):
+    """A value at step n + `offset`, as in x(n - 1). An offset of None is the new value, x'."""
+
+    offset: int | None
+    place: Place
 
 
 @dataclass(frozen=True)
@@ -55,7 +63,10 @@ class Formula(NamedTuple):
 
 
 BRACKETS = {"(": ")", "[": "]", "{": "}"}
+# Brackets that are functions: the closing one and the function. "|(" is a bar known to open.
+FENCES = {"|": ("|", "abs"), "|(": (")|", "abs"), "⌊": ("⌋", "floor"), "⌈": ("⌉", "ceil")}
 EULER = ("e", "E")
+PI = ("pi", "Pi", "PI", "π")
 # The functions that a file may call, by their spelling in lower case.
 FUNCTIONS = {
     **{name: name for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt")},
@@ -66,6 +77,7 @@ FUNCTIONS = {
         for prefix in ("a", "arc")
     },
     **{name: name for name in ("abs", "sign", "floor", "ceil", "mod", "power", "where")},
+    **{name: name for name in ("minimum", "maximum", "gamma", "erf")},
     "ln": "log",
     "sgn": "sign",
     "ceiling": "ceil",
@@ -74,8 +86,10 @@ FUNCTIONS = {
     "pow": "power",
     "if": "where",
 }
-# Any other function takes one argument. These two take two or more.
-VARIADIC = ("minimum", "maximum")
+# Functions that are read as one over another.
+RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "coth": "tanh"}
+# Any other function takes one argument. These take two or more.
+VARIADIC = ("minimum", "maximum", "logical_and", "logical_or")
 ARGUMENT_COUNTS = {"arctan2": 2, "mod": 2, "power": 2, "where": 3}
 COMPARISONS = {
     "<": "less",
@@ -85,6 +99,19 @@ COMPARISONS = {
     "==": "equal",
     "!=": "not_equal",
 }
+CONDITIONS = (*COMPARISONS.values(), "logical_and", "logical_or", "logical_not")
+
+
+def is_condition(node: Node) -> bool:
+    return isinstance(node, Call) and node.function in CONDITIONS
+
+
+def product_of(*factors: Node) -> Node:
+    return factors[0] if len(factors) == 1 else Product(tuple(("*", each) for each in factors))
+
+
+def quotient(top: Node, bottom: Node) -> Product:
+    return Product((("*", top), ("/", bottom)))
 
 
 def negated(node: Node) -> Sum:
@@ -106,6 +133,25 @@ def walk(node: Node) -> Iterator[Node]:
     while pending:
         yield (node := pending.pop())
         pending += reversed(children(node))
+
+
+def height(node: Node) -> int:
+    level, count = [node], 0
+    while level:
+        level, count = [child for each in level for child in children(each)], count + 1
+    return count
+
+
+def with_names(node: Node, replacement: Callable[[Name], Node]) -> Node:
+    """The tree with each name replaced."""
+    match node:
+        case Name():
+            return replacement(node)
+        case Sum(parts) | Product(parts):
+            return type(node)(tuple((sign, with_names(part, replacement)) for sign, part in parts))
+        case Call(function, arguments):
+            return Call(function, tuple(with_names(each, replacement) for each in arguments))
+    return node
 
 
 def names_in(node: Node) -> list[str]:

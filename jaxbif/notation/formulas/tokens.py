@@ -1,31 +1,48 @@
-"""Split a formula into numbers, names and symbols, however they were typed or pasted."""
+"""Split a formula into numbers, words and symbols, however they were typed or pasted."""
 
 import math
 import re
 import unicodedata
 from typing import Literal, NamedTuple
 
-from jaxbif.notation.names import GREEK, name_length, normal_name
+from jaxbif.notation.formulas import latex
+from jaxbif.notation.formulas.syntax import BRACKETS, FUNCTIONS, RECIPROCALS, Node
+from jaxbif.notation.formulas.words import MINUS, Word, read_word
+from jaxbif.notation.names import normal_name
 from jaxbif.notation.places import Scalar
 
 
 class Token(NamedTuple):
-    """`text` is the plain spelling of the characters from `start` to `end`."""
+    """`text` is the plain spelling of the characters from `start` to `end`.
 
-    kind: Literal["number", "name", "symbol", "superscript", "end"]
+    `meanings` turns each word into symbols, functions, and names with their `node`. The kind
+    "euler" is the base of e^x.
+    """
+
+    kind: Literal["number", "word", "name", "function", "euler", "symbol", "superscript", "end"]
     text: str
     start: int
     end: int
+    word: Word | None = None
+    node: Node | None = None
 
     def typed(self, formula: Scalar) -> str:
         return formula.text[self.start : self.end]
 
+    def is_symbol(self, *symbols: str) -> bool:
+        return self.kind == "symbol" and self.text in symbols
 
-RAISED_DOTS = tuple("·⋅∙•")
-_MINUS = "-−–—‐‑‒﹣－"
+    @property
+    def is_power(self) -> bool:
+        return self.kind == "superscript" or self.is_symbol("^")
+
+
+RAISED_DOTS = (*"·⋅∙•", r"\cdot")
+OPENING = (*BRACKETS, "|(", "⌊", "⌈", "cases")
+CLOSING = (*BRACKETS.values(), ")|", "⌋", "⌉", "end of cases")
 _SPELLINGS = {
     "+": ["+", "＋"],
-    "-": [*_MINUS],
+    "-": [*MINUS],
     "*": [".*", *RAISED_DOTS, *"*×∗✕＊\u2062"],
     "/": ["./", *"/÷∕⁄／"],
     "^": ["**", ".^", *"^ˆ＾"],
@@ -34,54 +51,86 @@ _SPELLINGS = {
     "!=": ["!=", "~=", "≠"],
     "(": ["(", "（"],
     ")": [")", "）"],
-    **{symbol: [symbol] for symbol in ("==", *"<>[]{},√")},
+    "'": [*"'’′"],
+    "and": ["&&", "∧"],
+    "or": ["∨"],
+    "not": ["¬"],
+    **{symbol: [symbol] for symbol in ("==", *"<>=[]{},√%&|⌊⌋⌈⌉")},
 }
 _SYMBOLS = {typed: symbol for symbol, spellings in _SPELLINGS.items() for typed in spellings}
 # Word puts U+2061 after a function's name, and MATLAB continues a line with three dots.
 _SPACE = re.compile(r"(?:[\s\u200b\u200e\u200f\u2060\u2061\ufeff]|\.\.\.(?=[ \t]*\n)|;\s*\Z)+")
+# In LaTeX a tie is a space. Before a bracket, it may be NumPy's "not".
+_TIE = re.compile(r"~(?!=|\s*[(\[](?!\W{0,3}[a-z]{0,12}\W{0,3}mod))")
+# The full stop of the sentence that the formula ends, or of a row of cases.
+_FULL_STOP = re.compile(r"[.;](?=[\s$]*(?:\Z|\\(?:\\|\]|\)|end|label|tag|nonumber|notag)))")
+_PACKAGE = re.compile(r"(?:np|numpy|jnp|math|Math)\.(?=[a-z])")
 _DIGITS = r"\d+(?:_\d+)*"
 _NUMBER = re.compile(
     rf"(?P<digits>{_DIGITS}(?:\.(?!\.)(?:{_DIGITS})?)?|\.{_DIGITS})"
-    rf"(?:(?:[eE]|\*\^)(?P<sign>[{_MINUS}+]?)(?P<exponent>\d+))?"
+    rf"(?:(?:[eE]|\*\^)(?P<sign>[+{MINUS}]?)(?P<exponent>\d+))?"
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
-_MATHEMATICA_LETTER = re.compile(r"\\\[(Capital|Curly)?(\w+)\]")
-_PRIME = (
-    "Every equation uses the states before the step. To use a new value, name its formula "
-    "under [definitions]."
-)
+_LOGARITHM = re.compile(r"\\log_(?:\{(2|10|e)\}|(2|10|e))")
+_PHRASE_IN_A_FONT = re.compile(rf"{latex.FONT}\s*\{{([^{{}}]*)\}}")
+_RANDOM = re.compile(r"random\.\w+")
 _HINTS = {
-    "%": "Start a comment with #, write a remainder as mod(a, b), and a percentage as 0.05.",
     "#": "Put a comment after the closing quote.",
-    "|": "Write an absolute value as abs(x).",
-    "=": "Give only the right-hand side.",
-    "\\": "Write LaTeX commands plainly: beta for \\beta, (a)/(b) for \\frac{a}{b}.",
-    "?": "If it stands for a Greek letter, type that again and save the file as UTF-8.",
-    ".": "Write a product with *, a number with one decimal point, and exp rather than np.exp.",
-    "&": "For two conditions, put one where(...) inside another.",
+    "?": "If it stands for a Greek letter, type that again and save the file as UTF-8. "
+    "For a choice, write `a if x < 1 else b`.",
+    ".": "Write a product with *, and a number with one decimal point.",
     ":": "Give one value here, and the range to scan when you run the scan.",
+    "!": "Write `not` before a condition, and gamma(x + 1) for a factorial.",
+    "~": "Write `not` before a condition.",
     '"': "Put one pair of quotes around the whole formula.",
-    "'": _PRIME,
-    "’": _PRIME,
-    "′": _PRIME,
 }
 
 
 def tokenize(formula: Scalar) -> list[Token]:
+    """The tokens, without any punctuation after the formula, and then one of the kind "end"."""
+    text = formula.text
+    ignored = [_SPACE, latex.LAYOUT, _FULL_STOP, _PACKAGE, *[_TIE] * ("\\" in text)]
     tokens: list[Token] = []
+    # Text that an earlier token has accounted for: where it ends, by where it starts.
+    already_read: dict[int, int] = {}
     index = 0
-    while index < len(formula.text):
-        if space := _SPACE.match(formula.text, index):
-            index = space.end()
+    while index < len(text):
+        if index in already_read:
+            index = already_read[index]
+        elif phrase := _phrase_at(text, index):
+            tokens.append(phrase)
+            index = phrase.end
+        elif blank := next(filter(None, (each.match(text, index) for each in ignored)), None):
+            index = blank.end()
+        elif (font := _PHRASE_IN_A_FONT.match(text, index)) and not read_word(text, index):
+            already_read[font.end(1)] = font.end()
+            index = font.start(1)
         else:
-            tokens.append(_token_at(formula, index))
-            index = tokens[-1].end
+            tokens.append(token := _token_at(formula, index, _takes_one_character(tokens)))
+            if token.word and (subscript := token.word.subscript):
+                already_read[subscript.start] = subscript.stop
+            index = token.end
+    while len(tokens) > 1 and tokens[-1].is_symbol(",", "row"):
+        tokens.pop()
     return [*tokens, Token("end", "", index, index)]
 
 
-def _token_at(formula: Scalar, start: int) -> Token:
+def _phrase_at(text: str, start: int) -> Token | None:
+    for symbol, pattern in latex.PHRASES.items():
+        if match := pattern.match(text, start):
+            return Token("symbol", symbol, start, match.end())
+    return None
+
+
+def _takes_one_character(tokens: list[Token]) -> bool:
+    r"""Whether an argument of \frac comes next: \frac12 is a half."""
+    last = [each.text if each.kind == "symbol" else None for each in tokens[-2:]]
+    return last[-1:] == ["frac"] or last == ["frac", None]
+
+
+def _token_at(formula: Scalar, start: int, one_character: bool) -> Token:
     text = formula.text
-    if match := _NUMBER.match(text, start):
+    if match := _NUMBER.match(text, start, start + 1 if one_character else len(text)):
         sign = "" if match["sign"] in (None, "", "+") else "-"
         plain = f"{match['digits']}e{sign}{match['exponent'] or 0}"
         if math.isinf(float(plain)) or (float(plain) == 0 and float(match["digits"]) != 0):
@@ -89,18 +138,40 @@ def _token_at(formula: Scalar, start: int) -> Token:
         return Token("number", plain, start, match.end())
     if match := _SUPERSCRIPT.match(text, start):
         return Token("superscript", normal_name(match[0]).replace("−", "-"), start, match.end())
-    if length := name_length(text, start):
-        return Token("name", normal_name(text[start : start + length]), start, start + length)
-    if match := _MATHEMATICA_LETTER.match(text, start):
-        word = match[2] if match[1] == "Capital" else match[2].lower()
-        if word in GREEK:
-            return Token("name", GREEK[word], start, match.end())
+    if match := _RANDOM.match(text, start):
+        return Token("word", "random", start, match.end(), Word("random", match.end()))
+    if word := read_word(text, start):
+        if "_{" in text[word.end - 1 : word.end + 2]:
+            raise formula.at(word.end).error(
+                "A subscript is a label, as in c_{el}, or a step with a whole offset, as in "
+                "x_{n-2}."
+            )
+        return Token("word", word.text, start, word.end, word)
     if text[start] == "∞":
-        return Token("name", "inf", start, start + 1)
+        return Token("word", "inf", start, start + 1, Word("inf", start + 1))
+    if text[start] == "\\":
+        return _command_at(formula, start)
     for typed in (text[start : start + 2], text[start]):
         if typed in _SYMBOLS:
             return Token("symbol", _SYMBOLS[typed], start, start + len(typed))
     raise formula.at(start).error(_explain(text[start]))
+
+
+def _command_at(formula: Scalar, start: int) -> Token:
+    if match := _LOGARITHM.match(formula.text, start):
+        return Token("function", f"log{match[1] or match[2]}".rstrip("e"), start, match.end())
+    if match := latex.COMMAND.match(formula.text, start):
+        if match[1] in latex.SYMBOLS:
+            return Token("symbol", latex.SYMBOLS[match[1]], start, match.end())
+        if match[1] in FUNCTIONS or match[1] in RECIPROCALS:
+            return Token("function", match[1], start, match.end())
+        if match[1] == "infty":
+            return Token("word", "inf", start, match.end(), Word("inf", match.end()))
+    command = match[0] if match else "\\"
+    raise formula.at(start).error(
+        f"{command} is not LaTeX that a formula may use. Write it plainly, with numbers, names, "
+        "functions, brackets and + - * / ^."
+    )
 
 
 def _explain(character: str) -> str:

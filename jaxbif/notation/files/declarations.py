@@ -1,0 +1,218 @@
+"""The names that a model file declares, and the formulas and numbers that are written with them."""
+
+import collections
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from jaxbif.errors import unknown_name
+from jaxbif.models.model import MAX_STATES
+from jaxbif.notation.files import left_sides
+from jaxbif.notation.files.document import Entry, Unreadable, Value
+from jaxbif.notation.files.layout import (
+    Layout,
+    add_once,
+    as_scalar,
+    lift_ode_settings,
+    misplaced_hint,
+)
+from jaxbif.notation.files.left_sides import LeftSide
+from jaxbif.notation.findings import AlreadyReportedError, Findings
+from jaxbif.notation.formulas.evaluation import evaluate
+from jaxbif.notation.formulas.parser import parse
+from jaxbif.notation.formulas.scope import USUAL_INDICES, Scope
+from jaxbif.notation.formulas.syntax import FUNCTIONS, Formula
+from jaxbif.notation.formulas.words import plain_name, read_word
+from jaxbif.notation.limits import MAX_DEFINITIONS, MAX_PARAMETERS
+from jaxbif.notation.names import Spellings
+from jaxbif.notation.places import Scalar
+
+Readings = Callable[[str], Iterator[LeftSide]]
+# Names with a meaning that a file need not declare. h and dt may be given to the step size.
+_TAKEN = {*FUNCTIONS, "e", "pi", "π", "nan", "h", "dt"}
+_RANGE = re.compile(r"\s*(\d+(?:\.\d*)?|\.\d+)[-–—](\d+(?:\.\d*)?|\.\d+)\s*")
+
+
+class Start(NamedTuple):
+    """A line of [state]. `step` is the 0 of `x_0`, and None for a plain `x`."""
+
+    step: int | None
+    entry: Entry
+
+
+class Declarations:
+    """Reads the keys of a file. `equations` has the left side and the value for each state."""
+
+    def __init__(self, layout: Layout, section: str, findings: Findings) -> None:
+        self.findings = findings
+        self.names: dict[str, Entry] = {}
+        self.starts: dict[str, list[Start]] = {}
+        self.parameters: list[str] = []
+        # Each definition, and the offset of its index if it has one, as N_t does.
+        self.definitions: dict[str, int | None] = {}
+        self.equations: dict[str, tuple[LeftSide, Entry]] = {}
+        self._section = section
+        self._readings: Readings = (
+            left_sides.derivatives if section == "ode" else left_sides.next_values
+        )
+        self._declare_states(layout)
+        self.states = list(self.starts)
+        self._states = Spellings(self.states)
+        for entry in self.limited(layout.entries("parameters"), "parameters", MAX_PARAMETERS):
+            with findings.collecting():
+                self.parameters.append(self.declare(entry))
+        if section == "ode":
+            lift_ode_settings(layout, self.states)
+        self._match_equations(layout)
+        # The left sides decide how an index reads everywhere else.
+        indices = sorted({side.letter for side, _ in self.equations.values() if side.letter})
+        indices = ["t"] if section == "ode" else indices
+        self._declare_definitions(layout, indices)
+        self.scope = Scope(
+            self.names,
+            states=self.starts,
+            definitions=self.definitions,
+            varying={*self.states, *self.definitions},
+            indices=indices,
+            has_braces=any("_{" in entry.key.text for _, entry in self.equations.values()),
+        )
+
+    def declare(self, entry: Entry, name: str | None = None) -> str:
+        key = entry.key
+        name = name or plain_name(key.text)
+        if name is None:
+            word = read_word(key.text, 0)
+            if word:
+                # Formulas that use the name would only repeat this error.
+                self.names.setdefault(word.text, entry)
+            hint = " Leave out the brackets and what is in them." if "(" in key.text else ""
+            raise key.at(word.end if word and word.offset is None else 0).error(
+                f"{key.text!r} is not a name: a letter, then letters, digits or _.{hint}"
+            )
+        add_once(self.names, name, entry)
+        return name
+
+    def formulas(self, values: Mapping[str, Value]) -> dict[str, Formula]:
+        """Those that have no error."""
+        parsed = {}
+        for name, value in values.items():
+            with self.findings.collecting():
+                text = as_scalar(value, "a formula in quotes")
+                parsed[name] = parse(text, self.scope, self.findings)
+        return parsed
+
+    def number(self, value: Value, finite: bool = True) -> float:
+        typed = as_scalar(value, "one number")
+        if (ends := _RANGE.fullmatch(typed.text)) and float(ends[1]) < float(ends[2]):
+            raise value.place.error(
+                "This looks like a range. Give one value here, and the range when you run the "
+                "scan. For a difference, put spaces around the minus sign."
+            )
+        number = evaluate(parse(typed, self.scope, self.findings, constant=True), {})
+        if math.isnan(number) or (finite and math.isinf(number)):
+            raise value.place.error(f"Expected a finite number, not {number}.")
+        return number
+
+    def value_of(self, entry: Entry) -> float:
+        """The number that a parameter or a start is given. NaN once an error is recorded."""
+        key, value = entry
+        with self.findings.collecting():
+            is_word = isinstance(value, Scalar) and not re.search(r"\d|pi|π|^e$", value.text, re.I)
+            if is_word and (hint := misplaced_hint(key)):
+                raise value.place.error(f"Expected a number.{hint}")
+            return self.number(value)
+        return math.nan
+
+    def state(self, key: Scalar, hint: str = "") -> str:
+        if name := self._states.find(plain_name(key.text) or key.text):
+            return name
+        unknown = unknown_name("state", key.text, self.states)
+        raise key.place.error(f"{unknown}{misplaced_hint(key) or hint}")
+
+    def by_state(self, entries: Iterable[Entry]) -> dict[str, Value]:
+        found: dict[str, Entry] = {}
+        for entry in entries:
+            with self.findings.collecting():
+                if not isinstance(entry.value, Unreadable):
+                    add_once(found, self.state(entry.key), entry)
+        return {state: found[state].value for state in self.states if state in found}
+
+    def limited(self, entries: list[Entry], kind: str, most: int) -> list[Entry]:
+        if len(entries) > most:
+            raise entries[most].key.place.error(f"A model file has at most {most:,} {kind}.")
+        return entries
+
+    def _declare_states(self, layout: Layout) -> None:
+        keys = (entry.key.text for entry in layout.entries(self._section))
+        advanced = Spellings(side.name for key in keys for side in self._readings(key))
+        for entry in self.limited(layout.entries("state"), "states", MAX_STATES):
+            with self.findings.collecting():
+                name, step = _start_of(entry.key.text, advanced)
+                steps = [start.step for start in self.starts.get(name or "", ())]
+                if not (name and steps) or step is None or None in steps or step in steps:
+                    name = self.declare(entry, name)
+                self.starts.setdefault(name, []).append(Start(step, entry))
+
+    def _match_equations(self, layout: Layout) -> None:
+        found: dict[str, Entry] = {}
+        sides: dict[str, LeftSide] = {}
+        faults = self.findings.faults
+        for entry in layout.entries(self._section):
+            with self.findings.collecting():
+                side = self._left_side(entry)
+                add_once(found, side.name, entry)
+                sides[side.name] = side
+        self.equations = {name: (sides[name], found[name]) for name in self.states if name in found}
+        # A left side that was not understood may be the missing one.
+        if self.findings.faults == faults:
+            for state in [name for name in self.states if name not in found]:
+                self.findings.add(
+                    layout.sections[self._section].key.place.error(
+                        f'The state {state} has no equation. Add `{state} = "..."` to this '
+                        f"section, or move {state} to [parameters]."
+                    )
+                )
+
+    def _left_side(self, entry: Entry) -> LeftSide:
+        key = entry.key
+        for side in self._readings(key.text):
+            if name := self._states.find(side.name):
+                return side._replace(name=name)
+        if isinstance(entry.value, Unreadable):
+            self.findings.faults += 1
+            raise AlreadyReportedError
+        hint = " Add a new state to [state], or move a helper formula to [definitions]."
+        if self._section != "ode" and key.text.endswith(("dt", "dt}")):
+            hint = " A differential equation goes under [ode]."
+        return LeftSide(self.state(key, hint))
+
+    def _declare_definitions(self, layout: Layout, indices: list[str]) -> None:
+        entries = self.limited(layout.entries("definitions"), "definitions", MAX_DEFINITIONS)
+        readings = [list(left_sides.next_values(entry.key.text)) for entry in entries]
+        uses = collections.Counter(name for each in readings for name in {x.name for x in each})
+        taken = Spellings(self.names)
+        for entry, sides in zip(entries, readings, strict=True):
+            side = sides[-1] if sides else LeftSide("")
+            if (whole := plain_name(entry.key.text)) is None:
+                has_index = side.letter in (indices or USUAL_INDICES)
+            else:
+                # N_t is N at step t, unless the model has another N.
+                is_free = uses[side.name] == 1 and not taken.find(side.name)
+                is_free = is_free and side.name.lower() not in _TAKEN
+                has_index = is_free and side.letter in indices and whole[-2:-1] == "_"
+            with self.findings.collecting():
+                name = self.declare(entry, side.name if has_index else None)
+                self.definitions[name] = side.offset if has_index else None
+
+
+def _start_of(key: str, advanced: Spellings) -> tuple[str | None, int | None]:
+    """The state and the step in a key of [state]. `x_0` is a name if it has an equation itself."""
+    name = plain_name(key)
+    if name and advanced.find(name):
+        return name, None
+    by_letter = [(side.name, side.offset) for side in left_sides.next_values(key) if side.letter]
+    for stem, step in [*left_sides.numbered(key), *by_letter]:
+        if advanced.find(stem):
+            return stem, step
+    return next(left_sides.numbered(key), (None, None)) if name is None else (name, None)

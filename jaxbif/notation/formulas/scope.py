@@ -1,0 +1,100 @@
+"""The names that a model's formulas may use, and what to say of a word that is none of them."""
+
+import dataclasses
+import functools
+import re
+import unicodedata
+from collections.abc import Collection
+from typing import NamedTuple
+
+from jaxbif.errors import unknown_name
+from jaxbif.notation.formulas import syntax
+from jaxbif.notation.formulas.words import LETTER
+from jaxbif.notation.names import GREEK, GREEK_WORDS, Spellings
+
+# The letters that are taken for the step where the left sides do not show which is meant.
+USUAL_INDICES = ("n", "k", "t", "i")
+NEW_VALUE = re.compile(r"(.+?)_?(?:next|new)")
+_INDEXED = re.compile(rf"(.+?)(_?)({LETTER})")
+_RANDOM = re.compile(r"randn?|random\w*|normal|normrnd|uniform|[rd]norm|runif|noise", re.IGNORECASE)
+
+
+class Subscripted(NamedTuple):
+    name: str
+    # As in xn, with no mark between the name and its index.
+    is_run_on: bool
+
+
+@dataclasses.dataclass
+class Scope:
+    """`names` holds all declared names. Those in `varying` may take an index.
+
+    `indices` are the letters that the left sides use for the step, and `has_braces` says whether
+    they set it in braces, as LaTeX does.
+    """
+
+    names: Collection[str]
+    states: Collection[str] = ()
+    definitions: Collection[str] = ()
+    varying: Collection[str] = ()
+    indices: Collection[str] = ()
+    has_braces: bool = False
+    time: str | None = None
+    # Unknown words are reported once, where they first appear.
+    reported: set[str] = dataclasses.field(default_factory=set)
+
+    @functools.cached_property
+    def spellings(self) -> Spellings:
+        return Spellings(self.names)
+
+    def find(self, word: str) -> str | None:
+        return self.spellings.find(word)
+
+    def is_index(self, letter: str) -> bool:
+        return letter in (self.indices or USUAL_INDICES) or letter == self.time
+
+    def is_parameter_or_state(self, letter: str) -> bool:
+        return letter != self.time and self.find(letter) is not None
+
+    def subscripted(self, word: str) -> Subscripted | None:
+        """The declared name in `x_n` or `xn`."""
+        match = _INDEXED.fullmatch(word)
+        if match and self.is_index(match[3]) and (name := self.find(match[1])):
+            return Subscripted(name, is_run_on=not match[2])
+        return None
+
+    def explain_unknown(self, word: str, is_called: bool) -> str:
+        if _RANDOM.fullmatch(word):
+            return (
+                f"A formula cannot draw a random number with {word}. Add the section [noise] with "
+                'the line `xi = "normal"` or `xi = "uniform"`, and write xi here.'
+            )
+        if is_called and len(word) > 1 and not ({*GREEK, *GREEK_WORDS} & {*word.split("_")}):
+            functions = sorted([*syntax.FUNCTIONS, *syntax.RECIPROCALS])
+            unknown = unknown_name("function", word, functions)
+            return f"{unknown} Or, if {word} is a factor, add it to [parameters]."
+        unknown_word = f"Unknown name {word!r}."
+        if word in syntax.EULER:
+            return f"{unknown_word} Add it to [parameters], or write exp(1) for Euler's number."
+        if self.is_index(word):
+            return (
+                f'{unknown_word} If it is the time, add `time = "{word}"` at the top of the file. '
+                "If it is a constant, add it to [parameters]."
+            )
+        if found := self.subscripted(word):
+            if found.name not in self.varying:
+                return self.explain_constant(found.name)
+            return f"{unknown_word} For {found.name} at this step, write {found.name}_{word[-1]}."
+        if self.indices and (match := _INDEXED.fullmatch(word)) and match[2]:
+            if self.find(match[1]) in self.varying:
+                unknown_word += f" The left sides count steps by {', '.join(self.indices)}."
+        elif len(word) == 1 and not word.isascii():
+            unknown_word += f" It is the {unicodedata.name(word, 'letter').lower()}."
+        nearest = str(unknown_name("name", word, self.names)).partition(f"{word!r}.")[2]
+        return f"{unknown_word}{nearest} Or add it to [parameters]."
+
+    def explain_constant(self, name: str) -> str:
+        return (
+            f"{name} is a constant, so it takes no index. For a product, write {name}*(...). "
+            f"If {name} changes from step to step, put it under [state] or [definitions]."
+        )
