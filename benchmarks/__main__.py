@@ -5,10 +5,11 @@ import sys
 
 import jax
 
-from benchmarks import atlases, exponents, streaming
+from benchmarks import atlases, exponents, streaming, waits
 from jaxbif.backends.devices import usable_cores
 
 PARTS = {
+    "waits": waits.waits,
     "warm": exponents.warm,
     "cold": exponents.cold,
     "scaling": exponents.scaling,

@@ -1,6 +1,7 @@
 """The largest exponent with fixed steps: jaxbif against C, Numba, plain JAX and two libraries."""
 
 import functools
+import os
 import time
 
 import numpy as np
@@ -78,6 +79,7 @@ def warm(names=tuple(CONTENDERS), dtypes=("float64", "float32")):
 
 
 def first_call(contender, name):
+    os.environ["JAXBIF_CACHE"] = "off"
     began = time.perf_counter()
     make, every = CONTENDERS[contender]
     make(name, "float64")(_thinned(axes_of(PUBLISHED[name], SIDE), every), TRANSIENT, STEPS)

@@ -1,5 +1,6 @@
 """What the benchmarks share: alternating timings, fresh processes and Markdown tables."""
 
+import itertools
 import json
 import resource
 import statistics
@@ -44,7 +45,7 @@ def _peak_megabytes():
 
 def table(title, header, rows):
     print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print(
             "|",
             " | ".join(

@@ -16,8 +16,8 @@ def _shared_compile_cache(tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAX_COMPILATION_CACHE_DIR", str(folder))
-        patch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+        patch.setenv("JAXBIF_CACHE_DIR", str(folder))
+        patch.delenv("JAXBIF_CACHE", raising=False)
         yield
 
 

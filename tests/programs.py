@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 import jaxbif as jb
-from jaxbif.engine.catalogue import Catalogue
+from benchmarks.device_programs import prepared
 from jaxbif.engine.scan import job_for
-from jaxbif.kernels.multistability import no_portraits
+from jaxbif.engine.surveys.catalogue import Catalogue
+from jaxbif.kernels.attractors.multistability import no_signatures
 
 HOLLING = jb.models.holling_refuge
 PLANE = {"h": np.linspace(0.5, 6, 1024), "K": np.linspace(15, 220, 1024)}
@@ -47,22 +48,16 @@ SCANS = {
 }
 
 
-def traced_programs(model, axes, options, device=None, dtype="float64", skip=()):
-    """For each distinct kernel, its name and its traced program. Use them in the same precision."""
+REGIME_PARTS = ("AdaptiveRegime", "Transient", "Measurement", "Polish", "ReducePeriod")
+
+
+def programs_of(model, axes, options, dtype="float64", skip=()):
+    """Those whose names begin with none of `skip`."""
     job = job_for(model, axes, dtype=dtype, tuning={"layout": "accelerator"}, **options)
     if "basins" in job.settings.compute:
-        known = jax.tree.map(np.asarray, no_portraits(4, len(model.start), dtype))
+        with jax.enable_x64(True):
+            known = jax.tree.map(np.asarray, no_signatures(4, len(model.start), dtype))
         job = dataclasses.replace(job, catalogue=Catalogue(known, 0))
     else:
         job = job.surveyed(jax.devices()[0])
-    executor = job.executor(jax.devices()[0])
-    values = {name: each[:1] for name, each in job.grid.axes.items()}
-    results, outputs = job.inputs(values), {}
-    for call in executor.calls(job.stages, values, results):
-        key = (call.kernel, tuple(call.given))
-        if key not in outputs:
-            traced = jax.jit(call.function()).trace(*call.shapes(device))
-            outputs[key] = traced.out_info
-            if type(call.kernel).__name__ not in skip:
-                yield type(call.kernel).__name__, traced
-        results.update(outputs[key])
+    return [each for each in prepared(job) if not each.name.startswith(skip)]

@@ -13,6 +13,8 @@ from jaxbif.errors import InvalidTypeError, InvalidValueError, whole_number
 
 # While one thread waits for its batch, the other copies to and from the device.
 _THREADS_PER_ACCELERATOR = 2
+# For a device that reports none: what JAX takes of the smallest cloud GPU.
+_ASSUMED_DEVICE_MEMORY = 12 * 2**30
 
 
 def read_devices(devices: Any) -> list[Any]:
@@ -51,28 +53,59 @@ def describe(devices: Sequence[Any]) -> str:
     return kinds if len(devices) == 1 else f"{len(devices)} x {kinds}"
 
 
-def seats(devices: Sequence[Any]) -> list[Any]:
-    """The device of each worker thread. XLA runs one of these programs on one core."""
+def worker_devices(devices: Sequence[Any]) -> list[Any]:
+    """The device of each worker thread. On a CPU each thread keeps one core busy."""
     if devices[0].platform != "cpu":
         return list(devices) * _THREADS_PER_ACCELERATOR
     return [devices[index % len(devices)] for index in range(max(usable_cores(), len(devices)))]
 
 
+def memory_of(device: Any) -> int:
+    """The bytes that one worker's batch may take. Half is left for XLA's temporaries."""
+    if device.platform == "cpu":
+        return available_memory() // 2
+    # JAX reserves its share of a GPU at the start, so free memory says nothing.
+    limit = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_MEMORY)
+    return int(limit) // (2 * _THREADS_PER_ACCELERATOR)
+
+
 def usable_cores() -> int:
     """The cores that this process may use, under a batch system or in a container too."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quota = _container_limit("cpu.max")
-    if len(quota) == 2:
-        return max(1, min(cores or 1, math.ceil(quota[0] / quota[1])))
-    return cores or 1
+    for quota in _control_group_limits("cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"):
+        if len(quota) == 2:
+            cores = min(cores or 1, math.ceil(quota[0] / quota[1]))
+    return max(1, cores or 1)
 
 
 def available_memory() -> int:
-    return min([psutil.virtual_memory().available, *_container_limit("memory.max")])
+    limits = _control_group_limits("memory.max", "memory.limit_in_bytes")
+    return min([psutil.virtual_memory().available, *(each[0] for each in limits)])
 
 
-def _container_limit(name: str) -> list[int]:
+def _control_group_limits(name: str, *old_names: str, root: Path = Path("/")) -> list[list[int]]:
+    """The limits on this process's control group and on each group above it.
+
+    A container sets them at the top, and SLURM on the job. Version 2 of Linux's control groups has
+    one file `name`; version 1 has a tree for each controller, and the files `old_names`.
+    """
+    controller, limits = name.split(".")[0], []
+    for line in _words(root / "proc/self/cgroup") or ["0::/"]:
+        _, controllers, group = [*line.split(":", 2), "", ""][:3]
+        if controllers and controller not in controllers.split(","):
+            continue
+        top, place = root / "sys/fs/cgroup" / controllers, Path(group.lstrip("/"))
+        for folder in (place, *place.parents):
+            files = old_names if controllers else (name,)
+            words = [word for each in files for word in _words(top / folder / each)]
+            # No limit is written as "max" or −1.
+            if words and all(map(str.isdigit, words)):
+                limits.append(list(map(int, words)))
+    return limits
+
+
+def _words(path: Path) -> list[str]:
     try:
-        return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
-    except (OSError, ValueError):
+        return path.read_text().split()
+    except OSError:
         return []

@@ -14,10 +14,10 @@ import jax
 import jaxlib
 import numpy as np
 
+from jaxbif.backends import cache, counts, programs
 from jaxbif.backends.devices import describe, read_devices, usable_cores
 from jaxbif.bench import checks
 from jaxbif.bench.reports import REPORT_FORMAT
-from jaxbif.engine import programs
 from jaxbif.engine.scan import scan
 from jaxbif.models.catalog import CATALOG, built_in
 from jaxbif.version import __version__
@@ -38,6 +38,12 @@ class Bench:
     tuning: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def run(self) -> dict[str, Any]:
+        # Otherwise the time spent compiling would mean nothing.
+        with cache.suspended():
+            programs.forget()
+            return self._report()
+
+    def _report(self) -> dict[str, Any]:
         began = time.perf_counter()
         local = read_devices(self.devices)
         on_cpu = local[0].platform == "cpu"
@@ -54,7 +60,7 @@ class Bench:
         # The first result reuses the program that its tuning trial compiled.
         chosen = next(each for each in trials if each.items() >= self.tuning.items())
         results[0]["compile_seconds"] += chosen["compile_seconds"]
-        self.say("Timing a whole atlas")
+        self.say("Timing the adaptive default scan")
         results += [self._timed("henon", dtypes[0], side, "atlas") for side in sides]
         checked += [(dtypes[0], each) for each in checks.atlas_checks(self._scan, dtypes[0])]
         return {
@@ -86,12 +92,9 @@ class Bench:
 
     def _tune(self, dtype: str, side: int, on_cpu: bool) -> list[dict[str, Any]]:
         """One setting at a time, from the default, while the first third of the time lasts."""
-        self.tuning = {"batch": 2**14, "unroll": 32} if on_cpu else {"batch": 2**20, "unroll": 8}
-        others = (
-            {"unroll": (16, 64), "batch": (2**12, 2**16)}
-            if on_cpu
-            else {"unroll": (16,), "batch": (2**22, 2**18)}
-        )
+        # An accelerator's batch is its pool, which is best as large as its memory allows.
+        self.tuning = {"batch": 2**15, "unroll": 32} if on_cpu else {"unroll": 8}
+        others = {"unroll": (16, 64), "batch": (2**13, 2**17)} if on_cpu else {"unroll": (16,)}
         deadline = time.perf_counter() + self.seconds / 3
         trials: list[dict[str, Any]] = []
 
@@ -115,9 +118,10 @@ class Bench:
         run = functools.partial(
             self._scan, built_in(name), axes, dtype=dtype, **_WORK[work], **options
         )
-        compiled_before = programs.seconds_compiling()
-        run()
-        compile_seconds = programs.seconds_compiling() - compiled_before
+        compiled_before = programs.compile_clock.seconds
+        with counts.counting() as counted:
+            run()
+        compile_seconds = programs.compile_clock.seconds - compiled_before
         times: list[float] = []
         while not times or (sum(times) < self.seconds / 100 and len(times) < 9):
             began = time.perf_counter()
@@ -132,6 +136,7 @@ class Bench:
             "compile_seconds": compile_seconds,
             "seconds": seconds,
             "cells_per_second": side * side / seconds,
+            "counts": dataclasses.asdict(counted),
         }
 
 

@@ -70,7 +70,24 @@ def summary(report: Report, price: float | None, side: int) -> str:
         row += [f"{each['compile_seconds']:.1f}", f"{each['seconds']:.3f}", f"{rate:,.0f}"]
         row.append(f"{rate * STEPS / 1e6:,.0f}" if each["work"] == "exponent" else "")
         rows.append(row + ([] if price is None else [f"{cost(each, price, side):.3g}"]))
-    return "\n".join(lines + _aligned(rows, 3))
+    return "\n".join(lines + _aligned(rows, 3) + _counts(report))
+
+
+def _counts(report: Report) -> list[str]:
+    """What the engine counted on the largest grids. Older reports have none."""
+    rows = [["work", "useful M steps", "executed", "useful share", "programs", "waits", "MB moved"]]
+    for title, result in largest_runs(report).items():
+        if counted := result.get("counts"):
+            useful, executed = counted["useful_steps"], counted["executed_steps"]
+            row = [
+                title,
+                f"{useful / 1e6:,.0f}",
+                f"{executed / 1e6:,.0f}",
+                f"{useful / executed:.0%}",
+            ]
+            row += [f"{counted['programs']:,}", f"{counted['waits']:,}"]
+            rows.append([*row, f"{counted['bytes_moved'] / 1e6:,.1f}"])
+    return ["", *_aligned(rows, 1)] if len(rows) > 1 else []
 
 
 def largest_runs(report: Report) -> dict[str, dict[str, Any]]:

@@ -1,28 +1,24 @@
 """The iterated map and its derivatives as NumPy functions of the state and the varied parameters.
 
-A point `u` is the state followed by the varied parameters. The period is an argument of each
-compiled program, so that one set of programs serves cycles of every length.
+A point `u` is the state followed by the varied parameters.
 """
 
 import contextlib
 import copy
-import functools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxbif.models.definition import Definition, Interval
+from jaxbif.backends.host import over_rows
+from jaxbif.bifurcation.derivatives import ORBIT_CHUNK, Derivatives
+from jaxbif.models.definition import Interval
 from jaxbif.models.model import Model, definition_over, unpack
 
 Floats = NDArray[Any]
 
-_BATCH = 256
-_ORBIT_CHUNK = 32
 _REMEMBERED = 50_000
 # Up to this size second derivatives cost less to discard than another program costs to compile.
 _SMALL = 4
@@ -42,82 +38,6 @@ def double_precision() -> Iterator[None]:
         yield
 
 
-class _Layout(NamedTuple):
-    # The varied parameters are static, since a zero tangent through sqrt(0) would give NaN.
-    definition: Definition
-    varied: tuple[int, ...]
-
-    def split(self, u: Array, params: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-        size, values = self.definition.size, list(params)
-        for position, index in enumerate(self.varied):
-            values[index] = u[size + position]
-        return self.definition.wrap(tuple(u[:size])), tuple(values)
-
-    def iterated(self, params: Array, period: Array) -> Callable[[Array], Array]:
-        def image(u: Array) -> Array:
-            state, values = self.split(u, params)
-            return jnp.stack(
-                lax.fori_loop(0, period, lambda _, x: self.definition.advance(x, values), state)
-            )
-
-        return image
-
-
-def _with_derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Add a last axis that holds the value and then its derivative by each argument."""
-
-    def extended(u: Array) -> Array:
-        push = jax.vmap(lambda tangent: jax.jvp(function, (u,), (tangent,)), out_axes=(None, -1))
-        value, derivative = push(jnp.eye(len(u), dtype=u.dtype))
-        return jnp.concatenate([value[..., None], derivative], axis=-1)
-
-    return extended
-
-
-_compiled = functools.partial(jax.jit, static_argnums=0)
-
-
-@_compiled
-def _first(layout: _Layout, points: Array, params: Array, period: Array) -> Array:
-    return jax.vmap(_with_derivative(layout.iterated(params, period)))(points)
-
-
-@_compiled
-def _second(layout: _Layout, u: Array, params: Array, period: Array) -> Array:
-    return _with_derivative(_with_derivative(layout.iterated(params, period)))(u)
-
-
-@_compiled
-def _third(layout: _Layout, u: Array, params: Array, period: Array, directions: Array) -> Array:
-    size, image = layout.definition.size, layout.iterated(params, period)
-
-    def cubic(direction: Array) -> Array:
-        def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-            return lambda x: jax.jvp(function, (x,), (direction,))[1]
-
-        return slope(slope(slope(lambda x: image(jnp.concatenate([x, u[size:]])))))(u[:size])
-
-    return jax.vmap(cubic)(directions)
-
-
-@_compiled
-def _orbit(layout: _Layout, u: Array, params: Array) -> Array:
-    state, values = layout.split(u, params)
-
-    def step(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Array]:
-        return layout.definition.advance(state, values), jnp.stack(state)
-
-    return lax.scan(step, state, length=_ORBIT_CHUNK + 1)[1]
-
-
-@_compiled
-def _equilibria(layout: _Layout, u: Array, params: Array) -> Array:
-    definition, (_, values) = layout.definition, layout.split(u, params)
-    return jnp.array(
-        [definition.equilibrium_state(each, values, u.dtype) for each in definition.equilibria]
-    )
-
-
 class Family:
     """The `period`-th iterate of a model over a window of none, one or two of its parameters."""
 
@@ -135,7 +55,7 @@ class Family:
         # The size of each state where it is near zero. The search sets it.
         self.scale = np.ones(self.size)
         varied = tuple(definition.rule.param_names.index(name) for name in window)
-        self._layout = _Layout(definition, varied)
+        self._derivatives = Derivatives(definition, varied)
         self._params = np.array(params, float)
         self._held = np.zeros(self.size + len(varied))
         self._free = np.arange(len(self._held))
@@ -168,7 +88,7 @@ class Family:
     def params(self, u: Floats) -> dict[str, float]:
         """Every parameter's value at `u`."""
         values = self._params.copy()
-        values[list(self._layout.varied)] = self.embed(u)[self.size :]
+        values[list(self._derivatives.varied)] = self.embed(u)[self.size :]
         return dict(zip(self.definition.rule.param_names, values.tolist(), strict=True))
 
     def weights(self, u: Floats) -> Floats:
@@ -192,18 +112,15 @@ class Family:
 
     def first_many(self, points: Floats) -> tuple[Floats, Floats]:
         """For each row of `points`, the image and its Jacobian by all of `u`."""
-        padded = np.resize(self.embed(points), (-(-len(points) // _BATCH), _BATCH, len(self._held)))
-        chunks = [_first(self._layout, each, self._params, self.period) for each in padded]
-        packed = np.concatenate(chunks or [np.empty((0, self.size, len(self._held) + 1))])
-        return packed[: len(points), :, 0], packed[: len(points), :, 1 + self._free]
+        packed = over_rows(self._derivatives.first, self.embed(points), self._params, self.period)
+        return packed[:, :, 0], packed[:, :, 1 + self._free]
 
     def first(self, u: Floats) -> tuple[Floats, Floats]:
         """The image and its Jacobian, of shape (states, len(u))."""
         if self.size <= _SMALL:
             packed = self._expansion(u)[:, :, 0]
         else:
-            point = self.embed(u)[None]
-            packed = np.asarray(_first(self._layout, point, self._params, self.period))[0]
+            packed = self._at(self._derivatives.first, self.embed(u), self.period)
         return packed[:, 0], packed[:, 1 + self._free]
 
     def second(self, u: Floats) -> tuple[Floats, Floats, Floats]:
@@ -218,15 +135,18 @@ class Family:
         if key not in self._recent:
             if len(self._recent) * self.size**3 > _REMEMBERED:
                 self._recent.clear()
-            self._recent[key] = np.array(_second(self._layout, point, self._params, self.period))
+            self._recent[key] = self._at(self._derivatives.second, point, self.period)
         return self._recent[key]
+
+    def _at(self, function: Callable[..., Any], point: Floats, *more: int) -> Floats:
+        return over_rows(function, point[None], self._params, *more)[0]
 
     def third(self, u: Floats, q: Floats) -> Floats:
         """C(q, q, q̄), where C is the third derivative by the state."""
         a, b = q.real, q.imag
         directions = np.array([a, b, a + b, a - b])
-        aaa, bbb, plus, minus = np.asarray(
-            _third(self._layout, self.embed(u), self._params, self.period, directions)
+        aaa, bbb, plus, minus = over_rows(
+            self._derivatives.third, directions, self.embed(u), self._params, self.period
         )
         if not np.iscomplexobj(q):
             return aaa
@@ -242,8 +162,8 @@ class Family:
         if length == 1 and not len(self.angles):
             return u[None, : self.size].copy()
         point, chunks = self.embed(u).copy(), []
-        for _ in range(-(-length // _ORBIT_CHUNK)):
-            states = np.asarray(_orbit(self._layout, point, self._params))
+        for _ in range(-(-length // ORBIT_CHUNK)):
+            states = self._at(self._derivatives.orbit, point)
             chunks.append(states[:-1])
             point = np.concatenate([states[-1], point[self.size :]])
         return np.concatenate(chunks)[:length]
@@ -258,7 +178,7 @@ class Family:
         """The declared equilibria at the parameters of `u`, one in each row."""
         if not self.definition.equilibria:
             return np.empty((0, self.size))
-        return np.asarray(_equilibria(self._layout, self.embed(u), self._params))
+        return self._at(self._derivatives.equilibria, self.embed(u))
 
     def is_identity(self, u: Floats) -> bool:
         """Whether the map moves nothing at these parameters, as at a step size of 0."""

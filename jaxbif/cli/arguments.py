@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxbif.cli.cache import keep_compiled_programs
 from jaxbif.cli.echo import doubt_about_axis, matlab_advice, matlab_count
 from jaxbif.errors import InvalidValueError, JaxbifError, JaxbifWarning, unknown_name, whole_number
 from jaxbif.storage.location import local_path
@@ -36,7 +35,6 @@ def is_atlas(spec: str) -> bool:
 
 def read_model(spec: str, assignments: Sequence[str] = ()) -> "Model":
     """A built-in's name, a model file, `file.py:name` or an atlas, with `--set` applied."""
-    keep_compiled_programs()
     model = _load(spec)
     pieces = [piece for each in assignments for piece in each.split(",")]
     # A piece without a name is the end of a number with a decimal comma; let its message say so.

@@ -53,7 +53,6 @@ def command(
         arguments.prepare_picture(picture)
     found = {path: reports.read_report(path) for path in paths}
     if not paths:
-        # The persistent cache stays off here, or compile times would mean nothing.
         from jaxbif.bench.measure import Bench
 
         bench = Bench(

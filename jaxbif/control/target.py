@@ -13,10 +13,10 @@ from jaxbif.bifurcation import search
 from jaxbif.bifurcation.cycles import FixedPoint, find_cycles
 from jaxbif.bifurcation.family import Family, Floats, spell_state
 from jaxbif.errors import InvalidValueError, unknown_name
-from jaxbif.kernels.matrices import solve, value_and_jacobian
 from jaxbif.models import declarations
 from jaxbif.models.definition import Definition, Equilibrium, Params, State
 from jaxbif.models.model import Model, definition_of
+from jaxbif.numerics.matrices import solve, value_and_jacobian
 
 _MOST_ITERATIONS = 400
 _LONGEST_STRIDE = 1.0

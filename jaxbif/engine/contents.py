@@ -8,7 +8,7 @@ import numpy as np
 from jaxbif.backends.devices import available_memory
 from jaxbif.engine.job import Job
 from jaxbif.errors import InvalidValueError
-from jaxbif.kernels import multistability
+from jaxbif.kernels.attractors import multistability
 from jaxbif.kernels.kernel import Variable
 from jaxbif.storage.layout import Entry, Layout
 

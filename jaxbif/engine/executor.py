@@ -1,20 +1,26 @@
-"""Running a chain of kernels over a list of cells, in batches, on one device."""
+"""Running a chain of kernels over a list of cells, a batch at a time, on one device."""
 
 import dataclasses
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxbif.engine.programs import Call
-from jaxbif.engine.schedule import Schedule
+from jaxbif.backends import programs
+from jaxbif.backends.backend import Batch, States, Stop
+from jaxbif.backends.choice import new_batch
+from jaxbif.backends.tuning import Schedule
 from jaxbif.errors import JaxbifError
-from jaxbif.kernels.kernel import Cell, Kernel
-from jaxbif.models.model import Model
+from jaxbif.kernels.kernel import DONE, Cell, Kernel, Round, RoundsKernel
+from jaxbif.models.model import Model, definition_of
 
 Arrays = dict[str, np.ndarray]
+# It is told which cells are done, and how to fetch the results as they are so far.
+Interim = Callable[[np.ndarray, Callable[[], Arrays]], None]
+
+# Before a round of this many steps it is worth fetching the cells that are done.
+_LONG_ROUND = 2**14
 
 
 class Stage(NamedTuple):
@@ -23,14 +29,10 @@ class Stage(NamedTuple):
     `start` replaces the cells' own.
     """
 
-    kernel: Kernel
+    kernel: Kernel | RoundsKernel
     settings: Any = None
     needs: tuple[str, ...] = ()
     start: tuple[float, ...] | None = None
-
-
-class Stopped(Exception):
-    """The scan was told to stop between two calls."""
 
 
 class DeviceMemoryError(JaxbifError, MemoryError):
@@ -39,14 +41,13 @@ class DeviceMemoryError(JaxbifError, MemoryError):
 
 @dataclasses.dataclass
 class Executor:
-    """`limit` caps the cells in a batch, so that a call stays short enough to interrupt."""
-
     model: Model
     dtype: str
     device: Any
     schedule: Schedule
-    limit: int | None = None
-    stop: threading.Event = dataclasses.field(default_factory=threading.Event)
+    stop: Stop = dataclasses.field(default_factory=Stop)
+    # The shapes of the results of each stage whose programs have been found.
+    _prepared: dict[Any, dict[str, Any]] = dataclasses.field(default_factory=dict)
 
     def run(
         self,
@@ -54,16 +55,25 @@ class Executor:
         values: Mapping[str, np.ndarray],
         wanted: Sequence[str],
         inputs: Callable[[slice], Arrays] = lambda _: {},
+        interim: Interim | None = None,
     ) -> Arrays:
-        """The `wanted` results for cells whose parameters and starts differ as in `values`."""
+        """The `wanted` results for cells whose parameters and starts differ as in `values`.
+
+        If they fit in one batch, `interim` is called before each long round of the last stage.
+        """
         total = max(len(each) for each in values.values())
         parts: list[Arrays] = []
         done = 0
         while done < total:
-            cells = slice(done, min(total, done + min(self.schedule.capacity, self.limit or total)))
+            cells = slice(done, min(total, done + self.schedule.capacity))
             chosen = {name: each[cells] for name, each in values.items()}
+            whole = cells == slice(0, total)
             try:
-                parts.append(self._batch(stages, chosen, inputs(cells), wanted))
+                with programs.tracing_context(self.dtype), np.errstate(over="ignore"):
+                    batch, given = self.batch(chosen), inputs(cells)
+                    parts.append(
+                        self._chain(batch, stages, given, wanted, interim if whole else None)
+                    )
             except (jax.errors.JaxRuntimeError, MemoryError) as error:
                 self._shrink(error)
             else:
@@ -72,63 +82,59 @@ class Executor:
             return parts[0]
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)  # type: ignore[no-any-return]
 
-    def calls(
-        self, stages: Sequence[Stage], values: Arrays, results: dict[str, Any]
-    ) -> Iterator[Call]:
-        """One batch's calls. The caller adds each one's results to `results` before the next."""
-        count = max(len(each) for each in values.values())
-        results.update(jax.tree.map(self._padded, results))
-
-        def leaf(name: str, fixed: float) -> Any:
-            return self._padded(values[name]) if name in values else np.asarray(fixed, self.dtype)
-
-        cells = Cell(
-            tuple(leaf(name, value) for name, value in self.model.params.items()),
-            tuple(map(leaf, self.model.state_names, self.model.start)),
+    def batch(self, values: Mapping[str, np.ndarray]) -> Batch:
+        model, count = self.model, max(len(each) for each in values.values())
+        cells: Any = Cell(
+            tuple(values.get(name, fixed) for name, fixed in model.params.items()),  # type: ignore[misc]
+            tuple(map(values.get, model.state_names, model.start)),  # type: ignore[arg-type]
         )
+        definition = definition_of(model)
+        return new_batch(
+            definition, cells, count, self.dtype, self.schedule, self.device, self.stop
+        )
+
+    def prepare(self, batch: Batch, stages: Sequence[Stage], inputs: Mapping[str, Any]) -> None:
+        """Trace the stages' programs one after another, while other threads compile them."""
+        known = jax.tree.map(lambda x: programs.Spec.of(x, dropped_axes=1), dict(inputs))
         for stage in stages:
-            settings = jax.tree.map(self._setting, stage.settings)
-            given = {name: results[name] for name in stage.needs}
-            start: Any = tuple(np.asarray(x, self.dtype) for x in stage.start or ()) or cells.start
-            yield Call(
-                stage.kernel,
-                self.schedule,
-                Cell(cells.params, start),
-                np.int32(count),
-                settings,
-                given,
-            )
+            key = (stage.kernel, stage.needs, stage.start is None, self.schedule)
+            if key not in self._prepared:
+                given = {name: known[name] for name in stage.needs}
+                own = _for_stage(batch, stage)
+                self._prepared[key] = own.prepare(stage.kernel, given, stage.settings)
+            known |= self._prepared[key]
 
-    def precision(self) -> Any:
-        """The context in which to trace and run. It is local to a thread."""
-        return jax.enable_x64(self.dtype == "float64")
-
-    def _batch(
-        self, stages: Sequence[Stage], values: Arrays, inputs: Arrays, wanted: Sequence[str]
+    def _chain(
+        self,
+        batch: Batch,
+        stages: Sequence[Stage],
+        inputs: Arrays,
+        wanted: Sequence[str],
+        interim: Interim | None,
     ) -> Arrays:
-        results: dict[str, Any] = dict(inputs)
-        with self.precision():
-            for call in self.calls(stages, values, results):
-                if self.stop.is_set():
-                    raise Stopped
-                # Waiting keeps a long chain of stages from all holding memory at once.
-                results.update(jax.block_until_ready(call(self.device)))
-            fetched = jax.device_get({name: results[name] for name in wanted})
-        return jax.tree.map(lambda each: each[: call.count], fetched)  # type: ignore[no-any-return]
+        results = batch.put(inputs)
+        self.prepare(batch, stages, results)
 
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        dtype = self.dtype if values.dtype.kind == "f" else values.dtype
-        padded = np.empty((self.schedule.capacity, *values.shape[1:]), dtype)
-        with np.errstate(over="ignore"):
-            padded[: len(values)] = values
-            padded[len(values) :] = values[-1]
-        return padded
+        def fetch(latest: Mapping[str, Any]) -> Arrays:
+            return batch.fetch({name: latest.get(name, results.get(name)) for name in wanted})  # type: ignore[no-any-return]
 
-    def _setting(self, value: Any) -> Any:
-        if isinstance(value, int):
-            # An accelerator runs a loop without asking the host only if it knows the count.
-            return value if self.schedule.loop.unrolled else np.int32(value)
-        return value.astype(self.dtype) if value.dtype.kind == "f" else value
+        def report(states: States) -> None:
+            if interim is not None:
+                interim(states.tasks() == DONE, lambda: fetch(states.results()))
+
+        for stage in stages:
+            kernel, own = stage.kernel, _for_stage(batch, stage)
+            given = {name: results[name] for name in stage.needs}
+            if isinstance(kernel, Kernel):
+                results |= own.compute(kernel, given, stage.settings)
+                continue
+            states, rounds = (
+                own.init(kernel, given),
+                kernel.rounds(self.schedule.loop, stage.settings),
+            )
+            _run_rounds(states, rounds, report if stage is stages[-1] else lambda _: None)
+            results |= states.results()
+        return fetch({})
 
     def _shrink(self, error: Exception) -> None:
         text = str(error).lower()
@@ -142,3 +148,22 @@ class Executor:
                 "batch. Free its memory, or use dtype='float32' or another device."
             ) from error
         self.schedule = smaller
+
+
+def _for_stage(batch: Batch, stage: Stage) -> Batch:
+    return batch if stage.start is None else batch.starting_at(stage.start)
+
+
+def _run_rounds(
+    states: States, rounds: Iterable[Round], before_long_round: Callable[[States], None]
+) -> None:
+    """Give each round the cells that want it, until all are done."""
+    tally = states.tally()
+    for each in rounds:
+        if tally[DONE] == tally.sum():
+            return
+        if count := int(tally[list(each.tasks)].sum()):
+            if each.repeats * each.steps >= _LONG_ROUND:
+                before_long_round(states)
+            states.run(each, count)
+            tally = states.tally()

@@ -3,30 +3,28 @@
 import dataclasses
 import functools
 import math
-import threading
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxbif.backends.backend import Stop
+from jaxbif.backends.tuning import USUAL_FOOTPRINT, Schedule, Tuning
 from jaxbif.engine import quantities
-from jaxbif.engine.branches import Branches
-from jaxbif.engine.catalogue import Catalogue, sample_of
-from jaxbif.engine.executor import Arrays, Executor, Stage
+from jaxbif.engine.executor import Arrays, Executor, Interim, Stage
 from jaxbif.engine.grid import Grid
-from jaxbif.engine.schedule import Schedule, Tuning
 from jaxbif.engine.settings import Settings
-from jaxbif.engine.survey import typical_sizes
+from jaxbif.engine.surveys.branches import Branches
+from jaxbif.engine.surveys.catalogue import SAMPLE, Catalogue, sample_of
+from jaxbif.engine.surveys.roots import typical_sizes
 from jaxbif.errors import InvalidValueError, JaxbifWarning
 from jaxbif.kernels.kernel import Variable
-from jaxbif.models.model import Model, assemble, definition_of
+from jaxbif.models.angles import why_no_rotation_number
+from jaxbif.models.model import Model, assemble, definition_of, definition_over
 from jaxbif.storage import provenance
-from jaxbif.storage.tiling import Tile, positions_in, shape_of
-
-# About a few seconds of one core: the longest that a stop has to wait for a batch.
-_STEPS_PER_CPU_CALL = 2**30
+from jaxbif.storage.tiling import Tile, Tiling, positions_in, shape_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,16 +39,22 @@ class Job:
     catalogue: Catalogue | None = None
 
     @classmethod
-    def read(cls, model: Model, axes: Any, options: Mapping[str, Any]) -> "Job":
-        """`options` holds the arguments of `scan` that `Settings` and `Tuning` name."""
+    def read(cls, model: Model, axes: Any, tuning: Any, **settings: Any) -> "Job":
+        """From the arguments of `scan` by these names, and by those of the fields of `Settings`."""
         model = _with_plain_values(model)
         grid = Grid.read(model, axes)
-        job = cls(model, grid, Settings.read(model, grid, options), Tuning.read(options["tuning"]))
+        model = assemble(
+            definition_over(model, grid.axes), list(model.params.values()), model.start
+        )
+        job = cls(model, grid, Settings.read(model, grid, **settings), Tuning.read(tuning))
         for name in grid.axes:
             if name in (*job.variables, *job.coordinates, "progress") or "/" in name:
                 raise InvalidValueError(
                     f"The dataset cannot have an axis named {name!r}. Rename it in the model."
                 )
+        reason = "rotation" in job.settings.compute and why_no_rotation_number(definition_of(model))
+        if reason:
+            warnings.warn(reason, JaxbifWarning, stacklevel=3)
         if job.settings.dtype == "float64":
             _warn_of_rounded_constants(model)
         return job
@@ -59,7 +63,9 @@ class Job:
         settings = dataclasses.asdict(self.settings)
         return provenance.attributes(self.model, self.grid.axes, settings, platform, device)
 
-    def surveyed(self, device: Any, starts: Arrays | None = None) -> "Job":
+    def surveyed(
+        self, device: Any, starts: Arrays | None = None, stop: Stop | None = None
+    ) -> "Job":
         """With what must be known of the whole grid first. Attractors are sought from `starts`."""
         model, settings, job = self.model, self.settings, self
         if "stability" in settings.compute and not model.equilibrium_names:
@@ -68,14 +74,14 @@ class Job:
                 host, dtype = jax.local_devices(backend="cpu")[0], "float64"
             except RuntimeError:
                 host, dtype = device, settings.dtype
-            size = len(model.state_names)
-            schedule = Schedule.choose(host.platform, dtype, max(size * size, 16), 2**14, Tuning())
-            branches = Branches.find(Executor(model, dtype, host, schedule), self.grid)
+            schedule = Schedule.choose(host, dtype, len(model.start) ** 2, SAMPLE, Tuning())
+            executor = Executor(model, dtype, host, schedule, stop or Stop())
+            branches = Branches.find(executor, self.grid)
             job = dataclasses.replace(job, branches=branches)
         if "basins" in settings.compute:
             catalogue = Catalogue.find(
-                self.executor(device),
-                quantities.portraying(model, settings),
+                self.executor(device, min(SAMPLE, self.grid.size), stop),
+                quantities.signature_stages(quantities.Request(model, settings)),
                 starts or sample_of(self.grid),
                 typical_sizes(model),
                 settings.max_attractors or 1,
@@ -85,11 +91,13 @@ class Job:
 
     @functools.cached_property
     def stages(self) -> list[Stage]:
-        return quantities.stages(self.model, self.settings, self.branches, self.catalogue)
+        return quantities.stages(
+            quantities.Request(self.model, self.settings, self.branches, self.catalogue)
+        )
 
     @functools.cached_property
     def variables(self) -> dict[str, Variable]:
-        return quantities.variables(self.stages, self.settings)
+        return quantities.variables(self.stages, self.settings.compute)
 
     @functools.cached_property
     def coordinates(self) -> Arrays:
@@ -115,68 +123,87 @@ class Job:
     @property
     def steps_per_cell(self) -> int:
         """Roughly, in steps of a planar map."""
-        return self._steps_per_call * (1 + len(self.settings.starts or ()))
-
-    @property
-    def _steps_per_call(self) -> int:
         settings, size = self.settings, len(self.model.state_names)
         iterates = settings.compute != ("stability",) or settings.starts
+        steps = settings.transient + settings.steps if iterates else 1
         work = size * size if "spectrum" in settings.compute else size
-        return (settings.transient + settings.steps if iterates else 1) * max(1, work // 2)
+        return steps * max(1, work // 2) * (1 + len(settings.starts or ()))
 
-    def executor(self, device: Any, stop: threading.Event | None = None) -> Executor:
+    def executor(self, device: Any, cells: int, stop: Stop | None = None) -> Executor:
+        """For a device that has about `cells` cells to do."""
         settings, size = self.settings, len(self.model.state_names)
-        # In units of about eight floats for each cell. A sweep runs few cells at a time.
+        # The largest of: a Jacobian, the samples, and the attractors' signatures.
         footprint = max(
+            USUAL_FOOTPRINT,
             size * size,
-            4 if settings.compute == ("stability",) and self.model.equilibrium_names else 16,
             size * (settings.samples or 0) // 8,
-            size * 4 * (settings.max_attractors or 0 if settings.starts else 0),
+            size * 8 * (settings.max_attractors or 0 if settings.starts else 0),
             size * 32 if "basins" in settings.compute else 0,
-            256 if settings.sweep else 0,
         )
-        cells = self.grid.size
-        schedule = Schedule.choose(device.platform, settings.dtype, footprint, cells, self.tuning)
-        limit = None
-        if not schedule.loop.unrolled:
-            # A chaotic cell takes seven windows' worth of steps to be accepted.
-            steps = self._steps_per_call * (7 if settings.adaptive else 1)
-            limit = schedule.block * max(1, _STEPS_PER_CPU_CALL // steps // schedule.block)
-        return Executor(
-            self.model, settings.dtype, device, schedule, limit, stop or threading.Event()
-        )
+        # A sweep takes one cross-section at a time.
+        cells //= 1 if self.swept_axis is None else self.grid.shape[self.swept_axis]
+        schedule = Schedule.choose(device, settings.dtype, footprint, cells, self.tuning)
+        return Executor(self.model, settings.dtype, device, schedule, stop or Stop())
+
+    def tiles_per_pool(self, executor: Executor, tiling: Tiling) -> int:
+        """An accelerator pools tiles, so that their slow cells share the long last rounds."""
+        if not executor.schedule.loop.unrolled:
+            return 1
+        lines = 1 if self.swept_axis is None else self.grid.shape[self.swept_axis]
+        return max(1, executor.schedule.capacity * lines // math.prod(tiling.tile))
 
     def inputs(self, values: Arrays) -> Arrays:
         return self.branches.inputs(values) if self.branches else {}
 
-    def compute(self, executor: Executor, tiles: Sequence[Tile]) -> list[Arrays]:
-        """Each tile's variables. Where a search is used there is also its `unplaced` flag."""
+    def compute(
+        self,
+        executor: Executor,
+        tiles: Sequence[Tile],
+        early: Callable[[int, Arrays], None] | None = None,
+    ) -> dict[int, Arrays]:
+        """Each tile's variables, by its place in `tiles`. A search adds the flag `unplaced`.
+
+        A tile that is done while others have long rounds before them goes to `early` instead.
+        """
         inner = {
             name: tuple(len(self.coordinates[dim]) for dim in each.dims)
             for name, each in self.variables.items()
         }
         inner |= {"unplaced": ()} if self.branches else {}
+        ends = np.cumsum([0, *(math.prod(shape_of(tile)) for tile in tiles)])
+        waiting = dict(enumerate(map(slice, ends[:-1], ends[1:])))
+
+        def cut_out(flat: Arrays, place: int) -> Arrays:
+            cells, shape = waiting.pop(place), shape_of(tiles[place])
+            # The slices drop the slots that a kernel has only as padding.
+            return {
+                k: flat[k][(cells, *map(slice, v))].reshape(shape + v) for k, v in inner.items()
+            }
+
+        def interim(done: np.ndarray, fetch: Callable[[], Arrays]) -> None:
+            if early and (
+                ready := [place for place, cells in waiting.items() if done[cells].all()]
+            ):
+                flat = fetch()
+                for place in ready:
+                    early(place, cut_out(flat, place))
+
         positions = positions_in(tiles)
         values = self.grid.values_at(positions)
         if self.swept_axis is None:
-            flat = self._run(executor, values, list(inner))
+            wants_interim = early is not None and len(tiles) > 1
+            flat = self._run(executor, values, list(inner), interim if wants_interim else None)
         else:
             flat = self._sweep(executor, values, positions[self.swept_axis], list(inner))
-        results, start = [], 0
-        for shape in map(shape_of, tiles):
-            cells = slice(start, start + math.prod(shape))
-            # The slices drop the slots that a kernel has only as padding.
-            results.append(
-                {k: flat[k][(cells, *map(slice, v))].reshape(shape + v) for k, v in inner.items()}
-            )
-            start = cells.stop
-        return results
+        return {place: cut_out(flat, place) for place in list(waiting)}
 
-    def _run(self, executor: Executor, values: Arrays, wanted: list[str]) -> Arrays:
+    def _run(
+        self, executor: Executor, values: Arrays, wanted: list[str], interim: Interim | None = None
+    ) -> Arrays:
         def inputs(cells: slice) -> Arrays:
             return self.inputs({name: each[cells] for name, each in values.items()})
 
-        return executor.run(self.stages, values, wanted, inputs)
+        return executor.run(self.stages, values, wanted, inputs, interim)
 
     def _sweep(
         self, executor: Executor, values: Arrays, along: np.ndarray, wanted: list[str]

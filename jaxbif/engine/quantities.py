@@ -1,113 +1,167 @@
-"""Which kernels each `compute` group needs. A new quantity is added here and in `GROUPS`."""
+"""The registry of quantities: which kernels each name in `compute` needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxbif.engine.branches import Branches
-from jaxbif.engine.catalogue import Catalogue
 from jaxbif.engine.executor import Stage
-from jaxbif.engine.settings import Settings
-from jaxbif.engine.survey import typical_sizes
-from jaxbif.kernels import multistability, regimes, spectrum, statistics
-from jaxbif.kernels.attractors import Portraits
-from jaxbif.kernels.exponents import FixedCounts
+from jaxbif.engine.surveys.branches import Branches
+from jaxbif.engine.surveys.catalogue import Catalogue
+from jaxbif.engine.surveys.roots import typical_sizes
+from jaxbif.kernels.attractors import multistability, statistics
+from jaxbif.kernels.attractors.rotation import Rotation
+from jaxbif.kernels.attractors.samples import Samples
+from jaxbif.kernels.attractors.settled import NEEDS
+from jaxbif.kernels.attractors.signatures import Signatures
+from jaxbif.kernels.attractors.spectrum import SettledSpectrum
+from jaxbif.kernels.attractors.walks import Lengths
+from jaxbif.kernels.equilibria.search import SearchedStability
+from jaxbif.kernels.equilibria.stability import DeclaredStability
 from jaxbif.kernels.kernel import Variable
-from jaxbif.kernels.loop import QUANTUM
-from jaxbif.kernels.rotation import Rotation
-from jaxbif.kernels.rounds import Rounds, rounded_up
-from jaxbif.kernels.search import SearchedStability
-from jaxbif.kernels.settled import NEEDS, Lengths
-from jaxbif.kernels.stability import DeclaredStability
+from jaxbif.kernels.lyapunov.exponent import MLE_VARIABLES, FixedExponent
+from jaxbif.kernels.lyapunov.spectrum import FixedSpectrum, SpectrumCounts
+from jaxbif.kernels.lyapunov.windows import FixedCounts
+from jaxbif.kernels.regimes.budget import Budget
+from jaxbif.kernels.regimes.classifier import REGIME_VARIABLES, AdaptiveRegime, FixedRegime
+from jaxbif.models.definition import Definition
 from jaxbif.models.model import Model, definition_of
+from jaxbif.numerics.loops import QUANTUM, rounded_up
+
+if TYPE_CHECKING:
+    from jaxbif.engine.settings import Settings
 
 
-def stages(
-    model: Model, settings: Settings, branches: Branches | None, catalogue: Catalogue | None
-) -> list[Stage]:
+class Request(NamedTuple):
     """`branches` and `catalogue` may be missing only while the stages are not to be run."""
-    definition, wanted = definition_of(model), settings.compute
-    transient, steps = settings.transient, settings.steps
-    # The regime kernel may have stopped early, so what follows it takes a generous walk.
-    walk = rounded_up(2 * steps, 4 * QUANTUM)
-    lengths = Lengths(np.int32(rounded_up(settings.max_period, QUANTUM)), np.int32(walk))
 
-    result = []
-    if "stability" in wanted and definition.equilibria:
-        result.append(Stage(DeclaredStability(definition)))
-    elif "stability" in wanted:
-        search = branches.settings if branches else None
-        result.append(Stage(SearchedStability(definition), search, ("predictions", "remoteness")))
-    if "spectrum" in wanted and settings.adaptive:
-        counts = spectrum.SpectrumCounts(
-            0, QUANTUM * (1 if definition.size <= 2 else 8), 0, walk // 4
-        )
-        result.append(Stage(spectrum.SettledSpectrum(definition), counts, NEEDS))
-    elif "spectrum" in wanted:
-        counts = spectrum.SpectrumCounts.of(transient, steps, definition.size)
-        result.append(Stage(spectrum.FixedSpectrum(definition), counts))
-    if "rotation" in wanted:
-        result.append(Stage(Rotation(definition), lengths, NEEDS))
-    if "statistics" in wanted and settings.adaptive:
-        result.append(Stage(statistics.Statistics(definition), lengths, NEEDS))
-    elif "statistics" in wanted:
-        result.append(Stage(statistics.FixedStatistics(definition), (transient, steps)))
-    if settings.samples:
-        result.append(Stage(statistics.Samples(definition, settings.samples), None, NEEDS))
-    if "basins" in wanted:
-        listed = (catalogue.known if catalogue else None, typical_sizes(model))
-        result += [
-            _portrait(model),
-            Stage(multistability.Basins(definition), listed, ("portrait",)),
-        ]
-    if settings.sweep:
-        seeds = multistability.SEED * np.array(model.start)
-        result.append(Stage(multistability.Handover(definition), seeds, NEEDS))
+    model: Model
+    settings: "Settings"
+    branches: Branches | None = None
+    catalogue: Catalogue | None = None
 
-    settles = "regime" in wanted or any(stage.needs == NEEDS for stage in result)
-    if settles or ("mle" in wanted and settings.adaptive):
-        result.insert(0, _regime(model, settings))
-    elif "mle" in wanted:
-        result.insert(0, Stage(regimes.FixedExponent(definition), FixedCounts.of(transient, steps)))
-    return [*_from_each_start(model, settings), *result]
+    @property
+    def definition(self) -> Definition:
+        return definition_of(self.model)
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return self.settings.transient, self.settings.steps
+
+    @property
+    def lengths(self) -> Lengths:
+        """The regime kernel may have stopped early, so what follows it takes a generous walk."""
+        cycle = rounded_up(self.settings.max_period, QUANTUM)
+        return Lengths(cycle, rounded_up(2 * self.settings.steps, 4 * QUANTUM))
 
 
-def portraying(model: Model, settings: Settings) -> list[Stage]:
-    """The stages that follow an orbit to its attractor and give its `portrait`."""
-    return [_regime(model, settings), _portrait(model)]
+def _stability(request: Request) -> Stage:
+    if request.definition.equilibria:
+        return Stage(DeclaredStability(request.definition))
+    search = request.branches.settings if request.branches else None
+    return Stage(SearchedStability(request.definition), search, ("predictions", "remoteness"))
 
 
-def _regime(model: Model, settings: Settings) -> Stage:
-    definition, transient, steps = definition_of(model), settings.transient, settings.steps
+def _mle(request: Request) -> Stage:
+    if request.settings.adaptive:
+        return _regime(request)
+    return Stage(FixedExponent(request.definition), FixedCounts.of(*request.counts))
+
+
+def _regime(request: Request) -> Stage:
+    settings = request.settings
     if settings.adaptive:
-        rounds = Rounds.of(transient, steps, settings.max_steps, settings.max_period)
-        return Stage(regimes.AdaptiveRegime(definition), rounds)
-    counts = FixedCounts.of(transient, steps)
-    return Stage(regimes.FixedRegime(definition), (counts, settings.max_period))
+        budget = Budget.of(*request.counts, settings.max_steps, settings.max_period)
+        return Stage(AdaptiveRegime(request.definition), budget)
+    counts = FixedCounts.of(*request.counts)
+    return Stage(FixedRegime(request.definition), (counts, settings.max_period))
 
 
-def _portrait(model: Model) -> Stage:
-    return Stage(Portraits(definition_of(model)), typical_sizes(model), NEEDS)
+def _spectrum(request: Request) -> Stage:
+    if request.settings.adaptive:
+        return Stage(SettledSpectrum(request.definition), request.lengths, NEEDS)
+    counts = SpectrumCounts.of(*request.counts, request.definition.size)
+    return Stage(FixedSpectrum(request.definition), counts)
 
 
-def _from_each_start(model: Model, settings: Settings) -> list[Stage]:
+def _rotation(request: Request) -> Stage:
+    return Stage(Rotation(request.definition), request.lengths, NEEDS)
+
+
+def _statistics(request: Request) -> Stage:
+    if request.settings.adaptive:
+        return Stage(statistics.Statistics(request.definition), request.lengths, NEEDS)
+    counts = statistics.StatisticsCounts(*request.counts)
+    return Stage(statistics.FixedStatistics(request.definition), counts)
+
+
+def _samples(request: Request) -> Stage:
+    return Stage(Samples(request.definition, request.settings.samples or 1), None, NEEDS)
+
+
+def _basins(request: Request) -> Stage:
+    listed = (request.catalogue.known if request.catalogue else None, typical_sizes(request.model))
+    return Stage(multistability.Basins(request.definition), listed, ("signature",))
+
+
+QUANTITIES: dict[str, Callable[[Request], Stage]] = {
+    "stability": _stability,
+    "mle": _mle,
+    "regime": _regime,
+    "spectrum": _spectrum,
+    "rotation": _rotation,
+    "statistics": _statistics,
+    "samples": _samples,
+    "basins": _basins,
+}
+
+
+def stages(request: Request) -> list[Stage]:
+    """The stages of the quantities, after those whose results they need."""
+    chosen = {name: QUANTITIES[name](request) for name in request.settings.compute}
+    if request.settings.sweep:
+        seeds = multistability.SEED * np.array(request.model.start)
+        chosen["sweep"] = Stage(multistability.Handover(request.definition), seeds, NEEDS)
+    independent = [each for each in chosen.values() if not _follows_regime(each)]
+    dependent = [each for each in chosen.values() if _follows_regime(each)]
+    if any("signature" in each.needs for each in dependent):
+        dependent.insert(0, _signature(request))
+    if dependent or "regime" in chosen:
+        # It gives the exponent too.
+        independent = [each for each in independent if "mle" not in each.kernel.variables]
+        independent.append(_regime(request))
+    return [*_from_each_start(request), *independent, *dependent]
+
+
+def signature_stages(request: Request) -> list[Stage]:
+    """The stages that follow an orbit to its attractor and give its `signature`."""
+    return [_regime(request), _signature(request)]
+
+
+def _follows_regime(stage: Stage) -> bool:
+    return stage.needs in (NEEDS, ("signature",))
+
+
+def _signature(request: Request) -> Stage:
+    settings = (typical_sizes(request.model), request.settings.max_period)
+    return Stage(Signatures(request.definition), settings, NEEDS)
+
+
+def _from_each_start(request: Request) -> list[Stage]:
+    settings = request.settings
     if not settings.starts or not settings.max_attractors:
         return []
-    count = multistability.CountStart(definition_of(model), settings.max_attractors)
-    following, scales = portraying(model, settings), typical_sizes(model)
+    count = multistability.CountStart(request.definition, settings.max_attractors)
+    following, scales = signature_stages(request), typical_sizes(request.model)
     result = []
     for index, start in enumerate(settings.starts):
         result += [stage._replace(start=start) for stage in following]
-        result.append(Stage(count, scales, ("portrait", "tally") if index else ("portrait",)))
-    return [*result, Stage(multistability.Shares(), None, ("tally",))]
+        result.append(Stage(count, scales, ("signature", "tally") if index else ("signature",)))
+    return [*result, Stage(multistability.Shares(request.definition), None, ("tally",))]
 
 
-def variables(stages: Sequence[Stage], settings: Settings) -> dict[str, Variable]:
+def variables(stages: Sequence[Stage], compute: Sequence[str]) -> dict[str, Variable]:
     """What the dataset holds: the stages' variables, less those that were only a means."""
-    unwanted = set(regimes.REGIME_VARIABLES)
-    if "mle" in settings.compute:
-        unwanted -= set(regimes.MLE_VARIABLES)
-    if "regime" in settings.compute:
-        unwanted = set()
     declared = {name: each for stage in stages for name, each in stage.kernel.variables.items()}
-    return {name: each for name, each in declared.items() if name not in unwanted}
+    first = REGIME_VARIABLES if "regime" in compute else MLE_VARIABLES if "mle" in compute else {}
+    return first | {name: each for name, each in declared.items() if name not in REGIME_VARIABLES}

@@ -1,20 +1,24 @@
 """Carrying out a job: where its tiles are computed, and where they go."""
 
+import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxbif.backends.devices import describe, read_devices, seats
+from jaxbif.backends import programs
+from jaxbif.backends.choice import obstacle_to_simd
+from jaxbif.backends.devices import describe, read_devices, worker_devices
 from jaxbif.engine import cluster, watching
-from jaxbif.engine.catalogue import sample_of
 from jaxbif.engine.contents import FRACTION, bytes_per_cell, check_fits, contents
 from jaxbif.engine.job import Job
-from jaxbif.engine.threads import Finished, Sink, run_on_devices
+from jaxbif.engine.surveys.catalogue import sample_of
+from jaxbif.engine.threads import Finished, Sink, interruptibly, run_on_devices
 from jaxbif.errors import InvalidValueError, JaxbifWarning
-from jaxbif.kernels.multistability import Basin
+from jaxbif.kernels.attractors.multistability import Basin
+from jaxbif.models.model import definition_of
 from jaxbif.storage.files import open_quietly
 from jaxbif.storage.location import Location
 from jaxbif.storage.memory import MemoryAtlas
@@ -22,6 +26,8 @@ from jaxbif.storage.store import StoredAtlas, StoreError, check_target
 from jaxbif.storage.tiling import Stripes, Tiling
 
 MAX_TILES = 2**24
+# In memory, an accelerator's tiles are small enough to fill any pool evenly.
+_POOLED_TILE = 2**16
 
 
 class Runner:
@@ -29,7 +35,7 @@ class Runner:
 
     def __init__(self, devices: Any, client: Any, progress: bool | None) -> None:
         local = read_devices(devices)
-        self._seats, self._client, self._progress = seats(local), client, progress
+        self._devices, self._client, self._progress = worker_devices(local), client, progress
         self.platform, self.device_name = local[0].platform, describe(local)
         if client is not None:
             cluster.check_client(client)
@@ -42,13 +48,14 @@ class Runner:
     def in_memory(self, job: Job, attrs: Mapping[str, Any], tile: int | None) -> xr.Dataset:
         check_fits(job)
         starts = sample_of(job.grid) if "basin" in job.variables else None
+        self._warn_of_fallback(job)
         while True:
-            job = job.surveyed(self._seats[0], starts)
-            check_fits(job)
-            sink = MemoryAtlas(
-                contents(job), _tiling(job, tile) if tile else self._balanced_tiling(job)
-            )
-            self._fill(job, sink, np.arange(len(sink.tiling)), total=job.grid.size)
+            with self._watched(job) as bar:
+                job = self._surveyed(job, bar, starts)
+                check_fits(job)
+                tiling = _tiling(job, tile) if tile else self._balanced_tiling(job)
+                sink = MemoryAtlas(contents(job), tiling)
+                self._fill(job, sink, np.arange(len(sink.tiling)), job.grid.size, bar)
             atlas = sink.dataset(attrs)
             if job.catalogue is None or starts is None:
                 return atlas
@@ -69,14 +76,15 @@ class Runner:
         overwrite: bool,
         share: tuple[int, int],
     ) -> xr.Dataset:
-        with watching.resumable(str(location)):
-            check_target(location, attrs, overwrite)
-            job = job.surveyed(self._seats[0])
+        check_target(location, attrs, overwrite)
+        self._warn_of_fallback(job)
+        with watching.resumable(str(location)), self._watched(job) as bar:
+            job = self._surveyed(job, bar)
             tiling = _tiling(job, tile or _stored_tile(job))
             sink = StoredAtlas.open_for(contents(job), location, attrs, tiling, overwrite)
             # Interleaved, since the cost of tiles varies smoothly across a grid.
             mine = np.arange(share[0], len(sink.tiling), share[1])
-            self._fill(job, sink, sink.left_to_do(mine), total=sink.tiling.cells(mine))
+            self._fill(job, sink, sink.left_to_do(mine), sink.tiling.cells(mine), bar)
         finished = sink.finished()
         if not finished[mine].all():
             raise StoreError(
@@ -86,15 +94,34 @@ class Runner:
             sink.write_whole(FRACTION, _fractions(open_quietly(location), sink.tiling))
         return open_quietly(location)
 
+    @contextlib.contextmanager
+    def _watched(self, job: Job) -> Iterator[watching.ProgressBar]:
+        with contextlib.closing(watching.ProgressBar(self._progress, job.grid.size)) as bar:
+            try:
+                yield bar
+            finally:
+                programs.cancel_pending()
+
+    def _surveyed(self, job: Job, bar: watching.ProgressBar, starts: Any = None) -> Job:
+        job = interruptibly(lambda stop: job.surveyed(self._devices[0], starts, stop), bar.tick)
+        for remark in job.branches.remarks if job.branches else ():
+            _warn(f"{remark}. Declare `equilibria` to choose them yourself.")
+        return job
+
+    def _warn_of_fallback(self, job: Job) -> None:
+        if self.platform != "cpu" or job.tuning.layout == "accelerator":
+            return
+        if obstacle := obstacle_to_simd(definition_of(job.model), job.settings.dtype):
+            _warn(f"{obstacle}. The scan runs through XLA instead, which is slower on a CPU.")
+
     def _balanced_tiling(self, job: Job) -> Tiling:
         """Tiles as large as a batch, while no worker is left with much more than another."""
         workers = max(
-            1, sum(self._client.nthreads().values()) if self._client else len(self._seats)
+            1, sum(self._client.nthreads().values()) if self._client else len(self._devices)
         )
-        if self.platform != "cpu":
-            return _tiling(job, min(2**20, -(-job.grid.size // workers)))
-        executor = job.executor(self._seats[0])
-        largest = min(executor.schedule.capacity, executor.limit or job.grid.size)
+        if self.platform != "cpu" or job.tuning.layout == "accelerator":
+            return _tiling(job, min(_POOLED_TILE, -(-job.grid.size // workers)))
+        largest = job.executor(self._devices[0], job.grid.size).schedule.capacity
         if job.swept_axis is not None:
             lines = job.grid.shape[job.swept_axis]
             return _tiling(job, min(largest * lines, -(-job.grid.size // workers)))
@@ -103,20 +130,21 @@ class Runner:
         stripes = Stripes.shared(job.grid.shape, largest, workers) if few else None
         return stripes or _tiling(job, min(largest, max(job.grid.size // (4 * workers), 256)))
 
-    def _fill(self, job: Job, sink: Sink, indices: np.ndarray, total: int) -> None:
-        unplaced, done = 0, total - sink.tiling.cells(indices)
-        with watching.progress_bar(self._progress, done, total) as bar:
+    def _fill(
+        self, job: Job, sink: Sink, indices: np.ndarray, total: int, bar: watching.ProgressBar
+    ) -> None:
+        unplaced = 0
+        bar.begin(total - sink.tiling.cells(indices), total)
 
-            def report(finished: Finished) -> None:
-                nonlocal unplaced
-                unplaced += finished.unplaced
-                bar.update(sink.tiling.cells([finished.tile]))
+        def report(finished: Finished) -> None:
+            nonlocal unplaced
+            unplaced += finished.unplaced
+            bar.tick(sink.tiling.cells([finished.tile]))
 
-            waiting = map(int, indices)
-            if self._client is None:
-                run_on_devices(job, sink, waiting, self._seats[: len(indices)], report)
-            else:
-                cluster.run_on_cluster(job, sink, waiting, self._client, self.platform, report)
+        if self._client is None:
+            run_on_devices(job, sink, indices, self._devices[: len(indices)], report, bar.tick)
+        else:
+            cluster.run_on_cluster(job, sink, indices, self._client, report)
         if unplaced:
             _warn(
                 f"{unplaced:,} cells have more fixed points than the atlas has slots for. Scan a "

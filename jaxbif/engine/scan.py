@@ -1,5 +1,6 @@
 """`jb.scan`: check the request, choose where it runs and where it goes, and run it."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -9,6 +10,7 @@ import xarray as xr
 
 from jaxbif.engine.job import Job
 from jaxbif.engine.runs import MAX_TILES, Runner
+from jaxbif.engine.settings import Settings
 from jaxbif.errors import InvalidValueError, whole_number
 from jaxbif.models.model import Model
 from jaxbif.storage.location import Location
@@ -78,7 +80,6 @@ def scan(
     >>> atlas.period.values.tolist()
     [1, 2, 4, 3]
     """
-    options = dict(locals())
     if store is None and (shard is not None or overwrite):
         raise InvalidValueError("shard and overwrite need a store, as in store='atlas.zarr'.")
     if shard is not None and overwrite:
@@ -88,8 +89,23 @@ def scan(
     runner = Runner(devices, client, progress)
     if dtype is None:
         # A TPU has no float64 hardware.
-        options["dtype"] = "float32" if runner.platform == "tpu" else "float64"
-    job = Job.read(model, axes, options)
+        dtype = "float32" if runner.platform == "tpu" else "float64"
+    job = Job.read(
+        model,
+        axes,
+        tuning,
+        compute=compute,
+        transient=transient,
+        steps=steps,
+        adaptive=adaptive,
+        max_steps=max_steps,
+        max_period=max_period,
+        dtype=dtype,
+        samples=samples,
+        starts=starts,
+        max_attractors=max_attractors,
+        sweep=sweep,
+    )
     attrs = job.attributes(runner.platform, runner.device_name)
     if store is None:
         return runner.in_memory(job, attrs, tile)
@@ -98,7 +114,9 @@ def scan(
 
 def job_for(model: Model, axes: Any, **options: Any) -> Job:
     """The job that `scan` would run with these arguments, in float64 unless they say otherwise."""
-    return Job.read(model, axes, {**(scan.__kwdefaults__ or {}), "dtype": "float64", **options})
+    given = {**(scan.__kwdefaults__ or {}), "dtype": "float64", **options}
+    settings = {field.name: given[field.name] for field in dataclasses.fields(Settings)}
+    return Job.read(model, axes, given["tuning"], **settings)
 
 
 def _read_shard(shard: Any) -> tuple[int, int]:

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxbif.engine.catalogue import evenly_scattered
 from jaxbif.engine.grid import Grid
+from jaxbif.engine.quantities import QUANTITIES
+from jaxbif.engine.surveys.catalogue import evenly_scattered
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.kernels.pure import MAX_PERIOD, MAX_STEPS, read_counts
-from jaxbif.kernels.rounds import Rounds
+from jaxbif.kernels.regimes.budget import default_max_steps
 from jaxbif.models.declarations import read_start
 from jaxbif.models.model import Model, definition_of
 
-GROUPS = ("stability", "mle", "regime", "spectrum", "rotation", "statistics", "samples", "basins")
 MAX_STARTS = 4096
 MAX_SAMPLES = 16384
 MAX_ATTRACTORS = 100
@@ -37,17 +37,32 @@ class Settings:
     sweep: tuple[str, str] | None = None
 
     @classmethod
-    def read(cls, model: Model, grid: Grid, given: Mapping[str, Any]) -> "Settings":
-        transient, steps = read_counts(given["transient"], given["steps"])
-        adaptive, max_steps = given["adaptive"], given["max_steps"]
+    def read(
+        cls,
+        model: Model,
+        grid: Grid,
+        *,
+        compute: Any,
+        transient: Any,
+        steps: Any,
+        adaptive: Any,
+        max_steps: Any,
+        max_period: Any,
+        dtype: Any,
+        samples: Any,
+        starts: Any,
+        max_attractors: Any,
+        sweep: Any,
+    ) -> "Settings":
+        transient, steps = read_counts(transient, steps)
         if not isinstance(adaptive, bool | np.bool_):
             raise InvalidTypeError(f"adaptive must be True or False, not {adaptive!r}.")
         if not adaptive:
             max_steps = transient + steps
         elif max_steps is None:
-            max_steps = Rounds.default_budget(transient, steps)
-        compute, starts = _read_groups(given["compute"]), _read_starts(model, given["starts"])
-        slots = given["max_attractors"]
+            max_steps = default_max_steps(transient, steps)
+        compute, starts = _read_quantities(compute), _read_starts(model, starts)
+        slots = max_attractors
         if slots is None:
             slots = 32 if starts is None else min(len(starts), 8)
         settings = cls(
@@ -58,16 +73,16 @@ class Settings:
             max_steps=whole_number(
                 "max_steps", max_steps, transient + steps, 8 * MAX_STEPS + 2**15
             ),
-            max_period=whole_number("max_period", given["max_period"], 1, MAX_PERIOD),
-            dtype=_read_dtype(given["dtype"]),
-            samples=whole_number("samples", given["samples"], 1, MAX_SAMPLES)
+            max_period=whole_number("max_period", max_period, 1, MAX_PERIOD),
+            dtype=_read_dtype(dtype),
+            samples=whole_number("samples", samples, 1, MAX_SAMPLES)
             if "samples" in compute
             else None,
             starts=starts,
             max_attractors=whole_number("max_attractors", slots, 1, MAX_ATTRACTORS)
             if starts or "basins" in compute
             else None,
-            sweep=_read_sweep(grid, given["sweep"]),
+            sweep=_read_sweep(grid, sweep),
         )
         settings._check_axes(model, grid)
         return settings
@@ -86,16 +101,18 @@ class Settings:
                 )
 
 
-def _read_groups(compute: Any) -> tuple[str, ...]:
+def _read_quantities(compute: Any) -> tuple[str, ...]:
     if not isinstance(compute, Iterable):
-        raise InvalidTypeError(f"compute must list some of {', '.join(GROUPS)}, not {compute!r}.")
+        raise InvalidTypeError(
+            f"compute must list some of {', '.join(QUANTITIES)}, not {compute!r}."
+        )
     names = [compute] if isinstance(compute, str) else list(compute)
     for name in names:
-        if name not in GROUPS:
-            raise unknown_name("quantity to compute:", name, GROUPS)
+        if name not in QUANTITIES:
+            raise unknown_name("quantity to compute:", name, QUANTITIES)
     if not names:
-        raise InvalidValueError(f"compute is empty. Choose from: {', '.join(GROUPS)}.")
-    return tuple(name for name in GROUPS if name in names)
+        raise InvalidValueError(f"compute is empty. Choose from: {', '.join(QUANTITIES)}.")
+    return tuple(name for name in QUANTITIES if name in names)
 
 
 def _read_dtype(dtype: Any) -> str:

@@ -2,19 +2,26 @@
 
 import concurrent.futures
 import itertools
-import math
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
-from jaxbif.engine.executor import Arrays, Stopped
+import numpy as np
+
+from jaxbif.backends.backend import Stop, Stopped
+from jaxbif.engine.executor import Arrays
 from jaxbif.engine.job import Job
+from jaxbif.storage.memory import MemoryAtlas
 from jaxbif.storage.tiling import Tiling
 
 # How long a stop waits for the tiles that are being written.
 _GRACE_SECONDS = 2.0
+# The main thread wakes this often, so that it handles a signal whichever thread received it.
+_POLL_SECONDS = 0.1
+
+T = TypeVar("T")
 
 
 class Sink(Protocol):
@@ -37,47 +44,68 @@ def deliver(sink: Sink, index: int, results: Arrays) -> Finished:
     return Finished(index, int(results["unplaced"].sum()) if "unplaced" in results else 0)
 
 
+def interruptibly(work: Callable[[Stop], T], tick: Callable[[], None]) -> T:
+    """`work` in a thread of its own. In the main thread, machine code would hold up Ctrl-C."""
+    stop, pool = Stop(), concurrent.futures.ThreadPoolExecutor(1, "jaxbif")
+    try:
+        future = pool.submit(work, stop)
+        while not concurrent.futures.wait([future], _POLL_SECONDS).done:
+            tick()
+        return future.result()
+    finally:
+        stop.set()
+        pool.shutdown(wait=False)
+
+
 def run_on_devices(
     job: Job,
     sink: Sink,
-    indices: Iterable[int],
-    seats: Sequence[Any],
+    indices: Sequence[int] | np.ndarray,
+    devices: Sequence[Any],
     report: Callable[[Finished], None],
+    tick: Callable[[], None],
 ) -> None:
-    """One thread computes for each seat, and another writes what it has just computed."""
-    waiting, turn = iter(indices), threading.Lock()
-    stop = threading.Event()
+    """One thread computes for each entry of `devices`, and another writes what it has computed.
+
+    `report` and `tick` are called in this thread: for each tile, and now and then.
+    """
+    waiting, turn, stop = map(int, indices), threading.Lock(), Stop()
+    share = -(-sink.tiling.cells(indices) // max(1, len(set(devices))))
     events: queue.SimpleQueue[Finished | BaseException | None] = queue.SimpleQueue()
 
-    def groups(size: int) -> Iterator[list[int]]:
+    def pools(size: int) -> Iterator[list[int]]:
         while not stop.is_set():
             with turn:
-                group = list(itertools.islice(waiting, size))
-            if not group:
+                pool = list(itertools.islice(waiting, size))
+            if not pool:
                 return
-            yield group
+            yield pool
 
-    def write(group: list[int], computed: list[Arrays]) -> None:
+    def write(index: int, results: Arrays) -> None:
         try:
-            for index, results in zip(group, computed, strict=True):
-                events.put(deliver(sink, index, results))
+            events.put(deliver(sink, index, results))
         except BaseException as error:
             events.put(error)
 
     def work(device: Any) -> None:
         try:
-            executor = job.executor(device, stop)
-            # An accelerator needs several tiles to fill a batch.
-            wide = executor.schedule.loop.unrolled
-            size = max(1, executor.schedule.capacity // math.prod(sink.tiling.tile)) if wide else 1
+            executor = job.executor(device, share, stop)
+            fair = -(-len(indices) // len(set(devices)))
             with concurrent.futures.ThreadPoolExecutor(1) as writer:
                 writing = None
-                for group in groups(size):
-                    computed = job.compute(executor, [sink.tiling[index] for index in group])
+                for pool in pools(min(fair, job.tiles_per_pool(executor, sink.tiling))):
+
+                    def hand_in(place: int, results: Arrays, pool: list[int] = pool) -> Any:
+                        return writer.submit(write, pool[place], results)
+
+                    early = None if isinstance(sink, MemoryAtlas) else hand_in
+                    computed = job.compute(executor, [sink.tiling[index] for index in pool], early)
                     # Waiting for the last write keeps memory flat when the disk is slow.
                     if writing is not None:
                         writing.result()
-                    writing = writer.submit(write, group, computed)
+                    while computed:
+                        place = next(iter(computed))
+                        writing = hand_in(place, computed.pop(place))
         except Stopped:
             pass
         except BaseException as error:
@@ -85,15 +113,15 @@ def run_on_devices(
         finally:
             events.put(None)
 
-    workers = [threading.Thread(target=work, args=(each,), name="jaxbif") for each in seats]
+    workers = [threading.Thread(target=work, args=(each,), name="jaxbif") for each in devices]
     try:
         for worker in workers:
             worker.start()
         running = len(workers)
         while running:
+            tick()
             try:
-                # With a timeout, so that a signal is handled whichever thread receives it.
-                event = events.get(timeout=0.2)
+                event = events.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 continue
             if isinstance(event, BaseException):

@@ -9,6 +9,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from jaxbif.backends.programs import compile_clock
+
 _QUIET_SECONDS = 2.0
 
 
@@ -16,19 +18,47 @@ class Terminated(SystemExit):
     """SIGTERM arrived during a scan."""
 
 
-def progress_bar(progress: bool | None, done: int, total: int) -> tqdm:
-    """On standard error. By default it appears once the work turns out to be long."""
-    watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    return tqdm(
-        initial=done,
-        total=total,
-        unit=" cells",
-        unit_scale=True,
-        disable=progress is not None and not progress,
-        delay=0 if progress else _QUIET_SECONDS,
-        # A log file gets a line now and then, not ten a second.
-        mininterval=0.1 if watched else 10,
-    )
+class ProgressBar:
+    """On standard error. By default it appears once the work turns out to be long.
+
+    While the scan waits for a compiler it says so, and that time does not enter the rate.
+    """
+
+    def __init__(self, progress: bool | None, total: int) -> None:
+        watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self._bar = tqdm(
+            total=total,
+            unit=" cells",
+            unit_scale=True,
+            disable=progress is not None and not progress,
+            delay=0 if progress else _QUIET_SECONDS,
+            # A log file gets a line now and then, not ten a second.
+            mininterval=0.1 if watched else 10,
+            miniters=0,
+            # Tiles finish in bursts, so the rate is the mean since the start.
+            smoothing=0,
+        )
+        self._compiling = compile_clock.seconds
+
+    def begin(self, done: int, total: int) -> None:
+        """The tiles are about to be computed; `done` cells are there already."""
+        self.tick()
+        self._bar.initial, self._bar.n, self._bar.total = done, done, total
+
+    def tick(self, cells: int = 0) -> None:
+        bar, before = self._bar, self._compiling
+        if bar.disable:
+            return
+        self._compiling = compile_clock.seconds
+        # The bar's clock starts that much later, but the bar appears when it would have.
+        bar.start_t += self._compiling - before
+        bar.delay -= self._compiling - before
+        label = "compiling" if compile_clock.is_running else "computing"
+        bar.set_description_str(label, refresh=False)
+        bar.update(cells)
+
+    def close(self) -> None:
+        self._bar.close()
 
 
 @contextlib.contextmanager

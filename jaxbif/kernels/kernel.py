@@ -1,19 +1,30 @@
-"""What a kernel is: the contract between per-cell mathematics and the engine that runs it."""
+"""What a kernel is: the contract between one cell's mathematics and the engine that runs it.
 
+A `Kernel` gives every cell the same work. A `RoundsKernel` makes a state for each cell, a named
+tuple whose first field, `task`, says what the cell needs next, and lists rounds. The engine gives
+each round only the cells whose task it names. Kernels never call the engine.
+
+Each function that is compiled is a method of a frozen dataclass, whose fields identify the program.
+Its `settings` are shared by all cells. Python integers among them are compiled in where the loop
+is unrolled; NumPy values never are.
+"""
+
+import dataclasses
 import enum
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxbif.kernels.loop import Loop
-from jaxbif.kernels.matrices import choose
-from jaxbif.models.definition import Params, State
+from jaxbif.models.definition import Definition, Params, State
+from jaxbif.numerics.loops import Loop
 
-T = TypeVar("T")
-T_co = TypeVar("T_co", covariant=True)
+# The task of a cell that needs nothing more, and how many tasks a kernel may have.
+DONE = 0
+TASKS = 8
+
+Given = Mapping[str, Any]
 
 
 class Cell(NamedTuple):
@@ -36,67 +47,77 @@ class Variable(NamedTuple):
         return np.dtype(precision if self.kind == "float" else self.kind)
 
 
-class Table(Protocol[T_co]):
-    """A pytree of scalars for each cell of a batch, in a form that is cheap to reorder."""
+@dataclasses.dataclass(frozen=True)
+class Iteration:
+    """A long computation in three parts, so that a device can compile its loop apart from the rest.
 
-    def read(self) -> T_co:
-        """The pytree, with a leading cell axis on each leaf."""
+    `begin` makes the loop's own variables from a cell's state, `step` advances them, and `end` puts
+    the outcome into the state.
+    """
 
+    definition: Definition
+    # Whether `is_done` can end the loop before its last repeat.
+    ends_early: ClassVar[bool] = False
 
-class Batch(Protocol):
-    """Many cells. A kernel applies one-cell functions to them and never sees their layout."""
+    def begin(self, cell: Cell, state: Any, loop: Loop, settings: Any) -> Any:
+        raise NotImplementedError
 
-    @property
-    def loop(self) -> Loop:
-        """How to repeat a step on this device."""
+    def step(self, cell: Cell, work: Any, index: Array, loop: Loop, settings: Any) -> Any:
+        raise NotImplementedError
 
-    def map(self, function: Callable[..., T], *inputs: Any) -> T:
-        """`function(cell, *inputs)` for every cell. Inputs and result have a leading cell axis."""
+    def is_done(self, work: Any) -> Array:
+        raise NotImplementedError
 
-    def table(self, function: Callable[..., T], *inputs: Any) -> Table[T]:
-        """Like `map`, for a state that `update` will work on."""
-
-    def update(
-        self, function: Callable[[Cell, T], T], table: Table[T], where: Array | None
-    ) -> Table[T]:
-        """`function(cell, state)` where `where` holds, or everywhere. The rest cost nothing."""
-
-    def any(self, where: Array) -> Array:
-        """Whether `where` holds in any cell."""
+    def end(self, cell: Cell, state: Any, work: Any, loop: Loop, settings: Any) -> Any:
+        raise NotImplementedError
 
 
-def with_retry(
-    batch: Batch,
-    attempt: Callable[[Loop, Cell, T], tuple[T, Array]],
-    table: Table[tuple[T, Array]],
-    where: Array | None,
-) -> Table[tuple[T, Array]]:
-    """Update the cells in `where`; those whose attempt reports strain are redone step by step."""
+class Round(NamedTuple):
+    """Work for the cells that have one of `tasks`.
 
-    def run(loop: Loop, again: Any, table: Table[tuple[T, Array]]) -> Table[tuple[T, Array]]:
-        def on_cell(cell: Cell, row: tuple[T, Array]) -> tuple[T, Array]:
-            result, strained = attempt(loop, cell, row[0])
-            retry = strained & ~jnp.asarray(again)
-            return choose(retry, row[0], result), retry
+    Attributes:
+        work: A function from `(cell, state, loop, settings)` to the next state, or an iteration.
+        repeats: How often the iteration is stepped, at most.
+        steps: How often the function, or one repeat, applies the map.
+        end_steps: How often the iteration's `end` does.
+        rare: Most scans have no cell for it, so it is not compiled in advance.
+    """
 
-        if again is False:
-            return batch.update(on_cell, table, where)
-        first = ~jnp.asarray(again)
-        return batch.update(
-            on_cell, table, table.read()[1] | (first if where is None else first & where)
-        )
-
-    return batch.loop.twice(run, table)
+    tasks: tuple[int, ...]
+    work: Callable[[Cell, Any, Loop, Any], Any] | Iteration
+    loop: Loop
+    settings: Any = None
+    repeats: int = 1
+    steps: int = 0
+    end_steps: int = 0
+    rare: bool = False
 
 
-class Kernel(Protocol):
-    """One computation. It is hashable and keys its compiled program."""
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """A computation of one pass. `given` holds the cell's inputs and earlier results by name."""
 
-    def __hash__(self) -> int: ...
+    definition: Definition
+    # The results that go into the dataset. Other results are for later kernels.
+    variables: ClassVar[Mapping[str, Variable]] = {}
 
-    @property
-    def variables(self) -> Mapping[str, Variable]:
-        """The results that go into the dataset. Other results are for later kernels."""
+    def compute(self, cell: Cell, given: Given, loop: Loop, settings: Any) -> dict[str, Any]:
+        raise NotImplementedError
 
-    def run(self, batch: Batch, settings: Any, given: Mapping[str, Any]) -> dict[str, Any]:
-        """`settings` is shared by all cells; `given` holds per-cell inputs and earlier results."""
+
+@dataclasses.dataclass(frozen=True)
+class RoundsKernel:
+    """A computation that gives some cells more work than others."""
+
+    definition: Definition
+    variables: ClassVar[Mapping[str, Variable]] = {}
+
+    def init(self, cell: Cell, given: Given) -> Any:
+        raise NotImplementedError
+
+    def rounds(self, loop: Loop, settings: Any) -> Iterable[Round]:
+        """In order. They depend on no result: the engine skips a round that has no cells."""
+        raise NotImplementedError
+
+    def finish(self, cell: Cell, state: Any) -> dict[str, Any]:
+        raise NotImplementedError

@@ -2,9 +2,6 @@
 
 import enum
 
-import jax.numpy as jnp
-from jax import Array
-
 
 class Stability(enum.IntEnum):
     """The type of a fixed point. 0 is `pending` because an unwritten Zarr chunk reads as 0."""
@@ -55,15 +52,3 @@ _MESSAGES = {
     Status.INFEASIBLE: "The state is outside the domain. `model.with_domain(None)` allows that.",
     Status.NOT_CONVERGED: "The iteration did not converge. Give a nearer guess.",
 }
-
-
-def first_of(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Array:
-    """The int32 code of the first case whose condition holds."""
-
-    def code(value: int | Array) -> Array:
-        return jnp.asarray(int(value) if isinstance(value, int) else value, jnp.int32)
-
-    result = code(otherwise)
-    for condition, value in reversed(cases):
-        result = jnp.where(condition, code(value), result)
-    return result

@@ -8,29 +8,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbif.errors import InvalidValueError, whole_number
-from jaxbif.kernels import exponents, orbits, spectrum
-from jaxbif.kernels.dynamics import Dynamics
-from jaxbif.kernels.eigenvalues import eigenvalues
 from jaxbif.kernels.kernel import Cell
-from jaxbif.kernels.labels import Status, first_of
-from jaxbif.kernels.loop import Loop
-from jaxbif.kernels.matrices import (
-    as_matrix,
-    identity_rows,
-    largest,
-    push_rows,
-    solve,
-    value_and_jacobian,
-)
-from jaxbif.kernels.newton import find_root
+from jaxbif.kernels.labels import Status
+from jaxbif.kernels.lyapunov import spectrum
+from jaxbif.kernels.lyapunov.exponent import FixedExponent
+from jaxbif.kernels.lyapunov.windows import FixedCounts
+from jaxbif.kernels.orbits import failures
+from jaxbif.kernels.orbits.dynamics import Dynamics
+from jaxbif.kernels.orbits.following import Orbit
 from jaxbif.models.definition import Definition, Params, State
 from jaxbif.models.model import Model, unpack
+from jaxbif.numerics.eigenvalues import eigenvalues
+from jaxbif.numerics.loops import ROLLED
+from jaxbif.numerics.matrices import as_matrix, identity_rows, push_rows, solve, value_and_jacobian
+from jaxbif.numerics.newton import find_root
+from jaxbif.numerics.selection import first_of, largest
 
+# Steps are counted in int32, and an adaptive scan's default budget is up to eight times this.
 MAX_STEPS = 250_000_000
 MAX_PERIOD = 4096
 _NEWTON_STEPS = 100
-# A pause after every step is safe at any rate of growth, and fixed counts allow `grad`.
-STEPWISE = Loop(stride=1, unrolled=True)
 
 
 class Result(NamedTuple):
@@ -53,24 +50,29 @@ def orbit(model: Model, steps: int = 1000, transient: int = 0) -> Result:
     `value` has shape (steps, states). The start is not among them. After a failure the rows are
     what the arithmetic gave, and `status` names the first failure.
 
+    Args:
+        model: The map, with its parameters and start.
+        steps: Iterations to keep.
+        transient: Iterations to discard first.
+
     >>> jb.orbit(jb.models.logistic.with_params(r=2).with_start(x=0.25), steps=2).value.tolist()
     [[0.375], [0.46875]]
     """
     definition, params, start = unpack(model)
-    return _orbit(definition, Cell(params, start), *read_counts(transient, steps))
+    return orbit_of(definition, Cell(params, start), *read_counts(transient, steps))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
-def _orbit(definition: Definition, cell: Cell, transient: int, steps: int) -> Result:
+def orbit_of(definition: Definition, cell: Cell, transient: int, steps: int) -> Result:
     dynamics = Dynamics(definition, cell)
 
     def step(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Array]:
         point, status = carry
         following = dynamics.step(point)
-        status = jnp.where(status == 0, orbits.step_status(dynamics, point, following), status)
+        status = jnp.where(status == 0, failures.step_status(dynamics, point, following), status)
         return (following, status), jnp.stack(dynamics.state(following))
 
-    carry = (dynamics.coordinates(cell.start), orbits.start_status(dynamics))
+    carry = (dynamics.coordinates(cell.start), failures.start_status(dynamics))
     carry, _ = lax.scan(lambda each, _: (step(each, None)[0], None), carry, length=transient)
     (_, status), states = lax.scan(step, carry, length=steps)
     return Result(states, status)
@@ -83,26 +85,34 @@ def mle(model: Model, steps: int = 2000, transient: int = 1000) -> Result:
     1980). The value is NaN if the orbit fails. Its gradient is meaningful on a stable cycle; on a
     chaotic orbit it grows exponentially with the number of steps.
 
+    Args:
+        model: The map, with its parameters and start.
+        steps: Iterations to average over.
+        transient: Iterations to discard first.
+
     >>> print(f"{jb.mle(jb.models.logistic.with_params(r=2.5)).value:.4f}")
     -0.6931
     """
     definition, params, start = unpack(model)
-    counts = exponents.FixedCounts.of(*read_counts(transient, steps))
+    counts = FixedCounts.of(*read_counts(transient, steps))
     return _mle(definition, Cell(params, start), counts)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
-def _mle(definition: Definition, cell: Cell, counts: exponents.FixedCounts) -> Result:
-    dynamics = Dynamics(definition, cell)
-    orbit = exponents.after_drift(dynamics, STEPWISE, counts)
-    window = exponents.fixed_window(dynamics, STEPWISE, orbit, counts)
-    return _with_status(definition, cell, window.track.orbit, window.exponent)
+def _mle(definition: Definition, cell: Cell, counts: FixedCounts) -> Result:
+    end, (exponent, _) = FixedExponent(definition).of_one_cell(cell, counts)
+    return _with_status(definition, cell, end, exponent)
 
 
 def lyapunov_spectrum(model: Model, steps: int = 2000, transient: int = 1000) -> Result:
     """All the Lyapunov exponents, descending, with shape (states,).
 
     A direction that a singular Jacobian wipes out has the exponent −inf.
+
+    Args:
+        model: The map, with its parameters and start.
+        steps: Iterations to average over.
+        transient: Iterations to discard first.
 
     >>> total = jb.lyapunov_spectrum(jb.models.henon).value.sum()
     >>> print(f"{np.exp(total):.4f}")
@@ -115,10 +125,8 @@ def lyapunov_spectrum(model: Model, steps: int = 2000, transient: int = 1000) ->
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _spectrum(definition: Definition, cell: Cell, counts: spectrum.SpectrumCounts) -> Result:
-    dynamics = Dynamics(definition, cell)
-    orbit = orbits.drift(dynamics, STEPWISE, orbits.begin(dynamics), counts.drift)
-    found = spectrum.measure_spectrum(dynamics, STEPWISE, orbit, counts)
-    return _with_status(definition, cell, found.end, found.plain)
+    end, numbers = spectrum.FixedSpectrum(definition).of_one_cell(cell, counts)
+    return _with_status(definition, cell, end, jnp.stack(numbers[:-1]))
 
 
 def kaplan_yorke(exponents: Any) -> Array:
@@ -133,9 +141,9 @@ def kaplan_yorke(exponents: Any) -> Array:
     return spectrum.dimension(spectrum.descending(values))
 
 
-def _with_status(definition: Definition, cell: Cell, end: orbits.Orbit, value: Array) -> Result:
+def _with_status(definition: Definition, cell: Cell, end: Orbit, value: Array) -> Result:
     """`value` with the reason, if any, why the orbit that gave it failed."""
-    status = orbits.diagnose(Dynamics(definition, lax.stop_gradient(cell)), end)
+    status = failures.diagnose(Dynamics(definition, lax.stop_gradient(cell)), ROLLED, end)
     undefined = (status == 0) & jnp.isnan(value).any()
     return Result(value, jnp.where(undefined, int(Status.UNDEFINED), status))
 
@@ -151,6 +159,11 @@ def fixed_point(model: Model, guess: Any = None, period: int = 1) -> Result:
 
     `value` has shape (states,), and is NaN if there is no convergence. Its least period may be a
     divisor of `period`. Derivatives come from the implicit function theorem.
+
+    Args:
+        model: The map, with its parameters.
+        guess: A value for each state.
+        period: p, up to 4096.
 
     >>> print(f"{jb.fixed_point(jb.models.logistic.with_params(r=4), 0.7).value[0]:.4f}")
     0.7500
@@ -178,7 +191,7 @@ def _gap(definition: Definition, period: int, params: Params, point: State) -> S
 def _solved(definition: Definition, period: int, params: Params, guess: State) -> State:
     scales = tuple(jnp.where(x == 0, 1, jnp.abs(x)) for x in guess)
     gap = functools.partial(_gap, definition, period, params)
-    root = find_root(gap, guess, scales, _NEWTON_STEPS)
+    root = find_root(gap, guess, scales, _NEWTON_STEPS, ROLLED)
     return tuple(jnp.where(root.found, x, jnp.nan) for x in definition.wrap(root.point))
 
 
@@ -201,6 +214,11 @@ def multipliers(model: Model, point: Any, period: int = 1) -> Result:
     """The eigenvalues of the Jacobian of fᵖ at `point`, largest modulus first.
 
     `value` is complex, with shape (states,). Whether `point` lies on a cycle is not checked.
+
+    Args:
+        model: The map, with its parameters.
+        point: A value for each state.
+        period: p, up to 4096.
 
     >>> jb.multipliers(jb.models.logistic.with_params(r=4), 0.75).value.tolist()
     [(-2+0j)]

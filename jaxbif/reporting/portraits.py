@@ -1,5 +1,6 @@
 """Choosing a typical place for each regime of an atlas, and following the orbit there."""
 
+import dataclasses
 import string
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,8 +10,11 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
+from jaxbif.backends.host import over_rows
+from jaxbif.kernels.kernel import Cell
 from jaxbif.kernels.labels import Regime
-from jaxbif.kernels.pure import orbit
+from jaxbif.kernels.pure import orbit_of
+from jaxbif.models.definition import Definition
 from jaxbif.models.model import Model, definition_of
 
 FAILURES = ("diverged", "undefined", "infeasible")
@@ -52,10 +56,18 @@ def _regions(atlas: xr.Dataset) -> Iterator[np.ndarray]:
             yield cells & (period == each)
 
 
+@dataclasses.dataclass(frozen=True)
+class _FirstSteps:
+    definition: Definition
+
+    def states(self, start: jax.Array, params: jax.Array) -> jax.Array:
+        return orbit_of(self.definition, Cell(tuple(params), tuple(start)), 0, _FIRST_STEPS).value  # type: ignore[no-any-return]
+
+
 def first_steps(model: Model, is_failing: bool) -> np.ndarray:
     """The start and the states after it. A failing orbit ends with its first state that is out."""
-    with jax.enable_x64(True):
-        states = np.vstack([model.start, orbit(model, steps=_FIRST_STEPS).value])
+    start, params = np.array([model.start], float), np.array(list(model.params.values()), float)
+    states = np.vstack([start, *over_rows(_FirstSteps(definition_of(model)).states, start, params)])
     if is_failing:
         low, high = np.transpose(definition_of(model).domain)
         is_far = np.abs(states) > _FAR * (1 + np.abs(model.start).max())

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -24,8 +23,6 @@ from jaxbif.reporting.sections import Equations, Picture, Section, Sentences
 _FINER = 4
 _DIAGRAM_SAMPLES = 192
 _PORTRAIT_NUMBERS = 2**14
-# With one size of batch, all the scans of a report share their compiled programs.
-_CPU_TUNING = {"batch": 1024}
 _MOST_PANELS = 8
 _MOST_MULTIPLIER_SETS = 12
 _CYCLES = ("fixed_point", "periodic", "unstable_orbit")
@@ -62,9 +59,8 @@ class Study:
         return Section(title)
 
     def _scan(self, axes: Mapping[str, Any], **options: Any) -> xr.Dataset:
-        tuning = _CPU_TUNING if jax.default_backend() == "cpu" else None
         counts: dict[str, Any] = self.request.counts
-        return scan(self.model, axes, progress=False, tuning=tuning, **counts, **options)
+        return scan(self.model, axes, progress=False, **counts, **options)
 
     def _values(self, name: str, is_line: bool) -> np.ndarray:
         count = self.request.size * (_FINER if is_line else 1)

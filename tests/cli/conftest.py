@@ -1,13 +1,12 @@
 import pytest
 
-from jaxbif.cli import arguments, main
+from jaxbif.cli import main
 
 
 @pytest.fixture
 def jaxbif(capsys, tmp_path, monkeypatch):
     """Run a command in an empty folder: its exit code, standard output and standard error."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(arguments, "keep_compiled_programs", lambda: None)
 
     def run(line):
         with pytest.raises(SystemExit) as stop:

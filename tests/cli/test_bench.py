@@ -19,6 +19,10 @@ def test_a_run_checks_times_and_can_be_compared_and_used(jaxbif):
     assert code == 0
     assert "11 of 11 passed" in out
     assert "Timing" in err
+    assert "useful share" in out
+    atlas = report["results"][-1]
+    assert (atlas["work"], atlas["counts"]["waits"]) == ("atlas", 0)
+    assert 128 * 256**2 < atlas["counts"]["useful_steps"] <= atlas["counts"]["executed_steps"]
     assert report["hardware"]["platform"] == "cpu"
     assert {each["dtype"] for each in report["results"]} == {"float64", "float32"}
     first = report["results"][0]

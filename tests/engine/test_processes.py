@@ -98,32 +98,67 @@ def test_shards_in_separate_processes(tmp_path, whole):
 
 
 SEVERAL_DEVICES = """
-import sys, jax, numpy as np
-jax.config.update("jax_num_cpu_devices", 4)
+import sys, threading, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 3)
 import jaxbif as jb
-from jaxbif.engine.programs import Call
+from jaxbif.backends.xla.pool import Pool
 
-used, call = set(), Call.__call__
-def noting(self, device):
-    results = call(self, device)
-    used.update(each.id for each in results["mle"].devices())
+used, call, together = set(), Pool.call, None
+def noting(self, program, *arguments):
+    if self.device.id not in used:
+        used.add(self.device.id)
+        together.wait()
+    results = call(self, program, *arguments)
+    assert all(each.devices() == {self.device} for each in jax.tree.leaves((arguments, results)))
     return results
-Call.__call__ = noting
+Pool.call = noting
 axes = {"a": np.linspace(0, 1.5, 96), "b": np.linspace(-0.3, 0.3, 96)}
-options = dict(compute="mle", adaptive=False, steps=6000, tile=36, progress=False)
-jb.save_atlas(jb.scan(jb.models.henon, axes, **options), sys.argv[1])
-print(sorted(used))
-used.clear()
-jb.scan(jb.models.henon, axes, devices=[1, 3], **options)
-print(sorted(used))
+options = dict(compute="mle", adaptive=False, steps=32, transient=0, tile=36, progress=False)
+expected = jb.scan(jb.models.henon, axes, **options)
+options["tuning"] = {"layout": "accelerator", "unroll": 2, "batch": 1024}
+for devices, count in (([1, 2], 2), (None, 3)):
+    used.clear()
+    together = threading.Barrier(count, timeout=200)
+    atlas = jb.scan(jb.models.henon, axes, devices=devices, **options)
+    np.testing.assert_allclose(atlas.mle, expected.mle, atol=1e-6)
+    print(sorted(used))
 """
 
 
-def test_all_devices_are_used_unless_some_are_chosen(tmp_path, whole):
-    command = [sys.executable, "-c", SEVERAL_DEVICES, tmp_path / "a.nc"]
-    assert subprocess.check_output(command, text=True).splitlines() == ["[0, 1, 2, 3]", "[1, 3]"]
-    with jb.open_atlas(tmp_path / "a.nc") as atlas:
-        xr.testing.assert_equal(atlas, whole)
+def test_all_devices_are_used_unless_some_are_chosen():
+    lines = subprocess.check_output([sys.executable, "-c", SEVERAL_DEVICES], text=True).splitlines()
+    assert lines == ["[1, 2]", "[0, 1, 2]"]
+
+
+ENDLESS = """
+from signal import *; signal(SIGINT, default_int_handler)
+import jaxbif as jb
+from jaxbif.backends import simd
+call = simd.Bound.__call__
+def announcing(*arguments):
+    print("running", flush=True)
+    call(*arguments)
+options = dict(transient=250_000_000, steps=250_000_000, adaptive=False, progress=False, compute=%r)
+jb.scan(jb.models.henon, {"x": [0.0]}, **options | dict(transient=8, steps=16))
+simd.Bound.__call__ = announcing
+try:
+    jb.scan(jb.models.henon, {"x": [0.0] * 4096}, **options)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+@pytest.mark.parametrize("compute", ["mle", "basins"])
+def test_ctrl_c_ends_machine_code_that_would_run_for_an_hour(compute):
+    command = [sys.executable, "-c", ENDLESS % compute]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        process.stdout.readline()
+        time.sleep(0.5)
+        process.send_signal(signal.SIGINT)
+        try:
+            assert process.communicate(timeout=60)[0].endswith("interrupted\n")
+        finally:
+            process.kill()
 
 
 @pytest.fixture(scope="module")
@@ -178,3 +213,17 @@ def test_the_command_takes_a_scheduler(tmp_path, whole, client):
         _, err = process.communicate()
     assert process.returncode == 0, err
     xr.testing.assert_equal(jb.open_atlas(tmp_path / "a.zarr"), whole)
+
+
+def test_a_worker_with_a_stale_copy_of_a_helper_is_refused(tmp_path, client, monkeypatch):
+    helper = tmp_path / "stale_helper.py"
+    helper.write_text("def slope(r):\n    return r\n")
+    client.run(lambda folder=str(tmp_path): sys.path.append(folder))
+    client.run(lambda: __import__("stale_helper") and None)
+    helper.write_text("def slope(r):\n    return r * r\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    import stale_helper
+
+    model = jb.Model(lambda x, *, r=0.5: stale_helper.slope(r) * x, start=1.0)
+    with pytest.raises(jb.JaxbifError, match="differs from the client's"):
+        jb.scan(model, {"r": [0.5]}, compute="mle", adaptive=False, client=client)

@@ -8,8 +8,10 @@ import pytest
 import xarray as xr
 
 import jaxbif as jb
+from jaxbif.backends import cache, counts, programs
 from jaxbif.backends.devices import usable_cores
-from jaxbif.engine import native, programs, runs
+from jaxbif.engine import runs
+from jaxbif.engine.executor import Executor
 from jaxbif.engine.scan import job_for
 from jaxbif.storage.tiling import Stripes, Tiling
 from tests.helpers import counting_compiles, names, window
@@ -106,28 +108,31 @@ def test_stripes_cover_each_cell_once(shape):
     assert (covered == 1).all()
 
 
-def test_a_second_scan_with_other_values_compiles_nothing():
-    with counting_compiles() as first:
-        jb.scan(jb.models.lozi, {"a": [1.7], "b": [0.5]}, **QUICK)
-    jb.scan(HENON, PLANE)
-    with counting_compiles() as second:
-        jb.scan(jb.models.lozi.with_start(x=1), window("lozi", 150, 120), steps=77, **QUICK)
-        jb.scan(HENON.with_start(y=0), window("henon", 31, 7), transient=10, max_period=8)
-    assert first
-    assert not second
+def test_a_second_scan_with_other_values_or_axes_compiles_nothing():
+    programs.forget()
+    with cache.suspended():
+        with counts.counting() as first:
+            jb.scan(jb.models.lozi, {"a": [1.7], "b": [0.5]}, **QUICK)
+        jb.scan(HENON, PLANE)
+        with counts.counting() as second, counting_compiles() as through_xla:
+            jb.scan(jb.models.lozi.with_start(x=1), window("lozi", 150, 120), steps=77, **QUICK)
+            jb.scan(HENON.with_start(y=0), window("henon", 31, 7), transient=10, max_period=8)
+            jb.scan(HENON, {"x": [0, 0.1]}, tuning={"unroll": 4})
+    assert first.compiled
+    assert not second.compiled
+    assert not through_xla
 
 
 def test_every_core_takes_tiles(monkeypatch):
-    together, call = threading.Barrier(usable_cores(), timeout=120), programs.Call.__call__
-    seen = set()
+    together, run, seen = threading.Barrier(usable_cores(), timeout=120), Executor.run, set()
 
-    def meeting(self, device):
+    def meeting(*arguments):
         if threading.get_ident() not in seen:
             seen.add(threading.get_ident())
             together.wait()
-        return call(self, device)
+        return run(*arguments)
 
-    monkeypatch.setattr(programs.Call, "__call__", meeting)
+    monkeypatch.setattr(Executor, "run", meeting)
     jb.scan(HENON, window("henon", 256, 4 * usable_cores()), **QUICK)
     assert len(seen) == usable_cores()
 
@@ -169,7 +174,7 @@ def test_every_core_takes_tiles(monkeypatch):
     ],
 )
 def test_bad_input_is_refused_before_any_work(axes, options, advice, monkeypatch):
-    monkeypatch.setattr(programs.Call, "__call__", None)
+    monkeypatch.setattr(Executor, "run", None)
     with pytest.raises(jb.JaxbifError, match=advice):
         jb.scan(HENON, axes, **options)
 
@@ -206,19 +211,16 @@ def test_a_tpu_defaults_to_float32_and_says_so(monkeypatch):
 
 @pytest.mark.parametrize("layout", ["cpu", "accelerator"])
 def test_running_out_of_device_memory_halves_the_batch(monkeypatch, layout):
-    axes, call, tried = (
-        {"a": np.linspace(0.1, 1, 50), "b": np.linspace(1, 2, 40)},
-        programs.Call.__call__,
-        [],
-    )
+    axes = {"a": np.linspace(0.1, 1, 50), "b": np.linspace(1, 2, 40)}
+    batch, tried = Executor.batch, []
 
-    def small_device(self, device):
+    def small_device(self, values):
         tried.append(self.schedule.capacity)
         if self.schedule.capacity > room:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
-        return call(self, device)
+        return batch(self, values)
 
-    monkeypatch.setattr(programs.Call, "__call__", small_device)
+    monkeypatch.setattr(Executor, "batch", small_device)
     room, options = 600, {"tuning": {"layout": layout}, "transient": 0, "steps": 8, **QUICK}
     atlas = jb.scan(DIAGONAL, axes, **options)
     np.testing.assert_allclose(atlas.mle, np.log(atlas.a * atlas.b), atol=1e-12)
@@ -226,28 +228,6 @@ def test_running_out_of_device_memory_halves_the_batch(monkeypatch, layout):
     room = 0
     with pytest.raises(jb.JaxbifError, match="ran out of memory"):
         jb.scan(DIAGONAL, axes, **options)
-
-
-def test_the_loops_are_still_compiled_to_native_functions():
-    """If this fails after an upgrade of JAX, scans are right but several times slower."""
-    jb.scan(HENON, PLANE)
-    jb.scan(HENON, PLANE, **QUICK)
-    texts = {
-        type(key[0]).__name__: each for key, each in programs._compiled.items() if key[1].native
-    }
-    for kernel in ("FixedExponent", "AdaptiveRegime"):
-        calls = [line for line in texts[kernel].as_text().splitlines() if " call(" in line]
-        assert any('inlineable="false"' in each and "xla_cpu_small_call" in each for each in calls)
-
-
-def test_without_native_functions_the_answers_are_the_same(monkeypatch):
-    axes = window("henon", 9, 8)
-    expected = jb.scan(HENON, axes, steps=30, transient=5, **QUICK)
-    monkeypatch.setattr(native, "_find_switch", lambda: None)
-    monkeypatch.setattr(programs, "_compiled", type(programs._compiled)())
-    xr.testing.assert_allclose(
-        jb.scan(HENON, axes, steps=30, transient=5, **QUICK), expected, atol=1e-9
-    )
 
 
 def _through_lapack(x, y, *, a=0.5):
@@ -262,7 +242,19 @@ def _through_lapack(x, y, *, a=0.5):
         (_through_lapack, np.log(0.5)),
     ],
 )
-def test_rules_that_native_functions_find_awkward(rule, expected):
-    """Older XLA aborted the process on an unused input, and cannot inline a solver."""
+def test_rules_with_unused_inputs_constant_outputs_and_solvers(rule, expected):
     atlas = jb.scan(jb.Model(rule, start=(1, 1)), {"a": [0.5]}, **QUICK)
     assert atlas.mle.values == pytest.approx([expected])
+
+
+@pytest.mark.parametrize("layout", ["cpu", "accelerator"])
+def test_the_callers_debugging_settings_do_not_reach_a_scan(layout):
+    options = {"transient": 64, "steps": 16, "tuning": {"layout": layout, "unroll": 2}, **QUICK}
+    for name in ("jax_debug_nans", "jax_debug_infs"):
+        jax.config.update(name, True)
+    try:
+        atlas = jb.scan(HENON, {"a": [0.2, 3.0]}, **options)
+    finally:
+        for name in ("jax_debug_nans", "jax_debug_infs"):
+            jax.config.update(name, False)
+    assert np.isnan(atlas.mle.values).tolist() == [False, True]

@@ -1,71 +1,43 @@
 """Compile every kernel with XLA's real GPU compiler, which needs no GPU. See `make gpu-check`."""
 
-import math
 import re
-from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
-from jax.experimental import topologies
 
 import jaxbif as jb
-from tests.programs import FIXED, SCANS, traced_programs
+from benchmarks import device_programs
+from jaxbif.backends.programs import tracing_context
+from tests.programs import FIXED, REGIME_PARTS, SCANS, programs_of
 
-pytestmark = pytest.mark.usefixtures("x64")
 UNROLL = 8
+GRID_WIDE = 2**12
 
 
 @pytest.fixture(scope="module")
 def h100():
-    description = Path(__file__).with_name("h100.txtpb").read_text()
-    topology = topologies.get_topology_desc(
-        platform="cuda", target_config=description, topology="1x1x1"
-    )
-    return topology.devices[0]
+    return device_programs.h100()
 
 
-def computations(hlo):
-    hlo = re.sub(r", metadata=\{[^}]*\}", "", hlo)
-    return dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", hlo, re.S | re.M))
-
-
-def stepping_loops(hlo):
-    """For each innermost loop of known length: its trips, and the grid-wide kernels in its body."""
-    bodies = computations(hlo)
-    for text in bodies.values():
-        for body, trips in re.findall(
-            r' while\(.*body=%([\w.\-]+).*"known_trip_count":\{"n":"(\d+)"', text
-        ):
-            if " while(" not in bodies[body]:
-                launches = re.findall(r"= (.*?) (?:fusion|copy|custom-call)\(", bodies[body])
-                shapes = (re.findall(r"\[([\d,]+)\]", each) for each in launches)
-                sizes = (
-                    max((math.prod(map(int, s.split(","))) for s in each), default=1)
-                    for each in shapes
-                )
-                yield int(trips), sum(size >= 2**16 for size in sizes)
-
-
-def assert_stays_on_device(name, hlo):
-    assert "fusion(" in hlo
-    assert re.findall(r'custom_call_target="([^"]+)"', hlo) == [], name
-    assert not re.search(r" (infeed|outfeed|send|recv|sort|cholesky|triangular-solve)\(", hlo), name
+def compiled(program, device):
+    with tracing_context(program.dtype):
+        result = device_programs.Compiled(program.lowered(device).compile().as_text())
+    assert re.findall(r'custom_call_target="([^"]+)"', result.text) == [], program.name
+    host_or_library = r" (infeed|outfeed|send|recv|sort|cholesky|triangular-solve)\("
+    assert not re.search(host_or_library, result.text), program.name
+    return result
 
 
 @pytest.mark.parametrize("scan", SCANS)
 def test_no_solver_call_or_host_callback(h100, scan):
-    skip = ("AdaptiveRegime",) if scan != "adaptive" else ()
-    programs = list(traced_programs(*SCANS[scan], h100, skip=skip))
-    assert programs
-    for name, traced in programs:
-        hlo = traced.lower().compile().as_text()
-        assert_stays_on_device(name, hlo)
-        if name == "AdaptiveRegime":
-            # The transient and the window, each in runs of 128 steps.
-            assert [
-                kernels for trips, kernels in stepping_loops(hlo) if trips == 128 // UNROLL
-            ] == [1, 1]
+    programs = programs_of(*SCANS[scan], skip=REGIME_PARTS if scan != "adaptive" else ())
+    results = {each.name: compiled(each, h100) for each in programs}
+    assert any("fusion(" in each.text for each in results.values())
+    if scan == "adaptive":
+        assert not [name for name, each in results.items() if each.totals()["open_loops"]]
+        for name in ("Transient_step", "Measurement_step"):
+            loops = results[name].innermost_loops(GRID_WIDE)
+            assert [(trips, kernels) for trips, kernels, _ in loops] == [(128 // UNROLL, 1)]
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
@@ -74,15 +46,11 @@ def test_one_kernel_takes_eight_steps(h100, name, dtype):
     model = getattr(jb.models, name)
     axes = {each: np.linspace(0.1, 1, 1024) for each in list(model.params)[-2:]}
     # So that the transient's loop and the exponent's can be told by their trips.
-    options = {
-        "compute": "mle",
-        "transient": 128 + UNROLL * 101,
-        "steps": 16 * UNROLL * 23,
-        **FIXED,
+    options = {"compute": "mle", "transient": 128 + UNROLL * 101, "steps": 16 * UNROLL * 23}
+    kernels = {
+        trips: count
+        for program in programs_of(model, axes, options | FIXED, dtype)
+        if program.name.endswith(("discard", "measure"))
+        for trips, count, _ in compiled(program, h100).innermost_loops(GRID_WIDE)
     }
-    with jax.enable_x64(dtype == "float64"):
-        ((_, traced),) = traced_programs(model, axes, options, h100, dtype)
-        hlo = traced.lower().compile().as_text()
-    assert_stays_on_device(name, hlo)
-    kernels = dict(stepping_loops(hlo))
     assert (kernels[101], kernels[23]) == (1, 1)

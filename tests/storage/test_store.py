@@ -32,9 +32,9 @@ def computed(monkeypatch):
     """The tiles that have been computed."""
     tiles, compute = [], Job.compute
 
-    def noting(self, executor, these):
+    def noting(self, executor, these, *rest):
         tiles.extend(these)
-        return compute(self, executor, these)
+        return compute(self, executor, these, *rest)
 
     monkeypatch.setattr(Job, "compute", noting)
     return tiles

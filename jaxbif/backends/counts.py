@@ -1,0 +1,55 @@
+"""What the back ends have done in this process. Unlike times, counts do not vary between runs."""
+
+import contextlib
+import dataclasses
+import threading
+from collections.abc import Iterator
+
+
+@dataclasses.dataclass
+class Counts:
+    """Work, traffic and compiling.
+
+    Attributes:
+        useful_steps: Steps of the map in lanes that held a cell of the round.
+        executed_steps: The same in all lanes, with those that only filled a block.
+        programs: Calls of compiled programs.
+        waits: Times that the host waited for a device's answer.
+        bytes_moved: Between the host and a device.
+        compiled: Programs that were traced and compiled, not found in the cache.
+    """
+
+    useful_steps: int = 0
+    executed_steps: int = 0
+    programs: int = 0
+    waits: int = 0
+    bytes_moved: int = 0
+    compiled: int = 0
+
+    @property
+    def useful_share(self) -> float:
+        return self.useful_steps / self.executed_steps if self.executed_steps else 1.0
+
+
+_lock = threading.Lock()
+_open: list[Counts] = []
+
+
+def add(**amounts: int) -> None:
+    with _lock:
+        for counts in _open:
+            for name, amount in amounts.items():
+                setattr(counts, name, getattr(counts, name) + int(amount))
+
+
+@contextlib.contextmanager
+def counting() -> Iterator[Counts]:
+    """Count what all threads do meanwhile."""
+    counts = Counts()
+    with _lock:
+        _open.append(counts)
+    try:
+        yield counts
+    finally:
+        with _lock:
+            _open[:] = [each for each in _open if each is not counts]

@@ -1,0 +1,213 @@
+"""Finding a program in memory or on disk, or else tracing it and compiling it in the background."""
+
+import collections
+import concurrent.futures
+import contextlib
+import dataclasses
+import functools
+import pickle
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbif.backends import cache, counts
+from jaxbif.backends.devices import usable_cores
+from jaxbif.models.definition import Definition
+from jaxbif.models.fingerprint import fingerprint, is_opaque
+
+# Programs kept in memory: those of a few dozen models.
+_KEPT = 512
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """The shape and type of an array."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, array: Any, dropped_axes: int = 0) -> "Spec":
+        return cls(tuple(array.shape[dropped_axes:]), np.dtype(array.dtype))
+
+    def abstract(self, *leading: int, **options: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((*leading, *self.shape), self.dtype, **options)
+
+
+class Traced(NamedTuple):
+    """A pytree of `Spec`, and the slow step: to what can be run, and to its bytes if it has any."""
+
+    outputs: Any
+    compile: Callable[[], tuple[Any, bytes | None]]
+
+
+class Program:
+    """Its `outputs` are known at once. `ready` waits for the compiler."""
+
+    def __init__(self, key: str | None, traced: Traced, loaded: Any = None) -> None:
+        self.outputs, self._key = traced.outputs, key
+        self._compile, self._loaded = traced.compile, loaded
+        self._lock = threading.Lock()
+
+    def ready(self) -> Any:
+        if self._loaded is None:
+            with compile_clock.waiting():
+                self._finish()
+        return self._loaded
+
+    def start(self) -> None:
+        if self._loaded is None:
+            # An error there is dropped: `ready` meets it again, in the thread that can report it.
+            future = _compilers().submit(self._finish)
+            _pending.add(future)
+            future.add_done_callback(_pending.discard)
+
+    def _finish(self) -> None:
+        with self._lock:
+            if self._loaded is None:
+                loaded, content = self._compile()
+                if self._key is not None and content is not None:
+                    cache.write(self._key, pickle.dumps((self.outputs, content)))
+                self._loaded, self._compile = loaded, lambda: (loaded, None)
+
+
+class CompileClock:
+    """The time during which some thread has been held up by tracing or compiling."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._waiters, self._since, self._before = 0, 0.0, 0.0
+
+    @property
+    def is_running(self) -> bool:
+        return self._waiters > 0
+
+    @property
+    def seconds(self) -> float:
+        with self._lock:
+            return self._before + (time.perf_counter() - self._since if self._waiters else 0)
+
+    @contextlib.contextmanager
+    def waiting(self) -> Iterator[None]:
+        with self._lock:
+            self._since = self._since if self._waiters else time.perf_counter()
+            self._waiters += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._waiters -= 1
+                self._before += 0 if self._waiters else time.perf_counter() - self._since
+
+
+compile_clock = CompileClock()
+_known: collections.OrderedDict[str, Program] = collections.OrderedDict()
+_pending: set[concurrent.futures.Future] = set()
+# Tracing holds the interpreter's lock anyway, and the threads of a scan all want the same programs.
+_tracing = threading.RLock()
+
+
+@functools.cache
+def _compilers() -> concurrent.futures.Executor:
+    return concurrent.futures.ThreadPoolExecutor(usable_cores(), "jaxbif-compiler")
+
+
+def cancel_pending() -> None:
+    """Drop the compiling that has not begun. Whoever still needs a program compiles it then."""
+    for future in list(_pending):
+        future.cancel()
+
+
+def forget() -> None:
+    """Drop the programs in memory, as a new process would not have them."""
+    with _tracing:
+        _known.clear()
+
+
+def find(
+    work: Any,
+    dtype: str,
+    details: Any,
+    trace: Callable[[], Traced],
+    load: Callable[[bytes], Any],
+) -> Program:
+    """The program for `work`: a kernel's method, an iteration, or a name.
+
+    The text of `details` must tell it from every other program for the same work.
+    """
+    name, is_stable = _identity(*parts_of(work), dtype)
+    key = f"{name} {details}"
+    if (program := _known.get(key)) is not None:
+        with contextlib.suppress(KeyError):
+            _known.move_to_end(key)
+        return program
+    with compile_clock.waiting(), _tracing:
+        if (program := _known.get(key)) is None:
+            program = _stored(key, load) if is_stable else None
+            if program is None:
+                with tracing_context(dtype):
+                    program = Program(key if is_stable else None, trace())
+                counts.add(compiled=1)
+                program.start()
+            _known[key] = program
+            if len(_known) > _KEPT:
+                _known.popitem(last=False)
+    return program
+
+
+def _stored(key: str, load: Callable[[bytes], Any]) -> Program | None:
+    entry = cache.read(key)
+    if entry is None:
+        return None
+    try:
+        outputs, content = pickle.loads(entry)
+        loaded = load(content)
+    except Exception:
+        # A driver may refuse what it once wrote. The entry is then compiled and written again.
+        return None
+    return Program(key, Traced(outputs, lambda: (loaded, None)), loaded)
+
+
+def parts_of(work: Any) -> tuple[Any, str]:
+    """The object and the method's name. Unlike a bound method, these compare by value."""
+    return (work.__self__, work.__name__) if hasattr(work, "__self__") else (work, "")
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _identity(owner: Any, method: str, dtype: str) -> tuple[str, bool]:
+    """Its text, and whether another process would give the same."""
+    if not dataclasses.is_dataclass(owner):
+        return f"{owner} {dtype}", True
+    fields = {each.name: getattr(owner, each.name) for each in dataclasses.fields(owner)}
+    definition: Definition = fields.pop("definition")
+    # The fingerprint stands for the functions. The words change no result.
+    left_out = ("rule", "equilibria", "name", "description", "text")
+    declared = {
+        each.name: getattr(definition, each.name)
+        for each in dataclasses.fields(definition)
+        if each.name not in left_out
+    }
+    kind = f"{type(owner).__module__}.{type(owner).__qualname__}.{method}"
+    text = f"{kind} {fields} {fingerprint(definition, dtype)} {declared} {dtype}"
+    return text, not is_opaque(definition, dtype)
+
+
+@contextlib.contextmanager
+def tracing_context(dtype: str) -> Iterator[None]:
+    """JAX's settings for tracing and running kernels. They hold in this thread alone."""
+    with (
+        jax.enable_x64(dtype == "float64"),
+        # A user's rule may multiply matrices, which accelerators round coarsely by default.
+        jax.default_matmul_precision("highest"),
+        # Cells that diverge are results, not bugs.
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.transfer_guard("allow"),
+    ):
+        yield

@@ -1,0 +1,99 @@
+"""Compiling a function of arrays for one device with XLA, and keeping the result."""
+
+import os
+import pickle
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+
+from jaxbif.backends import programs
+from jaxbif.backends.programs import Program, Spec, Traced
+
+# The class was deprecated in favour of the function after jax 0.10.
+_sharding_on = getattr(jax.sharding, "make_single_device_sharding", None) or (
+    jax.sharding.SingleDeviceSharding
+)
+
+
+def find(
+    work: Any,
+    role: Any,
+    function: Callable[..., tuple[Any, Any]],
+    arguments: tuple,
+    donated: int | None,
+    device: Any,
+    dtype: str,
+) -> Program:
+    """The program for `function`, which gives its results and a pytree of `Spec` to remember.
+
+    `role` tells it from other programs for the same `work`. `arguments` holds a `Spec` for each
+    array, and the one at the position `donated` is overwritten.
+    """
+
+    def trace() -> Traced:
+        traced, outputs = traced_for(device, name_of(work, role), function, arguments, donated)
+        lowered = traced.lower()
+        return Traced(outputs, lambda: _compile(lowered, dtype))
+
+    def load(content: bytes) -> Any:
+        executable, inputs, outputs = pickle.loads(content)
+        return serialize_executable.deserialize_and_load(
+            executable, inputs, outputs, backend=device.client, execution_devices=[device]
+        )
+
+    leaves, structure = jax.tree.flatten(arguments)
+    details = (_machine(device), role, structure, [(x.shape, x.dtype.char) for x in leaves])
+    return programs.find(work, dtype, details, trace, load)
+
+
+def traced_for(
+    device: Any, name: str, function: Callable[..., Any], arguments: tuple, donated: int | None
+) -> tuple[Any, Any]:
+    """The traced function, and what it asked to be remembered."""
+    remembered = []
+
+    def run(*arrays: Any) -> Any:
+        results, specs = function(*arrays)
+        remembered.append(specs)
+        return results
+
+    run.__name__, sharding = name, _sharding_on(device)
+    abstract = jax.tree.map(lambda x: x.abstract(sharding=sharding), arguments)
+    jitted = jax.jit(run, donate_argnums=donated, out_shardings=sharding)
+    return jitted.trace(*abstract), remembered[0]
+
+
+def specs_of(arrays: Any) -> Any:
+    return jax.tree.map(Spec.of, arrays)
+
+
+def _compile(lowered: Any, dtype: str) -> tuple[Any, bytes | None]:
+    with programs.tracing_context(dtype):
+        compiled = lowered.compile()
+    try:
+        return compiled, pickle.dumps(serialize_executable.serialize(compiled))
+    except (ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        # Some executables cannot be stored, such as those that call back to Python.
+        return compiled, None
+
+
+def name_of(work: Any, role: Any) -> str:
+    """As a profiler shows it."""
+    owner, method = programs.parts_of(work)
+    kind = "" if isinstance(owner, str) else type(owner).__name__
+    return "_".join(filter(None, (kind, method.strip("_"), role[0])))
+
+
+def _machine(device: Any) -> tuple:
+    """All that an executable depends on beside the function."""
+    if device.platform != "cpu":
+        processor = getattr(device, "compute_capability", "")
+    else:
+        # Imported here, since an accelerator has no other use for LLVM.
+        from jaxbif.backends import simd
+
+        processor = simd.identity()
+    described = (device.device_kind, device.id, device.client.platform_version, processor)
+    return (*described, os.environ.get("XLA_FLAGS"), os.environ.get("LIBTPU_INIT_ARGS"))

@@ -1,0 +1,80 @@
+"""The iterated map and its derivatives at one point, as functions to compile.
+
+A point `u` is the state followed by the varied parameters. The period is an argument, so that one
+set of programs serves cycles of every length.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbif.models.definition import Definition, Params, State
+
+# The steps that one call of `orbit` takes.
+ORBIT_CHUNK = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Derivatives:
+    """The `varied` parameters are static, since a zero tangent through sqrt(0) would give NaN."""
+
+    definition: Definition
+    varied: tuple[int, ...]
+
+    def first(self, u: Array, params: Array, period: Array) -> Array:
+        return _with_derivative(self._iterated(params, period))(u)
+
+    def second(self, u: Array, params: Array, period: Array) -> Array:
+        return _with_derivative(_with_derivative(self._iterated(params, period)))(u)
+
+    def third(self, direction: Array, u: Array, params: Array, period: Array) -> Array:
+        """By the state, three times along `direction`."""
+        size, image = self.definition.size, self._iterated(params, period)
+
+        def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda x: jax.jvp(function, (x,), (direction,))[1]
+
+        return slope(slope(slope(lambda x: image(jnp.concatenate([x, u[size:]])))))(u[:size])
+
+    def orbit(self, u: Array, params: Array) -> Array:
+        state, values = self._split(u, params)
+
+        def step(state: State, _: None) -> tuple[State, Array]:
+            return self.definition.advance(state, values), jnp.stack(state)
+
+        return lax.scan(step, state, length=ORBIT_CHUNK + 1)[1]
+
+    def equilibria(self, u: Array, params: Array) -> Array:
+        definition, (_, values) = self.definition, self._split(u, params)
+        return jnp.array(
+            [definition.equilibrium_state(each, values, u.dtype) for each in definition.equilibria]
+        )
+
+    def _split(self, u: Array, params: Array) -> tuple[State, Params]:
+        size, values = self.definition.size, list(params)
+        for position, index in enumerate(self.varied):
+            values[index] = u[size + position]
+        return self.definition.wrap(tuple(u[:size])), tuple(values)
+
+    def _iterated(self, params: Array, period: Array) -> Callable[[Array], Array]:
+        def image(u: Array) -> Array:
+            state, values = self._split(u, params)
+            return jnp.stack(
+                lax.fori_loop(0, period, lambda _, x: self.definition.advance(x, values), state)
+            )
+
+        return image
+
+
+def _with_derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Add a last axis that holds the value and then its derivative by each argument."""
+
+    def extended(u: Array) -> Array:
+        push = jax.vmap(lambda tangent: jax.jvp(function, (u,), (tangent,)), out_axes=(None, -1))
+        value, derivative = push(jnp.eye(len(u), dtype=u.dtype))
+        return jnp.concatenate([value[..., None], derivative], axis=-1)
+
+    return extended

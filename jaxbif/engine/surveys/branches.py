@@ -1,0 +1,212 @@
+"""Join surveyed fixed points into branches, so that each keeps one slot across a grid."""
+
+import collections
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxbif.engine.executor import Arrays, Executor
+from jaxbif.engine.grid import Grid
+from jaxbif.engine.surveys.roots import (
+    Nodes,
+    Roots,
+    Survey,
+    gaps,
+    predicted,
+    scattered_starts,
+    typical_sizes,
+)
+from jaxbif.kernels.equilibria.search import SearchSettings
+from jaxbif.models.model import Model
+
+MOST_SLOTS = 32
+# The kernel's slots come in multiples of this, so that similar scans share a compiled program.
+_SLOT_GROUP = 4
+_STARTS_PER_CELL = 6
+_FAR = 1e4
+# Above the kernel's penalty for another subspace: a distant branch takes only left-over roots.
+_REMOTE = 4.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Branches:
+    """For each node and slot: the branch's nearest known root, and how remote that is."""
+
+    names: tuple[str, ...]
+    nodes: Nodes
+    roots: Roots
+    sources: np.ndarray
+    remoteness: np.ndarray
+    settings: SearchSettings
+    # What the user should know of the roots that were left out.
+    remarks: tuple[str, ...]
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def find(cls, executor: Executor, grid: Grid) -> "Branches":
+        model = executor.model
+        survey = Survey(executor, Nodes.of(grid, model))
+        roots, nodes = survey.roots, survey.nodes
+        scales = _scales(model, roots)
+        members = _branches(model, nodes, roots, scales)
+        remarks = []
+        if survey.continuum:
+            remarks.append(
+                f"{model.name} has fixed points that are not isolated. They are left out"
+            )
+        if survey.overflowed or len(members) > MOST_SLOTS:
+            remarks.append(
+                f"{model.name} has many fixed points. At most {MOST_SLOTS} branches are kept"
+            )
+        members = members[:MOST_SLOTS]
+        members.sort(key=lambda each: _order(roots.point[each]))
+
+        slots = max(1, math.ceil(len(members) / _SLOT_GROUP)) * _SLOT_GROUP
+        # An extra root at the start serves the slots that are only padding.
+        blank: tuple[Any, ...] = (
+            np.zeros(1, int),
+            [model.start],
+            np.zeros((1, *roots.slopes.shape[1:])),
+            [False],
+            [False],
+        )
+        roots = Roots(*map(np.concatenate, zip(roots, blank, strict=True)))
+        sources = np.full((math.prod(nodes.shape), slots), len(roots.node) - 1)
+        remoteness = np.full(sources.shape, np.inf)
+        # With no branch known, the first slot takes whatever a cell finds.
+        remoteness[:, 0] = _REMOTE
+        for slot, member in enumerate(members):
+            sources[:, slot], remoteness[:, slot] = _nearest(nodes, roots, member)
+        starts = scattered_starts(model, scales, _STARTS_PER_CELL, decades=2)
+        # Beside a pole the prediction is useless, and the root is the outermost one.
+        starts[:2] = np.outer([_FAR, -_FAR], scales)
+        names = _names([roots.point[each] for each in members])
+        settings = SearchSettings(scales, starts)
+        return cls(names, nodes, roots, sources, remoteness, settings, tuple(remarks))
+
+    @np.errstate(all="ignore")
+    def inputs(self, values: Arrays) -> Arrays:
+        """What `SearchedStability` is given for the cells at these values."""
+        node = self.nodes.nearest(values)
+        source, remoteness = self.roots.where(self.sources[node]), self.remoteness[node]
+        here = np.stack([values[name] for name in self.nodes.axes], axis=-1)
+        shift = here[:, None] - self.nodes.values(self.roots.node)[self.sources[node]]
+        shift[remoteness >= _REMOTE] = 0
+        return {"predictions": predicted(source, shift), "remoteness": remoteness}
+
+
+def _scales(model: Model, roots: Roots) -> np.ndarray:
+    scales = typical_sizes(model)
+    for index, values in enumerate(np.abs(roots.point[roots.inside]).T):
+        # The start may be far larger than any fixed point, and would then merge them.
+        if (values > 1e-9 * scales[index]).any():
+            scales[index] = min(scales[index], np.median(values[values > 1e-9 * scales[index]]))
+    return scales
+
+
+def _branches(model: Model, nodes: Nodes, roots: Roots, scales: np.ndarray) -> list[np.ndarray]:
+    """The roots of each branch that enters the domain, the most widespread branch first.
+
+    Roots at neighbouring nodes are joined, best match first, unless that would give a branch two
+    roots at one node. That rule cuts a branch that folds back over itself.
+    """
+    # Roots that are all singular are a degenerate line of the grid, not a branch across it.
+    telling = roots.inside & (roots.isolated | (math.prod(nodes.shape) == 1))
+    group = list(range(len(roots.node)))
+    covered = [1 << int(node) for node in roots.node]
+
+    def leader(index: int) -> int:
+        while group[index] != index:
+            group[index] = index = group[group[index]]
+        return index
+
+    def join(first: int, second: int) -> bool:
+        first, second = leader(first), leader(second)
+        if covered[first] & covered[second]:
+            return False
+        group[second] = first
+        covered[first] |= covered[second]
+        return True
+
+    def members() -> list[np.ndarray]:
+        by_leader = collections.defaultdict(list)
+        for index in range(len(group)):
+            by_leader[leader(index)].append(index)
+        found = [np.array(each) for each in by_leader.values() if telling[each].any()]
+        return sorted(found, key=lambda each: -roots.inside[each].sum())
+
+    for first, second in _matches(model, nodes, roots, scales):
+        join(first, second)
+    # Pieces in one subspace that never meet, such as the two sides of a pole, share a slot.
+    kept: list[np.ndarray] = []
+    for piece in members():
+        alike = (
+            each for each in kept if _support(roots.point[each]) == _support(roots.point[piece])
+        )
+        if not any(join(each[0], piece[0]) for each in alike):
+            kept.append(piece)
+    return members()
+
+
+def _matches(model: Model, nodes: Nodes, roots: Roots, scales: np.ndarray) -> list[list[int]]:
+    """Pairs of roots at neighbouring nodes, in order of how well each predicts the other."""
+    if not len(roots.node):
+        return []
+    order = np.argsort(roots.node, kind="stable")
+    ranks = np.arange(len(order)) - np.searchsorted(roots.node[order], roots.node[order])
+    at_node = np.full((math.prod(nodes.shape), ranks.max() + 1), -1)
+    at_node[roots.node[order], ranks] = order
+    pairs = np.concatenate(
+        [
+            np.stack(np.broadcast_arrays(has[:, None], at_node[others]), axis=-1).reshape(-1, 2)
+            for has, others in nodes.neighbours(roots.node, (1,))
+        ]
+    )
+    pairs = pairs[pairs[:, 1] >= 0]
+    here, there = roots.where(pairs[:, 0]), roots.where(pairs[:, 1])
+    shift = nodes.values(there.node) - nodes.values(here.node)
+    misses = np.abs(gaps(model, predicted(here, shift), there.point))
+    misses += np.abs(gaps(model, predicted(there, -shift), here.point))
+    costs = (misses / (np.abs(here.point) + np.abs(there.point) + scales)).max(axis=1, initial=0)
+    other_subspace = ((here.point == 0) != (there.point == 0)).any(axis=1)
+    # Branches meet at a singular root, and a branch leaves a subspace only where its slope says so.
+    costs += 0.1 * ~(here.isolated & there.isolated) + 0.05 * other_subspace
+    plausible = ~other_subspace | (costs < 0.2)
+    return pairs[plausible][np.argsort(costs[plausible], kind="stable")].tolist()  # type: ignore[no-any-return]
+
+
+def _support(points: np.ndarray) -> tuple[bool, ...]:
+    """Which states are nonzero on a branch."""
+    return tuple(((points != 0).mean(axis=0) > 0.1).tolist())
+
+
+def _order(points: np.ndarray) -> tuple:
+    support = _support(points)
+    return sum(support), [not each for each in support], np.median(points, axis=0).round(6).tolist()
+
+
+def _names(branches: list[np.ndarray]) -> tuple[str, ...]:
+    supports = [_support(points) for points in branches]
+    kinds = [
+        "interior" if all(support) else "boundary" if any(support) else "origin"
+        for support in supports
+    ]
+    names = [
+        kind if kinds.count(kind) == 1 else f"{kind}_{kinds[: index + 1].count(kind)}"
+        for index, kind in enumerate(kinds)
+    ]
+    return tuple(names) or ("interior",)
+
+
+def _nearest(nodes: Nodes, roots: Roots, member: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each node, this branch's root at the nearest node that has one, and the penalty."""
+    places = np.stack(np.unravel_index(np.arange(math.prod(nodes.shape)), nodes.shape))
+    source, distance = np.empty(places.shape[1], int), np.zeros(places.shape[1])
+    source[roots.node[member]] = member
+    missing = np.setdiff1d(np.arange(len(source)), roots.node[member])
+    squares = ((places[:, missing, None] - places[:, None, roots.node[member]]) ** 2).sum(axis=0)
+    source[missing], distance[missing] = member[squares.argmin(axis=1)], squares.min(axis=1) ** 0.5
+    # A cell beside a fold belongs to a branch that its own node may just miss.
+    return source, np.where(distance < 2, 0.01 * distance, _REMOTE + distance)

@@ -1,0 +1,1 @@
+"""What is measured on an attractor once the regime kernel has reached it."""

@@ -1,0 +1,172 @@
+"""Kernels for fixed points that have no formula: Newton from several starts, sorted into slots."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbif.kernels.equilibria.stability import STABILITY_VARIABLES, classify
+from jaxbif.kernels.kernel import Cell, Given, Kernel
+from jaxbif.models.definition import Definition, Params, State
+from jaxbif.numerics import floats
+from jaxbif.numerics.loops import Loop
+from jaxbif.numerics.matrices import solve, value_and_jacobian
+from jaxbif.numerics.newton import Root, find_root
+from jaxbif.numerics.selection import every, largest
+
+# Newton steps. The survey's starts lie decades from a root; a cell has a prediction of each.
+_SURVEY_STEPS = 64
+_CELL_STEPS = 32
+# Penalties, each far above the squared distance from a root to its own prediction.
+_OTHER_SUBSPACE = 1.0
+_LOW_PRIORITY = 1e4
+
+
+def same_root(eps: float) -> float:
+    """Roots closer than this, relatively, are one. A double root is only known to √eps."""
+    return eps**0.4
+
+
+def _gap(definition: Definition, params: Params, point: State) -> State:
+    return definition.difference(definition.advance(point, params), point)
+
+
+def _root(
+    definition: Definition, params: Params, guess: Array, scales: Array, limit: int, loop: Loop
+) -> Root:
+    root = find_root(
+        lambda x: _gap(definition, params, x), tuple(guess), tuple(scales), limit, loop
+    )
+    return Root(definition.wrap(root.point), root.found)
+
+
+def _is_isolated(jacobian: Array, point: State, scales: Array) -> Array:
+    """Whether a root stays put when the equation is disturbed by rounding."""
+    sizes = [jnp.abs(x) + scale for x, scale in zip(point, scales, strict=True)]
+    shifts = solve(jacobian, [size * (1 + 0.37 * index) for index, size in enumerate(sizes)])
+    limit = floats.epsilon(point[0]) ** -0.5
+    regular = every(jnp.abs(s) < limit * size for s, size in zip(shifts, sizes, strict=True))
+    # Where the map has no derivative, nothing speaks against the root.
+    return regular | ~jnp.isfinite(largest(largest(row) for row in jacobian))
+
+
+@dataclasses.dataclass(frozen=True)
+class RootSurvey(Kernel):
+    """One root from one guess, with its slope along each axis of the grid.
+
+    The settings are the states' typical sizes, and for each axis a unit vector of parameters.
+    """
+
+    def compute(self, cell: Cell, given: Given, loop: Loop, settings: tuple) -> dict[str, Any]:
+        definition, params, (scales, axes) = self.definition, cell.params, settings
+        point, found = _root(definition, params, given["guess"], scales, _SURVEY_STEPS, loop)
+        _, jacobian = value_and_jacobian(lambda x: _gap(definition, params, x), point)
+
+        def slope(unit: Array) -> Array:
+            push = jax.jvp(lambda p: _gap(definition, p, point), (params,), (tuple(unit),))[1]
+            return jnp.stack(solve(-jacobian, push))
+
+        return {
+            "root": jnp.stack(point),
+            "found": found,
+            "isolated": _is_isolated(jacobian, point, scales),
+            "inside": ~definition.outside(point),
+            "slopes": lax.map(slope, axes),
+        }
+
+
+class SearchSettings(NamedTuple):
+    """`scales` are typical sizes of the states; `starts` are tried in every cell."""
+
+    scales: Any
+    starts: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class SearchedStability(Kernel):
+    """Each cell is `given` a prediction for each slot, and a penalty for how remote its source is.
+
+    An infinite penalty marks a slot that is only padding. `unplaced` flags the cells that have a
+    fixed point in the domain for which no slot was left.
+    """
+
+    variables = STABILITY_VARIABLES
+
+    def compute(self, cell: Cell, given: Given, loop: Loop, settings: SearchSettings) -> dict:
+        definition, scales, predictions = self.definition, settings.scales, given["predictions"]
+
+        def solve_one(guess: Array) -> tuple[Array, Array, Array, Array]:
+            point, found = _root(definition, cell.params, guess, scales, _CELL_STEPS, loop)
+            _, jacobian = value_and_jacobian(lambda x: _gap(definition, cell.params, x), point)
+            isolated = _is_isolated(jacobian, point, scales)
+            return jnp.stack(point), found, isolated, ~definition.outside(point)
+
+        guesses = jnp.concatenate([predictions, settings.starts])
+        roots, found, isolated, inside = lax.map(solve_one, guesses)
+        found &= ~self._repeats(roots, found, scales)
+        costs = self._distances(predictions, roots, scales) + given["remoteness"][:, None]
+        # A root that is not isolated is kept only where a known branch leads to it.
+        allowed = found[None, :] & (isolated[None, :] | (costs < _OTHER_SUBSPACE / 4))
+        costs = jnp.where(inside & isolated, costs, costs + _LOW_PRIORITY)
+        chosen = assign(jnp.where(allowed, costs, jnp.inf))
+        placed = jnp.where(chosen[:, :, None], roots[None], 0).sum(axis=1)
+        results = lax.map(
+            lambda slot: classify(definition, cell.params, tuple(slot[0]), slot[1]),
+            (placed, chosen.any(axis=1)),
+        )
+        unplaced = found & inside & isolated & ~chosen.any(axis=0)
+        return {**results, "unplaced": unplaced.any()}
+
+    def _gaps(self, left: Array, right: Array) -> State:
+        """For each state, `left[i] - right[j]` as an (i, j) array."""
+        return self.definition.difference(tuple(left.T[:, :, None]), tuple(right.T[:, None, :]))
+
+    def _repeats(self, roots: Array, found: Array, scales: Array) -> Array:
+        tolerance = same_root(floats.epsilon(roots))
+        same = every(
+            jnp.abs(gap) <= tolerance * (jnp.abs(roots[:, index, None]) + scales[index])
+            for index, gap in enumerate(self._gaps(roots, roots))
+        )
+        return (same & found[None, :] & jnp.tri(len(roots), k=-1, dtype=bool)).any(axis=1)
+
+    def _distances(self, predictions: Array, roots: Array, scales: Array) -> Array:
+        costs = jnp.zeros((len(predictions), len(roots)), roots.dtype)
+        other_subspace = jnp.zeros(costs.shape, bool)
+        for index, gap in enumerate(self._gaps(predictions, roots)):
+            predicted, root = predictions[:, index, None], roots[None, :, index]
+            costs += (gap / (jnp.abs(predicted) + jnp.abs(root) + scales[index])) ** 2
+            other_subspace |= (predicted == 0) & (root != 0)
+        return jnp.where(other_subspace, costs + _OTHER_SUBSPACE, costs)
+
+
+def assign(costs: Array) -> Array:
+    """A cheap pairing of rows with columns, as a boolean matrix. Infinite costs are never paired.
+
+    The cheapest pair goes first. Exchanges then mend what that gets wrong beside a fold, where
+    both predictions can lie nearer to the same root.
+    """
+    rows, columns = costs.shape
+
+    def first_least(values: Array) -> Array:
+        order = jnp.arange(values.size, dtype=jnp.int32).reshape(values.shape)
+        least = (values == values.min()) & (values < jnp.inf)
+        return order == jnp.where(least, order, values.size).min()
+
+    def take_cheapest(_: Array, chosen: Array) -> Array:
+        taken = chosen.any(axis=1)[:, None] | chosen.any(axis=0)[None, :]
+        return chosen | first_least(jnp.where(taken, jnp.inf, costs))
+
+    def exchange(_: Array, chosen: Array) -> Array:
+        # crossed[i, j]: what row i would pay for the column of row j.
+        crossed = jnp.where(chosen[None, :, :], costs[:, None, :], 0).sum(axis=2)
+        own = jnp.where(chosen, costs, 0).sum(axis=1)
+        change = crossed + crossed.T - (own[:, None] + own[None, :])
+        pair = first_least(jnp.where(change < 0, change, jnp.inf))
+        pair |= pair.T
+        swapped = (pair[:, :, None] & chosen[None, :, :]).any(axis=1)
+        return jnp.where(pair.any(axis=1)[:, None], swapped, chosen)
+
+    chosen = lax.fori_loop(0, rows, take_cheapest, jnp.zeros((rows, columns), bool))
+    return lax.fori_loop(0, rows // 2, exchange, chosen)

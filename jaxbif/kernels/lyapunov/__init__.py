@@ -1,0 +1,1 @@
+"""Lyapunov exponents: tangents and frames carried along an orbit."""

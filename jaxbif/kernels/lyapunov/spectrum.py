@@ -1,0 +1,222 @@
+"""The Lyapunov spectrum and the Kaplan-Yorke dimension."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbif.kernels.kernel import Cell, Variable
+from jaxbif.kernels.lyapunov.frames import frame_for
+from jaxbif.kernels.lyapunov.tangents import bump, chance_hit
+from jaxbif.kernels.lyapunov.windows import USUAL_STRIDE
+from jaxbif.kernels.orbits import attempts, corners
+from jaxbif.kernels.orbits.dynamics import Dynamics
+from jaxbif.kernels.orbits.fixed_steps import FixedSteps, Measured
+from jaxbif.kernels.orbits.following import Orbit, follow
+from jaxbif.models.definition import State
+from jaxbif.numerics import floats
+from jaxbif.numerics.loops import QUANTUM, Count, Loop, Stride
+from jaxbif.numerics.selection import in_order_of, ranked, steadily_falling
+
+SPECTRUM_VARIABLES = {
+    "lyapunov_spectrum": Variable("Lyapunov exponent, per iteration", ("mode",)),
+    "kaplan_yorke": Variable("Kaplan-Yorke dimension"),
+}
+# A direction whose weighted stretch over the whole run is below this many e-folds is neutral.
+_NEUTRAL_STRETCH = 0.3
+# The sections of a run: the alignment, the lead, and four quarters that count from 0.
+_SECTIONS = np.arange(-2, 4, dtype=np.int32)
+
+
+def alignment_steps(size: int) -> int:
+    """More directions have smaller gaps between their rates, and take longer to sort themselves."""
+    return QUANTUM if size <= 2 else 8 * QUANTUM
+
+
+class SpectrumCounts(NamedTuple):
+    """Steps without the frame, steps to align it, and `lead + 4 * quarter` steps to measure."""
+
+    discarded: Count
+    align: Count
+    lead: Count
+    quarter: Count
+
+    @classmethod
+    def of(cls, transient: int, steps: int, size: int) -> "SpectrumCounts":
+        align = min(transient, alignment_steps(size) + transient % USUAL_STRIDE)
+        quarter = steps // (4 * USUAL_STRIDE) * USUAL_STRIDE or steps // 4
+        return cls(transient - align, align, steps - 4 * quarter, quarter)
+
+    @property
+    def averaged(self) -> Count:
+        return self.lead + 4 * self.quarter
+
+    @property
+    def measured(self) -> Count:
+        return self.align + self.averaged
+
+
+class Spectrum(NamedTuple):
+    """Descending exponents from plain averages, and the same from weighted ones."""
+
+    end: Orbit
+    plain: Array
+    weighted: Array
+    overflowed: Array
+    false_cycle: Array
+
+
+class _Sums(NamedTuple):
+    """The logarithms of each direction's stretches, plain and weighted, and the total weight."""
+
+    plain: State
+    weighted: State
+    weight: Array
+
+
+class _Run(NamedTuple):
+    """`logs` holds each species' working coordinate at the end of each section."""
+
+    orbit: Orbit
+    frame: Any
+    amplification: Array
+    sums: _Sums
+    logs: dict[int, Array]
+    returned: Array
+
+
+def measure_spectrum(
+    dynamics: Dynamics,
+    loop: Loop,
+    orbit: Orbit,
+    counts: SpectrumCounts,
+    one_sided: bool = False,
+    on_attractor: bool = False,
+) -> Spectrum:
+    """A frame is carried along the orbit and orthonormalised, and the logarithms of its stretches
+    are averaged (Benettin and others 1980; Shimada and Nagashima 1979).
+
+    `on_attractor` says that the species which die out are absent already.
+    """
+    steps = jnp.asarray(counts.averaged).astype(orbit.point[0].dtype)
+    run = _carry_frame(dynamics, loop, orbit, counts, one_sided)
+    plain, weighted = (
+        jnp.stack(run.sums.plain) / steps,
+        jnp.stack(run.sums.weighted) / run.sums.weight,
+    )
+    overflowed = run.orbit.alive & ~jnp.isfinite(plain).all()
+    false_cycle = attempts.is_false_cycle(run.orbit, run.returned, run.sums.plain[0])
+    for index, anchor in dynamics.anchors.items():
+        # In logarithms a dying species has the exponent 0; in the original map, its growth rate.
+        logs = run.logs[index]
+        dying = (anchor == 0) | (logs[-1] == -jnp.inf)
+        if not on_attractor:
+            dying |= steadily_falling(logs[1:])
+        rate = jnp.where(logs[-1] == -jnp.inf, -jnp.inf, logs[-1] - logs[0]) / steps
+        its_own = dying & (ranked(-jnp.abs(plain)) == 0)
+        plain, weighted = (jnp.where(its_own, each + rate, each) for each in (plain, weighted))
+    valid = run.orbit.alive & ~jnp.isnan(plain).any()
+    plain, weighted = (jnp.where(valid, descending(each), jnp.nan) for each in (plain, weighted))
+    return Spectrum(run.orbit, plain, weighted, overflowed, false_cycle)
+
+
+def _carry_frame(
+    dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: SpectrumCounts, one_sided: bool
+) -> _Run:
+    frames, zero = frame_for(orbit.point), jnp.zeros_like(orbit.point[0])
+    careful = orbit.dither is not None and loop.may_be_stepwise
+    nothing = _Sums((zero,) * len(orbit.point), (zero,) * len(orbit.point), zero)
+
+    def step(point: State, frame: Any) -> tuple[State, Any]:
+        if not one_sided:
+            return frames.push(dynamics.step, point, frame)
+        beside = corners.beside(dynamics, point, frames.leading(frame))
+        return dynamics.step(point), frames.push(dynamics.step, beside, frame)[1]
+
+    def section(run: _Run, length: Count, index: Array) -> _Run:
+        offset = jnp.where(index < 0, 0, counts.lead + index * counts.quarter)
+
+        def renormalise(_: State, frame: Any, outer: tuple, stride: Stride) -> tuple[Any, tuple]:
+            (sums, amplification), (frame, logs) = outer, frames.collect(frame)
+            if careful:
+                size = jnp.exp(logs[0])
+                exponent = floats.binary_exponent(size * math.sqrt(2))
+                by_chance, exponent, amplification = chance_hit(
+                    size, exponent, amplification, stride
+                )
+                charged = exponent.astype(zero.dtype) * math.log(2)
+                logs = (jnp.where(by_chance, charged, logs[0]), *logs[1:])
+            weight = bump(jnp.add(*stride.ends(offset, counts.averaged, zero.dtype)) / 2)
+            sums = _Sums(
+                tuple(map(jnp.add, sums.plain, logs)),
+                tuple(old + weight * new for old, new in zip(sums.weighted, logs, strict=True)),
+                sums.weight + weight * jnp.asarray(stride.length).astype(zero.dtype),
+            )
+            return frame, (sums, amplification)
+
+        outer, reference = (nothing, run.amplification), run.orbit.point
+        end = follow(
+            dynamics, loop, run.orbit, length, step, run.frame, renormalise, outer, reference
+        )
+        sums = jax.tree.map(
+            lambda old, new: jnp.where(index == _SECTIONS[0], 0, old + new), run.sums, end.outer[0]
+        )
+        logs = {
+            i: jnp.where(index == _SECTIONS, end.orbit.point[i], x) for i, x in run.logs.items()
+        }
+        return _Run(end.orbit, end.inner, end.outer[1], sums, logs, run.returned | end.returned)
+
+    logs = dict.fromkeys(dynamics.anchors, jnp.zeros(len(_SECTIONS), zero.dtype))
+    start = _Run(orbit, frames.start, floats.no_exponent(zero), nothing, logs, jnp.asarray(False))
+    return loop.sections([counts.align, counts.lead], counts.quarter, 4, section, start)
+
+
+def descending(values: Array) -> Array:
+    return jnp.where(jnp.isnan(values).any(), jnp.nan, in_order_of(values, values))
+
+
+def dimension(spectrum: Array) -> Array:
+    """j + (λ₁ + … + λⱼ)/|λⱼ₊₁| for the last j whose sum is at least 0 (Kaplan and Yorke 1979)."""
+    result = total = jnp.zeros_like(spectrum[0])
+    for exponent in spectrum:
+        whole = total + exponent >= 0
+        share = jnp.where(whole, 1, total / jnp.where(whole, 1, -exponent))
+        result, total = result + jnp.where(total >= 0, share, 0), total + exponent
+    return jnp.where(jnp.isnan(total), jnp.nan, result)
+
+
+def with_neutral_at_zero(exponents: Array, weighted: Array, counts: SpectrumCounts) -> Array:
+    """Along an invariant curve noise decides the exponent's sign, which must not decide whether
+    the dimension is 0 or 1."""
+    steps = jnp.asarray(counts.averaged).astype(exponents.dtype)
+    return jnp.where(jnp.abs(weighted) * steps < _NEUTRAL_STRETCH, 0, exponents)
+
+
+def named(numbers: State) -> dict[str, Array]:
+    """From the exponents followed by the dimension."""
+    return {"lyapunov_spectrum": jnp.stack(numbers[:-1]), "kaplan_yorke": numbers[-1]}
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedSpectrum(FixedSteps):
+    """The plain finite-time spectrum."""
+
+    variables = SPECTRUM_VARIABLES
+
+    @property
+    def size(self) -> int:
+        return self.definition.size + 1
+
+    def measure(
+        self, dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: SpectrumCounts
+    ) -> Measured:
+        found = measure_spectrum(dynamics, loop, orbit, counts, self.one_sided)
+        extent = dimension(with_neutral_at_zero(found.plain, found.weighted, counts))
+        return Measured(found.end, (*found.plain, extent), found.overflowed, found.false_cycle)
+
+    def finish(self, cell: Cell, state: Any) -> dict[str, Any]:
+        return named(state.numbers)

@@ -1,0 +1,242 @@
+"""The largest Lyapunov exponent over a window of steps, with its error.
+
+A tangent is pushed along the orbit and renormalised now and then (Benettin and others 1980).
+`Tally.empty` opens a window, `extended` adds steps to it, and `concluded` closes it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbif.kernels.lyapunov.marks import PARTS, Mark, fastest_growth, standard_error
+from jaxbif.kernels.lyapunov.tangents import Track, Weighting, carry_tangent
+from jaxbif.kernels.orbits import attempts
+from jaxbif.kernels.orbits.dynamics import Dynamics
+from jaxbif.models.definition import State
+from jaxbif.numerics import floats
+from jaxbif.numerics.loops import QUANTUM, Count, Loop
+from jaxbif.numerics.selection import choose, steadily_falling
+
+# Parts count from 0. Before them the tangent is aligned, and then the odd steps are measured.
+_ALIGNING = -2
+_QUARTER = PARTS // 4
+# An accelerator's stride by default. Counts that are multiples of it need no code for a remainder.
+USUAL_STRIDE = 8
+
+
+class FixedCounts(NamedTuple):
+    """How `transient + steps` iterations are spent.
+
+    The last `align` of the transient turn the tangent into the direction of fastest growth. `lead`
+    is what is left of `steps` after `PARTS` parts of `part` steps.
+    """
+
+    discarded: Count
+    align: Count
+    lead: Count
+    part: Count
+
+    @classmethod
+    def of(cls, transient: int, steps: int) -> "FixedCounts":
+        align = min(transient, QUANTUM + transient % USUAL_STRIDE)
+        part = steps // PARTS
+        part -= part % USUAL_STRIDE if part >= USUAL_STRIDE else 0
+        return cls(transient - align, align, steps - PARTS * part, part)
+
+    @property
+    def measured(self) -> Count:
+        return self.align + self.lead + PARTS * self.part
+
+
+class Window(NamedTuple):
+    """A measured stretch of orbit.
+
+    Attributes:
+        track: Where it ended.
+        exponent, error: The finite-time exponent of the original map, and its standard error.
+        weighted: The weighted average of the tangent's growth in working coordinates.
+        halves: The same for each half of the window.
+        overflowed: The tangent left the range of floats, so shorter strides might do better.
+        false_cycle: The orbit repeated exactly although its tangent grew.
+        low, high: The range of each working coordinate in each quarter, of shape (4,).
+    """
+
+    track: Track
+    exponent: Array
+    error: Array
+    weighted: Array
+    halves: tuple[Array, ...]
+    overflowed: Array
+    false_cycle: Array
+    low: tuple[Array, ...]
+    high: tuple[Array, ...]
+
+
+class Tally(NamedTuple):
+    """What a window adds up to so far.
+
+    Attributes:
+        scales: The typical size of each working coordinate. If None, only the exponent is wanted:
+            there is no weighted average and no range.
+        marks: One after the alignment, one after the lead and one after each part.
+        log2_scale, boost, fault: As in a `Stretch`, since the alignment.
+        superstable: The tangent vanished in every part.
+        peaks: Each quarter's highest mark, for each species in growth-rate form.
+        lost: Whether that species' component of the tangent was 0 at a mark.
+        reference, returned: Where this quarter began, and whether any quarter came back there.
+    """
+
+    track: Track
+    scales: State | None
+    marks: Mark
+    log2_scale: Array
+    boost: Array
+    fault: Array
+    superstable: Array
+    weighted: Array
+    halves: tuple[Array, ...]
+    low: tuple[Array, ...]
+    high: tuple[Array, ...]
+    peaks: dict[int, Array]
+    lost: dict[int, Array]
+    reference: State
+    returned: Array
+
+    @classmethod
+    def empty(cls, dynamics: Dynamics, track: Track, scales: State | None) -> "Tally":
+        zero, no, species = jnp.zeros_like(track.tangent[0]), jnp.asarray(False), dynamics.anchors
+        first, ranges = Mark.of(dynamics, track, zero, zero), len(scales or ())
+        endless = jnp.full(4, jnp.inf, zero.dtype)
+        return cls(
+            track,
+            scales,
+            marks=jax.tree.map(lambda x: jnp.broadcast_to(x, (PARTS - _ALIGNING,)), first),
+            log2_scale=zero,
+            boost=zero,
+            fault=zero,
+            superstable=~no,
+            weighted=zero,
+            halves=(zero, zero),
+            low=(endless,) * ranges,
+            high=(-endless,) * ranges,
+            peaks=dict.fromkeys(species, -endless),
+            lost=dict.fromkeys(species, no),
+            reference=track.orbit.point,
+            returned=no,
+        )
+
+    def extended(
+        self,
+        dynamics: Dynamics,
+        loop: Loop,
+        count: Count,
+        index: Array,
+        part: Count,
+        one_sided: bool,
+        done: Count = 0,
+    ) -> "Tally":
+        """With `count` more steps of the section `index`, which has had `done` already."""
+        weighting = Weighting(index * part + done, PARTS * part, self.scales)
+        track, stretch, returned = carry_tangent(
+            dynamics, loop, self.track, count, weighting, self.reference, one_sided
+        )
+        in_parts, point = index >= 0, track.orbit.point
+        at_mark = ~in_parts | (done + count >= part)
+        # The sections before the parts lie in no quarter.
+        quarter = jnp.where(in_parts, lax.div(index, np.int32(_QUARTER)), -1)
+        in_quarter = quarter == np.arange(4, dtype=np.int32)
+        ends_quarter = at_mark & (~in_parts | (index + 1 == (quarter + 1) * _QUARTER))
+
+        def added(total: Array, more: Array) -> Array:
+            return jnp.where(index == _ALIGNING, 0, total + more.astype(total.dtype))
+
+        def widened(extreme: Callable, old: Array, value: Array, when: Array = in_quarter) -> Array:
+            return jnp.where(when, extreme(old, value), old)
+
+        log2_scale, boost = (
+            added(self.log2_scale, stretch.log2_scale),
+            added(self.boost, stretch.boost),
+        )
+        mark = Mark.of(dynamics, track, log2_scale, boost)
+        now = self._replace(
+            track=track,
+            marks=jax.tree.map(
+                lambda old, new: lax.dynamic_update_index_in_dim(
+                    old, new, index - _ALIGNING, 0, allow_negative_indices=False
+                ),
+                self.marks,
+                mark,
+            ),
+            log2_scale=log2_scale,
+            boost=boost,
+            fault=added(self.fault, stretch.fault),
+            superstable=self.superstable & (~in_parts | (stretch.fault == -jnp.inf)),
+            peaks={
+                i: widened(jnp.maximum, each, point[i], in_quarter & at_mark)
+                for i, each in self.peaks.items()
+            },
+            lost={i: each | (at_mark & (mark.squares[i] == 0)) for i, each in self.lost.items()},
+            reference=choose(ends_quarter, point, self.reference),
+            returned=self.returned | returned,
+        )
+        if not self.scales:
+            return now
+        in_halves = (in_parts & (quarter < 2), quarter >= 2)
+        return now._replace(
+            weighted=self.weighted + jnp.where(in_parts, stretch.weighted, 0),
+            halves=tuple(
+                old + jnp.where(here, stretch.halved, 0)
+                for old, here in zip(self.halves, in_halves, strict=True)
+            ),
+            low=tuple(widened(jnp.minimum, *x) for x in zip(self.low, stretch.low, strict=True)),
+            high=tuple(widened(jnp.maximum, *x) for x in zip(self.high, stretch.high, strict=True)),
+        )
+
+    def concluded(self, dynamics: Dynamics, part: Count, lead: Count = 0) -> Window:
+        orbit, fault = self.track.orbit, self.fault
+        rare = dynamics.rare(orbit.point)
+        falling = {
+            i: steadily_falling(self.peaks[i]) | (x == 0) for i, x in dynamics.anchors.items()
+        }
+        silent = {index: rare[index] | lost for index, lost in self.lost.items()}
+        direction, growth = fastest_growth(self.marks, falling, silent)
+        steps, length = (jnp.asarray(x).astype(fault.dtype) for x in (lead + PARTS * part, part))
+        exponent = jnp.where(fault == 0, growth / steps, fault)
+        error = standard_error(direction, self.marks, exponent, length, steps)
+        error += 4 * floats.epsilon(fault) * (1 + jnp.abs(exponent))
+        # One visit to a critical point makes the average −inf, but says nothing of the attractor.
+        at_critical_point = jnp.where(self.superstable, jnp.zeros_like(error), jnp.inf)
+        error = jnp.where(exponent == -jnp.inf, at_critical_point, error)
+        return Window(
+            self.track,
+            exponent=jnp.where(orbit.alive, exponent, jnp.nan),
+            error=jnp.where(orbit.alive & ~jnp.isnan(exponent), error, jnp.nan),
+            weighted=self.weighted / (PARTS * length) + fault,
+            halves=tuple(each / (PARTS // 2 * length) for each in self.halves),
+            overflowed=orbit.alive & (fault != 0),
+            false_cycle=attempts.is_false_cycle(orbit, self.returned, exponent * steps),
+            low=self.low,
+            high=self.high,
+        )
+
+
+def fixed_window(
+    dynamics: Dynamics,
+    loop: Loop,
+    track: Track,
+    counts: FixedCounts,
+    one_sided: bool,
+    scales: State | None = None,
+) -> Window:
+    """The window that follows the discarded steps."""
+
+    def extend(tally: Tally, count: Count, index: Array) -> Tally:
+        return tally.extended(dynamics, loop, count, index, counts.part, one_sided)
+
+    start = Tally.empty(dynamics, track, scales)
+    tally = loop.sections([counts.align, counts.lead], counts.part, PARTS, extend, start)
+    return tally.concluded(dynamics, counts.part, counts.lead)

@@ -1,0 +1,1 @@
+"""Iterating a map: its coordinates, its failures, and what rounding does to an orbit."""

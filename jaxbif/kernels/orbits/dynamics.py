@@ -1,0 +1,124 @@
+"""A map at one parameter point, in the coordinates and the form in which it is iterated."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbif.kernels.kernel import Cell
+from jaxbif.kernels.orbits.specialise import specialised
+from jaxbif.models.definition import Definition, State
+from jaxbif.numerics.floats import is_double
+from jaxbif.numerics.selection import every
+
+# A species this many e-folds below its start has no effect on the others.
+RARE = -25.0
+# Anchors stay within this factor of 1, so that exp(u) can reach the escape radius from any start.
+_ANCHOR_RANGE = 1e8
+
+Absent = Sequence[Array] | Mapping[int, Array]
+
+
+def escape_radius(like: Array) -> float:
+    """An orbit beyond this has diverged. Populations can peak very high and return."""
+    return 1e100 if is_double(like) else 1e25
+
+
+class Dynamics:
+    """Steps in working coordinates: the state itself, or u where x = anchor·exp(u).
+
+    The anchor is the start, so it carries the sign, and is 0 for a species that is absent.
+    `anchors` maps the index of each state in growth-rate form to its anchor.
+    """
+
+    def __init__(self, definition: Definition, cell: Cell, absent: Absent = ()) -> None:
+        """`absent` flags, by index, the species to take as 0 whatever their start."""
+        self.definition = definition
+        self.cell = cell
+        self.anchors = {}
+        for index in definition.growth:
+            start = jax.lax.stop_gradient(cell.start[index])
+            anchor = jnp.sign(start) * jnp.clip(jnp.abs(start), 1 / _ANCHOR_RANGE, _ANCHOR_RANGE)
+            self.anchors[index] = jnp.where(absent[index], 0, anchor) if absent else anchor
+        program = definition.rule.program(cell.start[0].dtype, definition.growth)
+        self._step = specialised(
+            program.unwrapped(definition.moduli),
+            definition.size + len(self.anchors),
+            [*self.anchors.values(), *cell.params],
+        )
+
+    def coordinates(self, state: State) -> State:
+        result = list(self.definition.wrap(state))
+        for index, anchor in self.anchors.items():
+            ratio = state[index] / jnp.where(anchor == 0, 1, anchor)
+            result[index] = jnp.log(jnp.where(anchor == 0, 1, ratio))
+        return tuple(result)
+
+    def state(self, point: State) -> State:
+        return tuple(
+            _density(value, self.anchors[index]) if index in self.anchors else value
+            for index, value in enumerate(point)
+        )
+
+    def lift(self, point: State) -> State:
+        """One step, with angles not yet wrapped."""
+        results = self._step(*self.state(point), *(point[index] for index in self.anchors))
+        return tuple(
+            point[index] + result if index in self.anchors else jnp.asarray(result)
+            for index, result in enumerate(results)
+        )
+
+    def step(self, point: State) -> State:
+        return self.definition.wrap(self.lift(point))
+
+    def rare(self, point: State) -> tuple[Array, ...]:
+        return tuple(
+            (value < RARE) | (self.anchors[index] == 0)
+            if index in self.anchors
+            else jnp.zeros_like(value, bool)
+            for index, value in enumerate(point)
+        )
+
+    def coincide(self, point: State, other: State) -> Array:
+        """Whether two points are the same bit for bit, but for species that are absent."""
+        return every(
+            (a == b) | (self.anchors[index] == 0) if index in self.anchors else a == b
+            for index, (a, b) in enumerate(zip(point, other, strict=True))
+        )
+
+    def bounded(self, point: State) -> Array:
+        """Whether the point is a number inside the escape radius."""
+        radius = escape_radius(point[0])
+        return every(
+            (value < math.log(radius)) | ((self.anchors[index] == 0) & (value < jnp.inf))
+            if index in self.anchors
+            else jnp.abs(value) < radius
+            for index, value in enumerate(point)
+        )
+
+    def clearances(self, point: State) -> list[Array]:
+        """The distance to each bound of the domain that a step could cross."""
+        result = []
+        pairs = zip(self.state(point), self.definition.domain, strict=True)
+        for index, (value, (low, high)) in enumerate(pairs):
+            keeps_sign = index in self.anchors
+            if low > -math.inf and not (keeps_sign and low == 0):
+                result.append(value - low if low else value)
+            if high < math.inf:
+                result.append(high - value)
+        return result
+
+
+@jax.custom_jvp
+def _density(coordinate: Array, anchor: Array) -> Array:
+    # The cap keeps an absent species at 0 however fast it would grow; it is past the escape radius.
+    cap = 300.0 if is_double(coordinate) else 80.0
+    return anchor * jnp.exp(jnp.where(coordinate > cap, cap, coordinate))
+
+
+@_density.defjvp
+def _density_slope(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    density = _density(*primals)
+    return density, density * tangents[0]

@@ -1,0 +1,65 @@
+"""Telling how an orbit failed."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbif.kernels.labels import Status
+from jaxbif.kernels.orbits.dynamics import Dynamics, escape_radius
+from jaxbif.kernels.orbits.following import Orbit
+from jaxbif.models.definition import State
+from jaxbif.numerics.loops import Loop
+from jaxbif.numerics.selection import every, first_of, largest, some
+
+# The escape radius to this power is as large as a state can be and survive being cubed.
+_OVERFLOW_POWER = 0.3
+# Rounding can put a failure off when it is retraced, so that runs this many steps past its stride.
+_SPARE_STEPS = 16
+
+
+def start_status(dynamics: Dynamics) -> Array:
+    start = dynamics.definition.wrap(dynamics.cell.start)
+    return first_of(
+        (dynamics.definition.outside(start), Status.INFEASIBLE),
+        (jnp.isnan(largest(start)), Status.UNDEFINED),
+        (~dynamics.bounded(dynamics.coordinates(start)), Status.DIVERGED),
+        otherwise=Status.OK,
+    )
+
+
+def step_status(dynamics: Dynamics, point: State, following: State) -> Array:
+    """Whether and how the step from a good `point` to `following` failed."""
+    definition = dynamics.definition
+    before, after = dynamics.state(point), dynamics.state(following)
+    is_nan = ~every(value == value for value in after)
+    # NaN from a huge state is an overflow, such as inf − inf, and not a hole in the map.
+    overflowed = largest(before) > escape_radius(point[0]) ** _OVERFLOW_POWER
+    left = definition.outside(after)
+    if dynamics.anchors:
+        # A growth factor below 0 has no logarithm, and takes a population out of its domain.
+        plain = definition.advance(before, dynamics.cell.params)
+        left |= is_nan & definition.outside(plain)
+        is_nan |= some((a == 0) & ~(following[i] < jnp.inf) for i, a in dynamics.anchors.items())
+    return first_of(
+        (left, Status.INFEASIBLE),
+        (is_nan & ~overflowed, Status.UNDEFINED),
+        (~dynamics.bounded(following), Status.DIVERGED),
+        otherwise=Status.OK,
+    )
+
+
+def retraced_steps(loop: Loop) -> int:
+    return loop.stride + _SPARE_STEPS  # type: ignore[return-value]
+
+
+def diagnose(dynamics: Dynamics, loop: Loop, orbit: Orbit) -> Array:
+    """The first failure of an orbit, found by retracing its last stride step by step.
+
+    The result is OK for a live orbit, and where rounding keeps the failure from recurring.
+    """
+
+    def retrace(carry: tuple[State, Array]) -> tuple[State, Array]:
+        following = dynamics.step(carry[0])
+        return following, step_status(dynamics, carry[0], following)
+
+    start = (lax.stop_gradient(orbit.point), start_status(dynamics))
+    return loop.until(lambda x: orbit.alive | (x[1] != 0), retrace, start, retraced_steps(loop))[1]

@@ -1,0 +1,122 @@
+"""The one driver that every long orbit runs in."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbif.kernels.orbits import rounding
+from jaxbif.kernels.orbits.dynamics import Dynamics
+from jaxbif.models.definition import State, underflow_zone
+from jaxbif.numerics.floats import is_double
+from jaxbif.numerics.loops import Count, Loop, Stride
+from jaxbif.numerics.selection import choose, every
+
+
+class Orbit(NamedTuple):
+    """Where an orbit is.
+
+    Attributes:
+        point: In working coordinates. A failed orbit stays where its last stride began.
+        alive: Whether it has not failed.
+        dither: The state of its dither (see `rounding.dithered`); 0 or None if it has none.
+    """
+
+    point: State
+    alive: Array
+    dither: Array | None = None
+
+    @property
+    def is_dithered(self) -> Array:
+        return jnp.asarray(False) if self.dither is None else self.dither != 0
+
+
+def begin(dynamics: Dynamics, dither: Array | None = None) -> Orbit:
+    start = dynamics.definition.wrap(dynamics.cell.start)
+    point = dynamics.coordinates(start)
+    return Orbit(point, dynamics.bounded(point) & ~dynamics.definition.outside(start), dither)
+
+
+def is_sound(dynamics: Dynamics, point: State, clearance: Array) -> Array:
+    """Whether the point is bounded, and neither it nor `clearance` is outside the domain."""
+    if not dynamics.clearances(point):
+        return dynamics.bounded(point)
+    inside = _narrowed(dynamics, clearance, point) >= -underflow_zone(clearance)
+    return dynamics.bounded(point) & inside
+
+
+def _narrowed(dynamics: Dynamics, clearance: Array, point: State) -> Array:
+    """The least distance to the domain's edge so far. This is all that a step pays for safety."""
+    for each in dynamics.clearances(point):
+        clearance = jnp.where(each < clearance, each, clearance)
+    return clearance
+
+
+class Followed(NamedTuple):
+    """`returned` says whether the orbit came back to the reference point, bit for bit."""
+
+    orbit: Orbit
+    inner: Any
+    outer: Any
+    returned: Array
+
+
+def follow(
+    dynamics: Dynamics,
+    loop: Loop,
+    orbit: Orbit,
+    count: Count,
+    step: Callable[[State, Any], tuple[State, Any]],
+    inner: Any = None,
+    renormalise: Callable[[State, Any, Any, Stride], tuple[Any, Any]] | None = None,
+    outer: Any = None,
+    reference: State | None = None,
+) -> Followed:
+    """Iterate `count` times, and notice if the orbit fails.
+
+    Args:
+        step: From a point and `inner` to the next of each.
+        renormalise: After each stride, from the point, `inner`, `outer` and the stride to the next
+            `inner` and `outer`.
+        reference: A point to watch for the orbit's return to.
+    """
+    # Rounding closes float32 orbits after hundreds of steps, at any phase of a stride. In float64
+    # only the shortest cycles matter, and those return at a stride's end too.
+    every_step = reference is not None and not is_double(orbit.point[0])
+    ignored = dynamics.rare(reference) if reference else ()
+
+    def is_back(point: State) -> Array:
+        triples = enumerate(zip(point, reference or (), ignored, strict=True))
+        return every((a == b) | c if i in dynamics.anchors else a == b for i, (a, b, c) in triples)
+
+    def advance(carry: tuple) -> tuple:
+        point, clearance, returned, inner = carry
+        following, inner = step(point, inner)
+        returned = returned | is_back(following) if every_step else returned
+        return following, _narrowed(dynamics, clearance, point), returned, inner
+
+    def check(carry: tuple, kept: tuple[Orbit, Any], stride: Stride) -> tuple[tuple, tuple]:
+        (point, clearance, returned, inner), (orbit, outer) = carry, kept
+        if renormalise is not None:
+            inner, outer = renormalise(point, inner, outer, stride)
+        if reference is not None and not every_step:
+            returned |= is_back(point)
+        alive, dither = orbit.alive & is_sound(dynamics, point, clearance), orbit.dither
+        if dither is not None and loop.may_be_stepwise:
+            point, dither = rounding.dithered(dynamics, point, dither)
+        # The stride's start is kept. Keeping its end would cost a GPU a second kernel a stride.
+        orbit = Orbit(choose(orbit.alive, stride.start[0], orbit.point), alive, dither)
+        return (point, clearance, returned, inner), (orbit, outer)
+
+    start = (orbit.point, jnp.zeros_like(orbit.point[0]), jnp.asarray(False), inner)
+    (point, _, returned, inner), (orbit, outer) = loop.run(
+        count, advance, check, start, (orbit, outer)
+    )
+    orbit = orbit._replace(point=choose(orbit.alive, point, orbit.point))
+    return Followed(orbit, inner, outer, returned)
+
+
+def discard(dynamics: Dynamics, loop: Loop, orbit: Orbit, count: Count) -> Orbit:
+    """The orbit `count` steps later, with nothing measured on the way."""
+    return follow(dynamics, loop, orbit, count, lambda x, _: (dynamics.step(x), None)).orbit

@@ -1,0 +1,74 @@
+"""Keeping rounding from passing for dynamics.
+
+There are only so many floats, so a computed chaotic orbit ends on a cycle that the map does not
+have (Grebogi, Ott and Yorke 1988). Where a step shifts bits out, as the tent map's does, it ends on
+a repelling fixed point. An orbit that repeats exactly while its tangent grows is therefore run
+again with a dither in its last bits, unless it was started on that cycle.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxbif.kernels.orbits.dynamics import Dynamics
+from jaxbif.models.definition import State, underflow_zone
+from jaxbif.numerics import floats
+from jaxbif.numerics.loops import Loop
+from jaxbif.numerics.matrices import generic_direction
+from jaxbif.numerics.selection import choose, largest
+
+# A multiplicative generator modulo 2³², with a multiplier from L'Ecuyer (1999). It keeps 0 at 0.
+_MULTIPLIER = np.uint32(741103597)
+_SEED = np.uint32(0x9E3779B9)
+# The last bits that each step draws afresh. A slope of 8 shifts out as many.
+_DRAWN_BITS = 3
+# A number that ends in this many zero bits is round, as the end of an interval tends to be.
+_ROUND_BITS = 10
+# A start counts as placed on a cycle if it lands there within this many steps, and the period is
+# at most as many.
+LANDING_STEPS = 64
+
+
+def seed(is_dithered: Array | bool) -> Array:
+    return jnp.where(is_dithered, _SEED, np.uint32(0))
+
+
+def dithered(dynamics: Dynamics, point: State, dither: Array) -> tuple[State, Array]:
+    """The point with its last bits drawn at random, and the generator's next state.
+
+    That has no bias, takes no state across a round number, and leaves one that is 0 or equal to
+    another so. A round number itself moves towards 0, and so stays inside its interval.
+    """
+    dither, integer = dither * _MULTIPLIER, floats.no_exponent(point[0]).dtype
+    # A multiplicative generator's top bits are its best.
+    drawn = (dither >> np.uint32(32 - _DRAWN_BITS)).astype(integer)
+    moved = []
+    for index, (x, (low, high)) in enumerate(zip(point, dynamics.definition.domain, strict=True)):
+        bits = lax.bitcast_convert_type(lax.stop_gradient(x), integer)
+        bits = jnp.where(bits & (2**_ROUND_BITS - 1) == 0, bits - 1, bits)
+        new = lax.bitcast_convert_type(bits ^ drawn, x.dtype)
+        stays = (dither == 0) | ~((jnp.abs(x) > underflow_zone(x)) & jnp.isfinite(x))
+        if index not in dynamics.anchors and (low > 0 or high < 0):
+            stays |= (new < low) | (new > high)
+        moved.append(jnp.where(stays, x, new))
+    return tuple(moved), dither
+
+
+def starts_on_cycle(dynamics: Dynamics, loop: Loop, start: State) -> Array:
+    """Whether the orbit is exactly periodic before its tangent has used up half the mantissa."""
+    limit = floats.epsilon(start[0]) ** -0.5
+
+    def push(carry: tuple[State, State]) -> tuple[State, State]:
+        following, pushed = jax.jvp(dynamics.step, (carry[0],), (carry[1],))
+        return choose(largest(pushed) > limit, carry[0], following), pushed
+
+    direction = generic_direction(len(start), start[0])
+    landed, _ = loop.until(
+        lambda x: largest(x[1]) > limit, push, (lax.stop_gradient(start), direction), LANDING_STEPS
+    )
+
+    def is_back(point: State) -> Array:
+        return dynamics.coincide(point, landed)
+
+    return is_back(loop.until(is_back, dynamics.step, dynamics.step(landed), LANDING_STEPS - 1))

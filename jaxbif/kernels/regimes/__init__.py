@@ -1,0 +1,1 @@
+"""Deciding what an orbit does in the long run. docs/methods.md gives the order."""

@@ -1,0 +1,191 @@
+"""The kernels for the regime: which rounds a cell goes through, and what comes out."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbif.kernels.kernel import DONE, Cell, Given, Round, RoundsKernel, Variable
+from jaxbif.kernels.labels import Regime, Status
+from jaxbif.kernels.lyapunov.exponent import MLE_VARIABLES
+from jaxbif.kernels.lyapunov.marks import PARTS
+from jaxbif.kernels.lyapunov.windows import FixedCounts, fixed_window
+from jaxbif.kernels.orbits import attempts, corners, failures, rounding
+from jaxbif.kernels.orbits.attempts import Attempt, Doubt
+from jaxbif.kernels.orbits.dynamics import Dynamics
+from jaxbif.kernels.orbits.following import begin, discard
+from jaxbif.kernels.regimes import stepping, thresholds
+from jaxbif.kernels.regimes.budget import Budget
+from jaxbif.kernels.regimes.corner_cycles import CORNER_STEPS, CheckCorner
+from jaxbif.kernels.regimes.cycles import NEWTON_TURNS, Polish, ReducePeriod
+from jaxbif.kernels.regimes.progress import Progress, Task
+from jaxbif.numerics.loops import QUANTUM, Loop
+from jaxbif.numerics.selection import choose, first_of
+
+REGIME_VARIABLES = {
+    **MLE_VARIABLES,
+    "regime": Variable("long-run regime", kind=Regime),
+    "period": Variable("minimal period, or 0 where there is none", kind="int32"),
+    "extinct": Variable("whether the state dies out", ("state",), "bool"),
+}
+_OPEN: tuple[int, ...] = (Task.ITERATE, Task.CONFIRM_CHAOS)
+
+
+@dataclasses.dataclass(frozen=True)
+class _RegimeKernel(RoundsKernel):
+    """A subclass gives the rounds that advance the orbit in one attempt."""
+
+    variables = REGIME_VARIABLES
+
+    def advancing(self, attempt: Attempt, settings: Any) -> Iterator[Round]:
+        raise NotImplementedError
+
+    def init(self, cell: Cell, given: Given) -> Progress:
+        dynamics = Dynamics(self.definition, cell)
+        return Progress.begin(dynamics, begin(dynamics, rounding.seed(False)))
+
+    def rounds(self, loop: Loop, settings: Any) -> Iterator[Round]:
+        for attempt in attempts.attempts(self.definition, loop):
+            if attempt.is_first:
+                yield from self.advancing(attempt, settings)
+                continue
+            yield Round((Task.START_AGAIN,), self._restart, attempt.loop, rare=True)
+            yield from (each._replace(rare=True) for each in self.advancing(attempt, settings))
+
+    def _polishing(self, loop: Loop, max_period: int, is_last: bool) -> Iterator[Round]:
+        # These take single steps, so every attempt shares their programs.
+        loop, flag, turns = loop.stepwise, np.bool_(is_last), NEWTON_TURNS * max_period
+        yield Round((Task.POLISH,), Polish(self.definition), loop, flag, turns, steps=1)
+        if corners.is_piecewise(self.definition):
+            check = CheckCorner(self.definition)
+            yield Round((Task.CHECK_CORNER,), check, loop, flag, CORNER_STEPS, steps=1)
+
+    def _closing(self, loop: Loop, max_period: int) -> Iterator[Round]:
+        reduce = ReducePeriod(self.definition)
+        yield Round((Task.REDUCE_PERIOD,), reduce, loop.stepwise, None, max_period, steps=1)
+        yield Round((Task.DIAGNOSE,), self._diagnose, loop, steps=failures.retraced_steps(loop))
+
+    def _diagnose(self, cell: Cell, state: Progress, loop: Loop, settings: None) -> Progress:
+        status = failures.diagnose(Dynamics(self.definition, cell), loop, state.track.orbit)
+        known = (Status.DIVERGED, Status.UNDEFINED, Status.INFEASIBLE)
+        regime = first_of(
+            *((status == int(each), Regime[each.name]) for each in known),
+            otherwise=Regime.UNRESOLVED,
+        )
+        return state._replace(task=jnp.int32(DONE), regime=regime)
+
+    def _restart(self, cell: Cell, state: Progress, loop: Loop, settings: None) -> Progress:
+        dynamics = Dynamics(self.definition, cell)
+        orbit, wanted = attempts.restart(dynamics, loop, state.doubt)
+        period = jnp.where(state.cycle.is_accepted, state.cycle.period, 0)
+        fresh = Progress.begin(dynamics, orbit)._replace(suspected_period=period)
+        return choose(wanted, fresh, state._replace(task=jnp.int32(DONE)))
+
+    def finish(self, cell: Cell, state: Progress) -> dict[str, Any]:
+        cycle, seen, orbit = state.cycle, state.evidence, state.track.orbit
+        exponent, error, extinct, point = choose(
+            cycle.is_accepted,
+            (cycle.exponent, cycle.error, cycle.extinct, cycle.point),
+            (seen.exponent, seen.error, seen.extinct, orbit.point),
+        )
+        regime = first_of(
+            (cycle.is_accepted, cycle.regime),
+            (state.regime == int(Regime.PENDING), Regime.UNRESOLVED),
+            otherwise=state.regime,
+        )
+        lost = ~orbit.alive | (regime == int(Regime.DIVERGED))
+        return {
+            "mle": jnp.where(lost, jnp.nan, exponent),
+            "mle_error": jnp.where(lost, jnp.nan, error),
+            "regime": regime.astype(jnp.int8),
+            "period": jnp.where(cycle.is_accepted, cycle.period, 0),
+            "extinct": jnp.stack(extinct) & ~lost,
+            # For later kernels: a point on the attractor, in working coordinates, and its kind.
+            "point": jnp.where(lost, jnp.nan, jnp.stack(point)),
+            "dithered": orbit.is_dithered & ~cycle.is_accepted,
+            "on_corner": cycle.is_accepted & cycle.on_corner,
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaptiveRegime(_RegimeKernel):
+    """The transient in growing pieces, then windows of doubling length, each on the cells that are
+    still undecided. After each, the orbits that nearly repeat have their cycles polished."""
+
+    def advancing(self, attempt: Attempt, budget: Budget) -> Iterator[Round]:
+        loop, max_period = attempt.loop, budget.max_period
+        for length in budget.transients:
+            yield self._transient(loop, _OPEN, length, max_period, windows=0)
+            yield from self._polishing(loop, max_period, is_last=False)
+        for index, length in enumerate(budget.windows):
+            is_last, tasks = index == len(budget.windows) - 1, _OPEN
+            if index == 1 and not is_last:
+                # A chaotic orbit need only last until the third window, so it needs no tangent.
+                yield self._transient(loop, (Task.CONFIRM_CHAOS,), length, max_period, windows=1)
+                tasks = (Task.ITERATE,)
+            # An accelerator's program has one length. Otherwise a whole part is taken at once.
+            count = QUANTUM if loop.unrolled else length // PARTS
+            settings = stepping.WindowSettings(
+                count,
+                max_period,
+                part=np.int32(length // PARTS),
+                age=np.int32(sum(budget.windows[:index])),
+                is_long=np.bool_(index >= thresholds.CHAOTIC_STREAK),
+                is_first=attempt.is_first_flag,
+                is_last=np.bool_(is_last),
+            )
+            measurement = stepping.Measurement(self.definition, attempt.one_sided)
+            yield Round(tasks, measurement, loop, settings, length // count, count, max_period)
+            yield from self._polishing(loop, max_period, is_last)
+            # Also before the long last windows, so that tiles without slow cells can be stored.
+            if is_last or index == thresholds.CHAOTIC_STREAK - 1:
+                yield from self._closing(loop, max_period)
+
+    def _transient(
+        self, loop: Loop, tasks: tuple[int, ...], length: int, max_period: int, windows: int
+    ) -> Round:
+        count = QUANTUM if loop.unrolled else length
+        settings = stepping.TransientSettings(count, max_period, np.int32(windows))
+        transient = stepping.Transient(self.definition)
+        return Round(tasks, transient, loop, settings, length // count, count, max_period)
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedRegime(_RegimeKernel):
+    """The regime as far as one window shows it. The settings are the counts and `max_period`."""
+
+    one_sided: bool = False
+
+    def advancing(self, attempt: Attempt, settings: tuple[FixedCounts, int]) -> Iterator[Round]:
+        (counts, max_period), loop = settings, attempt.loop
+        measure = dataclasses.replace(self, one_sided=attempt.one_sided)._measure
+        steps = int(counts.discarded + counts.measured + max_period)
+        yield Round(_OPEN, measure, loop, (*settings, attempt.is_first_flag), steps=steps)
+        yield from self._polishing(loop, max_period, is_last=True)
+        yield from self._closing(loop, max_period)
+
+    def _measure(self, cell: Cell, state: Progress, loop: Loop, settings: tuple) -> Progress:
+        dynamics, (counts, max_period, is_first) = Dynamics(self.definition, cell), settings
+        track = state.track._replace(
+            orbit=discard(dynamics, loop, state.track.orbit, counts.discarded)
+        )
+        scales = tuple(map(jnp.ones_like, cell.start))
+        window = fixed_window(dynamics, loop, track, counts, self.one_sided, scales)
+        end = window.track.orbit
+        corner = end.alive & corners.touches_corner(dynamics, loop, end.point)
+        window = window._replace(overflowed=window.overflowed | corner)
+        steps = jnp.asarray(PARTS * counts.part).astype(window.error.dtype)
+        now = stepping.judged(dynamics, state, window, steps, counts.align + counts.lead, is_first)
+        now = now._replace(
+            evidence=now.evidence._replace(exponent=window.exponent, error=window.error),
+            streak=jnp.int32(thresholds.CHAOTIC_STREAK),
+        ).examined(dynamics, max_period, is_last=jnp.asarray(True))
+        # The window's exponent is wanted on a cycle too, so a bad tangent is never passed over.
+        again = now.doubt == int(Doubt.TANGENT)
+        return now._replace(task=first_of((again, Task.START_AGAIN), otherwise=now.task))
+
+    def finish(self, cell: Cell, state: Progress) -> dict[str, Any]:
+        plain = state.evidence
+        return {**super().finish(cell, state), "mle": plain.exponent, "mle_error": plain.error}

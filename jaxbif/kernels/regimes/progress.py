@@ -1,0 +1,134 @@
+"""All that is known of one cell's regime, and what the cell needs next."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxbif.kernels.kernel import DONE
+from jaxbif.kernels.labels import Regime
+from jaxbif.kernels.lyapunov.tangents import Track
+from jaxbif.kernels.orbits.attempts import Doubt
+from jaxbif.kernels.orbits.dynamics import Dynamics
+from jaxbif.kernels.orbits.following import Orbit
+from jaxbif.kernels.regimes import thresholds
+from jaxbif.kernels.regimes.evidence import Evidence, no_evidence
+from jaxbif.kernels.regimes.returns import Return, closest_return
+from jaxbif.models.definition import State
+from jaxbif.numerics.loops import Count
+from jaxbif.numerics.selection import first_of, largest
+
+
+class Task(enum.IntEnum):
+    ITERATE = 1
+    # The same, for an orbit whose latest window suggests chaos.
+    CONFIRM_CHAOS = 2
+    POLISH = 3
+    CHECK_CORNER = 4
+    REDUCE_PERIOD = 5
+    DIAGNOSE = 6
+    START_AGAIN = 7
+
+
+class Cycle(NamedTuple):
+    """A polished cycle. `regime` is `PENDING` unless the orbit is known to stay on it.
+
+    Attributes:
+        tolerance: Two of its points that are nearer than this are one.
+        on_corner: It has no Jacobian, so its exponent is not that of a multiplier.
+    """
+
+    regime: Array
+    period: Array
+    exponent: Array
+    error: Array
+    point: State
+    extinct: tuple[Array, ...]
+    tolerance: Array
+    on_corner: Array
+
+    @property
+    def is_accepted(self) -> Array:
+        return self.regime != int(Regime.PENDING)
+
+
+class Progress(NamedTuple):
+    """A cell so far.
+
+    Attributes:
+        sizes: The largest magnitude that each state has been seen at.
+        evidence: From the latest window.
+        streak: How many windows in a row have suggested the same regime.
+        regime: The verdict of the windows, or the orbit's failure; `PENDING` until there is one.
+        found: The closest return, at the latest look.
+        cycle: What polishing made of that. If accepted, it overrides `regime`.
+        doubt: Why the orbit is to be run again, if it is.
+        suspected_period: That of the repelling cycle on which the last attempt ended, or 0.
+    """
+
+    task: Array
+    track: Track
+    sizes: State
+    evidence: Evidence
+    streak: Array
+    regime: Array
+    found: Return
+    cycle: Cycle
+    doubt: Array
+    suspected_period: Array
+
+    @classmethod
+    def begin(cls, dynamics: Dynamics, orbit: Orbit) -> "Progress":
+        sizes, none = tuple(map(jnp.abs, dynamics.cell.start)), jnp.int32(0)
+        nothing = no_evidence(sizes)
+        nan, no = nothing.exponent, jnp.asarray(False)
+        return cls(
+            task=jnp.int32(Task.ITERATE),
+            track=Track.along(orbit),
+            sizes=sizes,
+            evidence=nothing,
+            streak=none,
+            regime=none,
+            found=Return.none(dynamics),
+            cycle=Cycle(none, none, nan, nan, orbit.point, nothing.extinct, nan, no),
+            doubt=none,
+            suspected_period=none,
+        )
+
+    def moved(self, dynamics: Dynamics, track: Track) -> "Progress":
+        pairs = zip(self.sizes, dynamics.state(track.orbit.point), strict=True)
+        return self._replace(track=track, sizes=tuple(map(largest, pairs)))
+
+    def examined(self, dynamics: Dynamics, max_period: Count, is_last: Array) -> "Progress":
+        """With its closest return, and the windows' verdict if enough of them agree."""
+        orbit, suggests = self.track.orbit, self.evidence.suggests
+        found = closest_return(dynamics, orbit.point, self.sizes, max_period)
+        chaotic = suggests == int(Regime.CHAOTIC)
+        agreed = self.streak >= first_of(
+            (chaotic, thresholds.CHAOTIC_STREAK), otherwise=thresholds.STREAK
+        )
+        # An orbit that rests on a cycle is not wandering, whatever its tangent does.
+        trusted = agreed & ~found.resting & (self.doubt == int(Doubt.NONE))
+        now = self._replace(found=found, regime=first_of((trusted, suggests), otherwise=0))
+        task = first_of(
+            (~orbit.alive, Task.DIAGNOSE),
+            (found.distance < thresholds.NEAR, Task.POLISH),
+            otherwise=now.task_without_cycle(is_last),
+        )
+        return now._replace(task=task)
+
+    def task_without_cycle(self, is_last: Array) -> Array:
+        """`is_last` says that the budget is spent."""
+        return first_of(
+            (self.doubt != int(Doubt.NONE), Task.START_AGAIN),
+            ((self.regime != int(Regime.PENDING)) | is_last, DONE),
+            (self.evidence.suggests == int(Regime.CHAOTIC), Task.CONFIRM_CHAOS),
+            otherwise=Task.ITERATE,
+        )
+
+    def with_cycle(self, cycle: Cycle, is_last: Array) -> "Progress":
+        task = first_of(
+            (cycle.is_accepted, Task.REDUCE_PERIOD), otherwise=self.task_without_cycle(is_last)
+        )
+        return self._replace(task=task, cycle=cycle)

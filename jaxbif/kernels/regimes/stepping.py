@@ -1,0 +1,120 @@
+"""The rounds that advance an orbit. Each ends by looking for a cycle."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbif.kernels.kernel import Cell, Iteration
+from jaxbif.kernels.labels import Regime
+from jaxbif.kernels.lyapunov.marks import PARTS
+from jaxbif.kernels.lyapunov.windows import Tally, Window
+from jaxbif.kernels.orbits import attempts
+from jaxbif.kernels.orbits.dynamics import Dynamics
+from jaxbif.kernels.orbits.following import Orbit, discard
+from jaxbif.kernels.regimes import evidence, thresholds
+from jaxbif.kernels.regimes.progress import Progress
+from jaxbif.models.definition import State
+from jaxbif.numerics.loops import Count, Loop
+
+
+class TransientSettings(NamedTuple):
+    """Steps are taken `piece` at a time. `windows` counts the windows that they stand in for."""
+
+    piece: Count
+    max_period: Count
+    windows: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Transient(Iteration):
+    """Steps without a tangent."""
+
+    def begin(self, cell: Cell, state: Progress, loop: Loop, settings: Any) -> Orbit:
+        return state.track.orbit
+
+    def step(
+        self, cell: Cell, work: Orbit, index: Array, loop: Loop, settings: TransientSettings
+    ) -> Orbit:
+        return discard(Dynamics(self.definition, cell), loop, work, settings.piece)
+
+    def end(
+        self, cell: Cell, state: Progress, work: Orbit, loop: Loop, settings: TransientSettings
+    ) -> Progress:
+        dynamics = Dynamics(self.definition, cell)
+        now = state.moved(dynamics, state.track._replace(orbit=work))
+        now = now._replace(streak=now.streak + settings.windows)
+        return now.examined(dynamics, settings.max_period, is_last=jnp.asarray(False))
+
+
+class WindowSettings(NamedTuple):
+    """A window of `PARTS` parts of `part` steps, which are taken `piece` at a time.
+
+    Attributes:
+        age: The steps from the tangent's start to the window's.
+        is_long: It is longer by itself than the windows that confirm chaos together.
+        is_first: It belongs to the first attempt.
+        is_last: The budget ends with it.
+    """
+
+    piece: Count
+    max_period: Count
+    part: Any
+    age: Any
+    is_long: Any
+    is_first: Any
+    is_last: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurement(Iteration):
+    """A window of steps with a tangent, and what it suggests."""
+
+    one_sided: bool
+
+    def begin(self, cell: Cell, state: Progress, loop: Loop, settings: Any) -> Tally:
+        dynamics = Dynamics(self.definition, cell)
+        return Tally.empty(dynamics, state.track, typical_scales(dynamics, state.sizes))
+
+    def step(
+        self, cell: Cell, work: Tally, index: Array, loop: Loop, settings: WindowSettings
+    ) -> Tally:
+        count, part = settings.piece, settings.part
+        section, done = lax.div(index * count, part), lax.rem(index * count, part)
+        dynamics = Dynamics(self.definition, cell)
+        return work.extended(dynamics, loop, count, section, part, self.one_sided, done)
+
+    def end(
+        self, cell: Cell, state: Progress, work: Tally, loop: Loop, settings: WindowSettings
+    ) -> Progress:
+        dynamics = Dynamics(self.definition, cell)
+        window = work.concluded(dynamics, settings.part)
+        steps = (PARTS * settings.part).astype(window.error.dtype)
+        now = judged(dynamics, state, window, steps, settings.age, settings.is_first)
+        suggests = now.evidence.suggests
+        streak = jnp.where(suggests == state.evidence.suggests, state.streak + 1, 1)
+        conclusive = settings.is_long & (suggests == int(Regime.CHAOTIC))
+        plainly_neutral = evidence.is_plainly_neutral(dynamics, window, steps)
+        conclusive |= plainly_neutral & (suggests == int(Regime.QUASIPERIODIC))
+        now = now._replace(streak=jnp.where(conclusive, thresholds.CHAOTIC_STREAK, streak))
+        return now.examined(dynamics, settings.max_period, settings.is_last)
+
+
+def typical_scales(dynamics: Dynamics, sizes: State) -> State:
+    return tuple(
+        jnp.ones_like(size) if index in dynamics.anchors else jnp.where(size > 0, size, 1)
+        for index, size in enumerate(sizes)
+    )
+
+
+def judged(
+    dynamics: Dynamics, before: Progress, window: Window, steps: Array, age: Count, is_first: Array
+) -> Progress:
+    """With the evidence of a window of `steps` steps that began `age` after its tangent."""
+    now = before.moved(dynamics, window.track)
+    middle = jnp.asarray(age).astype(steps.dtype) + steps / 2
+    return now._replace(
+        evidence=evidence.weigh(dynamics, window, now.sizes, steps, middle, before.evidence),
+        doubt=attempts.doubt(is_first, window.overflowed, window.false_cycle),
+    )

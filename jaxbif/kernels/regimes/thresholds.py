@@ -1,0 +1,65 @@
+"""Every threshold that decides a regime, with the reason for its value.
+
+Growth is in e-folds of the tangent over a window. Distances are relative (see `DISTANCE_FLOOR`).
+"""
+
+# Cycles.
+
+# A distance is relative to the coordinate's value, but to no less than this share of its largest
+# value so far. Without a floor, an orbit that converges to 0 would never come near it.
+DISTANCE_FLOOR = 1e-2
+# A return closer than this is worth polishing. Larger values polish more chaotic orbits in vain.
+NEAR = 2e-3
+# A longer period must return this many times closer: multiples of a period do about as well.
+CLEARLY_CLOSER = 4.0
+# Points closer than the machine epsilon to this power differ by rounding alone.
+SAME_POINT_POWER = 0.6
+# An orbit counts as caught once its distance from a cycle is this share of 1 − spectral radius.
+# Beside a bifurcation the basin shrinks no faster than 1 − spectral radius does.
+CAUGHT = 2e-2
+# Between orbit and cycle, the monodromy matrix's traces may differ by this share of that margin.
+# More would mean that the linearisation does not describe the orbit.
+NONLINEARITY = 0.25
+# An orbit is at rest if it returns within this many roundings for each step of the cycle.
+AT_REST = 8.0
+# A cycle is neutral if its spectral radius is within the machine epsilon to this power of 1.
+NEUTRAL_POWER = 2 / 3
+# A dithered orbit that is back within this many roundings of the cycle that its undithered run
+# ended on did not get there by rounding.
+DITHERED_RETURN = 64.0
+# A state is extinct on a cycle if it stays below its former size times epsilon to this power.
+EXTINCT_POWER = 0.75
+
+# Stationarity of a window.
+
+# On an attractor, a state's range in one half of a window is at most this many times the other's.
+# It is generous since a bursting orbit may burst in one half only.
+WIDENING = 8.0
+# Peaks that move steadily by more than this many e-folds across a window are a trend.
+TREND = 0.1
+# Differences below this many roundings are noise.
+NOISE = 64.0
+# A state that has risen steadily to this many times its start is diverging.
+RUNAWAY = 1e12
+
+# Chaos.
+
+# The exponent must be this many standard errors from 0, which chance gives once in 1000 windows.
+SIGNIFICANCE = 4.0
+# The tangent must have grown this much. Shear along an invariant curve gives ln(steps), about 12.
+CHAOTIC_GROWTH = 16.0
+# How many windows in a row must suggest a regime. Chaotic transients last the longest.
+STREAK, CHAOTIC_STREAK = 2, 3
+
+# Invariant curves.
+
+# The tangent's weighted growth must be below this. Weak chaos and slow spirals exceed it.
+NEUTRAL_GROWTH = 0.15
+# One window settles it alone if that growth is below the first, and each half's below the second.
+PLAINLY_NEUTRAL = (0.003, 0.05)
+# Two windows whose rates have a ratio between these agree, so the rate is real. On a curve the
+# weighted average falls by a factor of 16 or more when the window doubles.
+STEADY_RATE = (0.33, 1.6)
+# Among nested curves the tangent grows like time, so its rate times its age is about 1. The
+# weighted average raises that a little.
+SHEAR = (0.85, 1.35)

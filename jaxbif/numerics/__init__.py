@@ -1,0 +1,1 @@
+"""Floats, small matrices, eigenvalues, loops and Newton's method. Nothing here knows of maps."""

@@ -1,0 +1,55 @@
+"""The limits of a float type, and exact scaling by powers of two."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def mantissa_bits(like: Array) -> int:
+    return int(jnp.finfo(like.dtype).nmant)
+
+
+def is_double(like: Array) -> bool:
+    return like.dtype == jnp.float64
+
+
+def _layout(dtype: Any) -> tuple[Any, int, int]:
+    """The integer type of the same width, the number of mantissa bits and the exponent's bias."""
+    info = jnp.finfo(dtype)
+    return jnp.dtype(f"int{info.bits}"), int(info.nmant), int(info.maxexp) - 1
+
+
+def binary_exponent(magnitude: Array) -> Array:
+    """floor(log₂) of a positive float, clipped to ±(bias − 1), as an integer of its width."""
+    integer, mantissa, bias = _layout(magnitude.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(magnitude), integer)
+    biased = lax.shift_right_logical(bits, integer.type(mantissa)) & (2 * bias + 1)
+    return lax.clamp(integer.type(1 - bias), biased - bias, integer.type(bias - 1))
+
+
+def power_of_two(exponent: Array, dtype: Any) -> Array:
+    _, mantissa, bias = _layout(dtype)
+    return lax.bitcast_convert_type((exponent + bias) << mantissa, dtype)
+
+
+def no_exponent(like: Array) -> Array:
+    """0, in the type that `binary_exponent` gives."""
+    return jnp.zeros((), _layout(like.dtype)[0])
+
+
+@jax.custom_jvp
+def log_magnitude(value: Array) -> Array:
+    """ln|value|. A zero in a branch that is not taken puts no NaN into a gradient."""
+    return jnp.log(jnp.abs(value))
+
+
+@log_magnitude.defjvp
+def _log_magnitude_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (value,), (change,) = primals, tangents
+    return log_magnitude(value), change / jnp.where(value == 0, 1, value)

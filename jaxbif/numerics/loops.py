@@ -1,0 +1,143 @@
+"""The two loops that kernels are built from, in the form that suits the device."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxbif.numerics.selection import choose
+
+Inner = TypeVar("Inner")
+Outer = TypeVar("Outer")
+# A Python integer is compiled in. An array is known only when the program runs.
+Count = int | Array
+
+# The rounds of an adaptive scan are multiples of this many steps, which an accelerator takes in
+# one program. It is long enough to hide the cost of starting that program.
+QUANTUM = 128
+
+
+class Stride(NamedTuple):
+    """The stride just taken: the state that it began with, the steps before it, and its length."""
+
+    start: Any
+    done: Array
+    length: Count
+
+    def ends(self, offset: Count, window: Count, dtype: Any) -> tuple[Array, Array]:
+        """Their places in a window, from 0 to 1, if its loop began `offset` steps into that."""
+        start, whole = offset + self.done, jnp.asarray(window).astype(dtype)
+        return start.astype(dtype) / whole, (start + self.length).astype(dtype) / whole
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """How to repeat a step.
+
+    Attributes:
+        stride: The steps between renormalisations.
+        unrolled: If so, all counts are compiled in. A stride is then straight-line code that a GPU
+            runs as one kernel, no loop has to ask the host whether to go on, and `run` can be
+            differentiated. If not, one small program serves every count and stride.
+    """
+
+    stride: Count
+    unrolled: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def stepwise(self) -> "Loop":
+        """With a renormalisation after every step, which is safe at any rate of growth."""
+        return Loop(1, self.unrolled)
+
+    @property
+    def may_be_stepwise(self) -> bool:
+        return not isinstance(self.stride, int) or self.stride == 1
+
+    def run(
+        self,
+        count: Count,
+        step: Callable[[Inner], Inner],
+        renormalise: Callable[[Inner, Outer, Stride], tuple[Inner, Outer]],
+        inner: Inner,
+        outer: Outer,
+    ) -> tuple[Inner, Outer]:
+        """Apply `step` `count` times, and `renormalise` after each stride and at the end."""
+
+        def take(length: Count, carry: tuple[Inner, Outer, Array]) -> tuple[Inner, Outer, Array]:
+            inner, outer, done = carry
+            if isinstance(length, int):
+                for _ in range(length):
+                    inner = step(inner)
+            else:
+                inner = lax.fori_loop(jnp.int32(0), length, lambda _, each: step(each), inner)
+            return *renormalise(inner, outer, Stride(carry[0], done, length)), done + length
+
+        carry, stride = (inner, outer, jnp.int32(0)), self.stride
+        if not self.unrolled:
+            return lax.while_loop(  # type: ignore[no-any-return]
+                lambda each: each[2] < count,
+                lambda each: take(jnp.minimum(stride, count - each[2]), each),
+                carry,
+            )[:2]
+        strides, rest = divmod(int(count), int(stride))
+        if strides:
+            carry = lax.scan(lambda each, _: (take(stride, each), None), carry, length=strides)[0]
+        return (take(rest, carry) if rest else carry)[:2]
+
+    def until(
+        self,
+        done: Callable[[Inner], Array],
+        step: Callable[[Inner], Inner],
+        start: Inner,
+        limit: Count,
+    ) -> Inner:
+        """Apply `step` until `done` holds, at most `limit` times. It is meant for short loops."""
+        if self.unrolled and isinstance(limit, int):
+            # To learn that every cell is done, an accelerator would have to wait for the host.
+            return lax.scan(
+                lambda each, _: (choose(done(each), each, step(each)), None), start, length=limit
+            )[0]
+        return lax.while_loop(  # type: ignore[no-any-return]
+            lambda each: (each[0] < limit) & ~done(each[1]),
+            lambda each: (each[0] + 1, step(each[1])),
+            (jnp.int32(0), start),
+        )[1]
+
+    def sections(
+        self,
+        leading: Sequence[Count],
+        length: Count,
+        repeats: int,
+        section: Callable[[Outer, Count, Array], Outer],
+        carry: Outer,
+    ) -> Outer:
+        """`section(carry, length, index)` for each leading length, then `repeats` of `length`.
+
+        The leading sections have negative indices.
+        """
+        indices = range(-len(leading), 0)
+        if self.unrolled:
+            for index, each in zip(indices, leading, strict=True):
+                carry = section(carry, each, jnp.int32(index))
+
+        def take(carry: Outer, index: Array) -> tuple[Outer, None]:
+            count = length
+            if not self.unrolled:
+                for position, each in zip(indices, leading, strict=True):
+                    count = jnp.where(index == position, each, count)
+            return section(carry, count, index), None
+
+        first = 0 if self.unrolled else -len(leading)
+        return lax.scan(take, carry, jnp.arange(first, repeats, dtype=jnp.int32))[0]
+
+
+# For work on one cell, where a loop should end as soon as it can.
+ROLLED = Loop(stride=1, unrolled=False)
+
+
+def rounded_up(count: int, unit: int) -> int:
+    return -(-count // unit) * unit

@@ -1,0 +1,79 @@
+"""The accelerator's schedule pays for open cells alone. Its counts do not vary between runs."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxbif as jb
+from jaxbif.backends import counts
+from jaxbif.backends.xla import blocks
+from jaxbif.engine import threads
+from jaxbif.engine.scan import job_for
+from jaxbif.kernels.regimes.budget import Budget
+from tests.helpers import window
+
+LOGISTIC = jb.models.logistic
+WIDE = {"layout": "accelerator", "unroll": 2}
+OPTIONS = {"compute": "regime", "tuning": WIDE}
+
+
+def counted_scan(cells, **options):
+    with counts.counting() as counted:
+        atlas = jb.scan(LOGISTIC, {"r": np.linspace(2.5, 3.99, cells)}, **OPTIONS | options)
+    return atlas, counted
+
+
+@pytest.fixture(scope="module")
+def large():
+    return counted_scan(2**15)
+
+
+def test_most_lanes_are_busy_and_the_host_seldom_waits(large):
+    _, counted = large
+    assert counted.useful_share > 0.7
+    settings = job_for(LOGISTIC, {"r": [3]}).settings
+    budget = Budget.of(settings.transient, settings.steps, settings.max_steps, settings.max_period)
+    assert counted.waits <= 6 * (len(budget.transients) + len(budget.windows))
+    # The axis goes out, and the results come back: states never cross.
+    assert counted.bytes_moved < 2**15 * (8 + 8 + 8 + 1 + 4 + 1) + 2**14
+
+
+def test_tiles_share_their_rounds_and_do_not_affect_each_other(large):
+    whole, once = large
+    tiled, counted = counted_scan(2**15, tile=512)
+    xr.testing.assert_identical(tiled, whole)
+    assert (counted.programs, counted.executed_steps) == (once.programs, once.executed_steps)
+    few = whole.isel(r=slice(None, None, 41))
+    xr.testing.assert_equal(jb.scan(LOGISTIC, {"r": few.r.values}, **OPTIONS), few)
+
+
+def test_a_tile_without_slow_cells_is_stored_before_the_long_rounds(tmp_path, monkeypatch):
+    deliver, progress = threads.deliver, {}
+
+    def noting(sink, index, results):
+        progress[index] = counted.programs
+        return deliver(sink, index, results)
+
+    monkeypatch.setattr(threads, "deliver", noting)
+    # At the flip the orbit converges too slowly to be decided.
+    axes = {"r": [2.5, 2.6, 3.0, 2.7]}
+    with counts.counting() as counted:
+        atlas = jb.scan(LOGISTIC, axes, store=tmp_path / "a.zarr", tile=2, **OPTIONS)
+    assert progress[0] < progress[1]
+    xr.testing.assert_equal(atlas, jb.scan(LOGISTIC, axes, **OPTIONS))
+
+
+@pytest.mark.parametrize("capacity", [256, 2**12, 2**20, 2**22])
+def test_blocks_fit_the_pool_and_are_few(capacity):
+    for count in np.unique(np.geomspace(1, capacity, 300).astype(int)):
+        size = blocks.stepping_size(capacity, count)
+        assert capacity % size == capacity % blocks.brief_size(capacity) == 0
+        assert blocks.covered(count, size) // size <= 18
+        assert count >= 0.75 * blocks.covered(count, size) or size == blocks.sizes(capacity)[-1]
+
+
+def test_a_cell_on_a_cpu_does_not_depend_on_its_neighbours():
+    whole = jb.scan(jb.models.gompertz, window("gompertz", 37, 29), compute=["regime", "spectrum"])
+    few = whole.isel(c=[30, 2, 17], r=[11, 3])
+    axes = {name: few[name].values for name in ("c", "r")}
+    xr.testing.assert_equal(jb.scan(jb.models.gompertz, axes, compute=["regime", "spectrum"]), few)
