@@ -26,7 +26,7 @@ def _layout(dtype: Any) -> tuple[Any, int, int]:
 
 
 def binary_exponent(magnitude: Array) -> Array:
-    """floor(log₂) of a positive float, clipped to ±(bias − 1), as an integer of its width."""
+    """floor(log₂) of a float's magnitude, clipped to ±(bias − 1), as an integer of its width."""
     integer, mantissa, bias = _layout(magnitude.dtype)
     bits = lax.bitcast_convert_type(lax.stop_gradient(magnitude), integer)
     biased = lax.shift_right_logical(bits, integer.type(mantissa)) & (2 * bias + 1)

@@ -104,7 +104,7 @@ def follow(
             returned |= is_back(point)
         alive, dither = orbit.alive & is_sound(dynamics, point, clearance), orbit.dither
         if dither is not None and loop.may_be_stepwise:
-            point, dither = rounding.dithered(dynamics, point, dither)
+            point, dither = rounding.dithered(dynamics, stride.start[0], point, dither)
         # The stride's start is kept. Keeping its end would cost a GPU a second kernel a stride.
         orbit = Orbit(choose(orbit.alive, stride.start[0], orbit.point), alive, dither)
         return (point, clearance, returned, inner), (orbit, outer)

@@ -23,8 +23,10 @@ _MULTIPLIER = np.uint32(741103597)
 _SEED = np.uint32(0x9E3779B9)
 # The last bits that each step draws afresh. A slope of 8 shifts out as many.
 _DRAWN_BITS = 3
+# A state that has just shrunk by cancellation has lost more, of which up to this many are drawn.
+_CANCELLED_BITS = 8
 # A number that ends in this many zero bits is round, as the end of an interval tends to be.
-_ROUND_BITS = 10
+_ROUND_BITS = 16
 # A start counts as placed on a cycle if it lands there within this many steps, and the period is
 # at most as many.
 LANDING_STEPS = 64
@@ -34,20 +36,24 @@ def seed(is_dithered: Array | bool) -> Array:
     return jnp.where(is_dithered, _SEED, np.uint32(0))
 
 
-def dithered(dynamics: Dynamics, point: State, dither: Array) -> tuple[State, Array]:
+def dithered(dynamics: Dynamics, before: State, point: State, dither: Array) -> tuple[State, Array]:
     """The point with its last bits drawn at random, and the generator's next state.
 
     That has no bias, takes no state across a round number, and leaves one that is 0 or equal to
     another so. A round number itself moves towards 0, and so stays inside its interval.
+    `before` is the point one step earlier.
     """
     dither, integer = dither * _MULTIPLIER, floats.no_exponent(point[0]).dtype
     # A multiplicative generator's top bits are its best.
-    drawn = (dither >> np.uint32(32 - _DRAWN_BITS)).astype(integer)
+    drawn = (dither >> np.uint32(32 - _DRAWN_BITS - _CANCELLED_BITS)).astype(integer)
     moved = []
     for index, (x, (low, high)) in enumerate(zip(point, dynamics.definition.domain, strict=True)):
         bits = lax.bitcast_convert_type(lax.stop_gradient(x), integer)
         bits = jnp.where(bits & (2**_ROUND_BITS - 1) == 0, bits - 1, bits)
-        new = lax.bitcast_convert_type(bits ^ drawn, x.dtype)
+        shrunk = jnp.clip(
+            floats.binary_exponent(before[index]) - floats.binary_exponent(x), 0, _CANCELLED_BITS
+        )
+        new = lax.bitcast_convert_type(bits ^ (drawn >> (_CANCELLED_BITS - shrunk)), x.dtype)
         stays = (dither == 0) | ~((jnp.abs(x) > underflow_zone(x)) & jnp.isfinite(x))
         if index not in dynamics.anchors and (low > 0 or high < 0):
             stays |= (new < low) | (new > high)
