@@ -11,6 +11,7 @@ from xarray.core import indexing
 
 from jaxbif.errors import InvalidValueError
 from jaxbif.storage.errors import DamagedAtlasError, StoreError
+from jaxbif.storage.lazy import read_through
 from jaxbif.storage.location import Location
 from jaxbif.storage.provenance import check_format
 
@@ -95,10 +96,7 @@ def _guarded(atlas: xr.Dataset, location: Location) -> xr.Dataset:
         atlas.close()
         raise
     for name, each in list(atlas.data_vars.items()):
-        lazy = indexing.LazilyIndexedArray(_GuardedArray(each.variable, str(name), str(location)))
-        # As xarray's own back ends do, so that values are kept once read, and can be assigned to.
-        data = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))  # type: ignore[arg-type]
-        atlas[name] = xr.Variable(each.dims, data, each.attrs)
+        read_through(atlas, str(name), _GuardedArray(each.variable, str(name), str(location)))
     return atlas
 
 

@@ -2,6 +2,9 @@ import errno
 import json
 import pickle
 import re
+import shutil
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -150,6 +153,40 @@ def test_damage_on_any_file_system(anywhere):
     with pytest.warns(jb.JaxbifWarning, match="damaged"):
         assert JOB.run(url) == [1]
     JOB.assert_is_in(url)
+
+
+def test_a_failed_read_leaves_nothing_running(store):
+    shutil.rmtree(store / "mle/c")
+    script = """
+import sys, zarr, jaxbif as jb
+zarr.config.set({"async.concurrency": 1})
+try:
+    jb.open_atlas(sys.argv[1]).load()
+except jb.JaxbifError as error:
+    print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", script, store], capture_output=True, text=True)
+    assert ("is missing" in done.stdout, done.stderr) == (True, "")
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "a.nc"])
+def test_checked_variables_are_indexed_as_any_other(store, name):
+    expected, points = JOB.dataset(), xr.DataArray([3, 0, 3], dims="point")
+    jb.save_atlas(expected, store.parent / "a.nc")
+    for choice in [
+        {"a": 4, "b": -1},
+        {"a": slice(None, None, -2), "b": [3, 0, 0]},
+        {"a": points, "b": points - 1},
+        {"a": slice(2, 2)},
+        {"a": [], "state": 1},
+        {"a": expected.a.values > 1.3},
+    ]:
+        with jb.open_atlas(store.parent / name) as atlas:
+            xr.testing.assert_equal(atlas.isel(choice).load(), expected.isel(choice))
+    with jb.open_atlas(store.parent / name) as atlas:
+        xr.testing.assert_equal(atlas.chunk(a=2).compute(), expected)
+        atlas.mle[0, 0] = 7
+        assert atlas.mle[0, 0] == 7
 
 
 def test_a_shard_checks_its_own_tiles(store):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.abc.store import Store
 from zarr.buffer import cpu
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
 from zarr.storage import MemoryStore, StorePath
@@ -78,24 +79,23 @@ def _metadata(**options: Any) -> dict[str, Any]:
     return json.loads(keys[ROOT].to_bytes())  # type: ignore[no-any-return]
 
 
-def _array(manifest: Manifest, name: str, keys: dict[str, Any]) -> Any:
-    place = StorePath(MemoryStore(keys), name)
-    return zarr.Array.from_dict(place, copy.deepcopy(manifest.members[name]))
+def array_in(store: Store, manifest: Manifest, name: str) -> Any:
+    return zarr.Array.from_dict(StorePath(store, name), copy.deepcopy(manifest.members[name]))
 
 
 def encode(manifest: Manifest, name: str, values: np.ndarray, tile: int | None = None) -> bytes:
     """The chunk of one tile, or of a whole untiled array."""
     keys: dict[str, Any] = {}
-    array = _array(manifest, name, keys).with_config({"write_empty_chunks": True})
+    array = array_in(MemoryStore(keys), manifest, name).with_config({"write_empty_chunks": True})
     array[... if tile is None else manifest.tiling[tile]] = values
     return keys[manifest.chunk_key(name, tile)].to_bytes()  # type: ignore[no-any-return]
 
 
 def decode(manifest: Manifest, name: str, content: bytes) -> np.ndarray | None:
     """An untiled array's values, or None if `content` is not a sound chunk of it."""
-    keys = {manifest.chunk_key(name): cpu.Buffer.from_bytes(content)}
+    keys: dict[str, Any] = {manifest.chunk_key(name): cpu.Buffer.from_bytes(content)}
     try:
-        return _array(manifest, name, keys)[...]  # type: ignore[no-any-return]
+        return array_in(MemoryStore(keys), manifest, name)[...]  # type: ignore[no-any-return]
     except Exception:
         # Each codec has its own errors.
         return None

@@ -1,20 +1,25 @@
 """A streamed store as a lazy dataset, in which every chunk is checked as it is read."""
 
 import asyncio
+import functools
 import json
 import warnings
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
 from zarr.abc.store import Store
 
 from jaxbif.errors import InvalidValueError, JaxbifWarning
 from jaxbif.storage.errors import DamagedAtlasError, StoreError
 from jaxbif.storage.layout import Arrays
+from jaxbif.storage.lazy import read_through
 from jaxbif.storage.location import Location
 from jaxbif.storage.streamed import checks
+from jaxbif.storage.streamed.chunks import array_in
 from jaxbif.storage.streamed.manifest import READY, ROOT, Manifest
 from jaxbif.storage.streamed.releases import releases_of
 
@@ -39,8 +44,11 @@ def open_streamed(location: Location, manifest: Manifest) -> xr.Dataset:
             JaxbifWarning,
             stacklevel=5,
         )
-    store = _CheckedStore(location, manifest, marked, {k: untiled[k] for k in manifest.axes})
+    store = _ReadOnlyStore(functools.partial(_read_untiled, location, manifest))
     atlas: xr.Dataset = xr.open_zarr(store, chunks=None, consolidated=True, zarr_format=3)
+    axes = {name: untiled[name] for name in manifest.axes}
+    for name in manifest.tiled:
+        read_through(atlas, name, _TiledArray(location, manifest, name, marked, axes))
     if pending := manifest.tiling.cells(np.flatnonzero(~marked)):
         atlas.attrs["unfinished_cells"] = pending
     if len(releases := releases_of(location, manifest)) > 1:
@@ -48,53 +56,82 @@ def open_streamed(location: Location, manifest: Manifest) -> xr.Dataset:
     return atlas
 
 
-class _CheckedStore(Store):
+def _read_untiled(location: Location, manifest: Manifest, key: str) -> bytes | None:
+    return manifest.content if key == ROOT else location.get(key)
+
+
+class _TiledArray(BackendArray):
     """Zarr takes a missing chunk for the fill value, and does not say which chunk is unsound."""
 
-    supports_writes = supports_deletes = supports_listing = False
-
     def __init__(
-        self, location: Location, manifest: Manifest, marked: np.ndarray, axes: Arrays
+        self, location: Location, manifest: Manifest, name: str, marked: np.ndarray, axes: Arrays
     ) -> None:
-        super().__init__(read_only=True)
-        self._location, self._manifest, self._marked, self._axes = location, manifest, marked, axes
+        self._location, self._manifest, self._name = location, manifest, name
+        self._marked, self._axes = marked, axes
+        member = manifest.members[name]
+        self.shape, self.dtype = tuple(member["shape"]), np.dtype(member["data_type"])
 
-    def __eq__(self, other: object) -> bool:
-        return self is other
+    def __getitem__(self, key: Any) -> Any:
+        failures: list[Exception] = []
 
-    def _read(self, key: str) -> bytes | None:
+        def read(chunk_key: str) -> bytes | None:
+            # Raised inside Zarr, an error would leave its other reads running.
+            try:
+                return None if failures else self._chunk(chunk_key)
+            except Exception as error:
+                failures.append(error)
+                return None
+
+        array = array_in(_ReadOnlyStore(read), self._manifest, self._name)
+        indexer = array.vindex if isinstance(key, indexing.VectorizedIndexer) else array.oindex
+        values = indexing.explicit_indexing_adapter(
+            key,
+            self.shape,
+            indexing.IndexingSupport.VECTORIZED,
+            lambda parts: np.asarray(indexer[parts]),
+        )
+        if failures:
+            raise failures[0]
+        return values
+
+    def _chunk(self, key: str) -> bytes | None:
         location, manifest = self._location, self._manifest
-        if key == ROOT:
-            return manifest.content
-        name, _, place = key.partition("/c/")
-        if name not in manifest.tiled:
-            return location.get(key)
         counts = manifest.tiling.counts
-        tile = int(np.ravel_multi_index(tuple(map(int, place.split("/")[: len(counts)])), counts))
+        place = key.removeprefix(f"{self._name}/c/").split("/")[: len(counts)]
+        tile = int(np.ravel_multi_index(tuple(map(int, place)), counts))
         if not self._marked[tile]:
             return None
         chunk = location.get(key)
-        if not manifest.has_checksums:
-            # Without them, another job's chunk would pass.
-            self._check_not_replaced()
         mark = location.get(checks.mark_key(tile)) if manifest.has_checksums else None
-        if damage := checks.chunk_damage(manifest, name, tile, chunk, mark):
-            self._check_not_replaced()
+        damage = checks.chunk_damage(manifest, self._name, tile, chunk, mark)
+        # Without checksums, another job's chunk would pass.
+        if (damage or not manifest.has_checksums) and not manifest.is_at(location):
+            raise StoreError(
+                f"{location} has been replaced or removed since it was opened. Open it again. "
+                "To keep an atlas's values in memory, call its `load` method."
+            )
+        if damage:
             raise DamagedAtlasError(
                 f"{location} is damaged: {damage.describe(manifest, self._axes)}. {_REPAIR}"
             )
         return chunk
 
-    def _check_not_replaced(self) -> None:
-        if not self._manifest.is_at(self._location):
-            raise StoreError(
-                f"{self._location} has been replaced or removed since it was opened. Open it "
-                "again. To keep an atlas's values in memory, call its `load` method."
-            )
+
+class _ReadOnlyStore(Store):
+    """A function from key to content, as a Zarr store."""
+
+    supports_writes = supports_deletes = supports_listing = False
+
+    def __init__(self, read: Callable[[str], bytes | None]) -> None:
+        super().__init__(read_only=True)
+        self._read = read
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         if byte_range is not None:
-            raise StoreError(f"{key} in {self._location} is sharded. Read it with xarray itself.")
+            raise StoreError(f"{key} is part of a sharded array. Read it with xarray itself.")
         content = await asyncio.to_thread(self._read, key)
         return None if content is None else prototype.buffer.from_bytes(content)
 
@@ -102,7 +139,7 @@ class _CheckedStore(Store):
         return [await self.get(key, prototype, part) for key, part in key_ranges]
 
     async def exists(self, key: str) -> bool:
-        return key == ROOT or await asyncio.to_thread(self._location.exists, key)
+        return await asyncio.to_thread(self._read, key) is not None
 
     async def set(self, key: str, value: Any) -> None:
         self._check_writable()
