@@ -74,6 +74,7 @@ LATEX = [
         " K, & \\text{otherwise}.\n\\end{cases}",
         K,
     ),
+    (r"{\begin{cases}r&\mathrm {for} ~~x<{\frac {1}{2}}\\a&\mathrm {for} ~~1\leq x\end{cases}}", r),
     (r"\left\{\begin{array}{ll} x & y < 0 \\ r & \mbox{else} \end{array}\right.", r),
 ]
 WORDS = [
@@ -142,6 +143,8 @@ def test_where_no_case_holds_there_is_no_value():
         ("r x (1 - x)   (1)", "", "equation's number"),
         ("r x (1 - x)   (2.1a)", "", "equation's number"),
         ("r*x*(1 - x) % (1)", "", "comment with #"),
+        ("r*x*(1 - x) % logistic growth", "", "comment with #"),
+        ("f(y)", "[definitions]\nf(u) = r u", "no arguments"),
         ("r*x(1)", "", "component"),
         (r"r x \quad y", "", "quad"),
         (r"2\frac{1}{2}x", "", "mixed number"),
@@ -184,7 +187,7 @@ def test_refusal_gives_the_readings_or_the_right_form(formula, more, advice):
     [
         ("r*x - ay", "", r * x - a * y, r"ay is read as a\*y"),
         ("x gamma(1 + a)", "γ = 2", x * 2 * (1 + a), "Gamma"),
-        ("y asin(x)", "", y * math.asin(x), "arcsin"),
+        ("y + asin(x)", "", y + math.asin(x), r"a\*sin"),
         ("x_n", "x_n = 4", 4, "that the file declares"),
     ],
 )

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import jaxbif as jb
 from jaxbif.notation import load_model, parse_model, typeset
 from jaxbif.notation.display.markup import Notation
+from jaxbif.notation.display.plain import as_text as as_plain
 from jaxbif.notation.findings import Findings
 from jaxbif.notation.formulas.evaluation import evaluate
 from jaxbif.notation.formulas.parser import parse
@@ -85,6 +86,8 @@ def test_any_tree_reads_back_to_its_value(tree):
     expected = evaluate(Formula(tree, NOWHERE), VALUES)
     text = as_text(ElementTree.fromstring(written.mathml))
     assert read(text, VALUES) == pytest.approx(expected, rel=1e-9, abs=1e-9)
+    assert read(written.latex, VALUES) == pytest.approx(expected, rel=1e-9, abs=1e-9)
+    assert read(as_plain(tree), VALUES) == pytest.approx(expected, rel=1e-9, abs=1e-9)
     assert written.latex.count(r"\left(") == written.mathml.count("<mo>(</mo>")
 
 
@@ -125,6 +128,20 @@ def test_conditions_and_angles():
     assert r"2 \, x & \text{if } x < 0.5 \\ 3 & \text{otherwise}" in line
     assert line.endswith(r"\pmod{2 \, \pi}")
     assert "x<0.5" in "".join(ElementTree.fromstring(typeset(model)[0].mathml).itertext())
+
+
+def test_new_values_junctions_and_the_gamma_function():
+    model = parse_model(
+        "[state]\nx = 1\ny = 1\n[equations]\nx' = gamma(x)\n"
+        "y' = x'^2 if 0 < y <= 1 and not (x < 0 or x > 9) else 0"
+    )
+    first, second = latex(model)
+    assert first == r"x \mapsto \Gamma( x )"
+    assert (
+        r"( {x}' )^{2} & \text{if } ( 0 < y \land y \leq 1 ) \land \lnot ( x < 0 \lor x > 9 )"
+        in second
+    )
+    assert all(ElementTree.fromstring(each.mathml).tag == "math" for each in typeset(model))
 
 
 def test_names_stay_text_and_stay_distinct():

@@ -78,7 +78,7 @@ class Declarations:
             has_braces=any("_{" in entry.key.text for _, entry in self.equations.values()),
         )
 
-    def declare(self, entry: Entry, name: str | None = None) -> str:
+    def declare(self, entry: Entry, name: str | None = None, is_definition: bool = False) -> str:
         key = entry.key
         name = name or plain_name(key.text)
         if name is None:
@@ -87,6 +87,7 @@ class Declarations:
                 # Formulas that use the name would only repeat this error.
                 self.names.setdefault(word.text, entry)
             hint = " Leave out the brackets and what is in them." if "(" in key.text else ""
+            hint += " A definition takes no arguments." * (bool(hint) and is_definition)
             raise key.at(word.end if word and word.offset is None else 0).error(
                 f"{key.text!r} is not a name: a letter, then letters, digits or _.{hint}"
             )
@@ -185,6 +186,8 @@ class Declarations:
         hint = " Add a new state to [state], or move a helper formula to [definitions]."
         if self._section != "ode" and key.text.endswith(("dt", "dt}")):
             hint = " A differential equation goes under [ode]."
+        elif not plain_name(key.text):
+            hint = f" A left side is one state alone, as in x' or x(n+1).{hint}"
         return LeftSide(self.state(key, hint))
 
     def _declare_definitions(self, layout: Layout, indices: list[str]) -> None:
@@ -202,7 +205,7 @@ class Declarations:
                 is_free = is_free and side.name.lower() not in _TAKEN
                 has_index = is_free and side.letter in indices and whole[-2:-1] == "_"
             with self.findings.collecting():
-                name = self.declare(entry, side.name if has_index else None)
+                name = self.declare(entry, side.name if has_index else None, is_definition=True)
                 self.definitions[name] = side.offset if has_index else None
 
 

@@ -62,6 +62,8 @@ _STRING = re.compile(
     rf'|(?!""")[{_DOUBLE}](?P<curly_double>[^{_DOUBLE}\n]*)[{_DOUBLE}]'
     rf"|(?!''')[{_SINGLE}](?P<curly_single>[^{_SINGLE}\n]*)[{_SINGLE}]"
 )
+# How a formula begins that is copied from there. Its brace closes at the end of the line.
+_WIKIPEDIA = re.compile(r"\{\\displaystyle")
 _END_OF_VALUE = re.compile(rf"{_SPACE.pattern}(?:[\n#;,%]|\Z)")
 _MATHEMATICA_LIST = re.compile(r"\{[^=#,}]+,")
 _OPENING, _CLOSING = "([{", ")]}"
@@ -178,7 +180,7 @@ class _Reader:
 
     def entry(self, table: Table, depth: int) -> None:
         keys = self.keys(_BARE_KEY)
-        if not self.take("=", ":="):
+        if not self.take("==", "=&", "=", ":="):
             raise keys[0].place.error(
                 "Expected `name = value` or a [section]. Put # before a comment, and triple "
                 'quotes (""") around a formula of several lines.'
@@ -186,6 +188,9 @@ class _Reader:
         value: Value = Unreadable(self.here)
         try:
             value = self.value(depth)
+            if isinstance(value, Scalar) and (opening := _WIKIPEDIA.match(keys[0].text)):
+                keys[0] = keys[0].part(opening.end(), len(keys[0].text))
+                value = value._replace(text=value.text.removesuffix("}"))
         finally:
             self.insert(table, keys, value)
 
@@ -226,6 +231,8 @@ class _Reader:
 
     def at_bracketed_formula(self) -> bool:
         """Whether a bracket here only begins the value, as in [1 - a]*x."""
+        if self.text.startswith((r"{\begin", r"{\frac", "{{"), self.offset):
+            return True
         depth = 0
         for index in range(self.offset, len(self.text)):
             depth += (self.text[index] in _OPENING) - (self.text[index] in _CLOSING)

@@ -7,9 +7,11 @@ from typing import NamedTuple
 from jaxbif.notation.formulas import latex
 from jaxbif.notation.formulas.scope import NEW_VALUE
 from jaxbif.notation.formulas.words import LETTER, MINUS, OFFSET, plain_name, read_offset, read_word
+from jaxbif.notation.names import normal_name
 
 _PRIME = r"['’′]|\^\{?\\prime\}?"
 _BRACKETED = re.compile(rf"[(\[{{]({LETTER})({OFFSET})?[)\]}}]")
+_MISMATCHED = re.compile(rf"_[(\[{{]({LETTER}{OFFSET})[)\]}}]$")
 _SUBSCRIPTED = re.compile(rf"(.+?)_?({LETTER})")
 # With no offset to show that it is an index, any other letter is taken for a part of the name.
 _LONE_INDICES = "nktijm"
@@ -40,7 +42,9 @@ class LeftSide(NamedTuple):
 
 def without_layout(key: str) -> str:
     """The key without what LaTeX puts around an equation, and without spaces."""
-    key = latex.LAYOUT.sub(" ", key).strip().removesuffix("&")
+    key = latex.LAYOUT.sub(" ", key).strip().strip("& ")
+    if key.startswith("{") and key.endswith("}") and not read_word(key, 0):
+        key = key[1:-1]
     # A space that ends a command has to stay.
     return re.sub(r"(\\[A-Za-z]+ )(?=[A-Za-z])|\s", lambda match: match[1] or "", key)
 
@@ -48,7 +52,8 @@ def without_layout(key: str) -> str:
 def next_values(key: str) -> Iterator[LeftSide]:
     """What the left side of a map's equation could mean, the most literal first."""
     text = without_layout(key)
-    word = read_word(text, 0)
+    # A slip such as x_{n+1) still has one reading.
+    word = read_word(_MISMATCHED.sub(r"_{\1}", text), 0)
     if not word:
         return
     rest = text[word.end :]
@@ -57,7 +62,7 @@ def next_values(key: str) -> Iterator[LeftSide]:
         if not rest and (match := NEW_VALUE.fullmatch(word.text)):
             yield LeftSide(match[1])
     if word.offset is None and (match := _BRACKETED.fullmatch(rest)):
-        yield LeftSide(word.text, match[1], read_offset(match[2]))
+        yield LeftSide(word.text, normal_name(match[1]), read_offset(match[2]))
     # Copied from a page, x_{n+1} comes out as xn+1.
     has_lost_braces = word.offset is None and re.fullmatch(OFFSET, rest) and key.endswith(rest)
     if (not rest or has_lost_braces) and (match := _SUBSCRIPTED.fullmatch(word.text)):

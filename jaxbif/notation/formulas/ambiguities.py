@@ -9,15 +9,16 @@ from collections.abc import Sequence
 
 from jaxbif.notation.formulas import syntax
 from jaxbif.notation.formulas.cursor import Cursor
+from jaxbif.notation.formulas.meanings import PERCENT_HINT
 from jaxbif.notation.formulas.syntax import Node, Pi, Product
 from jaxbif.notation.formulas.tokens import CLOSING, OPENING, RAISED_DOTS, Token
 
 _WHOLE_NUMBER = re.compile(r"\d+")
 _DECIMALS = re.compile(r"\d+(?:[eE].+)?")
+_INVERSE = re.compile("a(sin|cos|tan)h?$")
 _LABEL = re.compile(r"\([\d.]+\)")
 # Powers that are often fractions. x^2/2 and x^3/3 are as often meant as they are read.
 _USUAL_FRACTIONS = {(2, 3), (3, 2), (3, 4), (4, 3)}
-_PERCENT = "Start a comment with #, write a remainder as mod(a, b), and a percentage as 0.05."
 # A message quotes no more of a long product than this many tokens.
 _QUOTED_TOKENS = 24
 
@@ -46,8 +47,15 @@ def end_of_term(tokens: Sequence[Token], position: int) -> Token:
 def check_readings(cursor: Cursor, constant: bool) -> None:
     """The checks that need only the tokens."""
     tokens = cursor.tokens
-    for position, token in enumerate(tokens[1:], start=1):
-        if token.is_symbol("*") and cursor.typed(token) in RAISED_DOTS:
+    may_be_a_factor = "a" in cursor.scope.names and "*" not in cursor.text.text
+    for position, token in enumerate(tokens):
+        if may_be_a_factor and token.kind == "function" and _INVERSE.match(cursor.typed(token)):
+            name = token.text[1:]
+            advice = f"Write arc{name} for that, or a*{name} for the product."
+            cursor.note(token, f"a{name} is read as the inverse of {name}. {advice}")
+        elif not position:
+            continue
+        elif token.is_symbol("*") and cursor.typed(token) in RAISED_DOTS:
             _raised_dot(cursor, tokens[position - 1 : position + 3])
         elif token.is_symbol("^"):
             _reach_of_exponent(cursor, position)
@@ -57,7 +65,7 @@ def check_readings(cursor: Cursor, constant: bool) -> None:
             is_label = bool(_LABEL.fullmatch(cursor.typed(following[0], following[-1])))
             is_label = is_label or cursor.is_one_of(following[0], cursor.scope.states)
             if constant or is_label or following[0].kind == "end":
-                raise cursor.error(token, _PERCENT)
+                raise cursor.error(token, PERCENT_HINT)
 
 
 def _raised_dot(cursor: Cursor, tokens: Sequence[Token]) -> None:

@@ -23,7 +23,7 @@ def check(cursor: Cursor, denominator: Token | None) -> None:
             return
     if denominator:
         cursor.report(cursor.ahead, _denominator(cursor, denominator))
-    _note_functions(cursor)
+    _note_gamma(cursor)
 
 
 def _is_tight(left: Token, right: Token) -> bool:
@@ -144,17 +144,15 @@ def _denominator(cursor: Cursor, start: Token) -> str:
     return message
 
 
-def _note_functions(cursor: Cursor) -> None:
-    """Products that are spelled like a function, and the reverse."""
-    left, right = cursor.peek(-1), cursor.ahead
+def _note_gamma(cursor: Cursor) -> None:
+    """Fractional models have Γ(1 + α), and epidemic ones a rate gamma."""
+    left = cursor.peek(-1)
+    if cursor.typed(left) != "gamma":
+        return
     inside = "".join(cursor.typed(cursor.peek(distance)) for distance in range(5))
-    if cursor.typed(left) == "gamma" and re.fullmatch(r"\((1\+\D+|\D+\+1)\)", inside):
+    if re.fullmatch(r"\((1\+\D+|\D+\+1)\)", inside):
         cursor.note(
             left,
             f"This model has its own gamma, so gamma{inside} is read as a product. Write "
             f"gamma*{inside} for that, or Gamma{inside} for the gamma function.",
         )
-    is_inverse = right.kind == "function" and re.fullmatch("a(sin|cos|tan)h?", right.text)
-    if is_inverse and "a" in cursor.scope.names:
-        name = right.text[1:]
-        cursor.note(right, f"a{name} is read as arc{name}. For a times {name}, write a*{name}.")

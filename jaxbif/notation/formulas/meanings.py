@@ -14,7 +14,7 @@ from jaxbif.notation.formulas.scope import NEW_VALUE, Scope
 from jaxbif.notation.formulas.syntax import BRACKETS, EULER, PI, Indexed, Name, Node, Number
 from jaxbif.notation.formulas.tokens import CLOSING, OPENING, Token
 from jaxbif.notation.limits import MAX_RUN_OF_NAMES
-from jaxbif.notation.names import GREEK
+from jaxbif.notation.names import GREEK, normal_name
 from jaxbif.notation.places import Scalar
 
 _KEYWORDS = {
@@ -26,6 +26,7 @@ _LOWERED = dict(zip("nktijm", "ₙₖₜᵢⱼₘ", strict=True))
 # Stands in for a word that has been reported, so that the rest of the formula is still checked.
 _PLACEHOLDER = Number(math.nan)
 UNKNOWN_FUNCTION = ""
+PERCENT_HINT = "Start a comment with #, write a remainder as mod(a, b), and a percentage as 0.05."
 
 
 def with_meanings(
@@ -81,6 +82,11 @@ class _Reader:
         while self.position < len(self.tokens):
             token = self.peek()
             self.position += 1
+            if token.is_symbol("%") and self.at_prose():
+                raise self.text.at(token.start).error(PERCENT_HINT)
+            if self.at_euler_in_braces(token):
+                token = self.peek()._replace(kind="euler")
+                self.position += 2
             if token.kind != "word":
                 self.result.append(token)
                 continue
@@ -89,6 +95,16 @@ class _Reader:
             if isinstance(node := self.result[-1].node, Name) and not isinstance(node, Indexed):
                 self.result[-1] = self.with_index(self.result[-1], node.name)
         return self.result
+
+    def at_prose(self) -> bool:
+        word = self.peek()
+        return word.kind == "word" and not (self.scope.find(word.text) or word.text in PI)
+
+    def at_euler_in_braces(self, token: Token) -> bool:
+        """Equation editors write {e}^{x}."""
+        is_enclosed = token.is_symbol("{") and self.peek(1).is_symbol("}")
+        is_euler = self.peek().text == "e" and "e" not in self.scope.names
+        return is_enclosed and is_euler and self.peek(2).is_power
 
     def with_delta(self, token: Token) -> Token:
         r"""LaTeX needs a space in the name \Delta t."""
@@ -280,7 +296,8 @@ class _Reader:
         if not (is_tight and sign.is_symbol("+", "-") and _whole_number(number)):
             return
         letter, name = whole.text[-1], last.node.name
-        if typed.endswith(letter) and not (self.scope.has_braces and typed[-2] == "_"):
+        is_unmarked = normal_name(typed[-1]) == letter and typed[-1] not in _LOWERED.values()
+        if is_unmarked and not (self.scope.has_braces and typed[-2] == "_"):
             shift = f"{sign.text}{number.typed(self.text)}"
             self.report(
                 last,

@@ -85,6 +85,7 @@ FUNCTIONS = {
     "max": "maximum",
     "pow": "power",
     "if": "where",
+    "ifelse": "where",
 }
 # Functions that are read as one over another.
 RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "coth": "tanh"}

@@ -28,6 +28,8 @@ LETTER = r"[^\W\d_]"
 OFFSET = rf"[+{MINUS}][0-9]{{1,4}}"
 _COMMAND = r"\\[A-Za-z]+"
 _IN_A_FONT = re.compile(rf"{latex.FONT}\s*\{{\s*(\\?\w+)\s*\}}|\{{\\(?:rm|it|bf)\s+(\w+)\s*\}}")
+# Equation editors put each letter in braces: {x}_{n}.
+_IN_BRACES = re.compile(r"(?<!\^)\{\s*(\\?\w+)\s*\}(?=_)")
 _ACCENTED = re.compile(
     rf"\\({'|'.join(latex.ACCENTS)})(?![a-z])\s*(?:\{{\s*(\\?\w+)\s*\}}|({_COMMAND}|{LETTER}))"
 )
@@ -77,7 +79,7 @@ def _command_word(text: str, start: int) -> Word | None:
     if match := _MATHEMATICA_LETTER.match(text, start):
         letter = GREEK.get(match[2] if match[1] == "Capital" else match[2].lower())
         return Word(letter, match.end()) if letter else None
-    if match := _IN_A_FONT.match(text, start):
+    if match := _IN_A_FONT.match(text, start) or _IN_BRACES.match(text, start):
         name = _letter_or_name(match[1] or match[2])
     elif match := _ACCENTED.match(text, start):
         name = _letter_or_name(match[2] or match[3])
