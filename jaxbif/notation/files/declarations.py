@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from jaxbif.errors import unknown_name
-from jaxbif.models.model import MAX_STATES
 from jaxbif.notation.files import left_sides
 from jaxbif.notation.files.document import Entry, Unreadable, Value
 from jaxbif.notation.files.layout import (
@@ -24,7 +23,7 @@ from jaxbif.notation.formulas.parser import parse
 from jaxbif.notation.formulas.scope import USUAL_INDICES, Scope
 from jaxbif.notation.formulas.syntax import FUNCTIONS, Formula
 from jaxbif.notation.formulas.words import plain_name, read_word
-from jaxbif.notation.limits import MAX_DEFINITIONS, MAX_PARAMETERS
+from jaxbif.notation.limits import MAX_DEFINITIONS, MAX_PARAMETERS, MAX_STATES
 from jaxbif.notation.names import Spellings
 from jaxbif.notation.places import Scalar
 

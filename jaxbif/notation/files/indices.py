@@ -8,7 +8,6 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jaxbif.models.model import MAX_STATES
 from jaxbif.notation.files.declarations import Declarations
 from jaxbif.notation.formulas import dependencies
 from jaxbif.notation.formulas.syntax import (
@@ -21,7 +20,7 @@ from jaxbif.notation.formulas.syntax import (
     walk,
     with_names,
 )
-from jaxbif.notation.limits import MAX_EXPANDED_SIZE
+from jaxbif.notation.limits import MAX_EXPANDED_SIZE, MAX_STATES
 from jaxbif.notation.places import Place
 
 
