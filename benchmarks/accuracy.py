@@ -1,11 +1,12 @@
 """Regimes and periods at default settings, against 200,000 plain steps a cell in C++.
 
-Usage: python -m benchmarks.accuracy [--side 48] [--dtype float32] [NAME ...]
-Targets: at most 1% of cells wrong, and at most 5% unresolved.
+Usage: python -m benchmarks.accuracy [--side 48] [--details] [NAME ...]
+Targets in float64: at most 0.2% of cells wrong, and at most 1% unresolved.
 """
 
 import argparse
 import collections
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,9 @@ import numpy as np
 import jaxbif as jb
 from benchmarks import reference
 from benchmarks.cases import OTHERS, PUBLISHED
+
+CASES = PUBLISHED | OTHERS
+MOST_WRONG, MOST_UNRESOLVED = 0.002, 0.01
 
 
 def model_for(case):
@@ -37,37 +41,53 @@ def names_of(atlas):
     return np.array(atlas.regime.attrs["flag_meanings"].split())[atlas.regime.values]
 
 
+class Score(NamedTuple):
+    """Shares of the cells that the reference does not dispute."""
+
+    wrong: float
+    unresolved: float
+    coverage: str
+    confusions: dict
+
+
+def score(case, truth, dtype):
+    axes = reference.axes_of(case, len(truth.regime))
+    atlas = jb.scan(model_for(case), axes, compute="regime", dtype=dtype, progress=False)
+    regime, counted = names_of(atlas), ~truth.disputed
+    unresolved = (regime == "unresolved") & counted
+    wrong = ~reference.is_right(truth, regime, atlas.period.values) & ~unresolved & counted
+    chaotic = (regime == "chaotic") & (truth.regime == "chaotic") & counted
+    covered = (np.abs(atlas.mle.values - truth.exponent) <= 2 * atlas.mle_error.values)[chaotic]
+    pairs = zip(truth.regime[wrong | unresolved], regime[wrong | unresolved], strict=True)
+    return Score(
+        wrong.sum() / counted.sum(),
+        unresolved.sum() / counted.sum(),
+        f"{covered.mean():.0%} of {chaotic.sum()}" if chaotic.sum() >= 20 else "",
+        dict(collections.Counter(f"{a} as {b}" for a, b in pairs)),
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--side", type=int, default=48)
-    parser.add_argument("--dtype", default="float64")
-    parser.add_argument("--details", action="store_true")
+    parser.add_argument("--details", action="store_true", help="List what was taken for what.")
     options = parser.parse_args()
-    cases = PUBLISHED | OTHERS
-    print("| map | wrong | unresolved | exponent within 2 errors |\n| --- | --- | --- | --- |")
+    header = ["map", "cells left out", "wrong", "unresolved", "exponent within 2 errors"]
+    header += ["float32: wrong", "unresolved"]
+    print("|", " | ".join(header), "|\n" + "| --- " * len(header) + "|")
     missed = False
-    for name in options.names or cases:
-        case = cases[name]
-        truth = reference.long_run(case, options.side)
-        axes = reference.axes_of(case, options.side)
-        atlas = jb.scan(
-            model_for(case), axes, compute="regime", dtype=options.dtype, progress=False
+    for name in options.names or CASES:
+        truth = reference.long_run(CASES[name], options.side)
+        double, single = (score(CASES[name], truth, each) for each in ("float64", "float32"))
+        print(
+            f"| {name} | {truth.disputed.sum()} | {double.wrong:.2%} | {double.unresolved:.2%} "
+            f"| {double.coverage} | {single.wrong:.2%} | {single.unresolved:.2%} |",
+            flush=True,
         )
-        regime = names_of(atlas)
-        unresolved = regime == "unresolved"
-        wrong = ~reference.is_right(truth, regime, atlas.period.values) & ~unresolved
-        chaotic = (regime == "chaotic") & (truth.regime == "chaotic")
-        covered = (
-            np.abs(atlas.mle.values - truth.exponent)[chaotic]
-            <= 2 * atlas.mle_error.values[chaotic]
-        )
-        coverage = f"{covered.mean():.0%} of {chaotic.sum()}" if chaotic.sum() >= 20 else ""
-        print(f"| {name} | {wrong.mean():.2%} | {unresolved.mean():.2%} | {coverage} |", flush=True)
-        missed |= wrong.mean() > 0.01 or unresolved.mean() > 0.05
+        missed |= double.wrong > MOST_WRONG or double.unresolved > MOST_UNRESOLVED
         if options.details:
-            pairs = zip(truth.regime[wrong | unresolved], regime[wrong | unresolved], strict=True)
-            print("   ", dict(collections.Counter(f"{a} as {b}" for a, b in pairs)))
+            print("    float64:", double.confusions, "\n    float32:", single.confusions)
     raise SystemExit(missed)
 
 

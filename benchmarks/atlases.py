@@ -21,7 +21,7 @@ STEP_COUNTS = [round(500 * 2 ** (power / 2), -1) for power in range(17)]
 
 def _best_share(case, truth, steps):
     """The share of right labels from a plain run, with its thresholds chosen in hindsight."""
-    fates, exponents, tails = reference.simulate(case, SAMPLE_SIDE, int(steps))
+    fates, exponents, tails, *_ = reference.simulate(case, SAMPLE_SIDE, int(steps))
     shares = []
     for tolerance in (1e-8, 1e-6, 1e-4, 1e-3):
         with np.errstate(all="ignore"):

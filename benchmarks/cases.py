@@ -83,6 +83,22 @@ def circle(m, x, omega, K):
     return (lift - m.floor(lift),)
 
 
+def chialvo(m, x, y, a, b):
+    return x * x * m.exp(y - x) + 0.03, a * y - b * x + 0.28
+
+
+def border_collision(m, x, y, left, right):
+    return (left + right) / 2 * x + (right - left) / 2 * m.abs(x) + y + 1, 0 - 0.3 * x
+
+
+def gumowski_mira(m, x, y, mu, a):
+    def g(z):
+        return mu * z + 2 * (1 - mu) * z * z / (1 + z * z)
+
+    following = y + a * (1 - 0.05 * y * y) * y + g(x)
+    return following, g(following) - x
+
+
 PUBLISHED = {
     "holling_refuge": Case(
         holling_refuge, (21, 12), {"h": (0.5, 6), "K": (15, 220)}, "holling_refuge", False, True
@@ -136,4 +152,12 @@ OTHERS = {
         {"a": (1.5, 5), "s": (-2, 0)},
     ),
     "Euler, step 0.02": Case(small_steps, (1, 1), {"K": (0.5, 6), "d": (0.2, 0.7)}),
+    "Chialvo (slow-fast)": Case(chialvo, (1, 1), {"a": (0.85, 0.995), "b": (0.02, 0.6)}),
+    "Holmes": Case(
+        lambda m, x, y, a, b: (y, a * y - y * y * y - b * x),
+        (0.1, 0.2),
+        {"a": (1.8, 3.1), "b": (-0.4, 0.8)},
+    ),
+    "border collision": Case(border_collision, (0.1, 0.1), {"left": (-1, 1.6), "right": (-3, 0)}),
+    "Gumowski-Mira": Case(gumowski_mira, (0.1, 0.1), {"mu": (-0.9, 0.4), "a": (0.002, 0.05)}),
 }

@@ -1,7 +1,8 @@
 // A long plain simulation of one map, for benchmarks/accuracy.py. It shares no code with jaxbif.
-// The script defines SIZE, LOGS and NONNEGATIVE, and MAP: statements that set out[] from s[] and p[].
+// The script defines SIZE, LOGS, NONNEGATIVE, MODULUS and MAP, which sets out[] from s[] and p[].
 #include <algorithm>
 #include <cmath>
+#include <vector>
 
 struct Dual {
     double v, d;
@@ -19,16 +20,45 @@ inline Dual abs(Dual a) { return a.v < 0 ? Dual(-a.v, -a.d) : a; }
 inline Dual floor(Dual a) { return std::floor(a.v); }
 
 enum { BOUNDED, DIVERGED, UNDEFINED, INFEASIBLE };
-const int TAIL = 256;
+const int TAIL = 256, LONGEST = 4096, KEPT = 3 * LONGEST;
 
-// For each cell: how it ended, the exponent of the second half, and the last TAIL states.
+// The least period that all of the `count` kept states repeat with, or 0.
+int period_of(const std::vector<double> &kept, int count, const double *start, double tolerance) {
+    std::vector<double> x(kept.begin(), kept.begin() + count * SIZE);
+    double scale[SIZE] = {};
+    for (int k = 0; k < count * SIZE; k++) {
+        if (LOGS) x[k] = std::exp(std::min(x[k], 300.0));
+        scale[k % SIZE] = std::max(scale[k % SIZE], std::fabs(x[k]));
+    }
+    for (int i = 0; i < SIZE; i++) scale[i] += 1e-3 * std::fabs(LOGS ? std::exp(start[i]) : start[i]);
+    for (int period = 1; 3 * period <= count; period++) {
+        bool repeats = true;
+        for (int k = period * SIZE; k < count * SIZE && repeats; k++) {
+            double gap = x[k] - x[k - period * SIZE];
+            if (MODULUS) gap = std::remainder(gap, MODULUS);
+            repeats = std::fabs(gap) <= tolerance * scale[k % SIZE];
+        }
+        // A species that is rare but growing will come back.
+        for (int i = 0; i < SIZE && LOGS && repeats; i++)
+            repeats = kept[(count - 1) / period * period * SIZE + i] - kept[i] < 1e-5;
+        if (repeats) return period;
+    }
+    return 0;
+}
+
+// For each cell: how it ended, the exponent of the second half, the last TAIL states, the period to
+// 1e-8 and to 1e-6, and the most e-folds that the tangent had grown by.
 extern "C" void simulate(long cells, int count, const double *params, const double *start,
-                         long steps, int *fates, double *exponents, double *tails) {
+                         long steps, int *fates, double *exponents, double *tails, int *periods,
+                         double *sensitivities) {
 #pragma omp parallel for schedule(dynamic)
     for (long cell = 0; cell < cells; cell++) {
         const double *p = params + cell * count;
+        const int keep = std::min<long>(KEPT, steps);
+        std::vector<double> kept(keep * SIZE);
         Dual s[SIZE], out[SIZE];
         for (int i = 0; i < SIZE; i++) s[i] = Dual(start[i], 1.0 / (i + 1.3));
+        double grown = 0, most = 0;
         double sum = 0;
         int fate = BOUNDED;
         for (long t = 0; t < steps && fate == BOUNDED; t++) {
@@ -43,9 +73,11 @@ extern "C" void simulate(long cells, int count, const double *params, const doub
                 else if (fate == BOUNDED && std::isnan(s[i].v)) fate = UNDEFINED;
                 else if (fate == BOUNDED && (LOGS ? s[i].v > 200 : std::fabs(s[i].v) > 1e30)) fate = DIVERGED;
                 if (t >= steps - TAIL) tails[(cell * TAIL + t - steps + TAIL) * SIZE + i] = s[i].v;
+                if (t >= steps - keep) kept[(t - steps + keep) * SIZE + i] = s[i].v;
             }
             if (t % 4 == 3) {
                 if (t >= steps / 2) sum += std::log(norm);
+                else most = std::max(most, grown = std::max(0.0, grown + std::log(norm)));
                 for (int i = 0; i < SIZE; i++) {
                     s[i].d = norm > 0 ? s[i].d / norm : 1;
                     if (std::fabs(s[i].d) < 1e-200) s[i].d = 0;  // Subnormals are slow.
@@ -53,6 +85,9 @@ extern "C" void simulate(long cells, int count, const double *params, const doub
             }
         }
         fates[cell] = fate;
+        sensitivities[cell] = most;
+        for (int k = 0; k < 2; k++)
+            periods[2 * cell + k] = fate == BOUNDED ? period_of(kept, keep, start, k ? 1e-6 : 1e-8) : 0;
         exponents[cell] = sum / (steps / 2);
     }
 }

@@ -11,6 +11,9 @@ import numpy as np
 BUILD = Path(__file__).parent.parent / "build" / "benchmarks"
 STEPS = 200_000
 TAIL = 256
+# Other runs start this much away, relatively. They are made where the tangent ever grew this many
+# e-folds, since elsewhere so small a change cannot matter.
+NUDGES, SENSITIVE = (1e-9, -1e-9, 3e-9), 12
 FAILURES = (None, "diverged", "undefined", "infeasible")
 
 
@@ -33,12 +36,22 @@ for _name, _sign in {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}.items()
 
 
 class Truth(NamedTuple):
-    """`regime` is "stable" where the exponent is negative but no period up to 64 has shown yet,
-    and "marginal" where the exponent is too near 0 to give it a sign or to call it 0."""
+    """`regime` is "stable" where the exponent is negative but no period up to 4096 has shown yet,
+    and "marginal" where the exponent is too near 0 to give it a sign or to call it 0. A cell is
+    `disputed` if runs from nearby starts end differently."""
 
     regime: np.ndarray
     period: np.ndarray
     exponent: np.ndarray
+    disputed: np.ndarray
+
+
+class Run(NamedTuple):
+    fates: np.ndarray
+    exponents: np.ndarray
+    tails: np.ndarray
+    periods: np.ndarray
+    sensitivities: np.ndarray
 
 
 def axes_of(case, side):
@@ -46,11 +59,20 @@ def axes_of(case, side):
 
 
 def long_run(case, side):
-    return Truth(*(each.reshape(side, side) for each in _judge(case, *simulate(case, side, STEPS))))
+    first = simulate(case, side, STEPS)
+    truth = Truth(*_judge(case, first), np.zeros(side * side, bool))
+    cells = np.flatnonzero(first.sensitivities > SENSITIVE)
+    own = Truth(*(each[cells] for each in truth))
+    for nudge in NUDGES:
+        moved = case._replace(start=tuple(x * (1 + nudge * (1 + i)) for i, x in enumerate(case.start)))
+        other = Truth(*_judge(case, simulate(moved, side, STEPS, cells)), None)
+        agree = is_right(own, other.regime, other.period) | is_right(other, own.regime, own.period)
+        truth.disputed[cells] |= ~agree
+    return Truth(*(each.reshape(side, side) for each in truth))
 
 
-def simulate(case, side, steps):
-    """Each cell's fate, exponent and last states. Cached on disk, under the program and inputs."""
+def simulate(case, side, steps, cells=slice(None)):
+    """Cached on disk, under the program and its inputs."""
     size = len(case.start)
     results = case.rule(Code(), *(Code(f"s[{i}]") for i in range(size)), Code("p[0]"), Code("p[1]"))
     source = Path(__file__).with_name("long_run.cpp")
@@ -58,9 +80,10 @@ def simulate(case, side, steps):
         f"-DSIZE={size}",
         f"-DLOGS={int(case.logs)}",
         f"-DNONNEGATIVE={int(case.nonnegative)}",
+        f"-DMODULUS={case.modulus or 0}",
         "-DMAP=" + "".join(f"out[{i}] = {each};" for i, each in enumerate(results)),
     ]
-    key = repr((flags, source.read_text(), case.start, case.window, side, steps))
+    key = repr((flags, source.read_text(), case.start, case.window, side, steps, np.r_[: side * side][cells].tolist()))
     stem = BUILD / hashlib.sha256(key.encode()).hexdigest()[:16]
     if not stem.with_suffix(".npz").exists():
         BUILD.mkdir(parents=True, exist_ok=True)
@@ -75,17 +98,17 @@ def simulate(case, side, steps):
         ]
         subprocess.run([*compiler, *flags, source, "-o", stem.with_suffix(".so")], check=True)
         grid = np.meshgrid(*axes_of(case, side).values(), indexing="ij")
-        params = np.stack(grid, axis=-1).reshape(-1, 2)
-        start = np.log(case.start) if case.logs else np.array(case.start, float)
-        fates, exponents = np.zeros(len(params), np.int32), np.zeros(len(params))
-        tails = np.zeros((len(params), TAIL, size))
+        params = np.stack(grid, axis=-1).reshape(-1, 2)[cells]
+        start, count = np.log(case.start) if case.logs else np.array(case.start, float), len(params)
+        shapes = ((), np.int32), ((), float), ((TAIL, size), float), ((2,), np.int32), ((), float)
+        run = Run(*(np.zeros((count, *shape), kind) for shape, kind in shapes))
         ctypes.CDLL(stem.with_suffix(".so")).simulate(
-            *(ctypes.c_long(len(params)), 2, params.ctypes, start.ctypes, ctypes.c_long(steps)),
-            *(fates.ctypes, exponents.ctypes, tails.ctypes),
+            *(ctypes.c_long(count), 2, params.ctypes, start.ctypes, ctypes.c_long(steps)),
+            *(each.ctypes for each in run),
         )
-        np.savez(stem, fates=fates, exponents=exponents, tails=tails)
+        np.savez(stem, **run._asdict())
     with np.load(stem.with_suffix(".npz")) as saved:
-        return saved["fates"], saved["exponents"], saved["tails"]
+        return Run(**saved)
 
 
 def periods_in(case, tails, tolerance=1e-8):
@@ -106,11 +129,10 @@ def periods_in(case, tails, tolerance=1e-8):
     return periods
 
 
-def _judge(case, fates, exponents, tails):
-    with np.errstate(all="ignore"):
-        periods = np.where(fates == 0, periods_in(case, tails), 0)
-        # While an orbit still spirals in, a multiple of its period can repeat before it does.
-        settled = periods == periods_in(case, tails, 1e-6)
+def _judge(case, run):
+    fates, exponents, tails, (periods, loose) = *run[:3], run.periods.T
+    # While an orbit still spirals in, a multiple of its period can repeat before it does.
+    settled = periods == loose
     # In logarithms a dying species holds the exponent at 0, so there the sign is unknown.
     dying = case.logs & (tails.max(axis=1) < -30).any(axis=1)
     regime = np.select(
