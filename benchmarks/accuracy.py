@@ -88,7 +88,7 @@ def main():
         missed |= double.wrong > MOST_WRONG or double.unresolved > MOST_UNRESOLVED
         if options.details:
             print("    float64:", double.confusions, "\n    float32:", single.confusions)
-    raise SystemExit(missed)
+    raise SystemExit(int(missed))
 
 
 if __name__ == "__main__":

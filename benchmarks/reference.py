@@ -64,7 +64,9 @@ def long_run(case, side):
     cells = np.flatnonzero(first.sensitivities > SENSITIVE)
     own = Truth(*(each[cells] for each in truth))
     for nudge in NUDGES:
-        moved = case._replace(start=tuple(x * (1 + nudge * (1 + i)) for i, x in enumerate(case.start)))
+        moved = case._replace(
+            start=tuple(x * (1 + nudge * (1 + i)) for i, x in enumerate(case.start))
+        )
         other = Truth(*_judge(case, simulate(moved, side, STEPS, cells)), None)
         agree = is_right(own, other.regime, other.period) | is_right(other, own.regime, own.period)
         truth.disputed[cells] |= ~agree
@@ -83,7 +85,17 @@ def simulate(case, side, steps, cells=slice(None)):
         f"-DMODULUS={case.modulus or 0}",
         "-DMAP=" + "".join(f"out[{i}] = {each};" for i, each in enumerate(results)),
     ]
-    key = repr((flags, source.read_text(), case.start, case.window, side, steps, np.r_[: side * side][cells].tolist()))
+    key = repr(
+        (
+            flags,
+            source.read_text(),
+            case.start,
+            case.window,
+            side,
+            steps,
+            np.r_[: side * side][cells].tolist(),
+        )
+    )
     stem = BUILD / hashlib.sha256(key.encode()).hexdigest()[:16]
     if not stem.with_suffix(".npz").exists():
         BUILD.mkdir(parents=True, exist_ok=True)

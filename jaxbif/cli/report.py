@@ -21,7 +21,7 @@ from jaxbif.errors import InvalidValueError
 @click.option("--transient", type=float, help="Steps to discard. [default: 1000]")
 @click.option("--steps", type=float, help="Steps to average over. [default: 2000]")
 @click.option("--max-steps", type=float, help="An undecided cell's budget. [default: about 130000]")
-@click.option("--max-period", type=int, help="The longest cycle to look for. [default: 64]")
+@click.option("--max-period", type=int, help="The longest cycle to look for. [default: 4096]")
 @click.option("--progress/--no-progress", default=None, help="[default: on long work]")
 def command(
     spec: str,

@@ -33,7 +33,7 @@ _VALUES = 256
 @click.option("--steps", type=float, help="Steps to average over. [default: 2000]")
 @click.option("--adaptive/--no-adaptive", default=None, help="Spend steps where they are needed.")
 @click.option("--max-steps", type=float, help="An undecided cell's budget. [default: about 130000]")
-@click.option("--max-period", type=int, help="The longest cycle to look for. [default: 64]")
+@click.option("--max-period", type=int, help="The longest cycle to look for. [default: 4096]")
 @click.option("--dtype", metavar="float64|float32", help="[default: float64; float32 on a TPU]")
 @click.option("--samples", type=int, help="States to keep for an orbit diagram. [default: 256]")
 @click.option("--starts", metavar="N | X,Y;X,Y", help="Count the attractors that these reach.")

@@ -14,6 +14,7 @@ from jaxbif.backends.tuning import Schedule
 from jaxbif.errors import JaxbifError
 from jaxbif.kernels.kernel import DONE, Cell, Kernel, Round, RoundsKernel
 from jaxbif.models.model import Model, definition_of
+from jaxbif.numerics.loops import QUANTUM
 
 Arrays = dict[str, np.ndarray]
 # It is told which cells are done, and how to fetch the results as they are so far.
@@ -163,7 +164,7 @@ def _run_rounds(
         if tally[DONE] == tally.sum():
             return
         if count := int(tally[list(each.tasks)].sum()):
-            if each.repeats * each.steps >= _LONG_ROUND:
+            if each.repeats * each.steps >= _LONG_ROUND and each.steps >= QUANTUM:
                 before_long_round(states)
             states.run(each, count)
             tally = states.tally()

@@ -143,7 +143,7 @@ def _follows_regime(stage: Stage) -> bool:
 
 
 def _signature(request: Request) -> Stage:
-    settings = (typical_sizes(request.model), request.settings.max_period)
+    settings = (typical_sizes(request.model), np.int32(request.settings.max_period))
     return Stage(Signatures(request.definition), settings, NEEDS)
 
 

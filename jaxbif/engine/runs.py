@@ -16,16 +16,18 @@ from jaxbif.engine.contents import FRACTION, bytes_per_cell, check_fits, content
 from jaxbif.engine.job import Job
 from jaxbif.engine.surveys.catalogue import sample_of
 from jaxbif.engine.threads import Finished, Sink, interruptibly, run_on_devices
-from jaxbif.errors import InvalidValueError, JaxbifWarning
+from jaxbif.errors import InvalidValueError, JaxbifError, JaxbifWarning
 from jaxbif.kernels.attractors.multistability import Basin
 from jaxbif.models.model import definition_of
 from jaxbif.storage.files import open_quietly
 from jaxbif.storage.location import Location
 from jaxbif.storage.memory import MemoryAtlas
 from jaxbif.storage.store import StoredAtlas, StoreError, check_target
+from jaxbif.storage.streamed.manifest import read_manifest
 from jaxbif.storage.tiling import Stripes, Tiling
 
 MAX_TILES = 2**24
+_FORMER_MAX_PERIOD = 64
 # In memory, an accelerator's tiles are small enough to fill any pool evenly.
 _POOLED_TILE = 2**16
 
@@ -150,6 +152,18 @@ class Runner:
                 f"{unplaced:,} cells have more fixed points than the atlas has slots for. Scan a "
                 "smaller window, or declare `equilibria`."
             )
+
+
+def former_max_period(location: Location) -> int | None:
+    """The default of format 1, if the store was begun with it, so that the same call resumes it."""
+    try:
+        manifest = read_manifest(location)
+    except (JaxbifError, OSError):
+        # Opening the store for the job reports this properly.
+        return None
+    attrs = manifest.attrs if manifest else {}
+    began_with_it = (attrs.get("jaxbif_format"), attrs.get("max_period")) == (1, _FORMER_MAX_PERIOD)
+    return _FORMER_MAX_PERIOD if began_with_it else None
 
 
 def _warn(text: str) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from jaxbif.engine.job import Job
-from jaxbif.engine.runs import MAX_TILES, Runner
+from jaxbif.engine.runs import MAX_TILES, Runner, former_max_period
 from jaxbif.engine.settings import Settings
 from jaxbif.errors import InvalidValueError, whole_number
 from jaxbif.models.model import Model
@@ -25,7 +25,7 @@ def scan(
     steps: int = 2000,
     adaptive: bool = True,
     max_steps: int | None = None,
-    max_period: int = 64,
+    max_period: int | None = None,
     dtype: Any = None,
     samples: int = 256,
     starts: Any = None,
@@ -55,7 +55,7 @@ def scan(
             ones more iterations. If False, each gets exactly `transient + steps` and its plain
             finite-time exponent.
         max_steps: The budget of an undecided cell; about 130,000 by default.
-        max_period: The longest cycle to look for.
+        max_period: The longest cycle to look for; 4096 by default.
         dtype: "float64" or "float32". The default is float64, but float32 on a TPU.
         samples: How many states "samples" keeps in each cell.
         starts: Points, or a number of them to take from the model's box. Each cell then also
@@ -90,6 +90,9 @@ def scan(
     if dtype is None:
         # A TPU has no float64 hardware.
         dtype = "float32" if runner.platform == "tpu" else "float64"
+    location = None if store is None else Location(store, storage_options)
+    if max_period is None and location is not None and not overwrite:
+        max_period = former_max_period(location)
     job = Job.read(
         model,
         axes,
@@ -107,9 +110,9 @@ def scan(
         sweep=sweep,
     )
     attrs = job.attributes(runner.platform, runner.device_name)
-    if store is None:
+    if location is None:
         return runner.in_memory(job, attrs, tile)
-    return runner.to_store(job, attrs, tile, Location(store, storage_options), overwrite, share)
+    return runner.to_store(job, attrs, tile, location, overwrite, share)
 
 
 def job_for(model: Model, axes: Any, **options: Any) -> Job:

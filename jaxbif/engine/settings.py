@@ -73,7 +73,9 @@ class Settings:
             max_steps=whole_number(
                 "max_steps", max_steps, transient + steps, 8 * MAX_STEPS + 2**15
             ),
-            max_period=whole_number("max_period", max_period, 1, MAX_PERIOD),
+            max_period=MAX_PERIOD
+            if max_period is None
+            else whole_number("max_period", max_period, 1, MAX_PERIOD),
             dtype=_read_dtype(dtype),
             samples=whole_number("samples", samples, 1, MAX_SAMPLES)
             if "samples" in compute

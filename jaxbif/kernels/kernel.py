@@ -22,7 +22,7 @@ from jaxbif.numerics.loops import Loop
 
 # The task of a cell that needs nothing more, and how many tasks a kernel may have.
 DONE = 0
-TASKS = 8
+TASKS = 12
 
 Given = Mapping[str, Any]
 

@@ -29,7 +29,7 @@ def test_the_dataset():
         "multiplier_imag": ("equilibrium", "mode"),
         "spectral_radius": ("equilibrium",),
         "stability": ("equilibrium",),
-        **dict.fromkeys(["mle", "mle_error", "regime", "period"], ()),
+        **dict.fromkeys(["mle", "mle_error", "regime", "period", "steps_taken"], ()),
         "extinct": ("state",),
     }
     assert (atlas.mle.dims, atlas.mle.dtype, atlas.regime.dtype) == (

@@ -32,10 +32,10 @@ class XlaBatch(Pool):
             shared = Shared.of(self.loop, settings, self.dtype)
             return self._computing(kernel, given, shared).outputs  # type: ignore[no-any-return]
         made = RoundPrograms(self, kernel, given)
-        for each in kernel.rounds(self.loop, settings):
+        for index, each in enumerate(kernel.rounds(self.loop, settings)):
             if each.rare:
                 break
-            made.prepare(each)
+            made.prepare(each, is_first=index == 0)
         return made.finish().outputs  # type: ignore[no-any-return]
 
     def compute(self, kernel: Kernel, given: Columns, settings: Any) -> dict[str, Columns]:

@@ -23,6 +23,8 @@ from jaxbif.numerics.selection import choose
 
 # A loop that ends early takes this many steps in a program. Most cycles are polished by then.
 EARLY_STEPS = 8
+# A loop that may take more steps than this is worth a block that fits its cells.
+_MOST_BRIEF_REPEATS = 1024
 _INDEX = Spec((), np.dtype("int32"))
 
 
@@ -44,18 +46,20 @@ class RoundPrograms:
         self._table = tables.layout(self.state, pool.capacity)
         self._order = Spec((pool.capacity,), np.dtype("int32"))
 
-    def prepare(self, round: Round) -> None:
-        """Start on the programs that it needs if it has the whole pool."""
+    def prepare(self, round: Round, is_first: bool) -> None:
+        """Start on the programs that it needs, with a loop only if its size is known already."""
         shared, size = self.shared(round), self.size(round, self._pool.count)
         self.tally()
         self.order()
         if not isinstance(round.work, Iteration):
-            self.update(round, shared, size)
+            if is_first or size == self.size(round, 1):
+                self.update(round, shared, size)
             return
         work = self.begin(round, shared).outputs
         self.blank(work)
         self.place(work)
-        self.step(round, shared, work, size)
+        if is_first or size == self.size(round, 1):
+            self.step(round, shared, work, size)
         self.end(round, shared, work)
 
     def shared(self, round: Round) -> Shared:
@@ -63,7 +67,7 @@ class RoundPrograms:
 
     def size(self, round: Round, count: int) -> int:
         """The lanes that step together."""
-        if round.steps < QUANTUM:
+        if round.steps < QUANTUM and round.repeats <= _MOST_BRIEF_REPEATS:
             return blocks.brief_size(self._pool.capacity)
         return blocks.stepping_size(self._pool.capacity, count)
 

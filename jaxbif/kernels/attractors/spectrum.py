@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxbif.kernels.attractors.settled import Settled
-from jaxbif.kernels.attractors.walks import ON_CYCLE, STEPWISE, WANDERING, Lengths, Study
+from jaxbif.kernels.attractors.walks import STEPWISE, WANDERING, Lengths, Study
 from jaxbif.kernels.kernel import DONE, Cell, Given, Round, RoundsKernel
 from jaxbif.kernels.labels import Regime
 from jaxbif.kernels.lyapunov import spectrum
@@ -40,7 +40,8 @@ class SettledSpectrum(RoundsKernel):
     def rounds(self, loop: Loop, lengths: Lengths) -> Iterator[Round]:
         align = spectrum.alignment_steps(self.definition.size)
         counts, steps = SpectrumCounts(0, align, 0, lengths.other // 4), align + lengths.other
-        yield Round((ON_CYCLE,), self._from_cycle, loop, lengths.cycle, steps=lengths.cycle)
+        for task, limit in lengths.of_cycles:
+            yield Round((task,), self._from_cycle, loop, limit, steps=limit)
         yield Round((WANDERING,), self._from_walk, loop, counts, steps=steps)
         careful = dataclasses.replace(self, one_sided=corners.is_piecewise(self.definition))
         yield Round((STEPWISE,), careful._from_walk, loop.stepwise, counts, steps=steps, rare=True)

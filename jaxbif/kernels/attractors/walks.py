@@ -14,10 +14,10 @@ from jaxbif.kernels.lyapunov.tangents import bump
 from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.kernels.orbits.following import Orbit, follow
 from jaxbif.models.definition import State
-from jaxbif.numerics.loops import Count, Loop
+from jaxbif.numerics.loops import QUANTUM, Count, Loop
 from jaxbif.numerics.selection import T, choose, first_of
 
-ON_CYCLE, WANDERING, STEPWISE = 1, 2, 3
+ON_CYCLE, ON_LONG_CYCLE, WANDERING, STEPWISE = 1, 2, 3, 4
 
 
 class Lengths(NamedTuple):
@@ -25,6 +25,11 @@ class Lengths(NamedTuple):
 
     cycle: int
     other: int
+
+    @property
+    def of_cycles(self) -> tuple[tuple[int, int], ...]:
+        """Each task for cycles with its steps. The many short ones do not wait for the long."""
+        return (ON_CYCLE, QUANTUM), (ON_LONG_CYCLE, self.cycle)
 
 
 class Walk(NamedTuple):
@@ -69,6 +74,7 @@ class Study(NamedTuple):
     def of(cls, settled: Settled, wanted: Array, size: int) -> "Study":
         task = first_of(
             (settled.is_lost | ~wanted, DONE),
+            (settled.period > QUANTUM, ON_LONG_CYCLE),
             (settled.on_cycle, ON_CYCLE),
             (settled.dithered, STEPWISE),
             otherwise=WANDERING,
@@ -99,8 +105,9 @@ class WalkKernel(RoundsKernel):
         return Study.of(settled, self.is_wanted(settled), self.size)
 
     def rounds(self, loop: Loop, lengths: Lengths) -> Iterator[Round]:
-        cycle, other = lengths
-        yield Round((ON_CYCLE,), self._walk, loop, cycle, steps=self.walks * cycle)
+        other = lengths.other
+        for task, cycle in lengths.of_cycles:
+            yield Round((task,), self._walk, loop, cycle, steps=self.walks * cycle)
         yield Round((WANDERING,), self._walk, loop, other, steps=self.walks * other)
         yield Round(
             (STEPWISE,), self._walk, loop.stepwise, other, steps=self.walks * other, rare=True

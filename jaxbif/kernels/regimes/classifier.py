@@ -19,7 +19,13 @@ from jaxbif.kernels.orbits.following import begin, discard
 from jaxbif.kernels.regimes import stepping, thresholds
 from jaxbif.kernels.regimes.budget import Budget
 from jaxbif.kernels.regimes.corner_cycles import CORNER_STEPS, CheckCorner
-from jaxbif.kernels.regimes.cycles import NEWTON_TURNS, Polish, ReducePeriod
+from jaxbif.kernels.regimes.cycles import (
+    NEWTON_TURNS,
+    LongSettings,
+    Polish,
+    ReducePeriod,
+    SeekLongCycle,
+)
 from jaxbif.kernels.regimes.progress import Progress, Task
 from jaxbif.numerics.loops import QUANTUM, Loop
 from jaxbif.numerics.selection import choose, first_of
@@ -29,6 +35,7 @@ REGIME_VARIABLES = {
     "regime": Variable("long-run regime", kind=Regime),
     "period": Variable("minimal period, or 0 where there is none", kind="int32"),
     "extinct": Variable("whether the state dies out", ("state",), "bool"),
+    "steps_taken": Variable("iterations that the regime rests on", kind="int32"),
 }
 _OPEN: tuple[int, ...] = (Task.ITERATE, Task.CONFIRM_CHAOS)
 
@@ -54,13 +61,21 @@ class _RegimeKernel(RoundsKernel):
             yield Round((Task.START_AGAIN,), self._restart, attempt.loop, rare=True)
             yield from (each._replace(rare=True) for each in self.advancing(attempt, settings))
 
-    def _polishing(self, loop: Loop, max_period: int, is_last: bool) -> Iterator[Round]:
+    def _polishing(self, loop: Loop, task: int, longest: int, is_last: bool) -> Iterator[Round]:
         # These take single steps, so every attempt shares their programs.
-        loop, flag, turns = loop.stepwise, np.bool_(is_last), NEWTON_TURNS * max_period
-        yield Round((Task.POLISH,), Polish(self.definition), loop, flag, turns, steps=1)
+        loop, flag, steps = loop.stepwise, np.bool_(is_last), NEWTON_TURNS * longest
+        yield Round((task,), Polish(self.definition), loop, flag, steps, steps=1)
         if corners.is_piecewise(self.definition):
             check = CheckCorner(self.definition)
             yield Round((Task.CHECK_CORNER,), check, loop, flag, CORNER_STEPS, steps=1)
+
+    def _after_window(self, loop: Loop, max_period: int, is_last: bool) -> Iterator[Round]:
+        yield from self._polishing(loop, Task.POLISH, _short(max_period), is_last)
+        if max_period > thresholds.SHORT_PERIOD:
+            settings = LongSettings(np.int32(max_period), np.bool_(is_last))
+            seek = SeekLongCycle(self.definition)
+            yield Round((Task.SEEK_LONG_CYCLE,), seek, loop.stepwise, settings, max_period, steps=1)
+            yield from self._polishing(loop, Task.POLISH_LONG_CYCLE, max_period, is_last)
 
     def _closing(self, loop: Loop, max_period: int) -> Iterator[Round]:
         reduce = ReducePeriod(self.definition)
@@ -79,9 +94,7 @@ class _RegimeKernel(RoundsKernel):
     def _restart(self, cell: Cell, state: Progress, loop: Loop, settings: None) -> Progress:
         dynamics = Dynamics(self.definition, cell)
         orbit, wanted = attempts.restart(dynamics, loop, state.doubt)
-        period = jnp.where(state.cycle.is_accepted, state.cycle.period, 0)
-        fresh = Progress.begin(dynamics, orbit)._replace(suspected_period=period)
-        return choose(wanted, fresh, state._replace(task=jnp.int32(DONE)))
+        return choose(wanted, Progress.begin(dynamics, orbit), state._replace(task=jnp.int32(DONE)))
 
     def finish(self, cell: Cell, state: Progress) -> dict[str, Any]:
         cycle, seen, orbit = state.cycle, state.evidence, state.track.orbit
@@ -102,6 +115,7 @@ class _RegimeKernel(RoundsKernel):
             "regime": regime.astype(jnp.int8),
             "period": jnp.where(cycle.is_accepted, cycle.period, 0),
             "extinct": jnp.stack(extinct) & ~lost,
+            "steps_taken": state.steps_taken,
             # For later kernels: a point on the attractor, in working coordinates, and its kind.
             "point": jnp.where(lost, jnp.nan, jnp.stack(point)),
             "dithered": orbit.is_dithered & ~cycle.is_accepted,
@@ -118,7 +132,7 @@ class AdaptiveRegime(_RegimeKernel):
         loop, max_period = attempt.loop, budget.max_period
         for length in budget.transients:
             yield self._transient(loop, _OPEN, length, max_period, windows=0)
-            yield from self._polishing(loop, max_period, is_last=False)
+            yield from self._polishing(loop, Task.POLISH, _short(max_period), is_last=False)
         for index, length in enumerate(budget.windows):
             is_last, tasks = index == len(budget.windows) - 1, _OPEN
             if index == 1 and not is_last:
@@ -129,16 +143,19 @@ class AdaptiveRegime(_RegimeKernel):
             count = QUANTUM if loop.unrolled else length // PARTS
             settings = stepping.WindowSettings(
                 count,
-                max_period,
+                _short(max_period),
                 part=np.int32(length // PARTS),
                 age=np.int32(sum(budget.windows[:index])),
                 is_long=np.bool_(index >= thresholds.CHAOTIC_STREAK),
                 is_first=attempt.is_first_flag,
                 is_last=np.bool_(is_last),
+                seeks_long=np.bool_(max_period > thresholds.SHORT_PERIOD),
             )
             measurement = stepping.Measurement(self.definition, attempt.one_sided)
-            yield Round(tasks, measurement, loop, settings, length // count, count, max_period)
-            yield from self._polishing(loop, max_period, is_last)
+            yield Round(
+                tasks, measurement, loop, settings, length // count, count, _short(max_period)
+            )
+            yield from self._after_window(loop, max_period, is_last)
             # Also before the long last windows, so that tiles without slow cells can be stored.
             if is_last or index == thresholds.CHAOTIC_STREAK - 1:
                 yield from self._closing(loop, max_period)
@@ -147,9 +164,11 @@ class AdaptiveRegime(_RegimeKernel):
         self, loop: Loop, tasks: tuple[int, ...], length: int, max_period: int, windows: int
     ) -> Round:
         count = QUANTUM if loop.unrolled else length
-        settings = stepping.TransientSettings(count, max_period, np.int32(windows))
+        settings = stepping.TransientSettings(
+            count, _short(max_period), np.int32(length), np.int32(windows)
+        )
         transient = stepping.Transient(self.definition)
-        return Round(tasks, transient, loop, settings, length // count, count, max_period)
+        return Round(tasks, transient, loop, settings, length // count, count, _short(max_period))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,13 +180,23 @@ class FixedRegime(_RegimeKernel):
     def advancing(self, attempt: Attempt, settings: tuple[FixedCounts, int]) -> Iterator[Round]:
         (counts, max_period), loop = settings, attempt.loop
         measure = dataclasses.replace(self, one_sided=attempt.one_sided)._measure
-        steps = int(counts.discarded + counts.measured + max_period)
-        yield Round(_OPEN, measure, loop, (*settings, attempt.is_first_flag), steps=steps)
-        yield from self._polishing(loop, max_period, is_last=True)
+        window = stepping.WindowSettings(
+            piece=counts.part,
+            short_period=_short(max_period),
+            part=counts.part,
+            age=counts.align + counts.lead,
+            is_long=np.True_,
+            is_first=attempt.is_first_flag,
+            is_last=np.False_,
+            seeks_long=np.bool_(max_period > thresholds.SHORT_PERIOD),
+        )
+        steps = int(counts.discarded + counts.measured + _short(max_period))
+        yield Round(_OPEN, measure, loop, (counts, window), steps=steps)
+        yield from self._after_window(loop, max_period, is_last=True)
         yield from self._closing(loop, max_period)
 
     def _measure(self, cell: Cell, state: Progress, loop: Loop, settings: tuple) -> Progress:
-        dynamics, (counts, max_period, is_first) = Dynamics(self.definition, cell), settings
+        dynamics, (counts, judging) = Dynamics(self.definition, cell), settings
         track = state.track._replace(
             orbit=discard(dynamics, loop, state.track.orbit, counts.discarded)
         )
@@ -177,11 +206,12 @@ class FixedRegime(_RegimeKernel):
         corner = end.alive & corners.touches_corner(dynamics, loop, end.point)
         window = window._replace(overflowed=window.overflowed | corner)
         steps = jnp.asarray(PARTS * counts.part).astype(window.error.dtype)
-        now = stepping.judged(dynamics, state, window, steps, counts.align + counts.lead, is_first)
+        now = state.moved(dynamics, window.track, counts.discarded + counts.measured)
+        now = stepping.judged(dynamics, now, window, steps, judging)
         now = now._replace(
             evidence=now.evidence._replace(exponent=window.exponent, error=window.error),
             streak=jnp.int32(thresholds.CHAOTIC_STREAK),
-        ).examined(dynamics, max_period, is_last=jnp.asarray(True))
+        ).examined(dynamics, judging.short_period, is_last=jnp.asarray(True))
         # The window's exponent is wanted on a cycle too, so a bad tangent is never passed over.
         again = now.doubt == int(Doubt.TANGENT)
         return now._replace(task=first_of((again, Task.START_AGAIN), otherwise=now.task))
@@ -189,3 +219,7 @@ class FixedRegime(_RegimeKernel):
     def finish(self, cell: Cell, state: Progress) -> dict[str, Any]:
         plain = state.evidence
         return {**super().finish(cell, state), "mle": plain.exponent, "mle_error": plain.error}
+
+
+def _short(max_period: int) -> int:
+    return min(max_period, thresholds.SHORT_PERIOD)

@@ -110,7 +110,7 @@ class CheckCorner(Iteration):
         regime = first_of(
             (work.strayed, Regime.PENDING),
             (exponent < -margin, Regime.PERIODIC),
-            (~found.exact, Regime.PENDING),
+            (~found.exact | ~state.can_rest(Dynamics(self.definition, cell)), Regime.PENDING),
             (exponent > margin, Regime.UNSTABLE_ORBIT),
             otherwise=Regime.PERIODIC,
         )

@@ -31,6 +31,42 @@ _CONVERGED, _PROGRESS = 4, 0.9
 _RESIDUAL_ERROR, _MULTIPLIER_ERROR = 32, 16
 
 
+class LongSettings(NamedTuple):
+    """`is_last` says that the budget is spent."""
+
+    max_period: Any
+    is_last: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class SeekLongCycle(Iteration):
+    """Look for the closest return up to `max_period` steps ahead."""
+
+    ends_early = True
+
+    def begin(self, cell: Cell, state: Progress, loop: Loop, settings: LongSettings) -> tuple:
+        dynamics = Dynamics(self.definition, cell)
+        return returns.Search.begin(
+            dynamics, state.track.orbit.point, state.sizes
+        ), settings.max_period
+
+    def step(self, cell: Cell, work: tuple, index: Array, loop: Loop, settings: Any) -> tuple:
+        return work[0].continued(Dynamics(self.definition, cell), 1), work[1]
+
+    def is_done(self, work: tuple[returns.Search, Array]) -> Array:
+        return work[0].is_over | (work[0].taken >= work[1])
+
+    def end(
+        self, cell: Cell, state: Progress, work: tuple, loop: Loop, settings: LongSettings
+    ) -> Progress:
+        found = work[0].best
+        # A short return has been polished already.
+        is_new = (found.distance < thresholds.NEAR) & (found.period > thresholds.SHORT_PERIOD)
+        now = state._replace(found=choose(is_new, found, state.found), contracts=jnp.asarray(False))
+        otherwise = now.task_without_cycle(settings.is_last)
+        return now._replace(task=first_of((is_new, Task.POLISH_LONG_CYCLE), otherwise=otherwise))
+
+
 class _Polishing(NamedTuple):
     """Newton's method on fᵖ(x) − x, a step of the map at a time.
 
@@ -139,8 +175,7 @@ def _judged(dynamics: Dynamics, state: Progress, work: _Polishing) -> Cycle:
     neutral = jnp.abs(margin) <= eps**thresholds.NEUTRAL_POWER
     no_derivative = found.exact & ~turn.is_finite
     stays = (margin > 0) & (caught | at_rest) | neutral & at_rest | no_derivative
-    undithered = (found.period == state.suspected_period) & orbit.is_dithered
-    held = found.exact | undithered & (found.distance <= thresholds.DITHERED_RETURN * eps)
+    held = (found.exact | orbit.is_dithered & found.resting) & state.can_rest(dynamics)
 
     # Newton's method has nothing to add to an orbit at rest on a neutral cycle, and may fail there.
     trusted = converged & ~neutral & ~no_derivative

@@ -87,7 +87,13 @@ def _least_rate(like: Array) -> float:
 
 
 def weigh(
-    dynamics: Dynamics, window: Window, sizes: State, steps: Array, age: Array, before: Evidence
+    dynamics: Dynamics,
+    window: Window,
+    sizes: State,
+    steps: Array,
+    age: Array,
+    before: Evidence,
+    is_last: Array,
 ) -> Evidence:
     """Judge a window of `steps` steps whose middle is `age` steps after the tangent's start."""
     tests = [
@@ -98,6 +104,13 @@ def weigh(
     growth = window.exponent * steps
     significant = jnp.abs(window.exponent) > thresholds.SIGNIFICANCE * window.error
     chaotic = significant & (growth > thresholds.CHAOTIC_GROWTH)
+    # Chaos that diffuses is never stationary. It has shown that it lasts by the end of the budget,
+    # if the tangent grew in the window before and in both halves of this one, faster than the states.
+    spread = largest(
+        _log_size(dynamics, i, *x) for i, x in enumerate(zip(window.low, window.high, strict=True))
+    )
+    lasting = every(rate > 0 for rate in (before.weighted, *window.halves))
+    diffuses = is_last & lasting & (growth > thresholds.CHAOTIC_GROWTH + 2 * spread)
     contracting = significant & (growth < -thresholds.CHAOTIC_GROWTH)
 
     # A rate that two windows roughly agree on is a slow approach or escape, however small it is.
@@ -109,7 +122,7 @@ def weigh(
 
     suggests = first_of(
         (some(test.runaway for test in tests), Regime.DIVERGED),
-        (stationary & chaotic, Regime.CHAOTIC),
+        ((stationary | diffuses) & chaotic, Regime.CHAOTIC),
         (stationary & regular, Regime.QUASIPERIODIC),
         # It has long since converged, to a cycle longer than those that are looked for.
         (stationary & contracting, Regime.UNRESOLVED),
@@ -124,6 +137,13 @@ def weigh(
         window.weighted,
         tuple(test.extinct for test in tests),
     )
+
+
+def _log_size(dynamics: Dynamics, index: int, lows: Array, highs: Array) -> Array:
+    """Of a state at its greatest, and 0 if it stays below 1."""
+    if index in dynamics.anchors:
+        return jnp.maximum(highs.max(), 0)
+    return jnp.log1p(largest([lows, highs]).max())
 
 
 def _between(value: Array, ends: tuple[float, float]) -> Array:

@@ -4,6 +4,7 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbif.kernels.kernel import DONE
@@ -14,7 +15,7 @@ from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.kernels.orbits.following import Orbit
 from jaxbif.kernels.regimes import thresholds
 from jaxbif.kernels.regimes.evidence import Evidence, no_evidence
-from jaxbif.kernels.regimes.returns import Return, closest_return
+from jaxbif.kernels.regimes.returns import Return, Search
 from jaxbif.models.definition import State
 from jaxbif.numerics.loops import Count
 from jaxbif.numerics.selection import first_of, largest
@@ -29,6 +30,8 @@ class Task(enum.IntEnum):
     REDUCE_PERIOD = 5
     DIAGNOSE = 6
     START_AGAIN = 7
+    SEEK_LONG_CYCLE = 8
+    POLISH_LONG_CYCLE = 9
 
 
 class Cycle(NamedTuple):
@@ -64,7 +67,8 @@ class Progress(NamedTuple):
         found: The closest return, at the latest look.
         cycle: What polishing made of that. If accepted, it overrides `regime`.
         doubt: Why the orbit is to be run again, if it is.
-        suspected_period: That of the repelling cycle on which the last attempt ended, or 0.
+        contracts: The latest window calls for a search for a long cycle, which is yet to be made.
+        steps_taken: Those of the transient and the windows, in this attempt.
     """
 
     task: Array
@@ -76,7 +80,8 @@ class Progress(NamedTuple):
     found: Return
     cycle: Cycle
     doubt: Array
-    suspected_period: Array
+    contracts: Array
+    steps_taken: Array
 
     @classmethod
     def begin(cls, dynamics: Dynamics, orbit: Orbit) -> "Progress":
@@ -90,26 +95,31 @@ class Progress(NamedTuple):
             evidence=nothing,
             streak=none,
             regime=none,
-            found=Return.none(dynamics),
+            found=Return.none(dynamics)._replace(resting=~no),
             cycle=Cycle(none, none, nan, nan, orbit.point, nothing.extinct, nan, no),
             doubt=none,
-            suspected_period=none,
+            contracts=no,
+            steps_taken=none,
         )
 
-    def moved(self, dynamics: Dynamics, track: Track) -> "Progress":
+    def moved(self, dynamics: Dynamics, track: Track, steps: Count) -> "Progress":
         pairs = zip(self.sizes, dynamics.state(track.orbit.point), strict=True)
-        return self._replace(track=track, sizes=tuple(map(largest, pairs)))
+        sizes = tuple(map(largest, pairs))
+        return self._replace(track=track, sizes=sizes, steps_taken=self.steps_taken + steps)
 
-    def examined(self, dynamics: Dynamics, max_period: Count, is_last: Array) -> "Progress":
+    def examined(self, dynamics: Dynamics, short_period: Count, is_last: Array) -> "Progress":
         """With its closest return, and the windows' verdict if enough of them agree."""
         orbit, suggests = self.track.orbit, self.evidence.suggests
-        found = closest_return(dynamics, orbit.point, self.sizes, max_period)
+        found = (
+            Search.begin(dynamics, orbit.point, self.sizes).continued(dynamics, short_period).best
+        )
         chaotic = suggests == int(Regime.CHAOTIC)
         agreed = self.streak >= first_of(
             (chaotic, thresholds.CHAOTIC_STREAK), otherwise=thresholds.STREAK
         )
         # An orbit that rests on a cycle is not wandering, whatever its tangent does.
-        trusted = agreed & ~found.resting & (self.doubt == int(Doubt.NONE))
+        rests = (found.exact | found.resting & self.found.resting) & self.can_rest(dynamics)
+        trusted = agreed & ~rests & (self.doubt == int(Doubt.NONE))
         now = self._replace(found=found, regime=first_of((trusted, suggests), otherwise=0))
         task = first_of(
             (~orbit.alive, Task.DIAGNOSE),
@@ -118,10 +128,19 @@ class Progress(NamedTuple):
         )
         return now._replace(task=task)
 
+    def can_rest(self, dynamics: Dynamics) -> Array:
+        """On a repelling cycle, that is. A dither drives it off, unless it lies in a subspace that
+        the dither keeps: where a state is 0, or equal to another."""
+        orbit = self.track.orbit
+        sizes = jnp.abs(jnp.stack(dynamics.state(orbit.point)))
+        pairs = (sizes[:, None] == sizes[None, :]) & np.tri(len(sizes), k=-1, dtype=bool)
+        return ~orbit.is_dithered | (sizes == 0).any() | pairs.any()
+
     def task_without_cycle(self, is_last: Array) -> Array:
         """`is_last` says that the budget is spent."""
         return first_of(
             (self.doubt != int(Doubt.NONE), Task.START_AGAIN),
+            (self.contracts, Task.SEEK_LONG_CYCLE),
             ((self.regime != int(Regime.PENDING)) | is_last, DONE),
             (self.evidence.suggests == int(Regime.CHAOTIC), Task.CONFIRM_CHAOS),
             otherwise=Task.ITERATE,

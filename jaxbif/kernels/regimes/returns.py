@@ -71,35 +71,61 @@ def distances_from_zero(dynamics: Dynamics, point: State, sizes: State) -> dict[
     }
 
 
-def closest_return(dynamics: Dynamics, point: State, sizes: State, max_period: Count) -> Return:
-    """Look `max_period` steps ahead. `sizes` holds the largest magnitude each state has had."""
-    weights, same = distance_weights(dynamics, point, sizes), same_point(point[0])
+class Search(NamedTuple):
+    """A search for the closest return to `start`.
 
-    def look(_: Array, carry: tuple[Array, State, dict, Return]) -> tuple:
-        period, previous, peaks, best = carry
-        current = dynamics.step(previous)
-        shares = distances_from_zero(dynamics, previous, sizes)
-        peaks = {index: jnp.maximum(peaks[index], share) for index, share in shares.items()}
-        distances, repeats, rests, vanishing = [], [], [], {}
-        for index, signed in enumerate(dynamics.definition.difference(current, point)):
-            gap = jnp.abs(signed)
-            distance, repeat = gap * weights[index], gap == 0
-            if index in peaks:
-                absent, vanishing[index] = dynamics.anchors[index] == 0, ~(distance < peaks[index])
-                distance = jnp.where(vanishing[index], peaks[index], distance)
-                repeat = (repeat & ~vanishing[index]) | absent
-                rests.append((gap <= same) | absent)
-            else:
-                rests.append(gap <= same * jnp.abs(point[index]))
-            distances.append(distance)
-            repeats.append(repeat)
-        distance = largest(distances)
-        better = (thresholds.CLEARLY_CLOSER * distance < best.distance) & (best.distance > same)
-        best = choose(better, Return(period, distance, best.exact, best.resting, vanishing), best)
-        exact, resting = best.exact | every(repeats), best.resting | every(rests)
-        return period + 1, current, peaks, best._replace(exact=exact, resting=resting)
+    Attributes:
+        sizes: The largest magnitude that each state has had.
+        peaks: Each species' greatest distance from 0 so far.
+    """
 
-    peaks = dict.fromkeys(dynamics.anchors, jnp.zeros_like(point[0]))
-    start = (jnp.int32(1), point, peaks, Return.none(dynamics))
-    lowest = 0 if isinstance(max_period, int) else jnp.int32(0)
-    return lax.fori_loop(lowest, max_period, look, start)[3]  # type: ignore[no-any-return]
+    start: State
+    sizes: State
+    taken: Array
+    point: State
+    peaks: dict[int, Array]
+    best: Return
+
+    @classmethod
+    def begin(cls, dynamics: Dynamics, start: State, sizes: State) -> "Search":
+        peaks = dict.fromkeys(dynamics.anchors, jnp.zeros_like(start[0]))
+        return cls(start, sizes, jnp.int32(0), start, peaks, Return.none(dynamics))
+
+    def continued(self, dynamics: Dynamics, count: Count) -> "Search":
+        start, weights = self.start, distance_weights(dynamics, self.start, self.sizes)
+        noise = thresholds.RESTING * floats.epsilon(start[0])
+
+        def look(_: Array, search: Search) -> Search:
+            point, best = dynamics.step(search.point), search.best
+            shares = distances_from_zero(dynamics, search.point, self.sizes)
+            peaks = {i: jnp.maximum(search.peaks[i], share) for i, share in shares.items()}
+            distances, repeats, rests, vanishing = [], [], [], {}
+            for index, signed in enumerate(dynamics.definition.difference(point, start)):
+                gap, size = jnp.abs(signed), jnp.abs(start[index])
+                distance, repeat = gap * weights[index], gap == 0
+                if index in peaks:
+                    absent = dynamics.anchors[index] == 0
+                    vanishing[index] = ~(distance < peaks[index])
+                    distance = jnp.where(vanishing[index], peaks[index], distance)
+                    repeat = (repeat & ~vanishing[index]) | absent
+                    rests.append((gap <= noise * (1 + size)) | absent)
+                else:
+                    rests.append(gap <= noise * size)
+                distances.append(distance)
+                repeats.append(repeat)
+            distance, taken = largest(distances), search.taken + 1
+            better = (thresholds.CLEARLY_CLOSER * distance < best.distance) & ~search.is_over
+            best = choose(
+                better, Return(taken, distance, best.exact, best.resting, vanishing), best
+            )
+            exact, resting = best.exact | every(repeats), best.resting | every(rests)
+            best = best._replace(exact=exact, resting=resting)
+            return search._replace(taken=taken, point=point, peaks=peaks, best=best)
+
+        lowest = 0 if isinstance(count, int) else jnp.int32(0)
+        return lax.fori_loop(lowest, count, look, self)  # type: ignore[no-any-return]
+
+    @property
+    def is_over(self) -> Array:
+        """Whether no later return can count as closer."""
+        return self.best.distance <= same_point(self.best.distance)

@@ -20,10 +20,11 @@ from jaxbif.numerics.loops import Count, Loop
 
 
 class TransientSettings(NamedTuple):
-    """Steps are taken `piece` at a time. `windows` counts the windows that they stand in for."""
+    """`length` steps, taken `piece` at a time, which stand in for so many `windows`."""
 
     piece: Count
-    max_period: Count
+    short_period: Count
+    length: Any
     windows: Any
 
 
@@ -43,9 +44,9 @@ class Transient(Iteration):
         self, cell: Cell, state: Progress, work: Orbit, loop: Loop, settings: TransientSettings
     ) -> Progress:
         dynamics = Dynamics(self.definition, cell)
-        now = state.moved(dynamics, state.track._replace(orbit=work))
+        now = state.moved(dynamics, state.track._replace(orbit=work), settings.length)
         now = now._replace(streak=now.streak + settings.windows)
-        return now.examined(dynamics, settings.max_period, is_last=jnp.asarray(False))
+        return now.examined(dynamics, settings.short_period, is_last=jnp.asarray(False))
 
 
 class WindowSettings(NamedTuple):
@@ -56,15 +57,17 @@ class WindowSettings(NamedTuple):
         is_long: It is longer by itself than the windows that confirm chaos together.
         is_first: It belongs to the first attempt.
         is_last: The budget ends with it.
+        seeks_long: Cycles longer than `short_period` are wanted.
     """
 
     piece: Count
-    max_period: Count
+    short_period: Count
     part: Any
     age: Any
     is_long: Any
     is_first: Any
     is_last: Any
+    seeks_long: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,14 +94,15 @@ class Measurement(Iteration):
         dynamics = Dynamics(self.definition, cell)
         window = work.concluded(dynamics, settings.part)
         steps = (PARTS * settings.part).astype(window.error.dtype)
-        now = judged(dynamics, state, window, steps, settings.age, settings.is_first)
+        now = state.moved(dynamics, window.track, PARTS * settings.part)
+        now = judged(dynamics, now, window, steps, settings)
         suggests = now.evidence.suggests
         streak = jnp.where(suggests == state.evidence.suggests, state.streak + 1, 1)
         conclusive = settings.is_long & (suggests == int(Regime.CHAOTIC))
         plainly_neutral = evidence.is_plainly_neutral(dynamics, window, steps)
         conclusive |= plainly_neutral & (suggests == int(Regime.QUASIPERIODIC))
         now = now._replace(streak=jnp.where(conclusive, thresholds.CHAOTIC_STREAK, streak))
-        return now.examined(dynamics, settings.max_period, settings.is_last)
+        return now.examined(dynamics, settings.short_period, settings.is_last)
 
 
 def typical_scales(dynamics: Dynamics, sizes: State) -> State:
@@ -109,12 +113,19 @@ def typical_scales(dynamics: Dynamics, sizes: State) -> State:
 
 
 def judged(
-    dynamics: Dynamics, before: Progress, window: Window, steps: Array, age: Count, is_first: Array
+    dynamics: Dynamics, state: Progress, window: Window, steps: Array, settings: WindowSettings
 ) -> Progress:
-    """With the evidence of a window of `steps` steps that began `age` after its tangent."""
-    now = before.moved(dynamics, window.track)
-    middle = jnp.asarray(age).astype(steps.dtype) + steps / 2
-    return now._replace(
-        evidence=evidence.weigh(dynamics, window, now.sizes, steps, middle, before.evidence),
-        doubt=attempts.doubt(is_first, window.overflowed, window.false_cycle),
+    """With the evidence of a window of `steps` steps."""
+    middle = jnp.asarray(settings.age).astype(steps.dtype) + steps / 2
+    seen = evidence.weigh(
+        dynamics, window, state.sizes, steps, middle, state.evidence, settings.is_last
+    )
+    shrinks = (window.exponent < 0) & (seen.suggests != int(Regime.QUASIPERIODIC))
+    contracts = shrinks & (
+        settings.is_last | (window.exponent * steps < -thresholds.CHAOTIC_GROWTH)
+    )
+    return state._replace(
+        evidence=seen,
+        doubt=attempts.doubt(settings.is_first, window.overflowed, window.false_cycle),
+        contracts=contracts & settings.seeks_long,
     )

@@ -5,6 +5,9 @@ Growth is in e-folds of the tangent over a window. Distances are relative (see `
 
 # Cycles.
 
+# Every look at an orbit covers the periods up to this. Longer ones are sought only where the tangent
+# has shrunk by `CHAOTIC_GROWTH` in a window, or at all by the end of the budget.
+SHORT_PERIOD = 64
 # A distance is relative to the coordinate's value, but to no less than this share of its largest
 # value so far. Without a floor, an orbit that converges to 0 would never come near it.
 DISTANCE_FLOOR = 1e-2
@@ -24,9 +27,9 @@ NONLINEARITY = 0.25
 AT_REST = 8.0
 # A cycle is neutral if its spectral radius is within the machine epsilon to this power of 1.
 NEUTRAL_POWER = 2 / 3
-# A dithered orbit that is back within this many roundings of the cycle that its undithered run
-# ended on did not get there by rounding.
-DITHERED_RETURN = 64.0
+# An orbit that comes back within this many roundings at two looks in a row is not wandering. It is
+# small, since the bands of weak chaos can be very narrow.
+RESTING = 256.0
 # A state is extinct on a cycle if it stays below its former size times epsilon to this power.
 EXTINCT_POWER = 0.75
 
