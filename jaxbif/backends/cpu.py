@@ -18,9 +18,23 @@ from jaxbif.models.definition import Definition
 from jaxbif.numerics.loops import Loop
 from jaxbif.numerics.matrices import value_and_jacobian
 
-# Native vectors that step together. Several hide the latency of a step, which is a chain of
-# dependent operations. Code that runs once a round takes one, which compiles sooner.
-_STEPPING_VECTORS, _OTHER_VECTORS = 4, 1
+# Code that runs once a round takes one native vector of cells at a time, which compiles soonest.
+_OTHER_VECTORS, _MOST_VECTORS = 1, 4
+# Operations that are single instructions. The others are long chains of dependent ones.
+_BRIEF = {"add", "sub", "mul", "div", "neg", "abs", "integer_pow", "sqrt", "convert_element_type"}
+# A map of up to the first many states takes 4 vectors if its step is a long chain, whose latency
+# they hide. One of up to the second takes 2. More would no longer fit in the registers.
+_FEW_STATES, _SEVERAL_STATES = 2, 6
+
+
+@functools.lru_cache(maxsize=256)
+def stepping_vectors(definition: Definition, dtype: str) -> int:
+    """How many native vectors of cells step together in a long loop."""
+    operations = definition.rule.program(np.dtype(dtype)).operations
+    is_chain = definition.size == 1 or any(each.name not in _BRIEF for each in operations)
+    if is_chain and definition.size <= _FEW_STATES:
+        return _MOST_VECTORS
+    return 2 if definition.size <= _SEVERAL_STATES else 1
 
 
 @functools.lru_cache(maxsize=256)
@@ -102,16 +116,20 @@ class CpuBatch:
         return results
 
     def program_for(self, round: Round, state: Any) -> Program:
-        is_brief = not round.steps or (isinstance(round.work, Iteration) and round.work.ends_early)
-        return self.program(round.work, state, self.shared_by(round), steps_long=not is_brief)
+        owner, vectors = programs.parts_of(round.work)[0], _OTHER_VECTORS
+        if round.steps and not (isinstance(owner, Iteration) and owner.ends_early):
+            vectors = stepping_vectors(owner.definition, self.dtype)
+        vectors = min(2 * vectors, _MOST_VECTORS) if round.light else vectors
+        return self.program(round.work, state, self.shared_by(round), vectors)
 
     def shared_by(self, round: Round) -> tuple:
         repeats = (round.repeats,) if isinstance(round.work, Iteration) else ()
         return self.shared(round.loop, round.settings, *repeats)
 
-    def program(self, work: Any, state: Any, shared: tuple, steps_long: bool = False) -> Program:
+    def program(
+        self, work: Any, state: Any, shared: tuple, vectors: int = _OTHER_VECTORS
+    ) -> Program:
         function = functools.partial(_iterate, work) if isinstance(work, Iteration) else work
-        vectors = _STEPPING_VECTORS if steps_long else _OTHER_VECTORS
         varying, specs = (specs_of(self.cells), state), jax.tree.map(Spec.of, shared)
         return program(work, function, varying, specs, self.dtype, vectors)
 

@@ -80,6 +80,7 @@ class Round(NamedTuple):
         repeats: How often the iteration is stepped, at most.
         steps: How often the function, or one repeat, applies the map.
         end_steps: How often the iteration's `end` does.
+        light: Its loop carries the orbit alone, so that a core has room for more cells.
         rare: Most scans have no cell for it, so it is not compiled in advance.
     """
 
@@ -90,6 +91,7 @@ class Round(NamedTuple):
     repeats: int = 1
     steps: int = 0
     end_steps: int = 0
+    light: bool = False
     rare: bool = False
 
 

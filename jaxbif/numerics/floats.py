@@ -38,6 +38,20 @@ def power_of_two(exponent: Array, dtype: Any) -> Array:
     return lax.bitcast_convert_type((exponent + bias) << mantissa, dtype)
 
 
+def normalisation(size: Array) -> tuple[Array, Array, Array]:
+    """Whether a size is positive and in range, its binary exponent, and 2 to minus that.
+
+    It is for inner loops, and spares the clipping of `binary_exponent`.
+    """
+    integer, mantissa, bias = _layout(size.dtype)
+    biased = lax.shift_right_logical(
+        lax.bitcast_convert_type(size, integer), integer.type(mantissa)
+    )
+    factor = lax.bitcast_convert_type((2 * bias - biased) << mantissa, size.dtype)
+    in_range = (size > 0) & (size < 2.0 ** (bias - 1))
+    return in_range, biased - bias, jnp.where(in_range, factor, 1)
+
+
 def no_exponent(like: Array) -> Array:
     """0, in the type that `binary_exponent` gives."""
     return jnp.zeros((), _layout(like.dtype)[0])

@@ -53,9 +53,11 @@ class Loop:
         """With a renormalisation after every step, which is safe at any rate of growth."""
         return Loop(1, self.unrolled)
 
-    @property
-    def may_be_stepwise(self) -> bool:
-        return not isinstance(self.stride, int) or self.stride == 1
+    def if_stepwise(self, change: Callable[..., Inner], *values: Any) -> Inner:
+        """`change(*values)` where the stride is 1, and otherwise `values` at no cost."""
+        if isinstance(self.stride, int):
+            return change(*values) if self.stride == 1 else values  # type: ignore[return-value]
+        return lax.cond(self.stride == 1, change, lambda *each: each, *values)  # type: ignore[no-any-return]
 
     def run(
         self,

@@ -128,7 +128,6 @@ def _carry_frame(
     dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: SpectrumCounts, one_sided: bool
 ) -> _Run:
     frames, zero = frame_for(orbit.point), jnp.zeros_like(orbit.point[0])
-    careful = orbit.dither is not None and loop.may_be_stepwise
     nothing = _Sums((zero,) * len(orbit.point), (zero,) * len(orbit.point), zero)
 
     def step(point: State, frame: Any) -> tuple[State, Any]:
@@ -142,14 +141,9 @@ def _carry_frame(
 
         def renormalise(_: State, frame: Any, outer: tuple, stride: Stride) -> tuple[Any, tuple]:
             (sums, amplification), (frame, logs) = outer, frames.collect(frame)
-            if careful:
-                size = jnp.exp(logs[0])
-                exponent = floats.binary_exponent(size * math.sqrt(2))
-                by_chance, exponent, amplification = chance_hit(
-                    size, exponent, amplification, stride
-                )
-                charged = exponent.astype(zero.dtype) * math.log(2)
-                logs = (jnp.where(by_chance, charged, logs[0]), *logs[1:])
+            if orbit.dither is not None:
+                first, amplification = loop.if_stepwise(_excused, logs[0], amplification)
+                logs = (first, *logs[1:])
             weight = bump(jnp.add(*stride.ends(offset, counts.averaged, zero.dtype)) / 2)
             sums = _Sums(
                 tuple(map(jnp.add, sums.plain, logs)),
@@ -173,6 +167,14 @@ def _carry_frame(
     logs = dict.fromkeys(dynamics.anchors, jnp.zeros(len(_SECTIONS), zero.dtype))
     start = _Run(orbit, frames.start, floats.no_exponent(zero), nothing, logs, jnp.asarray(False))
     return loop.sections([counts.align, counts.lead], counts.quarter, 4, section, start)
+
+
+def _excused(log: Array, amplification: Array) -> tuple[Array, Array]:
+    """The first direction's stretch in a step, with a `chance_hit` charged as that says."""
+    size = jnp.exp(log)
+    exponent = floats.binary_exponent(size * math.sqrt(2))
+    by_chance, exponent, amplification = chance_hit(size, exponent, amplification)
+    return jnp.where(by_chance, exponent.astype(log.dtype) * math.log(2), log), amplification
 
 
 def descending(values: Array) -> Array:

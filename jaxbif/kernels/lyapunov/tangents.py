@@ -80,7 +80,6 @@ def carry_tangent(
     """
     zero = jnp.zeros_like(track.tangent[0])
     fresh = generic_direction(len(track.tangent), zero)
-    careful = track.orbit.dither is not None and loop.may_be_stepwise
     # Logarithms are of one scale already.
     emphasis: Sequence[Array | None] = [None] * len(fresh)
     if weighting.scales and len(dynamics.anchors) < len(fresh) > 1:
@@ -101,14 +100,19 @@ def carry_tangent(
 
     def renormalise(point: State, inner: tuple, outer: tuple, stride: Stride) -> tuple:
         (tangent, product), (stretch, amplification) = inner, outer
-        size = lax.stop_gradient(largest(tangent))
-        usable, exponent = (size > 0) & (size < jnp.inf), floats.binary_exponent(size)
-        factor = floats.power_of_two(-exponent, size.dtype)
+        size = lax.stop_gradient(functools.reduce(jnp.add, map(jnp.abs, tangent)))
+        usable, exponent, factor = floats.normalisation(size)
         fault = jnp.where(usable, 0, jnp.where(size == 0, -jnp.inf, jnp.nan + zero))
         level = _mean_level(product, square(tangent), stride) if weighting.scales else zero
-        if careful:
-            by_chance, exponent, amplification = chance_hit(size, exponent, amplification, stride)
-            fault, level = choose(by_chance, (zero, zero), (fault, level))
+
+        def excuse(exponent: Array, amplification: Array, *terms: Array) -> tuple:
+            by_chance, *counts = chance_hit(size, exponent, amplification)
+            return *counts, *(jnp.where(by_chance, 0, each) for each in terms)
+
+        if track.orbit.dither is not None:
+            exponent, amplification, fault, level = loop.if_stepwise(
+                excuse, exponent, amplification, fault, level
+            )
         # A new tangent replaces one that a critical point has wiped out.
         tangent = choose(usable, tuple(each * factor for each in tangent), fresh)
         tangent, boost = _boosted(dynamics, point, tangent)
@@ -136,16 +140,14 @@ def carry_tangent(
     return Track(end.orbit, end.inner[0], end.outer[1]), end.outer[0], end.returned
 
 
-def chance_hit(
-    size: Array, exponent: Array, amplification: Array, stride: Stride
-) -> tuple[Array, Array, Array]:
+def chance_hit(size: Array, exponent: Array, amplification: Array) -> tuple[Array, Array, Array]:
     """Whether rounding alone put the orbit on a critical point and so wiped out its tangent.
 
     That is so if errors had grown to fill the mantissa before. The true orbit then passed about a
     rounding away, which is what the step is charged. Also gives the new exponent and amplification.
     """
     bits = floats.mantissa_bits(size)
-    by_chance = (size == 0) & (amplification > bits) & (stride.length == 1)
+    by_chance = (size == 0) & (amplification > bits)
     grown = jnp.clip(amplification + exponent, 0, 2 * bits)
     return by_chance, jnp.where(by_chance, -bits, exponent), jnp.where(size > 0, grown, 0)
 

@@ -71,7 +71,15 @@ class FixedSteps(RoundsKernel):
             if rare:
                 yield Round((_AGAIN,), self._restart, loop, rare=True)
             discarded, measured = int(counts.discarded), int(counts.measured)
-            yield Round((_TRANSIENT,), self._discard, loop, discarded, steps=discarded, rare=rare)
+            yield Round(
+                (_TRANSIENT,),
+                self._discard,
+                loop,
+                discarded,
+                steps=discarded,
+                light=True,
+                rare=rare,
+            )
             measure = dataclasses.replace(self, one_sided=attempt.one_sided)._measure
             settings = (counts, attempt.is_first_flag)
             yield Round((_MEASURE,), measure, loop, settings, steps=measured, rare=rare)

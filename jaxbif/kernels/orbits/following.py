@@ -1,5 +1,6 @@
 """The one driver that every long orbit runs in."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -103,8 +104,9 @@ def follow(
         if reference is not None and not every_step:
             returned |= is_back(point)
         alive, dither = orbit.alive & is_sound(dynamics, point, clearance), orbit.dither
-        if dither is not None and loop.may_be_stepwise:
-            point, dither = rounding.dithered(dynamics, stride.start[0], point, dither)
+        if dither is not None:
+            move = functools.partial(rounding.dithered, dynamics, stride.start[0])
+            point, dither = loop.if_stepwise(move, point, dither)
         # The stride's start is kept. Keeping its end would cost a GPU a second kernel a stride.
         orbit = Orbit(choose(orbit.alive, stride.start[0], orbit.point), alive, dither)
         return (point, clearance, returned, inner), (orbit, outer)

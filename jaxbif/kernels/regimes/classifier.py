@@ -168,7 +168,9 @@ class AdaptiveRegime(_RegimeKernel):
             count, _short(max_period), np.int32(length), np.int32(windows)
         )
         transient = stepping.Transient(self.definition)
-        return Round(tasks, transient, loop, settings, length // count, count, _short(max_period))
+        return Round(
+            tasks, transient, loop, settings, length // count, count, _short(max_period), light=True
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -105,7 +105,7 @@ def weigh(
     significant = jnp.abs(window.exponent) > thresholds.SIGNIFICANCE * window.error
     chaotic = significant & (growth > thresholds.CHAOTIC_GROWTH)
     # Chaos that diffuses is never stationary. It has shown that it lasts by the end of the budget,
-    # if the tangent grew in the window before and in both halves of this one, faster than the states.
+    # if the tangent grew in the last window and both halves of this one, faster than the states.
     spread = largest(
         _log_size(dynamics, i, *x) for i, x in enumerate(zip(window.low, window.high, strict=True))
     )

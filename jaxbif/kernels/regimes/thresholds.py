@@ -5,8 +5,8 @@ Growth is in e-folds of the tangent over a window. Distances are relative (see `
 
 # Cycles.
 
-# Every look at an orbit covers the periods up to this. Longer ones are sought only where the tangent
-# has shrunk by `CHAOTIC_GROWTH` in a window, or at all by the end of the budget.
+# Every look at an orbit covers the periods up to this. Longer ones are sought only where the
+# tangent has shrunk by `CHAOTIC_GROWTH` in a window, or at all by the end of the budget.
 SHORT_PERIOD = 64
 # A distance is relative to the coordinate's value, but to no less than this share of its largest
 # value so far. Without a floor, an orbit that converges to 0 would never come near it.
