@@ -3,6 +3,7 @@
 Times are the least processor time of one thread, over runs taken in turn.
 """
 
+import functools
 import sys
 import time
 
@@ -96,7 +97,32 @@ def lattices(cells=256, site_steps=2**15):
     table("A ring of logistic maps with its tangent", header, rows)
 
 
-PARTS = {"functions": functions, "lattices": lattices}
+def waits():
+    def composed(x, b, count):
+        y = x
+        for _ in range(count):
+            x, y = jnp.where(x > y, b * y - x * x, y), x + 0.1 * y
+        return x
+
+    rows = []
+    for count in (100, 200, 400):
+        rule = functools.partial(composed, count=count)
+        jaxpr = jax.make_jaxpr(orbit(rule))(np.float64(0), np.float64(0), 1)
+        module = simd.translate(jaxpr, [True, True, False])
+        runs = {
+            "translate": functools.partial(simd.translate, jaxpr, [True, True, False]),
+            "compile": functools.partial(simd.compile_module, module),
+            "load": functools.partial(simd.load, simd.compile_module(module)),
+        }
+        rows.append([module.text.count("\n"), module.lanes, *least_seconds(runs).values()])
+    table(
+        "The compiler's own time",
+        ["instructions", "lanes", "translate, s", "LLVM, s", "load, s"],
+        rows,
+    )
+
+
+PARTS = {"functions": functions, "lattices": lattices, "waits": waits}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -5,16 +5,24 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from jax.extend.core import jaxprs_in_params
+
 from jaxbif.backends.simd import driver, jaxprs
 from jaxbif.backends.simd.ir import tensors
 from jaxbif.backends.simd.ir.code import Code, checked
 from jaxbif.backends.simd.ir.nodes import Buffer
 from jaxbif.backends.simd.layout import Layout, Slot, packed
+from jaxbif.backends.simd.primitives import scalars
 from jaxbif.backends.simd.target import Target, supported_host
 from jaxbif.backends.simd.translation import Translation
 
 # LLVM splits a long vector well only if its length is a power of two.
 _VECTORS = (1, 2, 4, 8)
+# LLVM's time grows faster than instructions times vectors. A program with more than this has
+# enough independent work to keep the processor busy, and runs no faster with more vectors.
+_MOST_INSTRUCTIONS = 4000
+# Roughly, for an elementary function.
+_FUNCTION_INSTRUCTIONS = 25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,9 +41,10 @@ class Module:
 def translate(
     closed_jaxpr: Any, varies: Sequence[bool], vectors: int = 2, *, target: Target | None = None
 ) -> Module:
-    """The program for `vectors` native vectors of cells. Raises `Unsupported`.
+    """The program for `vectors` native vectors of cells, or fewer if it is long.
 
     `varies` says of each input whether it differs between cells. If not, all cells share it.
+    Raises `Unsupported`.
     """
     avals = closed_jaxpr.in_avals
     if len(varies) != len(avals):
@@ -45,6 +54,11 @@ def translate(
     for aval in closed_jaxpr.out_avals:
         checked(aval.dtype)
     target = target or supported_host()
+    if vectors > 1:
+        length = _instructions(closed_jaxpr)
+        vectors = max(
+            n for n in _VECTORS if n == 1 or (n <= vectors and n * length <= _MOST_INSTRUCTIONS)
+        )
     width = jaxprs.widest_float(closed_jaxpr)
     code = Code(
         vectors * target.vector_bytes // width, None if target.has_mask_registers else width
@@ -72,6 +86,20 @@ def translate(
     text = code.finished(written)
     slots = list(map(slot, avals, inputs)), list(map(slot, results, outputs, repeats))
     return Module(text, Layout(code.lanes, code.memory_size, *slots), target)
+
+
+def _instructions(closed: Any) -> int:
+    """An estimate. Operations that only move or convert numbers mostly leave none."""
+    total = 0
+    for equation in jaxprs.opened(closed)[0].eqns:
+        name = equation.primitive.name
+        if scalars.is_elementwise(name) and name != "convert_element_type":
+            shape = equation.outvars[0].aval.shape
+            copies = math.prod(shape) if tensors.is_small(shape) else 1
+            total += copies * (_FUNCTION_INSTRUCTIONS if name in scalars.FUNCTIONS else 1)
+        else:
+            total += sum(map(_instructions, jaxprs_in_params(equation.params)))
+    return total
 
 
 def compile_module(module: Module) -> bytes:

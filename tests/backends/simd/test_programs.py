@@ -34,8 +34,9 @@ def test_a_random_program_agrees_with_xla_to_the_bit(seed):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("size", [2, 12])
-def test_a_chaotic_orbit_does_not_depend_on_neighbours_lane_or_vectors(size, dtype):
+def test_a_chaotic_orbit_does_not_depend_on_neighbours_lane_or_vectors(size, dtype, monkeypatch):
     """Chaos brings any difference in one rounding up to the first digit."""
+    monkeypatch.setattr(simd.compiler, "_MOST_INSTRUCTIONS", np.inf)
 
     def orbit(x, r, steps):
         def rule(y):

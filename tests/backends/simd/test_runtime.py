@@ -1,5 +1,6 @@
 """Moving rows in and out, refusing wrong arrays, stopping, and the floating-point mode."""
 
+import functools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -116,6 +117,17 @@ def test_lanes_suit_the_widest_float():
         return simd.translate(jax.make_jaxpr(lambda x: 2.5 * x)(x), [True]).lanes
 
     assert lanes(np.float32(1)) == 2 * lanes(np.float64(1)) == 2 * lanes(1.0)
+
+
+def test_a_long_program_takes_fewer_vectors():
+    def lanes(length, vectors):
+        def function(x):
+            return functools.reduce(lambda y, _: jnp.sin(y), range(length), x)
+
+        return simd.translate(*traced(function, [np.zeros(1)]), vectors).lanes
+
+    assert lanes(5, 4) == 4 * lanes(5, 1)
+    assert lanes(200, 4) == lanes(5, 1)
 
 
 def test_damaged_code_is_refused():

@@ -104,6 +104,7 @@ def _chosen(which: Value, *cases: Value) -> Value:
     return result
 
 
+# For every type; for complex numbers; the elementary functions; and all for real numbers.
 _ANY: dict[str, Callable[..., Value]] = {
     "add": add,
     "add_any": add,
@@ -128,6 +129,21 @@ _COMPLEX: dict[str, Callable[..., Value]] = {
     "rsqrt": lambda z: _divide(z.like(1), complex_plane.sqrt(z)),
     "one_minus_square": lambda z: (1 - z) * (z + 1),
     **{name: getattr(complex_plane, name) for name in _ANALYTIC},
+}
+FUNCTIONS: dict[str, Callable[..., Value]] = {
+    "pow": lambda x, y: exponential.power(x, convert(y, x.dtype)),
+    "exp2": lambda x: exponential.power(x.like(2), x),
+    "logistic": lambda x: 1 / (exponential.exp(-x) + 1),
+    **{
+        name: getattr(module, name)
+        for module, names in (
+            (exponential, "exp expm1 log log1p log2 cbrt sinh cosh tanh asinh acosh atanh"),
+            (trigonometric, "sin cos tan asin acos atan atan2"),
+            (gamma, "lgamma digamma"),
+            (error_function, "erf erfc erf_inv"),
+        )
+        for name in names.split()
+    },
 }
 _REAL: dict[str, Callable[..., Value]] = {
     "complex": Complex,
@@ -158,28 +174,17 @@ _REAL: dict[str, Callable[..., Value]] = {
     "one_minus_square": lambda x: fma(-x, x, 1),
     "fma": fma,
     "fmuladd": fma,
-    "pow": lambda x, y: exponential.power(x, convert(y, x.dtype)),
-    "exp2": lambda x: exponential.power(x.like(2), x),
-    "logistic": lambda x: 1 / (exponential.exp(-x) + 1),
-    **{
-        name: getattr(module, name)
-        for module, names in (
-            (exponential, "exp expm1 log log1p log2 cbrt sinh cosh tanh asinh acosh atanh"),
-            (trigonometric, "sin cos tan asin acos atan atan2"),
-            (gamma, "lgamma digamma"),
-            (error_function, "erf erfc erf_inv"),
-        )
-        for name in names.split()
-    },
+    **FUNCTIONS,
 }
-
-
-_WITH_PARAMETERS = (
-    *("convert_element_type", "bitcast_convert_type", "integer_pow", "round", "reduce_precision"),
-)
-ONE_INSTRUCTION = frozenset(
-    ("add", "add_any", "sub", "mul", "neg", "square", "select_n", "convert_element_type")
-) | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not"}
+_WITH_PARAMETERS = {
+    "convert_element_type",
+    "bitcast_convert_type",
+    "integer_pow",
+    "round",
+    "reduce_precision",
+}
+ONE_INSTRUCTION = {"add", "add_any", "sub", "mul", "neg", "square", "convert_element_type"}
+ONE_INSTRUCTION |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "select_n"}
 _NAMES = frozenset((*_ANY, *_COMPLEX, *_REAL, *_WITH_PARAMETERS))
 
 
