@@ -41,7 +41,7 @@ UNARY = {
         real_lgamma,
         lambda x: abs(x) if np.isinf(x) else scipy.special.gammaln(x),
     ),
-    "digamma": (lax.digamma, mpmath.digamma, lambda x: scipy.special.digamma(x or np.nan)),
+    "digamma": (lax.digamma, mpmath.digamma, scipy.special.digamma),
     **{
         name: (getattr(lax, name), getattr(mpmath, name), getattr(np, name))
         for base in ("sin", "cos", "tan")
@@ -72,7 +72,8 @@ ABSOLUTE = ("lgamma", "digamma")
 def stated_ulps():
     """The table of the manual, so that the two cannot differ."""
     page = (Path(__file__).parents[3] / "docs" / "cpu-compiler.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| (`.*) \| ([\d.]+) \| ([\d.]+) \|$", page, re.MULTILINE)
+    section = page.split("## Accuracy")[1].split("\n## ")[0]
+    rows = re.findall(r"^\| (`.*) \| ([\d.]+) \| ([\d.]+) \|$", section, re.MULTILINE)
     return {
         (name, dtype): float(bound)
         for names, *bounds in rows

@@ -41,4 +41,4 @@ def digamma(x: Value) -> Value:
     value = log(z) - fma(inverse_square, polynomial(inverse_square, terms), 0.5 / z)
     value -= select(is_small, sum((1 / each for each in below), x.like(0)), 0)
     reflected = select(rint(x).equals(x), np.nan, value - math.pi / tan((x - rint(x)) * math.pi))
-    return select(x < 0.5, reflected, value)
+    return select(x.equals(0), -1 / x, select(x < 0.5, reflected, value))
