@@ -15,6 +15,7 @@ from jaxbif.backends.backend import Columns, Stop, as_array
 from jaxbif.backends.programs import Program, Spec, Traced
 from jaxbif.kernels.kernel import TASKS, Cell, Iteration, Kernel, Round, RoundsKernel
 from jaxbif.models.definition import Definition
+from jaxbif.models.forcing.inputs import Clock
 from jaxbif.numerics.loops import Loop
 from jaxbif.numerics.matrices import value_and_jacobian
 
@@ -41,16 +42,17 @@ def stepping_vectors(definition: Definition, dtype: str) -> int:
 def missing_operation(definition: Definition, dtype: str) -> str | None:
     """What the compiler lacks for this model, if anything."""
 
-    def uses(cell: Cell) -> Any:
+    def uses(cell: Cell, clock: Clock) -> Any:
         points = [
             definition.equilibrium_state(e, cell.params, dtype) for e in definition.equilibria
         ]
-        return points, value_and_jacobian(lambda x: definition.advance(x, cell.params), cell.start)
+        step = functools.partial(definition.advance, params=cell.params, clock=clock)
+        return points, value_and_jacobian(step, cell.start)
 
     scalar: Any = jax.ShapeDtypeStruct((), dtype)
     cell = Cell((scalar,) * len(definition.rule.param_names), (scalar,) * definition.size)
     with programs.tracing_context(dtype):
-        closed = jax.make_jaxpr(uses)(cell)
+        closed = jax.make_jaxpr(uses)(cell, jax.eval_shape(lambda: Clock.at(0)))
     try:
         simd.translate(closed, [True] * len(closed.in_avals), _OTHER_VECTORS)
     except simd.Unsupported as error:

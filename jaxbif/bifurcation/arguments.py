@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxbif.bifurcation.family import Family
-from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
+from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
 from jaxbif.models.definition import Interval
+from jaxbif.models.forcing.periodic import read_turns
 from jaxbif.models.model import Model, definition_of
 
 MAX_PERIOD = 4096
@@ -46,6 +47,6 @@ def read_range(name: str, bounds: Any) -> Interval:
 
 
 def read_family(model: Model, window: Mapping[Any, Any], period: Any) -> Family:
-    definition_of(model)
+    definition = definition_of(model)
     ranges = {read_parameter(model, name): read_range(name, window[name]) for name in window}
-    return Family(model, ranges, whole_number("period", period, 1, MAX_PERIOD))
+    return Family(model, ranges, read_turns(definition, period, MAX_PERIOD))

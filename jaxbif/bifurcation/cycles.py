@@ -121,7 +121,7 @@ def find_cycles(family: Family) -> tuple[list[FixedPoint], list[str]]:
         )
     if sum(_is_singular(family, cycle)[0] for cycle in cycles) >= _MOST_SINGULAR:
         notes.append(
-            f"The {spell_cycle(family.period)}s are not isolated: they fill a curve or a region, "
+            f"The {spell_cycle(family.steps)}s are not isolated: they fill a curve or a region, "
             f"and only {_MOST_SINGULAR} of those are listed. If the map conserves a quantity, use "
             "it to remove a state."
         )
@@ -179,8 +179,8 @@ def _describe(family: Family, cycle: search.Roots, declared: Floats) -> FixedPoi
         state=state,
         multipliers=multipliers,
         stability=classify(multipliers, _ON_CIRCLE + doubt),
-        period=family.period,
-        orbit=np.roll(orbit, -first, axis=0),
+        period=family.steps,
+        orbit=family.at_every_step(np.roll(orbit, -first, axis=0), state),
         name=names[0] if names else None,
         state_names=family.definition.rule.state_names,
     )

@@ -44,7 +44,8 @@ def path_dataset(
     import xarray as xr
 
     state_names = family.definition.rule.state_names
-    orbits = np.clip([family.orbit(u) for u in points], family.floor, family.ceiling)
+    cycles = [family.at_every_step(family.orbit(u), u) for u in points]
+    orbits = np.clip(cycles, family.floor, family.ceiling)
     along = {
         **dict(zip(family.names, points[:, family.size :].T, strict=True)),
         **dict(zip(state_names, orbits[:, 0].T, strict=True)),
@@ -61,7 +62,7 @@ def path_dataset(
         attrs={
             **attrs,
             "model": family.definition.name,
-            "period": family.period,
+            "period": family.steps,
             "first_end": ends[0].reason,
             "last_end": ends[1].reason,
         },

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbif.models.definition import Definition, Params, State
+from jaxbif.models.forcing.inputs import Clock
 
 # The steps that one call of `orbit` takes.
 ORBIT_CHUNK = 32
@@ -46,6 +47,15 @@ class Derivatives:
             return self.definition.advance(state, values), jnp.stack(state)
 
         return lax.scan(step, state, length=ORBIT_CHUNK + 1)[1]
+
+    def through_period(self, u: Array, params: Array) -> Array:
+        """For a periodically forced map, the state at each index of one period."""
+        state, values = self._split(u, params)
+
+        def step(state: State, index: Array) -> tuple[State, Array]:
+            return self.definition.advance(state, values, Clock.at(index)), jnp.stack(state)
+
+        return lax.scan(step, state, jnp.arange(self.definition.forcing.period, dtype="int32"))[1]
 
     def equilibria(self, u: Array, params: Array) -> Array:
         definition, (_, values) = self.definition, self._split(u, params)

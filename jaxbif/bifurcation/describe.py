@@ -80,8 +80,8 @@ def describe(family: Family, u: Floats, kind: str, tangent: Floats) -> Bifurcati
         reason=reason,
         side=side,
         attracting=bool((np.abs(mode.others) < 1).all()),
-        period=family.period,
-        orbit=orbit,
+        period=family.steps,
+        orbit=family.at_every_step(orbit, u),
         state_names=family.definition.rule.state_names,
         **_as_in_papers(mode, value, speed),
     )

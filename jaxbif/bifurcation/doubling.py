@@ -72,14 +72,14 @@ def cascade(
     with double_precision():
         family = read_family(model, {read_parameter(model, parameter): bounds}, period)
         flips = whole_number("flips", flips, 1, 13)
-        if family.period * 2 ** (flips - 1) > MAX_PERIOD:
+        if family.steps * 2 ** (flips - 1) > MAX_PERIOD:
             raise InvalidValueError(
                 f"{flips} flips from period {period} would pass the longest period, {MAX_PERIOD}. "
                 "Ask for fewer."
             )
         swept = sweep(family)
         found = [pair for pair in listed(swept) if pair[0].kind == "flip" and pair[0].attracting]
-        result = Cascade(end=f"No attracting {spell_cycle(family.period)} flips in the range.")
+        result = Cascade(end=f"No attracting {spell_cycle(family.steps)} flips in the range.")
         if found:
             origin = float(next(iter(bounds)))
             first = min(found, key=lambda pair: abs(pair[0].value - origin))
@@ -93,11 +93,11 @@ def _double(whole: Family, flip: Bifurcation, u: Floats, most: int, notes: list[
     while len(found) < most:
         if flip.criticality != "supercritical":
             return Cascade(found, f"The last flip is {flip.criticality}, so the cascade ends.")
-        family = whole.with_period(2 * flip.period)
+        family = whole.with_period(2 * flip.period // whole.forcing_period)
         # The doubled cycle's multiplier falls from 1 to −1 over about half this distance.
         reach = min(1 / abs(flip.transversality), float(whole.high[0] - whole.low[0]))
         family.low, family.high = u[-1:] - reach, u[-1:] + reach
-        equations, cycle = _WhileStable(family, whole), spell_cycle(family.period)
+        equations, cycle = _WhileStable(family, whole), spell_cycle(family.steps)
         start = _doubled_cycle(equations, flip, u, reach)
         if start is None:
             notes.append(f"No stable {cycle} was found in the domain beside {whole.where(u)}.")
@@ -127,7 +127,7 @@ def _doubled_cycle(
 ) -> continuation.Node | None:
     """A stable point of the cycle that is born at `flip`, heading away from it."""
     family = equations.family
-    mode = Mode(family.with_period(flip.period), u, "flip")
+    mode = Mode(family.with_period(family.period // 2), u, "flip")
     direction = np.append(mode.q * mode.weights[:-1], 0)
     motion = np.append(np.linalg.solve(mode.jacobian[:, :-1], -mode.jacobian[:, -1]), 1)
     motion *= mode.weights / mode.weights[-1]

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from jaxbif.backends.host import over_rows
 from jaxbif.bifurcation.derivatives import ORBIT_CHUNK, Derivatives
 from jaxbif.models.definition import Interval
+from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.model import Model, definition_over, unpack
 
 Floats = NDArray[Any]
@@ -39,11 +40,16 @@ def double_precision() -> Iterator[None]:
 
 
 class Family:
-    """The `period`-th iterate of a model over a window of none, one or two of its parameters."""
+    """The `period`-th iterate of a model over a window of none, one or two of its parameters.
+
+    For a periodically forced model it is that of the period map.
+    """
 
     def __init__(self, model: Model, window: Mapping[str, Interval], period: int) -> None:
         _, params, start = unpack(model)
-        self.definition = definition = definition_over(model, window)
+        self._as_written = definition_over(model, window)
+        self.definition = definition = period_map(self._as_written)
+        self.forcing_period = model.forcing_period or 1
         self.size = definition.size
         self.period = period
         self.start = np.array(start, float)
@@ -60,6 +66,11 @@ class Family:
         self._held = np.zeros(self.size + len(varied))
         self._free = np.arange(len(self._held))
         self._recent: dict[tuple[int, bytes], Floats] = {}
+
+    @property
+    def steps(self) -> int:
+        """The period in steps of the model, which is how results give it."""
+        return self.period * self.forcing_period
 
     def with_period(self, period: int) -> "Family":
         other = copy.copy(self)
@@ -167,6 +178,15 @@ class Family:
             chunks.append(states[:-1])
             point = np.concatenate([states[-1], point[self.size :]])
         return np.concatenate(chunks)[:length]
+
+    def at_every_step(self, orbit: Floats, u: Floats) -> Floats:
+        """An orbit at the parameters of `u`, with the states inside each period of a forcing."""
+        if self.forcing_period == 1:
+            return orbit
+        points = np.tile(self.embed(u), (len(orbit), 1))
+        points[:, : self.size] = orbit
+        stepwise = Derivatives(self._as_written, self._derivatives.varied)
+        return over_rows(stepwise.through_period, points, self._params).reshape(-1, self.size)
 
     def images(self, u: Floats) -> Floats:
         """`u` moved to each point of its cycle."""

@@ -69,7 +69,7 @@ def branches(model: Model, parameter: str, bounds: Sequence[float], period: int 
         branches=[each for each in followed if each is not None],
         bifurcations=found,
         window=datasets.window_of(family),
-        period=family.period,
+        period=family.steps,
         state_names=model.state_names,
         notes=tuple(dict.fromkeys(result.warnings + result.remarks)),
     )

@@ -131,7 +131,7 @@ def sweep(family: Family, *, coarse: bool = False) -> Sweep:
             break
         if round_ and len(result.branches) == count:
             if not count:
-                result.remarks.append(f"No branch of {spell_cycle(family.period)}s was found.")
+                result.remarks.append(f"No branch of {spell_cycle(family.steps)}s was found.")
             return result
     result.warnings.append(
         f"The search was still finding new branches when it stopped at {len(result.branches)}, so "
@@ -145,7 +145,7 @@ def _regular_points(
 ) -> Floats:
     """The roots from which a branch can be followed. The first round reports on the rest."""
     family = finder.family
-    points, cycle = roots.points, spell_cycle(family.period)
+    points, cycle = roots.points, spell_cycle(family.steps)
     is_smooth = np.isfinite(family.first_many(points)[1]).all(axis=(1, 2))
     is_regular = (roots.errors < 1e-8 * family.weights(points)[:, : family.size]).all(axis=1)
     if is_first:

@@ -89,7 +89,7 @@ def bifurcation_curves(
         curves=[each for each in followed if each is not None],
         points=points,
         window=datasets.window_of(family),
-        period=family.period,
+        period=family.steps,
         notes=tuple(dict.fromkeys(warnings + remarks)),
     )
 
@@ -224,7 +224,7 @@ def _distinct_points(family: Family, curves: list[_Curve]) -> list[SpecialPoint]
                         params=family.params(u),
                         state=family.orbit(u, 1)[0] + 0.0,
                         multipliers=family.multipliers(u),
-                        period=family.period,
+                        period=family.steps,
                         curves=(monitor.kind,),
                         state_names=family.definition.rule.state_names,
                     )

@@ -68,6 +68,7 @@ def command(
     if as_json:
         fixed = {name: value for name, value in model.params.items() if name not in window}
         document = {"model": model.name, "params": fixed, "window": window, "period": period}
+        document["period"] = max(period, model.forcing_period or 1)
         document |= {**_contents(result, len(window)), "notes": list(dict.fromkeys(notes))}
         click.echo(json.dumps(_plain(document), indent=1, allow_nan=False))
     else:

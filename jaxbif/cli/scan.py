@@ -39,6 +39,7 @@ _VALUES = 256
 @click.option("--starts", metavar="N | X,Y;X,Y", help="Count the attractors that these reach.")
 @click.option("--max-attractors", type=int, help="[default: 8 with --starts, 32 for basins]")
 @click.option("--sweep", metavar="NAME:up|down", help="Start each cell where the last one ended.")
+@click.option("--seed", type=int, help="That of the model's noise. [default: 0]")
 @click.option("--no-domain", is_flag=True, help="Let orbits leave the model's domain.")
 @click.option("--overwrite", is_flag=True, help="Replace an atlas made by another job.")
 @click.option("--shard", metavar="I/N", help="Compute one of N shares of a Zarr store.")

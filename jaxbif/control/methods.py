@@ -9,7 +9,7 @@ from jaxbif.bifurcation.arguments import read_parameter
 from jaxbif.bifurcation.family import double_precision, eigenvalues
 from jaxbif.control import linear
 from jaxbif.control.laws import Blend, Feedback
-from jaxbif.control.target import choose_target
+from jaxbif.control.target import choose_target, controllable
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
 from jaxbif.models import declarations
 from jaxbif.models.model import Model, definition_of
@@ -128,7 +128,7 @@ def hybrid(model: Model, /, *, name: str = "rho", **gain: float) -> Model:
     >>> [round(each.value, 9) for each in jb.bifurcations(controlled, "r", (2, 6))]
     [5.0]
     """
-    definition = definition_of(model)
+    definition = controllable(model)
     _check_free(model, (name,), "name='gain'")
     for given in gain:
         if given != name:

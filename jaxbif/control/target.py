@@ -15,6 +15,7 @@ from jaxbif.bifurcation.family import Family, Floats, spell_state
 from jaxbif.errors import InvalidValueError, unknown_name
 from jaxbif.models import declarations
 from jaxbif.models.definition import Definition, Equilibrium, Params, State
+from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.model import Model, definition_of
 from jaxbif.numerics.matrices import solve, value_and_jacobian
 
@@ -129,9 +130,20 @@ class Target:
         return jnp.where(done >= 1, point, jnp.nan)
 
 
+def controllable(model: Model) -> Definition:
+    """The definition of a model that can have a fixed point to be held at."""
+    definition = definition_of(model)
+    if definition.forcing.names:
+        raise InvalidValueError(
+            f"{model.name} depends on {' and '.join(definition.forcing.names)}, so it has no fixed "
+            "point to be held at. Control needs an autonomous map, such as a stroboscopic one."
+        )
+    return period_map(definition)
+
+
 def choose_target(model: Model, wanted: Any) -> Target:
     """The target that `wanted` names or lies near, or with None the likeliest one."""
-    definition = definition_of(model)
+    definition = controllable(model)
     family = Family(model, {}, 1)
     declared = search.Search(family, np.empty((1, 0))).declared[0]
     if isinstance(wanted, str):
@@ -191,7 +203,7 @@ def _near(family: Family, wanted: Any) -> Floats:
             f"target must name an equilibrium or give a value for each of {', '.join(names)}; "
             f"got {wanted!r}."
         )
-    guess = np.array(declarations.read_start(wanted, names), float)
+    guess = np.array(declarations.read_start(wanted, family.definition.rule.layout), float)
     roots = search.find(family, guess[None]).points
     if not len(roots) or np.abs(family.gap(roots[0], guess) / family.weights(guess)).max() > 0.5:
         raise InvalidValueError(

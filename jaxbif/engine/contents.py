@@ -29,6 +29,8 @@ def contents(job: Job) -> Layout:
     result = {k: Entry((k,), v.shape, v.dtype, {}, v) for k, v in coordinates.items()}
     if job.catalogue:
         for name, values in multistability.describe(job.catalogue.listed).items():
+            # Without the phase of a forcing.
+            values = values[:, : len(job.model.start)] if values.ndim == 2 else values
             result[name] = entry(multistability.ATTRACTOR_VARIABLES[name], (), values)
         result[FRACTION] = entry(
             Variable("share of the grid in its basin", ("attractor",)), (), np.nan

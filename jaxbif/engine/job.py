@@ -22,7 +22,9 @@ from jaxbif.engine.surveys.roots import typical_sizes
 from jaxbif.errors import InvalidValueError, JaxbifWarning
 from jaxbif.kernels.kernel import Variable
 from jaxbif.models.angles import why_no_rotation_number
+from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.model import Model, assemble, definition_of, definition_over
+from jaxbif.models.stroboscopic import check_integration
 from jaxbif.storage import provenance
 from jaxbif.storage.tiling import Tile, Tiling, positions_in, shape_of
 
@@ -57,6 +59,7 @@ class Job:
             warnings.warn(reason, JaxbifWarning, stacklevel=3)
         if job.settings.dtype == "float64":
             _warn_of_rounded_constants(model)
+        check_integration(model, grid.axes)
         return job
 
     def attributes(self, platform: str, device: str) -> dict[str, Any]:
@@ -75,7 +78,9 @@ class Job:
             except RuntimeError:
                 host, dtype = device, settings.dtype
             schedule = Schedule.choose(host, dtype, len(model.start) ** 2, SAMPLE, Tuning())
-            executor = Executor(model, dtype, host, schedule, stop or Stop())
+            params = list(model.params.values())
+            autonomous = assemble(period_map(definition_of(model)), params, model.start)
+            executor = Executor(autonomous, dtype, host, schedule, stop or Stop())
             branches = Branches.find(executor, self.grid)
             job = dataclasses.replace(job, branches=branches)
         if "basins" in settings.compute:
@@ -83,7 +88,7 @@ class Job:
                 self.executor(device, min(SAMPLE, self.grid.size), stop),
                 quantities.signature_stages(quantities.Request(model, settings)),
                 starts or sample_of(self.grid),
-                typical_sizes(model),
+                typical_sizes(quantities.iterated(model)),
                 settings.max_attractors or 1,
             )
             job = dataclasses.replace(job, catalogue=catalogue)
@@ -143,7 +148,8 @@ class Job:
         # A sweep takes one cross-section at a time.
         cells //= 1 if self.swept_axis is None else self.grid.shape[self.swept_axis]
         schedule = Schedule.choose(device, settings.dtype, footprint, cells, self.tuning)
-        return Executor(self.model, settings.dtype, device, schedule, stop or Stop())
+        model = quantities.iterated(self.model)
+        return Executor(model, settings.dtype, device, schedule, stop or Stop())
 
     def tiles_per_pool(self, executor: Executor, tiling: Tiling) -> int:
         """An accelerator pools tiles, so that their slow cells share the long last rounds."""
@@ -213,13 +219,12 @@ class Job:
         name, direction = self.settings.sweep
         sections = np.argsort(along, kind="stable").reshape(len(self.grid.axes[name]), -1)
         order = np.argsort(self.grid.axes[name] * (1 if direction == "up" else -1), kind="stable")
-        first = starts = np.broadcast_to(
-            self.model.start, (sections.shape[1], len(self.model.start))
-        )
+        model = executor.model
+        first = starts = np.broadcast_to(model.start, (sections.shape[1], len(model.start)))
         flat: Arrays = {}
         for cells in sections[order]:
             section = {key: each[cells] for key, each in values.items()}
-            section.update(zip(self.model.state_names, starts.T, strict=True))
+            section.update(zip(model.state_names, starts.T, strict=True))
             results = self._run(executor, section, [*wanted, "next_start"])
             starts = np.where(np.isnan(results["next_start"]), first, results["next_start"])
             for key in wanted:
@@ -245,7 +250,7 @@ def _with_plain_values(model: Model) -> Model:
 
 def _warn_of_rounded_constants(model: Model) -> None:
     with jax.enable_x64(True):
-        constants = definition_of(model).rule.program(np.float64).constants.values()
+        constants = definition_of(model).rule.as_written(np.float64).constants.values()
     for constant in map(np.asarray, constants):
         # A float32 that uses its last bits was rounded; one such as 0.5 or 3 was not.
         if constant.dtype == np.float32 and (constant.reshape(-1).view(np.int32) & 0xFF).any():

@@ -18,6 +18,9 @@ from jaxbif.kernels.attractors.spectrum import SettledSpectrum
 from jaxbif.kernels.attractors.walks import Lengths
 from jaxbif.kernels.equilibria.search import SearchedStability
 from jaxbif.kernels.equilibria.stability import DeclaredStability
+from jaxbif.kernels.forced.averages import FixedRotation, FixedSamples
+from jaxbif.kernels.forced.entrainment import Entrainment, windows_within
+from jaxbif.kernels.forced.phase import AtFirstPhase
 from jaxbif.kernels.kernel import Variable
 from jaxbif.kernels.lyapunov.exponent import MLE_VARIABLES, FixedExponent
 from jaxbif.kernels.lyapunov.spectrum import FixedSpectrum, SpectrumCounts
@@ -25,11 +28,20 @@ from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.regimes.budget import Budget
 from jaxbif.kernels.regimes.classifier import REGIME_VARIABLES, AdaptiveRegime, FixedRegime
 from jaxbif.models.definition import Definition
-from jaxbif.models.model import Model, definition_of
+from jaxbif.models.forcing.periodic import period_map, with_phase
+from jaxbif.models.model import Model, assemble, definition_of
 from jaxbif.numerics.loops import QUANTUM, rounded_up
 
 if TYPE_CHECKING:
     from jaxbif.engine.settings import Settings
+
+
+def iterated(model: Model) -> Model:
+    """The model whose attractors are sought. A periodic forcing's phase is its last state."""
+    definition = definition_of(model)
+    if not definition.forcing.period or definition.forcing.noise:
+        return model
+    return assemble(with_phase(definition), list(model.params.values()), (*model.start, 0.0))
 
 
 class Request(NamedTuple):
@@ -41,8 +53,30 @@ class Request(NamedTuple):
     catalogue: Catalogue | None = None
 
     @property
-    def definition(self) -> Definition:
+    def as_written(self) -> Definition:
+        """For the kernels that take the same steps in every cell, and so share any forcing."""
         return definition_of(self.model)
+
+    @property
+    def definition(self) -> Definition:
+        return definition_of(iterated(self.model))
+
+    @property
+    def scales(self) -> np.ndarray:
+        return typical_sizes(iterated(self.model))
+
+    @property
+    def seed(self) -> np.uint32 | None:
+        return None if self.settings.seed is None else np.uint32(self.settings.seed)
+
+    @property
+    def settles(self) -> bool:
+        """Whether quantities are measured on the attractor that the regime has found."""
+        return self.settings.adaptive and not self.as_written.forcing.is_aperiodic
+
+    @property
+    def plain_counts(self) -> statistics.StatisticsCounts:
+        return statistics.StatisticsCounts(*self.counts, self.seed)
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -56,20 +90,25 @@ class Request(NamedTuple):
 
 
 def _stability(request: Request) -> Stage:
-    if request.definition.equilibria:
-        return Stage(DeclaredStability(request.definition))
+    definition = period_map(request.as_written)
+    if definition.equilibria:
+        return Stage(DeclaredStability(definition))
     search = request.branches.settings if request.branches else None
-    return Stage(SearchedStability(request.definition), search, ("predictions", "remoteness"))
+    return Stage(SearchedStability(definition), search, ("predictions", "remoteness"))
 
 
 def _mle(request: Request) -> Stage:
     if request.settings.adaptive:
         return _regime(request)
-    return Stage(FixedExponent(request.definition), FixedCounts.of(*request.counts))
+    counts = FixedCounts.of(*request.counts)._replace(seed=request.seed)
+    return Stage(FixedExponent(request.as_written), counts)
 
 
 def _regime(request: Request) -> Stage:
     settings = request.settings
+    if request.as_written.forcing.is_aperiodic:
+        tries = windows_within(*request.counts, settings.max_steps, request.seed)
+        return Stage(Entrainment(request.as_written), tries)
     if settings.adaptive:
         budget = Budget.of(*request.counts, settings.max_steps, settings.max_period)
         return Stage(AdaptiveRegime(request.definition), budget)
@@ -78,29 +117,33 @@ def _regime(request: Request) -> Stage:
 
 
 def _spectrum(request: Request) -> Stage:
-    if request.settings.adaptive:
+    if request.settles:
         return Stage(SettledSpectrum(request.definition), request.lengths, NEEDS)
-    counts = SpectrumCounts.of(*request.counts, request.definition.size)
-    return Stage(FixedSpectrum(request.definition), counts)
+    counts = SpectrumCounts.of(*request.counts, request.as_written.size)
+    return Stage(FixedSpectrum(request.as_written), counts._replace(seed=request.seed))
 
 
 def _rotation(request: Request) -> Stage:
+    if request.as_written.forcing.is_aperiodic:
+        return Stage(FixedRotation(request.as_written), request.plain_counts)
     return Stage(Rotation(request.definition), request.lengths, NEEDS)
 
 
 def _statistics(request: Request) -> Stage:
-    if request.settings.adaptive:
+    if request.settles:
         return Stage(statistics.Statistics(request.definition), request.lengths, NEEDS)
-    counts = statistics.StatisticsCounts(*request.counts)
-    return Stage(statistics.FixedStatistics(request.definition), counts)
+    return Stage(statistics.FixedStatistics(request.as_written), request.plain_counts)
 
 
 def _samples(request: Request) -> Stage:
-    return Stage(Samples(request.definition, request.settings.samples or 1), None, NEEDS)
+    count = request.settings.samples or 1
+    if request.as_written.forcing.is_aperiodic:
+        return Stage(FixedSamples(request.as_written, count), request.plain_counts)
+    return Stage(Samples(request.definition, count), None, NEEDS)
 
 
 def _basins(request: Request) -> Stage:
-    listed = (request.catalogue.known if request.catalogue else None, typical_sizes(request.model))
+    listed = (request.catalogue.known if request.catalogue else None, request.scales)
     return Stage(multistability.Basins(request.definition), listed, ("signature",))
 
 
@@ -120,7 +163,7 @@ def stages(request: Request) -> list[Stage]:
     """The stages of the quantities, after those whose results they need."""
     chosen = {name: QUANTITIES[name](request) for name in request.settings.compute}
     if request.settings.sweep:
-        seeds = multistability.SEED * np.array(request.model.start)
+        seeds = multistability.SEED * np.array(iterated(request.model).start)
         chosen["sweep"] = Stage(multistability.Handover(request.definition), seeds, NEEDS)
     independent = [each for each in chosen.values() if not _follows_regime(each)]
     dependent = [each for each in chosen.values() if _follows_regime(each)]
@@ -129,13 +172,19 @@ def stages(request: Request) -> list[Stage]:
     if dependent or "regime" in chosen:
         # It gives the exponent too.
         independent = [each for each in independent if "mle" not in each.kernel.variables]
-        independent.append(_regime(request))
+        independent += _settling(request) if dependent else [_regime(request)]
     return [*_from_each_start(request), *independent, *dependent]
 
 
 def signature_stages(request: Request) -> list[Stage]:
     """The stages that follow an orbit to its attractor and give its `signature`."""
-    return [_regime(request), _signature(request)]
+    return [*_settling(request), _signature(request)]
+
+
+def _settling(request: Request) -> list[Stage]:
+    """The stages that give a point on the attractor."""
+    phase = Stage(AtFirstPhase(request.definition), None, NEEDS)
+    return [_regime(request), *([phase] if request.definition.phases else [])]
 
 
 def _follows_regime(stage: Stage) -> bool:
@@ -143,7 +192,7 @@ def _follows_regime(stage: Stage) -> bool:
 
 
 def _signature(request: Request) -> Stage:
-    settings = (typical_sizes(request.model), np.int32(request.settings.max_period))
+    settings = (request.scales, np.int32(request.settings.max_period))
     return Stage(Signatures(request.definition), settings, NEEDS)
 
 
@@ -152,10 +201,11 @@ def _from_each_start(request: Request) -> list[Stage]:
     if not settings.starts or not settings.max_attractors:
         return []
     count = multistability.CountStart(request.definition, settings.max_attractors)
-    following, scales = signature_stages(request), typical_sizes(request.model)
+    following, scales = signature_stages(request), request.scales
     result = []
     for index, start in enumerate(settings.starts):
-        result += [stage._replace(start=start) for stage in following]
+        point = (*start, 0.0) if request.definition.phases else start
+        result += [stage._replace(start=point) for stage in following]
         result.append(Stage(count, scales, ("signature", "tally") if index else ("signature",)))
     return [*result, Stage(multistability.Shares(request.definition), None, ("tally",))]
 

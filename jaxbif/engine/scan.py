@@ -20,7 +20,7 @@ def scan(
     model: Model,
     axes: Mapping[str, Any],
     *,
-    compute: str | Sequence[str] = ("stability", "regime"),
+    compute: str | Sequence[str] | None = None,
     transient: int = 1000,
     steps: int = 2000,
     adaptive: bool = True,
@@ -31,6 +31,7 @@ def scan(
     starts: Any = None,
     max_attractors: int | None = None,
     sweep: Any = None,
+    seed: int = 0,
     store: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     shard: str | tuple[int, int] | None = None,
@@ -48,7 +49,8 @@ def scan(
         axes: One to four names, each with its values in any spacing or order. A state's name
             scans its start.
         compute: Any of "stability", "mle", "regime", "spectrum", "rotation", "statistics",
-            "samples" and "basins".
+            "samples" and "basins". By default "stability" and "regime"; only "regime" under noise,
+            under forcing with no period, and for a lattice.
         transient: Iterations to discard.
         steps: Iterations to average over.
         adaptive: Finish a cell as soon as it is shown to be on a cycle, and give the undecided
@@ -62,6 +64,7 @@ def scan(
             gets the attractors that they reach.
         max_attractors: The most attractors to tell apart: 8 with `starts` and 32 for "basins".
         sweep: "h:up" or "h:down": along that axis, start each cell where the last one ended.
+        seed: That of the model's noise. Every cell is given the same draws.
         store: A path or fsspec URL for a Zarr store. Tiles are written as they finish, the
             same call resumes it, and the result is read lazily.
         overwrite: Replace an atlas that is already at `store`.
@@ -108,6 +111,7 @@ def scan(
         starts=starts,
         max_attractors=max_attractors,
         sweep=sweep,
+        seed=seed,
     )
     attrs = job.attributes(runner.platform, runner.device_name)
     if location is None:

@@ -13,6 +13,9 @@ from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, who
 from jaxbif.kernels.pure import MAX_PERIOD, MAX_STEPS, read_counts
 from jaxbif.kernels.regimes.budget import default_max_steps
 from jaxbif.models.declarations import read_start
+from jaxbif.models.definition import Definition
+from jaxbif.models.forcing.inputs import read_seed
+from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import Model, definition_of
 
 MAX_STARTS = 4096
@@ -35,6 +38,7 @@ class Settings:
     starts: tuple[tuple[float, ...], ...] | None = None
     max_attractors: int | None = None
     sweep: tuple[str, str] | None = None
+    seed: int | None = None
 
     @classmethod
     def read(
@@ -53,7 +57,9 @@ class Settings:
         starts: Any,
         max_attractors: Any,
         sweep: Any,
+        seed: Any,
     ) -> "Settings":
+        definition, seed = definition_of(model), read_seed(seed)
         transient, steps = read_counts(transient, steps)
         if not isinstance(adaptive, bool | np.bool_):
             raise InvalidTypeError(f"adaptive must be True or False, not {adaptive!r}.")
@@ -61,6 +67,9 @@ class Settings:
             max_steps = transient + steps
         elif max_steps is None:
             max_steps = default_max_steps(transient, steps)
+        if compute is None:
+            has_cycles = not (why_no_cycles(definition) or definition.is_lattice)
+            compute = ("stability", "regime") if has_cycles else "regime"
         compute, starts = _read_quantities(compute), _read_starts(model, starts)
         slots = max_attractors
         if slots is None:
@@ -73,9 +82,7 @@ class Settings:
             max_steps=whole_number(
                 "max_steps", max_steps, transient + steps, 8 * MAX_STEPS + 2**15
             ),
-            max_period=MAX_PERIOD
-            if max_period is None
-            else whole_number("max_period", max_period, 1, MAX_PERIOD),
+            max_period=_read_max_period(definition, max_period),
             dtype=_read_dtype(dtype),
             samples=whole_number("samples", samples, 1, MAX_SAMPLES)
             if "samples" in compute
@@ -85,9 +92,20 @@ class Settings:
             if starts or "basins" in compute
             else None,
             sweep=_read_sweep(grid, sweep),
+            seed=seed if definition.forcing.noise else None,
         )
         settings._check_axes(model, grid)
+        settings._check_model(definition)
         return settings
+
+    def _check_model(self, definition: Definition) -> None:
+        reason = why_no_cycles(definition)
+        if reason and "stability" in self.compute:
+            raise InvalidValueError(f"Cannot compute stability. {reason}")
+        wanted = {"basins": "basins" in self.compute, "starts": self.starts, "sweep": self.sweep}
+        for name in filter(wanted.get, wanted):
+            if definition.forcing.is_aperiodic:
+                raise InvalidValueError(f"Cannot use {name}. {reason}")
 
     def _check_axes(self, model: Model, grid: Grid) -> None:
         states = [name for name in grid.axes if name in model.state_names]
@@ -117,6 +135,14 @@ def _read_quantities(compute: Any) -> tuple[str, ...]:
     return tuple(name for name in QUANTITIES if name in names)
 
 
+def _read_max_period(definition: Definition, max_period: Any) -> int:
+    unit = 1 if definition.forcing.noise else definition.forcing.period or 1
+    if max_period is None:
+        return MAX_PERIOD
+    name = "max_period" if unit == 1 else f"max_period, under a forcing of period {unit},"
+    return whole_number(name, max_period, unit, MAX_PERIOD)
+
+
 def _read_dtype(dtype: Any) -> str:
     try:
         name = np.dtype(dtype).name
@@ -138,7 +164,8 @@ def _read_starts(model: Model, starts: Any) -> tuple[tuple[float, ...], ...] | N
         raise InvalidTypeError(f"starts must be a number or a list of points, not {starts!r}.")
     points = list(starts)
     whole_number("The number of starts", len(points), 1, MAX_STARTS)
-    return tuple(tuple(map(float, read_start(point, model.state_names))) for point in points)
+    layout = definition_of(model).rule.layout
+    return tuple(tuple(map(float, read_start(point, layout))) for point in points)
 
 
 def _box_of(model: Model) -> list[tuple[float, float]]:

@@ -28,6 +28,7 @@ class Regime(enum.IntEnum):
     UNDEFINED = 7
     INFEASIBLE = 8
     UNRESOLVED = 9
+    ENTRAINED = 10
 
 
 class Status(enum.IntEnum):

@@ -17,7 +17,9 @@ from jaxbif.kernels.orbits import failures
 from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.kernels.orbits.following import Orbit
 from jaxbif.models.definition import Definition, Params, State
-from jaxbif.models.model import Model, unpack
+from jaxbif.models.forcing.inputs import Clock
+from jaxbif.models.forcing.periodic import period_map, read_turns
+from jaxbif.models.model import Model, seed_of, unpack
 from jaxbif.numerics.eigenvalues import eigenvalues
 from jaxbif.numerics.loops import ROLLED
 from jaxbif.numerics.matrices import as_matrix, identity_rows, push_rows, solve, value_and_jacobian
@@ -44,7 +46,7 @@ def read_counts(transient: Any, steps: Any) -> tuple[int, int]:
     )
 
 
-def orbit(model: Model, steps: int = 1000, transient: int = 0) -> Result:
+def orbit(model: Model, steps: int = 1000, transient: int = 0, *, seed: Any = 0) -> Result:
     """The states after each of `steps` iterations that follow `transient` others.
 
     `value` has shape (steps, states). The start is not among them. After a failure the rows are
@@ -54,31 +56,34 @@ def orbit(model: Model, steps: int = 1000, transient: int = 0) -> Result:
         model: The map, with its parameters and start.
         steps: Iterations to keep.
         transient: Iterations to discard first.
+        seed: That of the model's noise, if it has any.
 
     >>> jb.orbit(jb.models.logistic.with_params(r=2).with_start(x=0.25), steps=2).value.tolist()
     [[0.375], [0.46875]]
     """
     definition, params, start = unpack(model)
-    return orbit_of(definition, Cell(params, start), *read_counts(transient, steps))
+    return orbit_of(definition, Cell(params, start), *read_counts(transient, steps), seed_of(seed))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
-def orbit_of(definition: Definition, cell: Cell, transient: int, steps: int) -> Result:
+def orbit_of(definition: Definition, cell: Cell, transient: int, steps: int, seed: Any) -> Result:
     dynamics = Dynamics(definition, cell)
 
-    def step(carry: tuple[State, Array], _: None) -> tuple[tuple[State, Array], Array]:
-        point, status = carry
-        following = dynamics.step(point)
-        status = jnp.where(status == 0, failures.step_status(dynamics, point, following), status)
-        return (following, status), jnp.stack(dynamics.state(following))
+    def step(carry: tuple[State, Array, Any], _: None) -> tuple[tuple[State, Array, Any], Array]:
+        point, status, clock = carry
+        following = dynamics.at(clock).step(point)
+        failure = failures.step_status(dynamics.at(clock), point, following)
+        status, clock = jnp.where(status == 0, failure, status), clock and clock.advanced()
+        return (following, status, clock), jnp.stack(dynamics.state(following))
 
-    carry = (dynamics.coordinates(cell.start), failures.start_status(dynamics))
+    clock = Clock.at(0, seed) if definition.forcing.names else None
+    carry = (dynamics.coordinates(cell.start), failures.start_status(dynamics), clock)
     carry, _ = lax.scan(lambda each, _: (step(each, None)[0], None), carry, length=transient)
-    (_, status), states = lax.scan(step, carry, length=steps)
+    (_, status, _), states = lax.scan(step, carry, length=steps)
     return Result(states, status)
 
 
-def mle(model: Model, steps: int = 2000, transient: int = 1000) -> Result:
+def mle(model: Model, steps: int = 2000, transient: int = 1000, *, seed: Any = 0) -> Result:
     """The largest Lyapunov exponent: the mean of ln‖J·v‖/‖v‖ over `steps` iterations.
 
     A tangent v is pushed along the orbit by forward-mode differentiation (Benettin and others,
@@ -89,22 +94,26 @@ def mle(model: Model, steps: int = 2000, transient: int = 1000) -> Result:
         model: The map, with its parameters and start.
         steps: Iterations to average over.
         transient: Iterations to discard first.
+        seed: That of the model's noise, if it has any.
 
     >>> print(f"{jb.mle(jb.models.logistic.with_params(r=2.5)).value:.4f}")
     -0.6931
     """
     definition, params, start = unpack(model)
     counts = FixedCounts.of(*read_counts(transient, steps))
-    return _mle(definition, Cell(params, start), counts)
+    return _mle(definition, Cell(params, start), counts, seed_of(seed))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
-def _mle(definition: Definition, cell: Cell, counts: FixedCounts) -> Result:
+def _mle(definition: Definition, cell: Cell, counts: FixedCounts, seed: Array) -> Result:
+    counts = counts._replace(seed=seed)
     end, (exponent, _) = FixedExponent(definition).of_one_cell(cell, counts)
     return _with_status(definition, cell, end, exponent)
 
 
-def lyapunov_spectrum(model: Model, steps: int = 2000, transient: int = 1000) -> Result:
+def lyapunov_spectrum(
+    model: Model, steps: int = 2000, transient: int = 1000, *, seed: Any = 0
+) -> Result:
     """All the Lyapunov exponents, descending, with shape (states,).
 
     A direction that a singular Jacobian wipes out has the exponent −inf.
@@ -113,6 +122,7 @@ def lyapunov_spectrum(model: Model, steps: int = 2000, transient: int = 1000) ->
         model: The map, with its parameters and start.
         steps: Iterations to average over.
         transient: Iterations to discard first.
+        seed: That of the model's noise, if it has any.
 
     >>> total = jb.lyapunov_spectrum(jb.models.henon).value.sum()
     >>> print(f"{np.exp(total):.4f}")
@@ -120,11 +130,14 @@ def lyapunov_spectrum(model: Model, steps: int = 2000, transient: int = 1000) ->
     """
     definition, params, start = unpack(model)
     counts = spectrum.SpectrumCounts.of(*read_counts(transient, steps), definition.size)
-    return _spectrum(definition, Cell(params, start), counts)
+    return _spectrum(definition, Cell(params, start), counts, seed_of(seed))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
-def _spectrum(definition: Definition, cell: Cell, counts: spectrum.SpectrumCounts) -> Result:
+def _spectrum(
+    definition: Definition, cell: Cell, counts: spectrum.SpectrumCounts, seed: Array
+) -> Result:
+    counts = counts._replace(seed=seed)
     end, numbers = spectrum.FixedSpectrum(definition).of_one_cell(cell, counts)
     return _with_status(definition, cell, end, jnp.stack(numbers[:-1]))
 
@@ -163,13 +176,15 @@ def fixed_point(model: Model, guess: Any = None, period: int = 1) -> Result:
     Args:
         model: The map, with its parameters.
         guess: A value for each state.
-        period: p, up to 4096.
+        period: p, up to 4096. Under periodic forcing it is a multiple of the forcing's period, or
+            1 for that period itself, and the point is the one at index 0.
 
     >>> print(f"{jb.fixed_point(jb.models.logistic.with_params(r=4), 0.7).value[0]:.4f}")
     0.7500
     """
     definition, params, point = unpack(model, guess)
-    return _fixed_point(definition, params, point, whole_number("period", period, 1, MAX_PERIOD))
+    turns = read_turns(definition, period, MAX_PERIOD)
+    return _fixed_point(period_map(definition), params, point, turns)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
@@ -218,13 +233,15 @@ def multipliers(model: Model, point: Any, period: int = 1) -> Result:
     Args:
         model: The map, with its parameters.
         point: A value for each state.
-        period: p, up to 4096.
+        period: p, up to 4096. Under periodic forcing it is a multiple of the forcing's period, or
+            1 for that period itself, and the point is the one at index 0.
 
     >>> jb.multipliers(jb.models.logistic.with_params(r=4), 0.75).value.tolist()
     [(-2+0j)]
     """
     definition, params, state = unpack(model, point)
-    return _multipliers(definition, params, state, whole_number("period", period, 1, MAX_PERIOD))
+    turns = read_turns(definition, period, MAX_PERIOD)
+    return _multipliers(period_map(definition), params, state, turns)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))

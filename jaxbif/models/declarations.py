@@ -1,17 +1,22 @@
 """Check what a user declares about a map, and put it in the form that `Definition` keeps."""
 
+import collections
+import contextlib
 import inspect
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError, unknown_name
+from jaxbif.models.arrays.layout import MOST_DENSE, MOST_SEPARATE, REAL, Kind, Layout
 from jaxbif.models.definition import UNBOUNDED, Definition, Equilibrium, Interval
 from jaxbif.models.evaluation import evaluate
+from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.program import trace
 from jaxbif.models.python.messages import SEPARATE_ARGUMENTS, explain_failure
 from jaxbif.models.python.tracing import TracedFunction, is_builtin
@@ -35,11 +40,43 @@ def read_value(what: str, value: Any) -> Any:
     return float(array) if array.ndim == 0 else array
 
 
-def read_start(start: Any, names: Sequence[str]) -> tuple[Any, ...]:
+def read_layout(start: Any, names: Sequence[str]) -> Layout:
+    """An argument is an array, or complex, if its start is."""
+    kinds = []
+    for name, value in zip(names, one_for_each(start, names), strict=True):
+        value = _numbers(f"The start of {name}", value)
+        if value.size == 0:
+            raise InvalidValueError(f"The start of {name} is empty. Give it at least one value.")
+        kinds.append(Kind(value.shape, "complex" if np.iscomplexobj(value) else "real"))
+    layout = Layout(tuple(names), tuple(kinds))
+    most = MOST_SEPARATE if layout.is_lattice else MOST_DENSE
+    if layout.size > most:
+        raise InvalidValueError(f"The rule has {layout.size} states; jaxbif takes at most {most}.")
+    counts = collections.Counter([*layout.state_names, *set(names) - set(layout.state_names)])
+    if repeated := [name for name, count in counts.items() if count > 1]:
+        raise InvalidValueError(
+            f"{repeated[0]!r} names both a state and a part of another. Rename the state."
+        )
+    return layout
+
+
+def _numbers(what: str, value: Any) -> Any:
+    """As an array, real or complex."""
+    if any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(value)):
+        return jnp.asarray(value)
+    with contextlib.suppress(ValueError):
+        if np.iscomplexobj(value):
+            return np.asarray(value)
+    return np.asarray(read_value(what, value))
+
+
+def one_for_each(start: Any, names: Sequence[str]) -> list[Any]:
+    """The value of each of `names`. If there is only one, a list or an array is all its own."""
     if isinstance(start, Mapping):
         values = [value for value in _by_state(start, names, "start") if value is not None]
     elif isinstance(start, list | tuple) or np.ndim(start) > 0:
-        values = list(start)
+        is_whole = len(names) == 1 and len(start) > 1 and not isinstance(start, tuple)
+        values = [start] if is_whole else list(start)
     else:
         values = [start]
     if len(values) != len(names):
@@ -48,9 +85,34 @@ def read_start(start: Any, names: Sequence[str]) -> tuple[Any, ...]:
             "Give one start value for each, and put a `*` before the rule's parameters."
             f" {SEPARATE_ARGUMENTS}"
         )
-    return tuple(
-        read_value(f"The start of {name}", value) for name, value in zip(names, values, strict=True)
-    )
+    return values
+
+
+def read_start(start: Any, layout: Layout) -> tuple[Any, ...]:
+    """A real number for each state, from those or from a value for each of the rule's arguments."""
+    names = layout.names
+    if isinstance(start, Mapping):
+        names = names if start.keys() <= set(names) else layout.state_names
+    elif isinstance(start, list | tuple) or np.ndim(start) == 1:
+        is_flat = len(start) == layout.size and all(np.ndim(x) == 0 for x in start)
+        names = layout.state_names if is_flat else names
+    values = by_state_name(dict(zip(names, one_for_each(start, names), strict=True)), layout)
+    return tuple(read_value(f"The start of {name}", values[name]) for name in layout.state_names)
+
+
+def by_state_name(values: Mapping[str, Any], layout: Layout) -> dict[str, Any]:
+    """With the value of each array or complex argument taken apart. A scalar fills an array."""
+    parts: dict[str, Any] = {}
+    kinds = {k: kind for k, kind in zip(layout.names, layout.kinds, strict=True) if kind != REAL}
+    for name in kinds.keys() & values.keys():
+        kind, value = kinds[name], _numbers(f"The start of {name}", values[name])
+        if value.shape not in ((), kind.shape):
+            raise InvalidValueError(f"{name} has the shape {kind.shape}, not {value.shape}.")
+        if np.iscomplexobj(value) and kind.numbers != "complex":
+            raise InvalidTypeError(f"{name} is real, since the model was made with a real start.")
+        whole = (jnp if isinstance(value, Array) else np).broadcast_to(value, kind.shape)
+        parts.update(zip(layout.parts[name], kind.to_reals(whole), strict=True))
+    return parts | {name: value for name, value in values.items() if name not in kinds}
 
 
 def _by_state(declared: Any, names: Sequence[str], what: str) -> list[Any]:
@@ -131,6 +193,12 @@ def read_growth(growth: Any, rule: Rule, moduli: Sequence[float | None]) -> tupl
     if growth is None:
         return tuple(index for index in forms.evident if moduli[index] is None)
     chosen = names if growth is True else [growth] if isinstance(growth, str) else list(growth)
+    if chosen and rule.layout.is_lattice:
+        raise InvalidValueError(
+            f"Arrays are iterated in logarithms only in a model of at most {MOST_SEPARATE} states. "
+            "Leave out `growth`, and if need be write the rule for the logarithms."
+        )
+    chosen = [part for name in chosen for part in rule.layout.parts.get(name, [name])]
     for name in chosen:
         if name not in names:
             raise unknown_name("state in growth:", name, names)
@@ -155,7 +223,8 @@ def read_equilibria(equilibria: Any, rule: Rule) -> tuple[Equilibrium, ...]:
     result = []
     for name, formula in equilibria.items():
         if not callable(formula):
-            point = np.atleast_1d(read_value(f"The equilibrium {name!r}", formula))
+            given = formula if rule.layout.is_scalar else read_start(formula, rule.layout)
+            point = np.atleast_1d(read_value(f"The equilibrium {name!r}", given))
             result.append(Equilibrium(name, tuple(point.tolist()), ()))
             continue
         needs: list[str] = []
@@ -171,7 +240,7 @@ def read_equilibria(equilibria: Any, rule: Rule) -> tuple[Equilibrium, ...]:
         traced = None
         if not is_builtin(formula):
             source = f"The equilibrium {name!r}"
-            traced = TracedFunction(formula, 0, tuple(needs), len(rule.state_names), source)
+            traced = TracedFunction(formula, 0, tuple(needs), rule.layout.kinds, source)
             traced.program(np.float64)
         result.append(Equilibrium(name, formula, tuple(needs), traced))
     return tuple(result)
@@ -180,7 +249,10 @@ def read_equilibria(equilibria: Any, rule: Rule) -> tuple[Equilibrium, ...]:
 def check_equilibria(definition: Definition, params: Sequence[Any]) -> None:
     """Refuse a formula that cannot be traced, or that the rule moves at these parameter values."""
     concrete = all(not isinstance(each, jax.core.Tracer) and np.ndim(each) == 0 for each in params)
-    if not definition.equilibria or not concrete:
+    if not definition.equilibria:
+        return
+    definition = period_map(definition)
+    if not concrete:
         return
 
     def points_and_gaps(*params: Array) -> list[Array]:

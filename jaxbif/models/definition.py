@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbif.models.python.tracing import TracedFunction, as_scalars
+from jaxbif.models.arrays.layout import Layout
+from jaxbif.models.forcing.inputs import Clock, Forcing
+from jaxbif.models.python.tracing import TracedFunction, as_values
 from jaxbif.models.rule import Rule
 
 # A state is a tuple of scalars, not a vector: under `vmap` each component is then its own
@@ -47,6 +49,8 @@ class Definition:
     text: str = ""
     # Where the range of each angle begins. Left empty, they all begin at 0.
     origins: tuple[float, ...] = ()
+    # If set, the last state is no user's: it is the phase of a forcing with this period.
+    phases: int | None = None
 
     def __post_init__(self) -> None:
         if not self.origins:
@@ -56,13 +60,33 @@ class Definition:
     def size(self) -> int:
         return len(self.rule.state_names)
 
-    def lift(self, state: Sequence[Array], params: Sequence[Array]) -> State:
-        """One step of the rule as written, with no wrap but its own."""
-        return tuple(map(jnp.asarray, self.rule.program(state[0].dtype)(*state, *params)))
+    @property
+    def forcing(self) -> Forcing:
+        return self.rule.forcing
 
-    def advance(self, state: Sequence[Array], params: Sequence[Array]) -> State:
-        """One step of the map. All arguments are scalars of one float type."""
-        return self.wrap(self.lift(state, params))
+    @property
+    def is_lattice(self) -> bool:
+        return self.rule.is_lattice
+
+    def inputs(self, clock: Clock | None, dtype: Any) -> tuple[Array, ...]:
+        """What a forced rule takes after its parameters. Only an autonomous one needs no clock."""
+        if not self.forcing.names:
+            return ()
+        assert clock is not None, "A forced map was taken for an autonomous one."
+        return self.forcing.inputs(clock, dtype)
+
+    def lift(
+        self, state: Sequence[Array], params: Sequence[Array], clock: Clock | None = None
+    ) -> State:
+        """One step of the rule as written, with no wrap but its own."""
+        program, inputs = self.rule.program(state[0].dtype), self.inputs(clock, state[0].dtype)
+        return tuple(map(jnp.asarray, program(*state, *params, *inputs)))
+
+    def advance(
+        self, state: Sequence[Array], params: Sequence[Array], clock: Clock | None = None
+    ) -> State:
+        """One step of the map. The states and parameters are scalars of one float type."""
+        return self.wrap(self.lift(state, params, clock))
 
     def wrap(self, state: Sequence[Array]) -> State:
         """Bring each angle into [origin, origin + modulus)."""
@@ -91,13 +115,16 @@ class Definition:
 
     def equilibrium_state(self, equilibrium: Equilibrium, params: Params, dtype: Any) -> State:
         values = dict(zip(self.rule.param_names, params, strict=True))
-        result: Any = equilibrium.formula
-        if equilibrium.traced:
+        formula, layout = equilibrium.formula, self.rule.layout
+        if not callable(formula):
+            layout, result = Layout.of_scalars(layout.state_names), formula
+        elif equilibrium.traced:
             needed = (jnp.asarray(values[name], dtype) for name in equilibrium.needs)
-            result = equilibrium.traced.program(dtype)(*needed)
-        elif callable(result):
-            result = result(**{name: values[name] for name in equilibrium.needs})
-        return as_scalars(result, self.size, dtype, f"The equilibrium {equilibrium.name!r}")
+            result = tuple(equilibrium.traced.program(dtype)(*needed))
+        else:
+            result = formula(**{name: values[name] for name in equilibrium.needs})
+        source = f"The equilibrium {equilibrium.name!r}"
+        return tuple(layout.to_scalars(as_values(result, layout.kinds, dtype, source)))
 
 
 def underflow_zone(like: Array) -> float:

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,12 +10,46 @@ from jax import Array
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.models import declarations, growth
-from jaxbif.models.model import model
+from jaxbif.models.arrays.layout import MOST_SEPARATE
+from jaxbif.models.forcing.inputs import read_forcing
+from jaxbif.models.model import Model, model, read_arguments
 from jaxbif.models.rule import Rule, read_signature
 
-__all__ = ["euler", "semi_discrete"]
 
-_Scheme = Callable[[Rule, tuple[Array, ...], list[Array], Any], list[Array]]
+class Field:
+    """A user's derivatives. Their `rule` takes the time as a last parameter, a real number."""
+
+    def __init__(self, ode: Callable[..., Any], time: Any, declared: Mapping[str, Any]) -> None:
+        if declared.get("start") is None:
+            raise InvalidTypeError("A model needs a start, as in `euler(ode, start=(0.1, 0.1))`.")
+        forcing, given = read_forcing(time, None, declared.get("noise")), declared.get("params")
+        layout, self.params = read_arguments(ode, declared["start"], given or {}, forcing)
+        self.time = forcing.time
+        names = (*self.params, *([self.time] if self.time else []))
+        self.rule = Rule(ode, layout, names, forcing._replace(time=None))
+
+    def arguments(self, values: Mapping[str, Any], t: Any) -> list[Any]:
+        """All that follows the state."""
+        names = (*self.rule.param_names, *self.rule.forcing.names)
+        return [t if name == self.time else values[name] for name in names]
+
+    def slopes(self, values: Mapping[str, Array], state: Sequence[Array], t: Any) -> list[Array]:
+        program = self.rule.as_written(jnp.finfo(state[0].dtype).dtype)
+        return program(*state, *self.arguments(values, t))
+
+    def model(self, rule: Callable[..., Any], declared: Mapping[str, Any], **added: Any) -> Model:
+        """The model of a `rule(*state, **values)` that integrates them, with `added` parameters."""
+        ode, start = self.rule.function, declared["start"]
+        rule.__name__ = getattr(ode, "__name__", "model")
+        rule.__doc__ = inspect.getdoc(ode) if inspect.isfunction(ode) else None
+        rule.written_as = ode  # type: ignore[attr-defined]
+        names = read_signature(ode, start)[0]
+        start = dict(zip(names, declarations.one_for_each(start, names), strict=True))
+        return model(rule, **{**declared, "start": start, "params": {**self.params, **added}})  # type: ignore[no-any-return]
+
+
+# From the field, the state, the values by name, the time and the step size to the next state.
+_Scheme = Callable[[Field, tuple[Array, ...], Mapping[str, Array], Any, Any], Sequence[Array]]
 
 
 def euler(
@@ -27,7 +61,8 @@ def euler(
         ode: Written like a rule, but it returns the derivatives. Leave it out to get a decorator.
         h: The default step size.
         step: The name of the new parameter that holds the step size.
-        **declared: The keyword arguments of `Model`, such as `start`.
+        **declared: The keyword arguments of `Model`, such as `start`. The argument that
+            `time` names is given t = n·h at step n, and noise is held constant over a step.
 
     >>> @jb.discretize.euler(h=0.5, start=0.1)
     ... def verhulst(x, *, r=1.0):
@@ -36,9 +71,9 @@ def euler(
     {'r': 1.0, 'h': 0.5}
     """
 
-    def scheme(field: Rule, state: tuple[Array, ...], params: list[Array], h: Any) -> list[Array]:
-        slopes = field.program(state[0].dtype)(*state, *params)
-        return [x + h * slope for x, slope in zip(state, slopes, strict=True)]
+    def scheme(field: Field, state: tuple[Array, ...], values: Any, t: Any, h: Any) -> list[Array]:
+        pairs = zip(state, field.slopes(values, state, t), strict=True)
+        return [x + h.astype(x.dtype) * slope for x, slope in pairs]
 
     return _discretize(ode, scheme, h, step, declared)
 
@@ -64,14 +99,20 @@ def semi_discrete(
     ('x',)
     """
 
-    def scheme(field: Rule, state: tuple[Array, ...], params: list[Array], h: Any) -> list[Array]:
-        program = field.program(state[0].dtype)
-        cancelled = growth.per_capita(program, state, params)
+    def scheme(field: Field, state: tuple[Array, ...], values: Any, t: Any, h: Any) -> list[Array]:
+        layout, others = field.rule.layout, field.arguments(values, t)
+        if layout.is_lattice or any(kind.numbers == "complex" for kind in layout.kinds):
+            raise InvalidValueError(
+                f"semi_discrete takes at most {MOST_SEPARATE} real states in arrays. Write the map "
+                "itself, as x * exp(h * rate)."
+            )
+        program, scalars = field.rule.program(state[0].dtype), layout.to_scalars(state)
+        cancelled = growth.per_capita(program, scalars, others)
         following = []
-        for x, rate, slope in zip(state, cancelled, program(*state, *params), strict=True):
+        for x, rate, slope in zip(scalars, cancelled, program(*scalars, *others), strict=True):
             rate = slope / x if rate is None else rate
             following.append(x * jnp.exp(rate if h is None else h * rate))
-        return following
+        return layout.from_scalars(following)
 
     return _discretize(ode, scheme, h, step, declared)
 
@@ -85,26 +126,18 @@ def _discretize(
 ) -> Any:
     if ode is None:
         return functools.partial(_discretize, scheme=scheme, h=h, step=step, declared=declared)
-    if declared.get("start") is None:
-        raise InvalidTypeError("A model needs a start, as in `euler(ode, start=(0.1, 0.1))`.")
-    state_names, defaults = read_signature(ode, declared["start"])
-    params = {**defaults, **(declared.get("params") or {})}
-    if h is not None and step in (*state_names, *params):
+    field = Field(ode, declared.get("time"), declared)
+    taken = (*field.rule.state_names, *field.rule.param_names, *field.rule.forcing.names)
+    if h is not None and step in taken:
         raise InvalidValueError(
             f"The equation already has a {step!r}. Name the step size otherwise, as in step='dt'."
         )
-    field = Rule(ode, state_names, tuple(params))
 
-    def rule(*state: Array, **values: Array) -> list[Array]:
-        size = None if h is None else values[step]
-        return scheme(field, state, [values[name] for name in field.param_names], size)
+    def rule(*state: Array, **values: Array) -> tuple[Array, ...]:
+        size, t = None if h is None else values[step], None
+        if field.time:
+            t = values[field.time].astype(jnp.finfo(state[0].dtype).dtype)
+            t = t if size is None else t * size
+        return tuple(scheme(field, state, values, t, size))
 
-    rule.__name__ = getattr(ode, "__name__", "model")
-    rule.__doc__ = inspect.getdoc(ode) if inspect.isfunction(ode) else None
-    rule.written_as = ode  # type: ignore[attr-defined]
-    start = declarations.read_start(declared["start"], state_names)
-    given = {
-        "start": dict(zip(state_names, start, strict=True)),
-        "params": params if h is None else {**params, step: h},
-    }
-    return model(rule, **{**declared, **given})
+    return field.model(rule, declared, **({} if h is None else {step: h}))

@@ -18,15 +18,15 @@ _MOST_ELEMENTS = 12_000_000
 
 
 def evaluate(program: Program, *arguments: ArrayLike) -> list[np.ndarray]:
-    """The outputs of a program of scalars. The arguments broadcast, as those of a ufunc do.
+    """The outputs of a program. The arguments' leading axes broadcast, as those of a ufunc do.
 
     A program with an operation that is not known here, or with a long loop, is compiled by JAX
     for the CPU. The two ways agree to rounding, except that JAX flushes subnormal numbers to 0.
     """
     pairs = zip(arguments, program.arguments, strict=True)
-    columns = np.broadcast_arrays(*(np.asarray(value, kind.dtype) for value, kind in pairs))
-    shape = columns[0].shape if columns else ()
-    columns = tuple(each.ravel() for each in columns)
+    given = [(np.asarray(value, kind.dtype), kind.shape) for value, kind in pairs]
+    shape = np.broadcast_shapes(*{x.shape[: x.ndim - len(own)] for x, own in given})
+    columns = tuple(np.broadcast_to(x, shape + own).reshape(-1, *own) for x, own in given)
     try:
         with np.errstate(all="ignore"):
             results = _Interpreter().at_points(program, columns, math.prod(shape))
@@ -69,6 +69,7 @@ class _Interpreter:
 
     def _at_once(self, program: Program, columns: list[Any], count: int) -> list[np.ndarray]:
         """Each value has a last axis for the points, of length 1 if it is the same at all."""
+        columns = [np.moveaxis(x, 0, -1) if x.ndim > 1 else x for x in columns]
         outputs = program.interpret(columns, lambda x: _constant(x)[..., None], self._apply_to_all)
         return [np.moveaxis(np.broadcast_to(x, (*x.shape[:-1], count)), -1, 0) for x in outputs]
 

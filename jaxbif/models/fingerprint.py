@@ -59,7 +59,8 @@ def _examined(definition: Definition, dtype: np.dtype) -> tuple[str, bool]:
             programs.append(trace(equilibria, len(rule.param_names), dtype))
         digests = [hasher.program(each, _HIGHEST_DERIVATIVE) for each in programs]
     salt = uuid.uuid4().hex if hasher.opaque else ""
-    return _digest(dtype.name, rule.state_names, rule.param_names, digests, salt), hasher.opaque
+    names = (rule.state_names, rule.param_names, *([rule.forcing] if rule.forcing.names else []))
+    return _digest(dtype.name, *names, digests, salt), hasher.opaque
 
 
 def _digest(*parts: Any) -> str:

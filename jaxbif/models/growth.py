@@ -135,7 +135,7 @@ def find_growth_forms(program: Program, size: int, arity: int, dtype: Any) -> Gr
         possible.extend(index for index, each in enumerate(found) if each is not None)
         return [found[index] for index in possible]
 
-    factored = trace(quotients, arity, dtype)
+    factored = trace(quotients, arity, dtype, program.arguments[arity:])
 
     def inspect(*arguments: Array) -> list[Array]:
         plain = [_Exponential.plain(each) for each in arguments]
@@ -143,7 +143,7 @@ def find_growth_forms(program: Program, size: int, arity: int, dtype: Any) -> Gr
         evident.extend(i for i, each in zip(possible, found, strict=True) if each.factor is None)
         return []
 
-    trace(inspect, arity, dtype)
+    trace(inspect, arity, dtype, program.arguments[arity:])
     return GrowthForms(tuple(possible), tuple(evident))
 
 
@@ -153,7 +153,7 @@ def logarithmic_program(
     """The rule with the growth rate g in place of x' for each state in `growth`.
 
     Its arguments are the states, then for each growth state its coordinate u, then for each its
-    anchor a, such that x = a·exp(u), then the parameters.
+    anchor a, such that x = a·exp(u), then the parameters and the inputs of any forcing.
     """
 
     def quotients(*arguments: Array) -> list[Array]:
@@ -161,7 +161,7 @@ def logarithmic_program(
         following = program(*arguments)
         return [found[index] if index in growth else following[index] for index in range(size)]
 
-    factored = trace(quotients, arity, dtype)
+    factored = trace(quotients, arity, dtype, program.arguments[arity:])
     count = len(growth)
 
     def rates(*arguments: Array) -> list[Array]:
@@ -173,4 +173,4 @@ def logarithmic_program(
         outputs = factored.interpret(state + params, _Exponential.plain, _keep_exponents)
         return [each.logarithm() if i in growth else each.value for i, each in enumerate(outputs)]
 
-    return trace(rates, arity + 2 * count, dtype)
+    return trace(rates, arity + 2 * count, dtype, program.arguments[arity:])

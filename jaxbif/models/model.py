@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
+from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models import declarations
 from jaxbif.models.angles import with_angles_over, with_evident_angles
+from jaxbif.models.arrays.layout import Layout
 from jaxbif.models.definition import UNBOUNDED, Definition, Interval, Params, State
+from jaxbif.models.forcing.inputs import Clock, Forcing, read_forcing, read_seed
+from jaxbif.models.forcing.periodic import check_period
 from jaxbif.models.rule import Rule, read_signature
-
-MAX_STATES = 128
 
 
 @jax.tree_util.register_pytree_node_class
@@ -29,7 +30,8 @@ class Model:
     Args:
         rule: The map. Its positional arguments are the state and its keyword-only arguments are
             the parameters. It returns the next state, and may use `jax.numpy`, NumPy or `math`.
-        start: The state that orbits start from, in order or by name.
+        start: The state that orbits start from, in order or by name. An argument whose start is
+            complex, or an array, is that too. Its real numbers are the model's states.
         name: Defaults to the rule's name.
         params: Values that replace or supply the rule's defaults.
         equilibria: Fixed points in closed form, by name. Each is a point, or a function of any
@@ -40,6 +42,10 @@ class Model:
             wraps these itself. It also finds the angles that the rule wraps.
         growth: The states to iterate in logarithms. By default, those whose equation reads
             `x * exp(...)`. Name others of the form `x * (something positive)`, or pass False.
+        time: The keyword argument that is given the index of the step, an integer from 0.
+        forcing_period: The number of steps after which the rule repeats in `time`.
+        noise: "normal" or "uniform", by the keyword argument that is given a fresh draw at each
+            step. A pair such as `("normal", 64)` gives an array of independent draws.
         description: Defaults to the first paragraph of the rule's docstring.
         text: The model file that this was read from. An atlas stores it.
     """
@@ -61,30 +67,29 @@ class Model:
         box: Any = None,
         angles: Mapping[str, float | Interval] | None = None,
         growth: bool | str | Sequence[str] | None = None,
+        time: str | None = None,
+        forcing_period: int | None = None,
+        noise: Mapping[str, Any] | None = None,
         description: str | None = None,
         text: str = "",
     ) -> None:
         if start is None:
             raise InvalidTypeError("A model needs a start, as in `@jb.model(start=(0.1, 0.1))`.")
-        state_names, defaults = read_signature(rule, start)
-        if len(state_names) > MAX_STATES:
-            raise InvalidValueError(
-                f"The rule has {len(state_names)} states; jaxbif takes at most {MAX_STATES}."
-            )
-        values = _initial_params(rule, state_names, defaults, params or {})
-        start_values = declarations.read_start(start, state_names)
-        traced = Rule(rule, state_names, tuple(values))
-        moduli, origins = declarations.read_angles(angles, state_names)
+        forcing = read_forcing(time, forcing_period, noise)
+        layout, values = read_arguments(rule, start, params or {}, forcing)
+        state_names, start_values = layout.state_names, declarations.read_start(start, layout)
+        traced = Rule(rule, layout, tuple(values), forcing)
+        moduli, origins = declarations.read_angles(layout.spread(angles), state_names)
         if description is None:
             docstring = inspect.getdoc(rule) if inspect.isfunction(rule) else None
             description = " ".join((docstring or "").split("\n\n")[0].split())
         with jax.enable_x64(True):
-            traced.program(jnp.float64)
+            traced.as_written(jnp.float64)
             definition = Definition(
                 name=str(name or getattr(rule, "__name__", "model")),
                 rule=traced,
-                domain=declarations.read_domain(domain, state_names),
-                box=declarations.read_box(box, state_names),
+                domain=declarations.read_domain(layout.spread(domain), state_names),
+                box=declarations.read_box(layout.spread(box), state_names),
                 moduli=moduli,
                 origins=origins,
                 growth=declarations.read_growth(growth, traced, moduli),
@@ -93,6 +98,7 @@ class Model:
                 text=text,
             )
             definition = with_evident_angles(definition, list(values.values()), start_values)
+            check_period(definition, list(values.values()), start_values, {})
             declarations.check_equilibria(definition, list(values.values()))
         self._fill(definition, tuple(values.values()), start_values)
 
@@ -163,25 +169,50 @@ class Model:
         """The states that are iterated in logarithms."""
         return tuple(self.state_names[index] for index in self._definition.growth)
 
+    @property
+    def time(self) -> str | None:
+        """The name of the step index, if the rule takes it."""
+        return self._definition.forcing.time
+
+    @property
+    def forcing_period(self) -> int | None:
+        return self._definition.forcing.period
+
+    @property
+    def noise(self) -> dict[str, Any]:
+        """Each source's distribution, paired with its shape if it is an array."""
+        sources = self._definition.forcing.noise
+        return {name: (kind, shape) if shape else kind for name, kind, shape in sources}
+
+    @property
+    def _layout(self) -> Layout:
+        return self._definition.rule.layout
+
     def with_params(self, /, **values: Any) -> "Model":
         """The same map with other parameter values."""
         for name in values:
-            if name in self.state_names:
+            if name in (*self.state_names, *self._layout.names):
                 raise InvalidValueError(f"{name!r} is a state, not a parameter. Use with_start.")
-        return assemble(self._definition, _updated(self.params, values, "parameter"), self._start)
+        params = _updated(self.params, values, "parameter")
+        check_period(self._definition, params, self._start, {})
+        return assemble(self._definition, params, self._start)
 
     def with_start(self, /, **values: Any) -> "Model":
-        """The same map with other start values."""
+        """The same map with other start values. An array may be given whole or by its elements."""
+        values = declarations.by_state_name(values, self._layout)
         current = dict(zip(self.state_names, self._start, strict=True))
         return assemble(self._definition, self._params, _updated(current, values, "state"))
 
     def with_domain(self, domain: Any) -> "Model":
         """The same map on another domain. With None, no orbit is infeasible."""
-        return self._redefined(domain=declarations.read_domain(domain, self.state_names))
+        domain = declarations.read_domain(self._layout.spread(domain), self.state_names)
+        return self._redefined(domain=domain)
 
     def with_box(self, box: Any) -> "Model":
         """The same map with another box in which to look for fixed points and attractors."""
-        return self._redefined(box=declarations.read_box(box, self.state_names))
+        return self._redefined(
+            box=declarations.read_box(self._layout.spread(box), self.state_names)
+        )
 
     def with_equilibria(self, equilibria: Mapping[str, Any] | None) -> "Model":
         """The same map with other closed-form equilibria. With None, they are searched for."""
@@ -195,13 +226,25 @@ class Model:
     def _redefined(self, **changes: Any) -> "Model":
         return assemble(dataclasses.replace(self._definition, **changes), self._params, self._start)
 
-    def step(self, state: ArrayLike | Sequence[ArrayLike]) -> Array:
-        """The image of `state` under the map, with shape (states,)."""
+    def step(self, state: ArrayLike | Sequence[ArrayLike], index: Any = 0, seed: Any = 0) -> Array:
+        """The image of `state` under the map, with shape (states,).
+
+        A forced map takes the step with this `index`, and the draws that `seed` gives there.
+        """
         definition, params, point = unpack(self, state)
-        return jnp.stack(definition.advance(point, params))
+        if not isinstance(index, jax.core.Tracer):
+            index = whole_number("index", index, 0, 2**31 - 1)
+        clock = Clock.at(index, seed_of(seed)) if definition.forcing.names else None
+        return jnp.stack(definition.advance(point, params, clock))
 
     def __repr__(self) -> str:
-        start = ", ".join(f"{k}={v}" for k, v in zip(self.state_names, self._start, strict=True))
+        values = dict(zip(self.state_names, self._start, strict=True))
+        start = ", ".join(
+            f"{name} of shape {kind.shape}"
+            if kind.shape
+            else ", ".join(f"{part}={values[part]}" for part in self._layout.parts[name])
+            for name, kind in zip(self._layout.names, self._layout.kinds, strict=True)
+        )
         params = ", ".join(f"{k}={v}" for k, v in self.params.items())
         return f"<Model {self.name}: start {start}; parameters {params or 'none'}>"
 
@@ -247,7 +290,13 @@ def definition_over(model: Model, varied: Mapping[str, Any]) -> Definition:
     """
     ranges = {name: (float(np.min(each)), float(np.max(each))) for name, each in varied.items()}
     params, start = ([float(x) for x in each] for each in (model._params, model.start))
+    check_period(definition_of(model), params, start, varied)
     return with_angles_over(definition_of(model), params, start, ranges)
+
+
+def seed_of(seed: Any) -> Any:
+    """A seed that has been checked, unless it is traced."""
+    return seed if isinstance(seed, jax.core.Tracer) else np.uint32(read_seed(seed))
 
 
 def unpack(model: Model, point: Any = None) -> tuple[Definition, Params, State]:
@@ -257,6 +306,8 @@ def unpack(model: Model, point: Any = None) -> tuple[Definition, Params, State]:
         state = model.start
     elif isinstance(point, Mapping):
         state = model.with_start(**point).start
+    elif not definition.rule.layout.is_scalar:
+        state = declarations.read_start(point, definition.rule.layout)
     else:
         state = tuple(point) if isinstance(point, list | tuple) else tuple(jnp.atleast_1d(point))
     if len(state) != definition.size:
@@ -278,23 +329,37 @@ def unpack(model: Model, point: Any = None) -> tuple[Definition, Params, State]:
     return definition, values[: len(model._params)], values[len(model._params) :]
 
 
-def _initial_params(
-    rule: Callable[..., Any],
-    state_names: Sequence[str],
-    defaults: dict[str, Any],
-    given: Mapping[str, Any],
-) -> dict[str, Any]:
+def read_arguments(
+    rule: Callable[..., Any], start: Any, given: Mapping[str, Any], forcing: Forcing
+) -> tuple[Layout, dict[str, Any]]:
+    """The layout of a rule's states, and the value of each parameter."""
+    names, defaults = read_signature(rule, start)
     takes_any = any(p.kind is p.VAR_KEYWORD for p in inspect.signature(rule).parameters.values())
+    for name in forcing.names:
+        role = "the time" if name == forcing.time else "noise"
+        if name in given:
+            raise InvalidValueError(f"{name!r} is {role}, so it takes no value in params.")
+        if name in names or not (name in defaults or takes_any):
+            raise InvalidValueError(
+                f"{name!r} is declared as {role}, so the rule must take it after a `*`, as in "
+                f"`def rule(x, *, {name}, r=3.2)`."
+            )
+        defaults.pop(name, None)
+    layout = declarations.read_layout(start, names)
     for name in given:
         if name not in defaults and not takes_any:
             raise unknown_name("parameter", name, defaults)
     values = {**defaults, **given}
-    for name, value in values.items():
-        if name in state_names:
+    for name in (*values, *forcing.names):
+        if name in (*names, *layout.state_names):
             raise InvalidValueError(f"{name!r} names both a state and a parameter. Rename one.")
+    for name, value in values.items():
         if value is None:
-            raise InvalidValueError(f"The parameter {name!r} has no value. Give it a default.")
-    return {k: declarations.read_value(f"The parameter {k}", v) for k, v in values.items()}
+            raise InvalidValueError(
+                f"The parameter {name!r} has no value. Give it a default, or declare it as "
+                "`time` or `noise`."
+            )
+    return layout, {k: declarations.read_value(f"The parameter {k}", v) for k, v in values.items()}
 
 
 def _updated(current: Mapping[str, Any], changes: Mapping[str, Any], kind: str) -> list[Any]:

@@ -95,9 +95,14 @@ class Program:
         return self.interpret(arguments, lambda value: value, Operation.apply)
 
 
-def trace(function: Callable[..., Sequence[Any]], arity: int, dtype: DTypeLike) -> Program:
-    """Trace a function of `arity` scalars, inlining nested `jit` calls and dropping dead work."""
-    closed = jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((), dtype)] * arity)
+def trace(
+    function: Callable[..., Sequence[Any]], arity: int, dtype: DTypeLike, others: Sequence[Any] = ()
+) -> Program:
+    """Trace a function of `arity` scalars and then of arguments with the types `others`.
+
+    Nested `jit` calls are inlined, and dead work is dropped.
+    """
+    closed = jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((), dtype)] * arity, *others)
     return flattened(closed, {"jit": "jaxpr"})
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxbif.errors import InvalidTypeError
+from jaxbif.models.arrays.elements import by_elements
+from jaxbif.models.arrays.layout import REAL, Layout, split
+from jaxbif.models.forcing.inputs import UNFORCED, Forcing
 from jaxbif.models.growth import GrowthForms, find_growth_forms, logarithmic_program
 from jaxbif.models.program import Program, trace
 from jaxbif.models.python.messages import EXAMPLE, SEPARATE_ARGUMENTS
@@ -30,7 +33,8 @@ def read_signature(function: Any, start: Any) -> tuple[tuple[str, ...], dict[str
             if isinstance(start, Mapping):
                 states += [name for name in start if name not in states]
             else:
-                count = np.size(start) - len(states)
+                given = len(start) if isinstance(start, list | tuple) else np.size(start)
+                count = given - len(states)
                 states += [f"{argument.name}{index}" for index in range(count)]
         elif argument.kind is argument.VAR_KEYWORD:
             continue
@@ -49,19 +53,28 @@ def read_signature(function: Any, start: Any) -> tuple[tuple[str, ...], dict[str
 
 
 class Rule:
-    """A user's function with its argument names. It is traced once for each precision."""
+    """A user's function with its argument names. It is traced once for each precision.
+
+    Each program takes the state, the parameters, and then the inputs of the `forcing`.
+    """
 
     def __init__(
         self,
         function: Callable[..., Any],
-        state_names: tuple[str, ...],
+        layout: Layout,
         param_names: tuple[str, ...],
+        forcing: Forcing = UNFORCED,
     ) -> None:
-        self.function = function
-        self.state_names = state_names
-        self.param_names = param_names
-        size, name = len(state_names), getattr(function, "__name__", "given")
-        self._traced = TracedFunction(function, size, param_names, size, f"The rule {name!r}")
+        self.function, self.layout, self.forcing = function, layout, forcing
+        self.state_names, self.param_names = layout.state_names, param_names
+        self._traced = TracedFunction(
+            function,
+            len(layout.names),
+            (*param_names, *forcing.names),
+            layout.kinds,
+            f"The rule {getattr(function, '__name__', 'given')!r}",
+            (*layout.kinds, *[REAL] * len(param_names), *forcing.kinds),
+        )
         self._programs: dict[Any, Program] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -71,26 +84,63 @@ class Rule:
         return self
 
     @property
-    def _arity(self) -> int:
+    def arity(self) -> int:
+        """How many states and parameters there are."""
         return len(self.state_names) + len(self.param_names)
 
+    @property
+    def is_lattice(self) -> bool:
+        return self.layout.is_lattice
+
     def program(self, dtype: Any, growth: Sequence[int] = ()) -> Program:
-        """The traced rule; with `growth`, in the form that `logarithmic_program` describes."""
-        key = (np.dtype(dtype), jax.dtypes.canonicalize_dtype(float), tuple(growth))
-        if key not in self._programs:
-            size = len(self.state_names)
-            self._programs[key] = (
-                logarithmic_program(self.program(dtype), growth, size, self._arity, dtype)
-                if growth
-                else self._trace(dtype)
-            )
-        return self._programs[key]
+        """With a real scalar for each state; with `growth`, as `logarithmic_program` describes."""
+        if not growth:
+            return self._kept((), dtype, self._trace)
+        size, plain = len(self.state_names), self.program(dtype)
+        make = functools.partial(logarithmic_program, plain, growth, size, self.arity)
+        return self._kept(tuple(growth), dtype, make)
+
+    def as_written(self, dtype: Any) -> Program:
+        """With each array or complex state as one argument and one result."""
+        return self._kept("as written", dtype, self._traced.program)
+
+    def on_vector(self, dtype: Any) -> Program:
+        """With all the states in one real vector."""
+        return self._kept("on a vector", dtype, self._trace_on_vector)
 
     def growth_forms(self, dtype: Any) -> GrowthForms:
-        return find_growth_forms(self.program(dtype), len(self.state_names), self._arity, dtype)
+        if self.layout.is_lattice:
+            return GrowthForms((), ())
+        return find_growth_forms(self.program(dtype), len(self.state_names), self.arity, dtype)
+
+    def _kept(self, form: Hashable, dtype: Any, make: Callable[[Any], Program]) -> Program:
+        key = (np.dtype(dtype), jax.dtypes.canonicalize_dtype(float), form)
+        if key not in self._programs:
+            self._programs[key] = make(dtype)
+        return self._programs[key]
 
     def _trace(self, dtype: Any) -> Program:
-        return self._traced.program(dtype)
+        written, layout, size = self.as_written(dtype), self.layout, len(self.state_names)
+        if layout.is_scalar:
+            return written
+
+        def on_scalars(*given: Array) -> list[Array]:
+            return layout.to_scalars(written(*layout.from_scalars(given[:size]), *given[size:]))
+
+        others = written.arguments[len(layout.names) :]
+        program = trace(on_scalars, size, dtype, others)
+        if layout.is_lattice:
+            return program
+        return trace(lambda *given: by_elements(program, given), size, dtype, others)
+
+    def _trace_on_vector(self, dtype: Any) -> Program:
+        written, layout = self.as_written(dtype), self.layout
+
+        def on_vector(vector: Array, *others: Array) -> list[Array]:
+            return [layout.to_vector(written(*split(layout.kinds, vector), *others))]
+
+        vector = jax.ShapeDtypeStruct((layout.size,), dtype)
+        return trace(on_vector, 0, dtype, (vector, *written.arguments[len(layout.names) :]))
 
 
 @functools.lru_cache(maxsize=64)
@@ -101,8 +151,8 @@ def holding(rule: Rule, held: tuple[tuple[int, float], ...]) -> Rule:
 
 class _HeldRule(Rule):
     def __init__(self, rule: Rule, held: tuple[tuple[int, float], ...]) -> None:
-        super().__init__(rule.function, rule.state_names, rule.param_names)
-        self._rule, self._held = rule, held
+        super().__init__(rule.function, rule.layout, rule.param_names, rule.forcing)
+        self._rule, self._held, self._traced = rule, held, rule._traced
 
     def __reduce__(self) -> tuple[Any, ...]:
         return holding, (self._rule, self._held)
@@ -114,4 +164,4 @@ class _HeldRule(Rule):
         def call(*arguments: Array) -> list[Array]:
             return program(*(constants.get(slot, each) for slot, each in enumerate(arguments)))
 
-        return trace(call, self._arity, dtype)
+        return trace(call, 0, dtype, program.arguments)

@@ -33,6 +33,7 @@ REGIME = {
     "undefined": PINK,
     "infeasible": "#E4E4E4",
     "unresolved": BLACK,
+    "entrained": "#44AA99",
     "pending": "#FFFFFF",
 }
 # For things that are only to be told apart.

@@ -61,7 +61,8 @@ class _FirstSteps:
     definition: Definition
 
     def states(self, start: jax.Array, params: jax.Array) -> jax.Array:
-        return orbit_of(self.definition, Cell(tuple(params), tuple(start)), 0, _FIRST_STEPS).value  # type: ignore[no-any-return]
+        cell = Cell(tuple(params), tuple(start))
+        return orbit_of(self.definition, cell, 0, _FIRST_STEPS, np.uint32(0)).value  # type: ignore[no-any-return]
 
 
 def first_steps(model: Model, is_failing: bool) -> np.ndarray:

@@ -51,7 +51,7 @@ class Request:
         counts = {name: options[name] for name in _COUNTS if options[name] is not None}
         # The scans raise the same warnings again, where the page can show them.
         with collected_warnings():
-            job = job_for(model, window, compute=("stability", "regime", "samples"), **counts)
+            job = job_for(model, window, compute=("regime", "samples"), **counts)
         if options["figure_format"] not in FIGURE_FORMATS:
             raise unknown_name("figure format", options["figure_format"], FIGURE_FORMATS)
         size = whole_number("size", options["size"], 8, _MOST_CELLS)

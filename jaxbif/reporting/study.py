@@ -11,6 +11,8 @@ from jaxbif.bifurcation import bifurcation_curves, branches, fixed_points
 from jaxbif.bifurcation.results import Branches, Curves
 from jaxbif.engine.scan import scan
 from jaxbif.kernels.labels import Regime
+from jaxbif.models.forcing.periodic import why_no_cycles
+from jaxbif.models.model import definition_of
 from jaxbif.notation import typeset
 from jaxbif.plot.style import words
 from jaxbif.reporting import figures, portraits, tables, wording
@@ -30,6 +32,7 @@ _UNDECLARED = (
     "The numbered fixed points are not among the model's equilibria, so they get no atlas of "
     "their own. Declare all of them, or none."
 )
+_LATTICE = "A report does not search for the fixed points of so many states."
 
 
 class Study:
@@ -41,13 +44,16 @@ class Study:
         self.stability: xr.Dataset | None = None
         self.curves: Curves | None = None
         self.places: list[Place] = []
+        definition = definition_of(self.model)
+        # If set, fixed points and their bifurcations are left out, and this says why.
+        self.omission = why_no_cycles(definition) or (_LATTICE if definition.is_lattice else None)
 
     def sections(self) -> list[Section]:
         ranges = self.request.ranges
         with figures.settings():
             opening = [self._model(), self._fixed_points()]
             # The atlases come first on the page, but are drawn under the curves.
-            curves = [self._curves()] if len(ranges) == 2 else []
+            curves = [self._curves()] if len(ranges) == 2 and not self.omission else []
             body = [self._atlases(), *curves, *map(self._along, ranges), self._portraits()]
         closing = Section("To make this report again")
         with closing.attempt("The command"):
@@ -79,15 +85,19 @@ class Study:
             section.add(
                 Equations(lines)
                 if lines
-                else "The rule uses arrays or loops, so its equations cannot be typeset."
+                else "The rule uses arrays, integers or loops, so its equations cannot be typeset."
             )
         section.add(tables.parameters(self.model, self.request.ranges), tables.states(self.model))
+        section.add(*wording.forcing(self.model))
         if self.model.growth:
             section.add(f"Iterated in logarithms: {', '.join(self.model.growth)}.")
         return section
 
     def _fixed_points(self) -> Section:
         section = self._begin("Fixed points")
+        if self.omission:
+            section.add(self.omission)
+            return section
         with section.attempt("The list of fixed points"):
             points = fixed_points(self.model)
             if not points:
@@ -141,12 +151,16 @@ class Study:
                 "period": "The period of the cycle that the orbit reaches.",
                 "mle": "The largest Lyapunov exponent, as a natural logarithm per step.",
             }.items():
+                if name == "period" and definition_of(self.model).forcing.is_aperiodic:
+                    continue
                 places = self.places if name == "regime" else ()
                 figure = figures.panel(self.regimes, name, self.curves, places)
                 section.add(self._picture(f"atlas-{name}", caption, figure))
             for name in self._dying(self.regimes)[:_MOST_PANELS]:
                 figure = figures.panel(self.regimes, "extinct", self.curves, state=name)
                 section.add(self._picture(f"extinct-{name}", f"Where {name} dies out.", figure))
+        if self.omission:
+            return section
         with section.attempt("The atlas of stability"):
             self.stability = self._scan(axes, compute="stability")
             self._stability_panels(section, self.stability)
@@ -175,6 +189,8 @@ class Study:
             section.add(self._picture(f"stability-{name}", caption, figure))
 
     def _start(self) -> str:
+        if len(self.model.start) > _MOST_PANELS:
+            return "the start above"
         return wording.values(dict(zip(self.model.state_names, self.model.start, strict=True)))
 
     def _along(self, name: str) -> Section:
@@ -193,10 +209,11 @@ class Study:
                     "so this line runs through its middle."
                 )
         found = None
-        with section.attempt(f"The bifurcations along {name}"):
-            found = branches(self.model.with_params(**held), name, ranges[name])
-            section.note(found.notes)
-            self._bifurcations(section, name, found)
+        if not self.omission:
+            with section.attempt(f"The bifurcations along {name}"):
+                found = branches(self.model.with_params(**held), name, ranges[name])
+                section.note(found.notes)
+                self._bifurcations(section, name, found)
         with section.attempt(f"The orbit diagram along {name}"):
             axes = {k: [held[k]] if k in held else self._values(k, True) for k in ranges}
             diagram = self._scan(axes, compute=("regime", "samples"), samples=_DIAGRAM_SAMPLES)

@@ -23,6 +23,7 @@ _REGIME_MEANINGS = {
     "undefined": "The map gives NaN.",
     "infeasible": "It leaves the declared domain.",
     "unresolved": "The budget of steps ran out before the evidence was in.",
+    "entrained": "Nearby orbits converge under the same forcing or noise.",
 }
 
 

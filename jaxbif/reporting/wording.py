@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxbif.kernels.labels import Stability
+from jaxbif.models.model import Model, definition_of
 from jaxbif.reporting.figures import MOST_STATES
 from jaxbif.reporting.portraits import FAILURES, deepest
 from jaxbif.reporting.table import spell
@@ -19,6 +20,21 @@ def values(by_name: Mapping[str, float], digits: int = 9) -> str:
 
 def _rounded(number: float, digits: int) -> str:
     return spell(float(f"{number:.{digits}g}"))
+
+
+def forcing(model: Model) -> Iterator[str]:
+    time, period, noise = definition_of(model).forcing
+    if time:
+        yield f"{time} is the index of the step, from 0."
+    if period and not noise:
+        yield (
+            f"The map repeats after {period} step{'s' * (period > 1)}. Its fixed points and their "
+            f"multipliers are those of the map over one period, from {time} = 0. Periods are in "
+            "steps, and exponents are per step."
+        )
+    for source in noise:
+        law = "the standard normal distribution" if source.distribution == "normal" else "[0, 1)"
+        yield f"{source.name} is drawn afresh at each step from {law}, with the seed 0."
 
 
 def unresolved(atlas: xr.Dataset) -> Iterator[str]:

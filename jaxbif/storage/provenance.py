@@ -19,7 +19,7 @@ CONVENTIONS = "CF-1.11"
 # 128 bits, so that two grids never share a hash by chance.
 _DIGITS = 32
 # An atlas has these attributes only if its scan used the setting.
-_OPTIONAL_SETTINGS = {"samples", "starts", "max_attractors", "sweep"}
+_OPTIONAL_SETTINGS = {"samples", "starts", "max_attractors", "sweep", "seed", "forcing"}
 # Attributes that may differ between two runs of one job.
 _INCIDENTAL = {
     *("device", "platform", "jax_version", "jaxbif_version", "tile_shape", "unfinished_cells"),
@@ -51,6 +51,8 @@ def attributes(
 
     bounds = {k: [x if np.isfinite(x) else None for x in v] for k, v in model.domain.items()}
     settings = {k: v for k, v in settings.items() if v is not None}
+    forcing = {"time": model.time, "forcing_period": model.forcing_period, "noise": model.noise}
+    forcing = {name: each for name, each in forcing.items() if each}
     return {
         "jaxbif_format": FORMAT,
         "Conventions": CONVENTIONS,
@@ -64,6 +66,7 @@ def attributes(
         "angles": by_state(definition.moduli),
         "growth": _json(model.growth),
         "equilibria": _json(model.equilibrium_names),
+        **({"forcing": _json(forcing)} if forcing else {}),
         **{name: _plain(value) for name, value in settings.items()},
         **rules.record(model),
         **versions(),

@@ -34,7 +34,8 @@ def record(model: Model) -> dict[str, str]:
     turns = np.arange(1, _POINTS * len(centre) + 1).reshape(-1, _POINTS) * _GOLDEN_TURN % 1
     points = np.where(centre == 0, 0.1, centre)[:, None] * (0.5 + turns)
     digest = "" if is_opaque(definition) else fingerprint(definition)
-    probes = [_probes(each, points) for each in _programs(definition)]
+    arguments = [*points, *definition.forcing.probes(_POINTS)]
+    probes = [_probes(each, arguments) for each in _programs(definition)]
     return dict(zip(ATTRIBUTES, (*_source(model), digest, *probes), strict=True))
 
 
@@ -74,22 +75,27 @@ def _programs(definition: Definition) -> tuple[Program, Program | None]:
     """The rule with its equilibria; and its derivative in one direction, if JAX can take it."""
     size, arity = definition.size, definition.size + len(definition.rule.param_names)
 
+    inputs = [kind.abstract(np.float64) for kind in definition.forcing.kinds]
+
+    def lift(*arguments: jax.Array) -> tuple[jax.Array, ...]:
+        return tuple(map(jax.numpy.asarray, definition.rule.program(np.float64)(*arguments)))
+
     def values(*arguments: jax.Array) -> list[jax.Array]:
-        state, params = arguments[:size], arguments[size:]
+        params = arguments[size:arity]
         points = [
             definition.equilibrium_state(e, params, np.float64) for e in definition.equilibria
         ]
-        return [*definition.lift(state, params), *(x for point in points for x in point)]
+        return [*lift(*arguments), *(x for point in points for x in point)]
 
     def derivative(*arguments: jax.Array) -> Any:
-        state, params = arguments[:size], arguments[size:]
+        state, others = arguments[:size], arguments[size:]
         # Along the state itself, which has the right scale in each component.
-        return jax.jvp(lambda *x: definition.lift(x, params), state, state)[1]
+        return jax.jvp(lambda *x: lift(*x, *others), state, state)[1]
 
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-        program = trace(values, arity, np.float64)
+        program = trace(values, arity, np.float64, inputs)
         try:
-            return program, _with_plain_sums(trace(derivative, arity, np.float64))
+            return program, _with_plain_sums(trace(derivative, arity, np.float64, inputs))
         except Exception:
             # Some scans need no derivative, and those that do report this themselves.
             return program, None
@@ -106,9 +112,9 @@ def _with_plain_sums(program: Program) -> Program:
     return dataclasses.replace(program, operations=tuple(operations))
 
 
-def _probes(program: Program | None, points: np.ndarray) -> str:
+def _probes(program: Program | None, points: list[np.ndarray]) -> str:
     if program is None:
         return "[]"
     needed = -(-_MOST_VALUES // len(program.outputs))
-    values = np.array(evaluate(program, *points[:, :needed])).T.ravel()[:_MOST_VALUES]
+    values = np.array(evaluate(program, *(x[:needed] for x in points))).T.ravel()[:_MOST_VALUES]
     return json.dumps([float(f"{x:.{_DIGITS}g}") if np.isfinite(x) else None for x in values])

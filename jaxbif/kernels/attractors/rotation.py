@@ -49,14 +49,14 @@ class Rotation(WalkKernel):
         return wanted if self._angles else wanted & (settled.period != 1) & ~some(settled.extinct)
 
     def measure(self, walk: Walk, settled: Settled) -> State:
-        if not self._angles and self.definition.size != 2:
+        if not self._angles and (self.definition.size != 2 or self.definition.phases):
             return (jnp.full_like(settled.exponent, jnp.nan),)
         orbit = settled.start(walk.dynamics)
         centre = None if self._angles else _centre(walk, orbit)
 
         def once(orbit: Orbit, _: None) -> tuple[Orbit, Array]:
             if centre is None:
-                return _along_lift(walk, orbit, self._angles[0])
+                return along_lift(walk, orbit, self._angles[0])
             return _about(walk, orbit, *centre)
 
         end, (first, second) = lax.scan(once, orbit, length=2)
@@ -76,7 +76,7 @@ class Rotation(WalkKernel):
         return {"rotation_number": state.numbers[0]}
 
 
-def _along_lift(walk: Walk, orbit: Orbit, angle: int) -> tuple[Orbit, Array]:
+def along_lift(walk: Walk, orbit: Orbit, angle: int) -> tuple[Orbit, Array]:
     def observe(total: Array, point: State, lifted: State, weight: Array) -> Array:
         return total + weight * (lifted[angle] - point[angle])
 

@@ -82,7 +82,9 @@ def _foremost(
                 zip(_located(subspace, point), subspace.definition.moduli, strict=True)
             )
         ]
-        return sum(map(jnp.multiply, direction, terms))  # type: ignore[return-value]
+        total: Any = sum(map(jnp.multiply, direction, terms))
+        # Under forcing, only a state at index 0 is one that an orbit could start from.
+        return jnp.where(point[-1] == 0, total, -jnp.inf) if subspace.definition.phases else total
 
     def step(carry: tuple[Array, State, State]) -> tuple[Array, State, State]:
         following = subspace.step(carry[1])

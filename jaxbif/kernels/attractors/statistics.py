@@ -74,6 +74,7 @@ class Statistics(WalkKernel):
 class StatisticsCounts(NamedTuple):
     discarded: Count
     measured: Count
+    seed: Any = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -51,8 +51,10 @@ class Walk(NamedTuple):
         dynamics, dtype = self.dynamics, orbit.point[0].dtype
         equal_weight, pace = (1 / jnp.asarray(x).astype(dtype) for x in (self.used, self.steps))
 
-        def step(point: State, inner: tuple[Array, T]) -> tuple[State, tuple[Array, T]]:
-            (done, result), lifted = inner, dynamics.lift(point)
+        def step(
+            now: Dynamics, point: State, inner: tuple[Array, T]
+        ) -> tuple[State, tuple[Array, T]]:
+            (done, result), lifted = inner, now.lift(point)
             weight = jnp.where(self.smooth, bump((done.astype(dtype) + 0.5) * pace), 1)
             observed = observe(result, point, lifted, weight * equal_weight)
             following = dynamics.definition.wrap(lifted)

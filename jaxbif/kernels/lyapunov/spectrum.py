@@ -44,6 +44,7 @@ class SpectrumCounts(NamedTuple):
     align: Count
     lead: Count
     quarter: Count
+    seed: Any = None
 
     @classmethod
     def of(cls, transient: int, steps: int, size: int) -> "SpectrumCounts":
@@ -108,7 +109,10 @@ def measure_spectrum(
         jnp.stack(run.sums.plain) / steps,
         jnp.stack(run.sums.weighted) / run.sums.weight,
     )
-    overflowed = run.orbit.alive & ~jnp.isfinite(plain).all()
+    # The phase of a forcing has no tangent, so its exponent is always −inf.
+    overflowed = (
+        run.orbit.alive & ~jnp.isfinite(plain[: -1 if dynamics.definition.phases else None]).all()
+    )
     false_cycle = attempts.is_false_cycle(run.orbit, run.returned, run.sums.plain[0])
     for index, anchor in dynamics.anchors.items():
         # In logarithms a dying species has the exponent 0; in the original map, its growth rate.
@@ -130,11 +134,11 @@ def _carry_frame(
     frames, zero = frame_for(orbit.point), jnp.zeros_like(orbit.point[0])
     nothing = _Sums((zero,) * len(orbit.point), (zero,) * len(orbit.point), zero)
 
-    def step(point: State, frame: Any) -> tuple[State, Any]:
+    def step(now: Dynamics, point: State, frame: Any) -> tuple[State, Any]:
         if not one_sided:
-            return frames.push(dynamics.step, point, frame)
+            return frames.push(now.step, point, frame)
         beside = corners.beside(dynamics, point, frames.leading(frame))
-        return dynamics.step(point), frames.push(dynamics.step, beside, frame)[1]
+        return now.step(point), frames.push(now.step, beside, frame)[1]
 
     def section(run: _Run, length: Count, index: Array) -> _Run:
         offset = jnp.where(index < 0, 0, counts.lead + index * counts.quarter)

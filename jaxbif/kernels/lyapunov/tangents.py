@@ -90,12 +90,12 @@ def carry_tangent(
         pairs = zip(tangent, emphasis, strict=True)
         return functools.reduce(jnp.add, (x * x if y is None else x * x * y for x, y in pairs))
 
-    def step(point: State, inner: tuple[State, Array]) -> tuple[State, tuple[State, Array]]:
+    def step(now: Dynamics, point: State, inner: tuple) -> tuple[State, tuple[State, Array]]:
         tangent, product = inner
         if one_sided:
-            following, pushed = dynamics.step(point), corners.one_sided(dynamics, point, tangent)
+            following, pushed = now.step(point), corners.one_sided(now, point, tangent)
         else:
-            following, pushed = jax.jvp(dynamics.step, (point,), (tangent,))
+            following, pushed = jax.jvp(now.step, (point,), (tangent,))
         return following, (pushed, product * square(pushed) if weighting.scales else product)
 
     def renormalise(point: State, inner: tuple, outer: tuple, stride: Stride) -> tuple:

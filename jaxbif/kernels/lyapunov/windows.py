@@ -5,7 +5,7 @@ A tangent is pushed along the orbit and renormalised now and then (Benettin and 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ class FixedCounts(NamedTuple):
     align: Count
     lead: Count
     part: Count
+    seed: Any = None
 
     @classmethod
     def of(cls, transient: int, steps: int) -> "FixedCounts":

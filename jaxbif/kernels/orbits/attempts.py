@@ -71,5 +71,5 @@ def restart(dynamics: Dynamics, loop: Loop, doubted: Array) -> tuple[Orbit, Arra
     """
     false_cycle = doubted == int(Doubt.FALSE_CYCLE)
     orbit = begin(dynamics, rounding.seed(false_cycle))
-    placed = false_cycle & rounding.starts_on_cycle(dynamics, loop, orbit.point)
+    placed = false_cycle & rounding.starts_on_cycle(dynamics.at(orbit.clock), loop, orbit.point)
     return orbit, jnp.logical_and(doubted != int(Doubt.NONE), ~placed)

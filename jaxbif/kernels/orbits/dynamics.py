@@ -1,5 +1,6 @@
 """A map at one parameter point, in the coordinates and the form in which it is iterated."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 
@@ -10,6 +11,7 @@ from jax import Array
 from jaxbif.kernels.kernel import Cell
 from jaxbif.kernels.orbits.specialise import specialised
 from jaxbif.models.definition import Definition, State
+from jaxbif.models.forcing.inputs import Clock
 from jaxbif.numerics.floats import is_double
 from jaxbif.numerics.selection import every
 
@@ -30,13 +32,16 @@ class Dynamics:
     """Steps in working coordinates: the state itself, or u where x = anchor·exp(u).
 
     The anchor is the start, so it carries the sign, and is 0 for a species that is absent.
-    `anchors` maps the index of each state in growth-rate form to its anchor.
+    `anchors` maps the index of each state in growth-rate form to its anchor. A forced map takes
+    the step that its `clock` names.
     """
 
     def __init__(self, definition: Definition, cell: Cell, absent: Absent = ()) -> None:
         """`absent` flags, by index, the species to take as 0 whatever their start."""
         self.definition = definition
-        self.cell = cell
+        # The cells of a periodically forced scan have the phase as a last start, for some kernels.
+        self.cell = cell._replace(start=cell.start[: definition.size])
+        self.clock: Clock | None = None
         self.anchors = {}
         for index in definition.growth:
             start = jax.lax.stop_gradient(cell.start[index])
@@ -48,6 +53,14 @@ class Dynamics:
             definition.size + len(self.anchors),
             [*self.anchors.values(), *cell.params],
         )
+
+    def at(self, clock: Clock | None) -> "Dynamics":
+        """The map at another step."""
+        if clock is None:
+            return self
+        other = copy.copy(self)
+        other.clock = clock
+        return other
 
     def coordinates(self, state: State) -> State:
         result = list(self.definition.wrap(state))
@@ -64,7 +77,9 @@ class Dynamics:
 
     def lift(self, point: State) -> State:
         """One step, with angles not yet wrapped."""
-        results = self._step(*self.state(point), *(point[index] for index in self.anchors))
+        inputs = self.definition.inputs(self.clock, point[0].dtype)
+        logs = (point[index] for index in self.anchors)
+        results = self._step(*self.state(point), *logs, inputs=inputs)
         return tuple(
             point[index] + result if index in self.anchors else jnp.asarray(result)
             for index, result in enumerate(results)

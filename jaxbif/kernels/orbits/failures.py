@@ -1,5 +1,7 @@
 """Telling how an orbit failed."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -36,7 +38,7 @@ def step_status(dynamics: Dynamics, point: State, following: State) -> Array:
     left = definition.outside(after)
     if dynamics.anchors:
         # A growth factor below 0 has no logarithm, and takes a population out of its domain.
-        plain = definition.advance(before, dynamics.cell.params)
+        plain = definition.advance(before, dynamics.cell.params, dynamics.clock)
         left |= is_nan & definition.outside(plain)
         is_nan |= some((a == 0) & ~(following[i] < jnp.inf) for i, a in dynamics.anchors.items())
     return first_of(
@@ -57,9 +59,12 @@ def diagnose(dynamics: Dynamics, loop: Loop, orbit: Orbit) -> Array:
     The result is OK for a live orbit, and where rounding keeps the failure from recurring.
     """
 
-    def retrace(carry: tuple[State, Array]) -> tuple[State, Array]:
-        following = dynamics.step(carry[0])
-        return following, step_status(dynamics, carry[0], following)
+    def retrace(carry: tuple[State, Array, Any]) -> tuple[State, Array, Any]:
+        point, _, clock = carry
+        following = dynamics.at(clock).step(point)
+        status = step_status(dynamics.at(clock), point, following)
+        return following, status, clock and clock.advanced()
 
-    start = (lax.stop_gradient(orbit.point), start_status(dynamics))
+    clock = orbit.clock and orbit.clock._replace(step=orbit.step)  # type: ignore[arg-type]
+    start = (lax.stop_gradient(orbit.point), start_status(dynamics), clock)
     return loop.until(lambda x: orbit.alive | (x[1] != 0), retrace, start, retraced_steps(loop))[1]

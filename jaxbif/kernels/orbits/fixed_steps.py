@@ -17,6 +17,8 @@ from jaxbif.numerics.loops import Count, Loop
 from jaxbif.numerics.selection import choose, first_of
 
 _TRANSIENT, _MEASURE, _AGAIN = 1, 2, 3
+# For a kernel that has a round of its own for the cells that have been measured or have failed.
+FINISHED = 4
 
 
 class Counts(Protocol):
@@ -28,6 +30,10 @@ class Counts(Protocol):
     def measured(self) -> Count:
         """All the other steps."""
 
+    @property
+    def seed(self) -> Any:
+        """That of the noise, as a uint32; None if there is none."""
+
 
 class Measured(NamedTuple):
     """What a measurement gives, and the reasons to take it again (see `attempts.Doubt`)."""
@@ -38,7 +44,7 @@ class Measured(NamedTuple):
     false_cycle: Array
 
 
-class _State(NamedTuple):
+class Progress(NamedTuple):
     task: Array
     orbit: Orbit
     numbers: State
@@ -51,6 +57,7 @@ class FixedSteps(RoundsKernel):
 
     one_sided: bool = False
     uses_tangent = True
+    final_task = DONE
 
     @property
     def size(self) -> int:
@@ -60,10 +67,10 @@ class FixedSteps(RoundsKernel):
     def measure(self, dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: Any) -> Measured:
         raise NotImplementedError
 
-    def init(self, cell: Cell, given: Given) -> _State:
+    def init(self, cell: Cell, given: Given) -> Progress:
         orbit = begin(Dynamics(self.definition, cell), rounding.seed(False))
         numbers = (jnp.full_like(cell.start[0], jnp.nan),) * self.size
-        return _State(jnp.int32(_TRANSIENT), orbit, numbers, jnp.int32(Doubt.NONE))
+        return Progress(jnp.int32(_TRANSIENT), orbit, numbers, jnp.int32(Doubt.NONE))
 
     def rounds(self, loop: Loop, counts: Counts) -> Iterator[Round]:
         for attempt in attempts.attempts(self.definition, loop):
@@ -75,7 +82,7 @@ class FixedSteps(RoundsKernel):
                 (_TRANSIENT,),
                 self._discard,
                 loop,
-                discarded,
+                (discarded, counts.seed),
                 steps=discarded,
                 light=True,
                 rare=rare,
@@ -89,16 +96,16 @@ class FixedSteps(RoundsKernel):
         # Fixed counts allow `grad`, and a stride of 1 is safe at any rate of growth.
         loop = Loop(stride=1, unrolled=True)
 
-        def attempt(kernel: FixedSteps, cell: Cell, orbit: Orbit, is_first: bool) -> _State:
+        def attempt(kernel: FixedSteps, cell: Cell, orbit: Orbit, is_first: bool) -> Progress:
             state = self.init(cell, {})._replace(orbit=orbit)
-            state = kernel._discard(cell, state, loop, counts.discarded)
+            state = kernel._discard(cell, state, loop, (counts.discarded, counts.seed))
             return kernel._measure(cell, state, loop, (counts, is_first))
 
-        def again(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+        def again(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
             fresh = self._restart(fixed, carry[1], loop, None)
             careful = dataclasses.replace(self, one_sided=corners.is_piecewise(self.definition))
             redone = attempt(careful, fixed, fresh.orbit, is_first=False)
-            return carry[0] + 1, choose(fresh.task == DONE, fresh, redone)
+            return carry[0] + 1, choose(fresh.task == self.final_task, fresh, redone)
 
         first = attempt(self, cell, begin(Dynamics(self.definition, cell)), is_first=True)
         first = first._replace(orbit=first.orbit._replace(dither=rounding.seed(False)))
@@ -111,24 +118,27 @@ class FixedSteps(RoundsKernel):
         )
         return last.orbit, choose(count == 0, first.numbers, last.numbers)
 
-    def _discard(self, cell: Cell, state: _State, loop: Loop, count: Count) -> _State:
-        orbit = discard(Dynamics(self.definition, cell), loop, state.orbit, count)
-        return state._replace(task=first_of((orbit.alive, _MEASURE), otherwise=DONE), orbit=orbit)
+    def _discard(self, cell: Cell, state: Progress, loop: Loop, settings: tuple) -> Progress:
+        dynamics, (count, seed) = Dynamics(self.definition, cell), settings
+        orbit = discard(dynamics, loop, state.orbit.at(0, seed), count)
+        task = first_of((orbit.alive, _MEASURE), otherwise=self.final_task)
+        return state._replace(task=task, orbit=orbit)
 
-    def _measure(self, cell: Cell, state: _State, loop: Loop, settings: tuple) -> _State:
+    def _measure(self, cell: Cell, state: Progress, loop: Loop, settings: tuple) -> Progress:
         dynamics, (counts, is_first) = Dynamics(self.definition, cell), settings
-        found = self.measure(dynamics, loop, state.orbit, counts)
+        found = self.measure(dynamics, loop, state.orbit.at(counts.discarded, counts.seed), counts)
         bad_tangent = found.overflowed
         if self.uses_tangent:
             fixed, point = lax.stop_gradient((cell, found.end.point))
-            corner = corners.touches_corner(Dynamics(self.definition, fixed), loop, point)
+            at_end = Dynamics(self.definition, fixed).at(found.end.clock)
+            corner = corners.touches_corner(at_end, loop, point)
             bad_tangent |= corner & found.end.alive
         doubt = attempts.doubt(is_first, bad_tangent, found.false_cycle)
-        task = first_of((doubt == int(Doubt.NONE), DONE), otherwise=_AGAIN)
-        return _State(task, found.end, found.numbers, doubt)
+        task = first_of((doubt == int(Doubt.NONE), self.final_task), otherwise=_AGAIN)
+        return Progress(task, found.end, found.numbers, doubt)
 
-    def _restart(self, cell: Cell, state: _State, loop: Loop, settings: None) -> _State:
+    def _restart(self, cell: Cell, state: Progress, loop: Loop, settings: None) -> Progress:
         orbit, wanted = attempts.restart(Dynamics(self.definition, cell), loop, state.doubt)
         blank = (jnp.full_like(cell.start[0], jnp.nan),) * self.size
-        fresh = _State(jnp.int32(_TRANSIENT), orbit, blank, state.doubt)
-        return choose(wanted, fresh, state._replace(task=jnp.int32(DONE)))
+        fresh = Progress(jnp.int32(_TRANSIENT), orbit, blank, state.doubt)
+        return choose(wanted, fresh, state._replace(task=jnp.int32(self.final_task)))

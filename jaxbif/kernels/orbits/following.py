@@ -10,6 +10,7 @@ from jax import Array
 from jaxbif.kernels.orbits import rounding
 from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.models.definition import State, underflow_zone
+from jaxbif.models.forcing.inputs import Clock
 from jaxbif.numerics.floats import is_double
 from jaxbif.numerics.loops import Count, Loop, Stride
 from jaxbif.numerics.selection import choose, every
@@ -22,11 +23,20 @@ class Orbit(NamedTuple):
         point: In working coordinates. A failed orbit stays where its last stride began.
         alive: Whether it has not failed.
         dither: The state of its dither (see `rounding.dithered`); 0 or None if it has none.
+        clock: For a forced map, the next step. It runs on after a failure, so that the cells of a
+            round can share it and the forcing is computed once for them all.
+        step: For a forced map, the step that `point` takes next.
     """
 
     point: State
     alive: Array
     dither: Array | None = None
+    clock: Clock | None = None
+    step: Array | None = None
+
+    def at(self, index: Count, seed: Any) -> "Orbit":
+        """With its clock set, if it has one, from values that all cells share."""
+        return self if self.clock is None else self._replace(clock=Clock.at(index, seed))
 
     @property
     def is_dithered(self) -> Array:
@@ -36,7 +46,10 @@ class Orbit(NamedTuple):
 def begin(dynamics: Dynamics, dither: Array | None = None) -> Orbit:
     start = dynamics.definition.wrap(dynamics.cell.start)
     point = dynamics.coordinates(start)
-    return Orbit(point, dynamics.bounded(point) & ~dynamics.definition.outside(start), dither)
+    orbit = Orbit(point, dynamics.bounded(point) & ~dynamics.definition.outside(start), dither)
+    if not dynamics.definition.forcing.names:
+        return orbit
+    return orbit._replace(clock=Clock.at(0), step=jnp.int32(0))
 
 
 def is_sound(dynamics: Dynamics, point: State, clearance: Array) -> Array:
@@ -68,7 +81,7 @@ def follow(
     loop: Loop,
     orbit: Orbit,
     count: Count,
-    step: Callable[[State, Any], tuple[State, Any]],
+    step: Callable[[Dynamics, State, Any], tuple[State, Any]],
     inner: Any = None,
     renormalise: Callable[[State, Any, Any, Stride], tuple[Any, Any]] | None = None,
     outer: Any = None,
@@ -77,7 +90,7 @@ def follow(
     """Iterate `count` times, and notice if the orbit fails.
 
     Args:
-        step: From a point and `inner` to the next of each.
+        step: From the map at this step, a point and `inner`, to the next point and `inner`.
         renormalise: After each stride, from the point, `inner`, `outer` and the stride to the next
             `inner` and `outer`.
         reference: A point to watch for the orbit's return to.
@@ -92,13 +105,14 @@ def follow(
         return every((a == b) | c if i in dynamics.anchors else a == b for i, (a, b, c) in triples)
 
     def advance(carry: tuple) -> tuple:
-        point, clearance, returned, inner = carry
-        following, inner = step(point, inner)
+        point, clearance, returned, inner, clock = carry
+        following, inner = step(dynamics.at(clock), point, inner)
+        clock = None if clock is None else clock.advanced()
         returned = returned | is_back(following) if every_step else returned
-        return following, _narrowed(dynamics, clearance, point), returned, inner
+        return following, _narrowed(dynamics, clearance, point), returned, inner, clock
 
     def check(carry: tuple, kept: tuple[Orbit, Any], stride: Stride) -> tuple[tuple, tuple]:
-        (point, clearance, returned, inner), (orbit, outer) = carry, kept
+        (point, clearance, returned, inner, clock), (orbit, outer) = carry, kept
         if renormalise is not None:
             inner, outer = renormalise(point, inner, outer, stride)
         if reference is not None and not every_step:
@@ -108,17 +122,26 @@ def follow(
             move = functools.partial(rounding.dithered, dynamics, stride.start[0])
             point, dither = loop.if_stepwise(move, point, dither)
         # The stride's start is kept. Keeping its end would cost a GPU a second kernel a stride.
-        orbit = Orbit(choose(orbit.alive, stride.start[0], orbit.point), alive, dither)
-        return (point, clearance, returned, inner), (orbit, outer)
+        orbit = _moved(orbit, stride.start[0], stride.start[-1])._replace(
+            alive=alive, dither=dither
+        )
+        return (point, clearance, returned, inner, clock), (orbit, outer)
 
-    start = (orbit.point, jnp.zeros_like(orbit.point[0]), jnp.asarray(False), inner)
-    (point, _, returned, inner), (orbit, outer) = loop.run(
-        count, advance, check, start, (orbit, outer)
+    zero = jnp.zeros((), orbit.point[0].dtype)
+    start = (orbit.point, zero, jnp.asarray(False), inner, orbit.clock)
+    (point, _, returned, inner, clock), (orbit, outer) = loop.run(
+        count, advance, check, start, (orbit._replace(clock=None), outer)
     )
-    orbit = orbit._replace(point=choose(orbit.alive, point, orbit.point))
-    return Followed(orbit, inner, outer, returned)
+    return Followed(_moved(orbit, point, clock)._replace(clock=clock), inner, outer, returned)
+
+
+def _moved(orbit: Orbit, point: State, clock: Clock | None) -> Orbit:
+    """At that point and step, unless it has failed."""
+    index = None if clock is None else clock.step
+    point, index = choose(orbit.alive, (point, index), (orbit.point, orbit.step))
+    return orbit._replace(point=point, step=index)
 
 
 def discard(dynamics: Dynamics, loop: Loop, orbit: Orbit, count: Count) -> Orbit:
     """The orbit `count` steps later, with nothing measured on the way."""
-    return follow(dynamics, loop, orbit, count, lambda x, _: (dynamics.step(x), None)).orbit
+    return follow(dynamics, loop, orbit, count, lambda now, x, _: (now.step(x), None)).orbit

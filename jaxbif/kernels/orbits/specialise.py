@@ -49,20 +49,27 @@ _power.defjvp(_power_slope, symbolic_zeros=True)
 def specialised(
     program: Program, varying: int, fixed: Sequence[Array]
 ) -> Callable[..., list[Array]]:
-    """`program` as a function of its first `varying` arguments, with all else done in advance."""
+    """`program` as a function of its first `varying` arguments, and of any `inputs` that follow
+    the `fixed` ones. All else is done in advance."""
     known = {**program.constants, **dict(enumerate(fixed, start=varying))}
     exponents = {op.outputs[0]: op.inputs[0] for op in program.operations if op.name == "exp"}
     reciprocals = {}
     remaining = []
+    # What comes from whole numbers is divided exactly: 49 * (1 / 49) is less than 1.
+    counted: set[int] = set()
     for operation in program.operations:
         if all(slot in known for slot in operation.inputs):
             results = operation.apply([known[slot] for slot in operation.inputs])
             known.update(zip(operation.outputs, results, strict=True))
             continue
-        divides = operation.name == "div" and jnp.issubdtype(
-            operation.equation.outvars[0].aval.dtype,  # type: ignore[attr-defined]
-            jnp.floating,
-        )
+        types = [each.aval.dtype for each in operation.equation.invars]  # type: ignore[attr-defined]
+        if is_counted := all(
+            slot in counted or slot in known or jnp.issubdtype(dtype, jnp.integer)
+            for slot, dtype in zip(operation.inputs, types, strict=True)
+        ):
+            counted.update(operation.outputs)
+        divides = operation.name == "div" and jnp.issubdtype(types[0], jnp.floating)
+        divides &= not is_counted
         if divides and operation.inputs[1] in known:
             reciprocals[operation.inputs[1]] = 1 / jnp.asarray(known[operation.inputs[1]])
         remaining.append((operation, divides))
@@ -77,8 +84,9 @@ def specialised(
         )
         return operation.name == "sub" and literal and np.array_equal(np.asarray(others[0]), 1)
 
-    def run(*arguments: Array) -> list[Array]:
+    def run(*arguments: Array, inputs: Sequence[Array] = ()) -> list[Array]:
         slots = {**known, **dict(enumerate(arguments))}
+        slots.update(enumerate(inputs, start=varying + len(fixed)))
         for operation, divides in remaining:
             values = [slots[slot] for slot in operation.inputs]
             if cancels(operation):

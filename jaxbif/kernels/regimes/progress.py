@@ -132,7 +132,8 @@ class Progress(NamedTuple):
         """On a repelling cycle, that is. A dither drives it off, unless it lies in a subspace that
         the dither keeps: where a state is 0, or equal to another."""
         orbit = self.track.orbit
-        sizes = jnp.abs(jnp.stack(dynamics.state(orbit.point)))
+        states = dynamics.state(orbit.point)[: -1 if dynamics.definition.phases else None]
+        sizes = jnp.abs(jnp.stack(states))
         pairs = (sizes[:, None] == sizes[None, :]) & np.tri(len(sizes), k=-1, dtype=bool)
         return ~orbit.is_dithered | (sizes == 0).any() | pairs.any()
 

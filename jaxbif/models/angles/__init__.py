@@ -70,12 +70,13 @@ def with_angles_over(
 
 def why_no_rotation_number(definition: Definition) -> str | None:
     """Why no orbit of this map can have a rotation number, or None if some can."""
-    if definition.size == 2 or any(definition.moduli):
+    if any(definition.moduli) or (definition.size == 2 and not definition.forcing.names):
         return None
     with jax.enable_x64(True):
         wraps = _undeclared_wraps(definition, {})
     names = definition.rule.state_names
-    reason = f"{definition.name} has no rotation number: it is not planar, and has no angle."
+    kind = "forced" if definition.forcing.names else "not planar"
+    reason = f"{definition.name} has no rotation number: it is {kind}, and has no angle."
     if not wraps:
         return f"{reason} If a state is one, give its modulus, as in angles={{{names[0]!r}: 1}}."
     index, wrap = next(iter(wraps.items()))
@@ -87,8 +88,10 @@ def why_no_rotation_number(definition: Definition) -> str | None:
 
 
 def _undeclared_wraps(definition: Definition, known: Mapping[int, float]) -> dict[int, Wrap]:
+    if all(definition.moduli) or definition.is_lattice:
+        return {}
     program = definition.rule.program(np.float64)
-    if all(definition.moduli) or not program.is_closed:
+    if not program.is_closed:
         return {}
     wraps = find_wraps(program, definition.size, known)
     return {index: wrap for index, wrap in wraps.items() if definition.moduli[index] is None}
@@ -160,7 +163,8 @@ class _Trial:
         params: Sequence[np.ndarray],
         starts: Sequence[Interval] | None,
     ) -> None:
-        self.definition, self.params, self.starts = definition, params, starts
+        self.definition, self.starts = definition, starts
+        self.params = [*params, *definition.forcing.probes(_PROBES)]
         self.program = definition.rule.program(np.float64)
         self.random = np.random.default_rng(1)
         signs = self.random.choice([1, 1, 1, -1], (definition.size, _PROBES))

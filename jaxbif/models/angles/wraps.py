@@ -102,7 +102,7 @@ def unwrapped(program: Program, moduli: Sequence[float | None]) -> Program:
             for index, slot in enumerate(program.outputs)
         ]
 
-    return trace(lift, len(program.arguments), dtype)
+    return trace(lift, 0, dtype, program.arguments)
 
 
 def _has_turns(form: Sum, modulus: float, depth: int) -> bool:

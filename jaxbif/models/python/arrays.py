@@ -9,12 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbif.models.arrays.layout import MOST_SEPARATE
+
 # These only move elements. NumPy does that for any objects, with its own rules for views.
 _MOVING_NAMES = """append array asanyarray asarray atleast_1d atleast_2d broadcast_to column_stack
     concatenate copy copyto delete diagonal dstack expand_dims fill_diagonal flip hstack insert
     moveaxis ndim put ravel repeat reshape roll shape size split squeeze stack swapaxes tile
     transpose vstack"""
 _MOVING = set(_MOVING_NAMES.split())
+# Those that a lattice leaves to JAX, so that it stays one array. The others give one to assign to.
+_MOVING_WHOLE = _MOVING - {"array", "copy", "copyto", "fill_diagonal", "put"}
 # A function may go on to store traced values in what these return.
 _BLANK_LIKE = {"empty_like", "ones_like", "zeros_like"}
 _BLANK = {"array", "copy", "empty", "eye", "full", "full_like", "identity", "ones", "zeros"}
@@ -84,6 +88,12 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def _has_large_array(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_has_large_array, value))
+    return isinstance(value, jax.core.Tracer) and value.size > MOST_SEPARATE
+
+
 def for_jax(value: Any) -> Any:
     """With an array that JAX takes in place of each `Elements`."""
     if isinstance(value, Elements):
@@ -96,6 +106,8 @@ def call(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     name, given = function.__name__, (*args, *kwargs.values())
     if isinstance(function, np.ufunc):
         return array_ufunc(None, function, "__call__", *args, **kwargs)
+    if name in _MOVING_WHOLE and _has_large_array(given) and not _has_elements(given):
+        return getattr(jnp, name)(*args, **kwargs)
     if name in _MOVING and (is_traced(given) or _has_elements(given)):
         return _moved(function, args, kwargs)
     if name in _BLANK_LIKE and is_traced(given):

@@ -7,12 +7,14 @@ from jaxbif.errors import InvalidTypeError, JaxbifError
 EXAMPLE = "as in `def henon(x, y, *, a=1.4, b=0.3)`"
 SEPARATE_ARGUMENTS = (
     "In place of `def f(u, p)`, name each state, then a `*`, then each parameter with its value, "
-    f"{EXAMPLE}. For many states write `def f(*u, a=1.4)`."
+    f"{EXAMPLE}. For many states write `def f(*u, a=1.4)`, or give one an array as its start: "
+    'start={"u": [0.1, 0.2]}.'
 )
 ONLY_ARGUMENTS = (
     "It is run when the model is made, not at each step, so it must depend on its arguments alone. "
-    "Make a counter or an earlier value a state of the model, and draw any random constants "
-    "outside the function."
+    'For the step index declare time="n", and for random draws noise={"xi": "normal"}; each is '
+    "then a keyword argument. Make an earlier value a state of the model, and draw any random "
+    "constants outside the function."
 )
 _INSIDE = "inside a loop or a transformation of JAX, or in code that jaxbif cannot follow"
 # How JAX words an attempt to take a scalar apart.
@@ -31,12 +33,14 @@ def explain_failure(error: Exception, source: str) -> JaxbifError:
     elif isinstance(error, jax.errors.TracerArrayConversionError):
         fix = (
             f"passes a state or parameter to NumPy {_INSIDE}, or indexes a NumPy array with one. "
-            "There, use `jax.numpy`: `import jax.numpy as jnp`, then `jnp.exp` for `numpy.exp`."
+            "There, use `jax.numpy`: `import jax.numpy as jnp`, then `jnp.exp` for `numpy.exp`, "
+            "and `jnp.asarray(table)[n]` for `table[n]`."
         )
     elif isinstance(error, jax.errors.TracerIntegerConversionError) or "scalar index" in str(error):
         fix = (
             "uses a state or parameter as a count or an index. Parameters are real numbers; "
-            "make a count a constant outside the function."
+            "make a count a constant outside the function. To look up the time in a table, write "
+            "`jnp.asarray(table)[n % len(table)]`."
         )
     elif isinstance(error, jax.errors.ConcretizationTypeError):
         fix = (

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError
+from jaxbif.models.arrays.layout import REAL, Kind, split
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.program import Program, trace
 from jaxbif.models.python import arrays, paths
@@ -26,36 +27,54 @@ _PROBES = 8
 _AGREEMENT = 1e-6
 # ... or within what this change of the arguments does, since a rule may iterate a chaotic map.
 _NUDGE = 1e-11
+# A probe in (0, 2) times this is a step index.
+_INDEX_SCALE = 12
 
 
-def as_scalars(result: Any, size: int, dtype: Any, source: str) -> tuple[Array, ...]:
-    """What a user's function returned, as `size` real scalars of `dtype`."""
+def _listed(result: Any, kinds: Sequence[Kind], source: str) -> list[Any]:
+    """What a user's function returned, as one value for each of `kinds`."""
     if result is None:
         raise InvalidTypeError(f"{source} returned None. Add a `return` with one value per state.")
-    if isinstance(result, list | tuple | arrays.Elements):
-        values = list(result)
-    elif isinstance(result, Mapping | str | set):
+    if isinstance(result, Mapping | str | set):
         raise InvalidTypeError(f"{source} returned a {type(result).__name__}. Return a tuple.")
+    if len(kinds) == 1 and kinds[0].shape:
+        is_wrapped = isinstance(result, tuple) and len(result) == 1
+        values = list(result) if is_wrapped else [result]
+    elif isinstance(result, list | tuple | arrays.Elements):
+        values = list(result)
     else:
         values = [result] if jnp.ndim(result) == 0 else list(result)
-    if len(values) != size:
+    if len(values) != len(kinds):
         raise InvalidValueError(
-            f"{source} returned {len(values)} value(s) for {size} state variable(s). "
+            f"{source} returned {len(values)} value(s) for {len(kinds)} state variable(s). "
             "Return one value for each state, in the order of the rule's positional arguments."
         )
-    scalars = [jnp.asarray(arrays.for_jax(value)) for value in values]
-    for position, scalar in enumerate(scalars, start=1):
-        if scalar.shape != ():
+    return values
+
+
+def as_values(
+    result: Any, kinds: Sequence[Kind], dtype: Any, source: str, fills: bool = False
+) -> tuple[Array, ...]:
+    """What a user's function returned, checked. With `fills`, a scalar may stand for an array."""
+    values = [jnp.asarray(arrays.for_jax(value)) for value in _listed(result, kinds, source)]
+    for position, (value, kind) in enumerate(zip(values, kinds, strict=True), start=1):
+        if value.shape != kind.shape and not (fills and value.shape == ()):
+            wanted = f"has the shape {kind.shape}" if kind.shape else "is one scalar"
             raise InvalidValueError(
-                f"{source} returned an array of shape {scalar.shape} as value {position}. "
-                "Each state is one scalar."
+                f"{source} returned an array of shape {value.shape} as value {position}. "
+                f"That state {wanted}, as its start does."
             )
-        if jnp.iscomplexobj(scalar):
+        if jnp.iscomplexobj(value) and kind.numbers != "complex":
             raise InvalidTypeError(
-                f"{source} returned a complex number as value {position}. "
-                "Make the real and imaginary parts two state variables."
+                f"{source} returned a complex number as value {position}. Give that state a "
+                "complex start, such as 0j, or return the real and imaginary parts as two states."
             )
-    return tuple(scalar.astype(dtype) for scalar in scalars)
+    return tuple(
+        jnp.broadcast_to(value.astype(kind.dtype(dtype)), kind.shape)
+        if kind.shape
+        else value.astype(kind.dtype(dtype))
+        for value, kind in zip(values, kinds, strict=True)
+    )
 
 
 def is_builtin(function: Any) -> bool:
@@ -64,8 +83,9 @@ def is_builtin(function: Any) -> bool:
 
 
 class TracedFunction:
-    """A function of scalars that returns `size` of them. `source` names it in messages.
+    """A function that returns a value of each kind in `results`. `source` names it in messages.
 
+    Its arguments, by position and then by keyword, are real scalars unless `kinds` lists them.
     The first use of a user's function fixes its programs, whatever then happens to its globals.
     """
 
@@ -74,20 +94,21 @@ class TracedFunction:
         function: Callable[..., Any],
         positional: int,
         keywords: tuple[str, ...],
-        size: int,
+        results: tuple[Kind, ...],
         source: str,
+        kinds: tuple[Kind, ...] | None = None,
     ) -> None:
         self.function = function
         self.positional, self.keywords = positional, keywords
-        self.size, self.source = size, source
-        self.arity = positional + len(keywords)
+        self.results, self.source = results, source
+        self.kinds = kinds or (REAL,) * (positional + len(keywords))
         self._fixed: dict[np.dtype, Program | JaxbifError] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The process that loads it traces the function again.
         self._check_unchanged("be sent to another process or saved")
-        arguments = (self.function, self.positional, self.keywords, self.size, self.source)
-        return TracedFunction, arguments
+        arguments = (self.function, self.positional, self.keywords, self.results, self.source)
+        return TracedFunction, (*arguments, self.kinds)
 
     def __deepcopy__(self, _: Any) -> "TracedFunction":
         return self
@@ -156,12 +177,19 @@ class TracedFunction:
         keywords = dict(zip(self.keywords, arguments[self.positional :], strict=True))
         return function(*arguments[: self.positional], **keywords)
 
+    def _types(self, dtype: np.dtype) -> list[jax.ShapeDtypeStruct]:
+        return [kind.abstract(dtype) for kind in self.kinds]
+
+    def _checked(self, result: Any, dtype: np.dtype) -> tuple[Array, ...]:
+        # An equilibrium, which takes no state, may give one number for a whole array.
+        return as_values(result, self.results, dtype, self.source, fills=not self.positional)
+
     def _trace(self, dtype: np.dtype) -> Program:
         def as_written(*arguments: Array) -> tuple[Array, ...]:
-            return as_scalars(self._call(self.function, arguments), self.size, dtype, self.source)
+            return self._checked(self._call(self.function, arguments), dtype)
 
         try:
-            return trace(as_written, self.arity, dtype)
+            return trace(as_written, 0, dtype, self._types(dtype))
         except JaxbifError:
             raise
         except Exception as error:
@@ -192,17 +220,17 @@ class TracedFunction:
                     raise
                 dead_ends.append(error)
                 return None
-            return None if result is None else as_scalars(result, self.size, dtype, self.source)
+            return None if result is None else self._checked(result, dtype)
 
         def every_path(*arguments: Array) -> Sequence[Array]:
             results = paths.along_every_path(one_path, arguments)
             if results is None and dead_ends:
                 raise dead_ends[0]
-            return as_scalars(results, self.size, dtype, self.source)
+            return self._checked(results and tuple(results), dtype)
 
         # Python and NumPy mix booleans, integers and floats freely.
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            program = trace(every_path, self.arity, dtype)
+            program = trace(every_path, 0, dtype, self._types(dtype))
         if any(map(paths.is_path_value, program.constants.values())):
             raise InvalidTypeError(
                 f"{self.source} has a custom derivative that closes over a state or parameter. "
@@ -210,23 +238,41 @@ class TracedFunction:
             )
         return program
 
+    def _at(self, points: np.ndarray) -> list[np.ndarray]:
+        """The arguments whose real numbers lie along the last axis."""
+        return [
+            np.asarray(x * _INDEX_SCALE).astype(int) if kind.numbers == "integer" else x
+            for kind, x in zip(self.kinds, split(self.kinds, points), strict=True)
+        ]
+
+    def _reals(self, values: Sequence[Any]) -> np.ndarray:
+        pairs = zip(self.results, map(np.asarray, values), strict=True)
+        return np.concatenate([kind.to_reals(value) for kind, value in pairs], axis=-1)
+
     def _plain_values(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Points, and what the function gives there when it is called with ordinary numbers."""
-        counts = np.arange(1, _PROBES * self.arity + 1).reshape(_PROBES, self.arity)
+        sizes = [kind.size for kind in self.kinds]
+        counts = np.arange(1, _PROBES * sum(sizes) + 1).reshape(_PROBES, sum(sizes))
         # Spread over (0, 2) with no two alike, and in the later half with states below 0 too.
         points = 2 * (counts**2 * 0.5**0.5 % 1)
-        points[_PROBES // 2 :, : self.positional] -= 1.5
-        found = []
+        points[_PROBES // 2 :, : sum(sizes[: self.positional])] -= 1.5
+        found, size = [], sum(kind.size for kind in self.results)
 
         def attempt() -> None:
             for point in points:
                 # It may have no value there.
                 with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                    result = self._call(self.function, list(point))
+                    given = [
+                        each.item() if kind.numbers == "integer" else each[()]
+                        for kind, each in zip(self.kinds, self._at(point.copy()), strict=True)
+                    ]
+                    result = self._call(self.function, given)
                     if arrays.is_traced(result):
                         return
-                    if result is not None and not np.iscomplexobj(result):
-                        found.append((point, np.array(result, float).reshape(self.size)))
+                    values = _listed(result, self.results, self.source)
+                    if np.iscomplexobj(reals := self._reals(values)):
+                        continue
+                    found.append((point, reals.astype(float).reshape(size)))
 
         # Under a trace, any part that is written with JAX neither compiles nor runs.
         jax.make_jaxpr(attempt)()
@@ -237,19 +283,23 @@ class TracedFunction:
             return
         points, expected = map(np.array, zip(*plain, strict=True))
         both = np.stack([points, points * (1 + _NUDGE)])
-        outputs = evaluate(program, *np.moveaxis(both, -1, 0))
-        traced, nudged = np.stack([np.broadcast_to(x, both.shape[:2]) for x in outputs], axis=-1)
+        outputs = self._reals(evaluate(program, *self._at(both)))
+        traced, nudged = np.broadcast_to(outputs, (2, *expected.shape))
         with np.errstate(all="ignore"):
             # The probes are near 1, so a value far below that is what cancellation left.
             allowed = _AGREEMENT * np.abs(expected) + np.abs(nudged - traced) + _NUDGE
             wrong = np.isfinite(expected) & ~(np.abs(traced - expected) <= allowed)
         if wrong.any():
             at = np.argmax(wrong.any(axis=1))
-            point, good, bad = points[at], expected[at], traced[at]
+            good, bad = expected[at].tolist(), traced[at].tolist()
+            point = [each.tolist() for each in self._at(points[at])]
+            has_index = any(kind.numbers == "integer" for kind in self.kinds)
             raise InvalidTypeError(
-                f"{self.source} gives {good.tolist()} for the arguments {point.tolist()}, but "
-                f"{bad.tolist()} when it is traced. A trace cannot follow `try` and `except`, or a "
+                f"{self.source} gives {good!s:.200} for the arguments {point!s:.200}, but "
+                f"{bad!s:.200} when it is traced. A trace cannot follow `try` and `except`, or a "
                 "test of an argument's type: use `if` on the values."
+                + " The time is an integer of fixed width: write 2.0**-n for 2**-n."
+                * has_index
             )
 
 

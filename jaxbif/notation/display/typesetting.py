@@ -34,7 +34,7 @@ def typeset(model: Model) -> list[Equation]:
     """
     definition = definition_of(model)
     rule = definition.rule
-    names = (*rule.state_names, *rule.param_names)
+    names = (*rule.state_names, *rule.param_names, *rule.forcing.names)
     # The rule decides, not `model.text`: a model made from another may still carry its text.
     if isinstance(rule.function, FileRule):
         return _from_file(definition, rule.function.specification)
@@ -66,8 +66,9 @@ def as_plain_text(model: Model) -> list[str]:
 
 
 def _recovered(rule: Rule) -> Recovered | None:
+    names = (*rule.state_names, *rule.param_names, *rule.forcing.names)
     with jax.enable_x64(True):
-        return recover(rule.program(np.float64), (*rule.state_names, *rule.param_names))
+        return None if rule.is_lattice else recover(rule.program(np.float64), names)
 
 
 def _from_file(definition: Definition, specification: Specification) -> list[Equation]:

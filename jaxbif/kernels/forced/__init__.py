@@ -1,0 +1,1 @@
+"""Kernels for maps that depend on the step, through its index or through noise."""

@@ -1,0 +1,1 @@
+"""Maps that depend on the step: through its index, or through noise."""

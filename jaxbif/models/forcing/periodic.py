@@ -1,0 +1,173 @@
+"""The two autonomous forms of a periodically forced map.
+
+The period map takes a whole period at once, and its fixed points are the forced map's shortest
+cycles. The map with its phase as a state takes single steps, as a long orbit must: over a long
+period a tangent would overflow, and an orbit could leave its domain unseen.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbif.errors import InvalidValueError, whole_number
+from jaxbif.models.arrays.layout import MOST_DENSE, Layout
+from jaxbif.models.definition import UNBOUNDED, Definition, Params, State
+from jaxbif.models.evaluation import evaluate
+from jaxbif.models.forcing.inputs import Clock
+from jaxbif.models.program import Program, trace
+from jaxbif.models.rule import Rule
+
+_PROBES = 64
+# Images agree within this share of their size. It is far above the rule's rounding error.
+_AGREEMENT = 1e-7
+
+
+class _AutonomousRule(Rule):
+    """The rule of an autonomous form of the map `forced`. It has only programs of scalars."""
+
+    is_lattice = False
+
+    def __init__(self, forced: Definition, layout: Layout) -> None:
+        super().__init__(forced.rule.function, layout, forced.rule.param_names)
+        self.forced = forced
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.forced, self.layout)
+
+    def _trace(self, dtype: Any) -> Program:
+        size = len(self.state_names)
+        return trace(lambda *given: self._image(given[:size], given[size:]), self.arity, dtype)
+
+    def _image(self, state: State, params: Params) -> State:
+        raise NotImplementedError
+
+
+class _PeriodRule(_AutonomousRule):
+    def _image(self, state: State, params: Params) -> State:
+        def step(state: State, index: Any) -> tuple[State, None]:
+            return self.forced.advance(state, params, Clock.at(index)), None
+
+        return lax.scan(step, state, np.arange(self.forced.forcing.period or 1, dtype=np.int32))[0]
+
+
+class _PhaseRule(_AutonomousRule):
+    def _image(self, state: State, params: Params) -> State:
+        # Rounded, since a dither moves the last bits of every state. It has no derivative, so the
+        # phase adds a multiplier of 0 and leaves the others as they are.
+        phase = (state[-1] + 0.5).astype(jnp.int32)
+        index = phase.astype(self.forced.forcing.kinds[0].dtype(state[0].dtype))
+        image = self.forced.rule.program(state[0].dtype)(*state[:-1], *params, index)
+        following = jnp.where(phase + 1 == self.forced.forcing.period, 0, phase + 1)
+        return (*image, following.astype(state[0].dtype))
+
+
+@functools.lru_cache(maxsize=64)
+def with_phase(definition: Definition) -> Definition:
+    """A periodically forced map, with the index within the period as a last state."""
+    names = (*definition.rule.state_names, str(definition.forcing.time))
+    return dataclasses.replace(
+        definition,
+        rule=_PhaseRule(definition, Layout.of_scalars(names)),
+        domain=(*definition.domain, UNBOUNDED),
+        box=(*definition.box, None),
+        moduli=(*definition.moduli, None),
+        origins=(*definition.origins, 0.0),
+        equilibria=(),
+        phases=definition.forcing.period,
+    )
+
+
+def why_no_cycles(definition: Definition) -> str | None:
+    """Why fixed points, cycles and their bifurcations cannot be computed, if they cannot."""
+    if definition.forcing.noise:
+        return (
+            f"{definition.name} has noise, so it has no fixed points, cycles or fixed attractors. "
+            "For those of the map without noise, make a model that leaves it out."
+        )
+    if definition.forcing.is_aperiodic:
+        return (
+            f"{definition.name} depends on the time {definition.forcing.time}, so it has no fixed "
+            "points, cycles or fixed attractors. If the forcing repeats, declare `forcing_period`."
+        )
+    if definition.size > MOST_DENSE:
+        return (
+            f"{definition.name} has {definition.size} states. Fixed points and multipliers need "
+            f"the whole Jacobian, which jaxbif forms for at most {MOST_DENSE}."
+        )
+    return None
+
+
+def period_map(definition: Definition) -> Definition:
+    """The map over one period of the forcing, from index 0. An autonomous map is its own."""
+    if reason := why_no_cycles(definition):
+        raise InvalidValueError(reason)
+    return _period_map(definition) if definition.forcing.period else definition
+
+
+@functools.lru_cache(maxsize=64)
+def _period_map(definition: Definition) -> Definition:
+    rule = _PeriodRule(definition, definition.rule.layout)
+    return dataclasses.replace(definition, rule=rule, growth=())
+
+
+def read_turns(definition: Definition, period: Any, most: int) -> int:
+    """How often a cycle of `period` steps takes the period map. 1 means the shortest cycles."""
+    steps, unit = whole_number("period", period, 1, most), definition.forcing.period or 1
+    if steps > 1 and steps % unit:
+        raise InvalidValueError(
+            f"{definition.name} is forced with period {unit}, so the period of a cycle is a "
+            f"multiple of {unit}, not {steps}."
+        )
+    return max(steps // unit, 1)
+
+
+def check_period(
+    definition: Definition, params: Sequence[Any], start: Sequence[Any], varied: Mapping[str, Any]
+) -> None:
+    """Refuse a rule that does not repeat with its declared period.
+
+    A name in `varied` has an array of values, or a pair for the ends of its range.
+    """
+    rule, period = definition.rule, definition.forcing.period
+    if not period or any(isinstance(x, jax.core.Tracer) or np.ndim(x) for x in (*params, *start)):
+        return
+    random = np.random.default_rng(0)
+
+    def tried(name: str, own: Any) -> Any:
+        if name not in varied:
+            return own
+        if isinstance(varied[name], tuple):
+            return random.uniform(varied[name][0], varied[name][1], _PROBES)
+        return random.choice(varied[name], _PROBES)
+
+    states = [(float(x) or 0.1) * random.uniform(0.5, 1, _PROBES) for x in start]
+    values = list(map(tried, rule.param_names, params))
+    index = np.r_[: _PROBES // 2, random.integers(period, size=_PROBES // 2)] % period
+    later = index + period * random.choice([1, 1, 2, 3, 100], _PROBES)
+    draws = definition.forcing.probes(_PROBES)[1:]
+    with jax.enable_x64(True):
+        program = rule.program(np.float64)
+        if not program.is_closed:
+            return
+        images = evaluate(program, *states, *values, np.array([index, later]), *draws)
+    first, second = np.stack(images, axis=1)
+    moduli = np.array([each or 0.0 for each in definition.moduli])[:, None]
+    with np.errstate(all="ignore"):
+        gap = first - second
+        gap = np.where(moduli > 0, gap - moduli * np.round(gap / moduli), gap)
+        differs = (np.abs(gap) > _AGREEMENT * (np.abs(first) + np.abs(states) + moduli)).any(axis=0)
+    if differs.any():
+        at, time = int(np.argmax(differs)), definition.forcing.time
+        pairs = zip(rule.param_names, values, strict=True)
+        where = "".join(f", {name} = {np.broadcast_to(x, _PROBES)[at]:.6g}" for name, x in pairs)
+        raise InvalidValueError(
+            f"{definition.name} does not repeat after forcing_period={period} steps: it differs "
+            f"between {time} = {index[at]} and {time} = {later[at]}{where}. Correct the period or "
+            f"leave it out. If only rounding is at fault, write the rule with {time} % {period}."
+        )
