@@ -11,9 +11,12 @@ import numpy as np
 BUILD = Path(__file__).parent.parent / "build" / "benchmarks"
 STEPS = 200_000
 TAIL = 256
-# Other runs start this much away, relatively. They are made where the tangent ever grew this many
-# e-folds, since elsewhere so small a change cannot matter.
-NUDGES, SENSITIVE = (1e-9, -1e-9, 3e-9), 12
+# Other runs start up to this much away, relatively. They are made where the tangent ever grew this
+# many e-folds, since elsewhere so small a change cannot matter.
+NUDGE, SENSITIVE = 1e-9, 12
+# Every such cell gets the first three. One that settled after a chaotic transient gets them all,
+# since chance then decides which attractor it reaches.
+NUDGES = (1, -1, 3, *range(4, 24))
 FAILURES = (None, "diverged", "undefined", "infeasible")
 
 
@@ -61,16 +64,45 @@ def axes_of(case, side):
 def long_run(case, side):
     first = simulate(case, side, STEPS)
     truth = Truth(*_judge(case, first), np.zeros(side * side, bool))
+    truth.regime[_still_converging(case, side, first)] = "stable"
     cells = np.flatnonzero(first.sensitivities > SENSITIVE)
-    own = Truth(*(each[cells] for each in truth))
-    for nudge in NUDGES:
-        moved = case._replace(
-            start=tuple(x * (1 + nudge * (1 + i)) for i, x in enumerate(case.start))
-        )
-        other = Truth(*_judge(case, simulate(moved, side, STEPS, cells)), None)
+    for index, nudge in enumerate(NUDGES):
+        if index >= 3:
+            cells = cells[~truth.disputed[cells] & (truth.regime[cells] != "chaotic")]
+        own = Truth(*(each[cells] for each in truth))
+        start = tuple(x * (1 + nudge * NUDGE * (1 + i)) for i, x in enumerate(case.start))
+        other = Truth(*_judge(case, simulate(case._replace(start=start), side, STEPS, cells)), None)
         agree = is_right(own, other.regime, other.period) | is_right(other, own.regime, own.period)
         truth.disputed[cells] |= ~agree
     return Truth(*(each.reshape(side, side) for each in truth))
+
+
+def _still_converging(case, side, first):
+    """The cells at a bifurcation, whose orbits close in on a fixed point like a power of time.
+
+    Their exponent is too near 0 to tell. But the tangent keeps shrinking and the steps keep getting
+    shorter, from a quarter of the run to the whole and again to ten times it.
+    """
+
+    def states(run):
+        return np.exp(run.tails) if case.logs else run.tails
+
+    def speed(run):
+        return np.abs(np.diff(states(run), axis=1)).max(axis=(1, 2))
+
+    with np.errstate(all="ignore"):
+        cells = np.flatnonzero(
+            (first.fates == 0) & (first.exponents < 0) & (first.exponents > -5e-5)
+        )
+        for steps in (STEPS // 4, 10 * STEPS):
+            run, own = simulate(case, side, steps, cells), speed(first)[cells]
+            slows = (own < 0.6 * speed(run)) if steps < STEPS else (speed(run) < 0.6 * own)
+            ends = np.stack([states(first)[cells, -1], states(run)[:, -1]])
+            near = (
+                np.ptp(ends, axis=0) < 0.05 * (np.abs(ends).max(axis=0) + np.abs(case.start))
+            ).all(axis=1)
+            cells = cells[slows & near & (run.exponents * steps / 2 < -0.5)]
+    return cells
 
 
 def simulate(case, side, steps, cells=slice(None)):

@@ -24,7 +24,7 @@ from jaxbif.numerics.selection import choose
 # A loop that ends early takes this many steps in a program. Most cycles are polished by then.
 EARLY_STEPS = 8
 # A loop that may take more steps than this is worth a block that fits its cells.
-_MOST_BRIEF_REPEATS = 1024
+_MOST_BRIEF_REPEATS = 2048
 _INDEX = Spec((), np.dtype("int32"))
 
 

@@ -3,16 +3,22 @@
 from typing import NamedTuple
 
 from jaxbif.kernels.lyapunov.marks import PARTS
+from jaxbif.kernels.regimes import thresholds
 from jaxbif.numerics.loops import QUANTUM, rounded_up
 
 _WINDOW_UNIT = PARTS * QUANTUM
 
 
 class Budget(NamedTuple):
-    """The lengths of the pieces of the transient, and of the windows, each twice the last."""
+    """The lengths of the pieces of the transient, and of the windows, each twice the last.
+
+    `wait` is what a chaotic orbit takes in place of the second window, if there is a third.
+    """
 
     transients: tuple[int, ...]
     windows: tuple[int, ...]
+    wait: int
+    max_steps: int
     max_period: int
 
     @classmethod
@@ -25,7 +31,11 @@ class Budget(NamedTuple):
         windows = [rounded_up(steps, _WINDOW_UNIT)]
         while sum(pieces) + sum(windows) + 2 * windows[-1] <= max_steps:
             windows.append(2 * windows[-1])
-        return cls(tuple(pieces), tuple(windows), max_period)
+        wait = 0
+        if len(windows) >= thresholds.CHAOTIC_STREAK:
+            room = max_steps - sum(pieces) - windows[0] - windows[2]
+            wait = windows[1] * min(thresholds.CHAOTIC_WAIT, room // windows[1])
+        return cls(tuple(pieces), tuple(windows), wait, max_steps, max_period)
 
 
 def default_max_steps(transient: int, steps: int) -> int:

@@ -21,7 +21,6 @@ from jaxbif.kernels.regimes.budget import Budget
 from jaxbif.kernels.regimes.corner_cycles import CORNER_STEPS, CheckCorner
 from jaxbif.kernels.regimes.cycles import (
     NEWTON_TURNS,
-    LongSettings,
     Polish,
     ReducePeriod,
     SeekLongCycle,
@@ -61,21 +60,21 @@ class _RegimeKernel(RoundsKernel):
             yield Round((Task.START_AGAIN,), self._restart, attempt.loop, rare=True)
             yield from (each._replace(rare=True) for each in self.advancing(attempt, settings))
 
-    def _polishing(self, loop: Loop, task: int, longest: int, is_last: bool) -> Iterator[Round]:
+    def _polishing(self, loop: Loop, task: int, longest: int) -> Iterator[Round]:
         # These take single steps, so every attempt shares their programs.
-        loop, flag, steps = loop.stepwise, np.bool_(is_last), NEWTON_TURNS * longest
-        yield Round((task,), Polish(self.definition), loop, flag, steps, steps=1)
+        loop, steps = loop.stepwise, NEWTON_TURNS * longest
+        yield Round((task,), Polish(self.definition), loop, None, steps, steps=1)
         if corners.is_piecewise(self.definition):
             check = CheckCorner(self.definition)
-            yield Round((Task.CHECK_CORNER,), check, loop, flag, CORNER_STEPS, steps=1)
+            yield Round((Task.CHECK_CORNER,), check, loop, None, CORNER_STEPS, steps=1)
 
-    def _after_window(self, loop: Loop, max_period: int, is_last: bool) -> Iterator[Round]:
-        yield from self._polishing(loop, Task.POLISH, _short(max_period), is_last)
+    def _after_window(self, loop: Loop, max_period: int) -> Iterator[Round]:
+        yield from self._polishing(loop, Task.POLISH, _short(max_period))
         if max_period > thresholds.SHORT_PERIOD:
-            settings = LongSettings(np.int32(max_period), np.bool_(is_last))
+            settings = np.int32(max_period)
             seek = SeekLongCycle(self.definition)
             yield Round((Task.SEEK_LONG_CYCLE,), seek, loop.stepwise, settings, max_period, steps=1)
-            yield from self._polishing(loop, Task.POLISH_LONG_CYCLE, max_period, is_last)
+            yield from self._polishing(loop, Task.POLISH_LONG_CYCLE, max_period)
 
     def _closing(self, loop: Loop, max_period: int) -> Iterator[Round]:
         reduce = ReducePeriod(self.definition)
@@ -132,12 +131,14 @@ class AdaptiveRegime(_RegimeKernel):
         loop, max_period = attempt.loop, budget.max_period
         for length in budget.transients:
             yield self._transient(loop, _OPEN, length, max_period, windows=0)
-            yield from self._polishing(loop, Task.POLISH, _short(max_period), is_last=False)
+            yield from self._polishing(loop, Task.POLISH, _short(max_period))
         for index, length in enumerate(budget.windows):
             is_last, tasks = index == len(budget.windows) - 1, _OPEN
-            if index == 1 and not is_last:
+            if index == 1 and budget.wait:
                 # A chaotic orbit need only last until the third window, so it needs no tangent.
-                yield self._transient(loop, (Task.CONFIRM_CHAOS,), length, max_period, windows=1)
+                yield self._transient(
+                    loop, (Task.CONFIRM_CHAOS,), budget.wait, max_period, windows=1
+                )
                 tasks = (Task.ITERATE,)
             # An accelerator's program has one length. Otherwise a whole part is taken at once.
             count = QUANTUM if loop.unrolled else length // PARTS
@@ -148,14 +149,14 @@ class AdaptiveRegime(_RegimeKernel):
                 age=np.int32(sum(budget.windows[:index])),
                 is_long=np.bool_(index >= thresholds.CHAOTIC_STREAK),
                 is_first=attempt.is_first_flag,
-                is_last=np.bool_(is_last),
+                latest=np.int32(0 if is_last else budget.max_steps - 2 * length),
                 seeks_long=np.bool_(max_period > thresholds.SHORT_PERIOD),
             )
             measurement = stepping.Measurement(self.definition, attempt.one_sided)
             yield Round(
                 tasks, measurement, loop, settings, length // count, count, _short(max_period)
             )
-            yield from self._after_window(loop, max_period, is_last)
+            yield from self._after_window(loop, max_period)
             # Also before the long last windows, so that tiles without slow cells can be stored.
             if is_last or index == thresholds.CHAOTIC_STREAK - 1:
                 yield from self._closing(loop, max_period)
@@ -189,12 +190,12 @@ class FixedRegime(_RegimeKernel):
             age=counts.align + counts.lead,
             is_long=np.True_,
             is_first=attempt.is_first_flag,
-            is_last=np.False_,
+            latest=np.int32(0),
             seeks_long=np.bool_(max_period > thresholds.SHORT_PERIOD),
         )
         steps = int(counts.discarded + counts.measured + _short(max_period))
         yield Round(_OPEN, measure, loop, (counts, window), steps=steps)
-        yield from self._after_window(loop, max_period, is_last=True)
+        yield from self._after_window(loop, max_period)
         yield from self._closing(loop, max_period)
 
     def _measure(self, cell: Cell, state: Progress, loop: Loop, settings: tuple) -> Progress:
@@ -213,7 +214,8 @@ class FixedRegime(_RegimeKernel):
         now = now._replace(
             evidence=now.evidence._replace(exponent=window.exponent, error=window.error),
             streak=jnp.int32(thresholds.CHAOTIC_STREAK),
-        ).examined(dynamics, judging.short_period, is_last=jnp.asarray(True))
+            is_spent=jnp.asarray(True),
+        ).examined(dynamics, judging.short_period)
         # The window's exponent is wanted on a cycle too, so a bad tangent is never passed over.
         again = now.doubt == int(Doubt.TANGENT)
         return now._replace(task=first_of((again, Task.START_AGAIN), otherwise=now.task))

@@ -50,7 +50,7 @@ class _Walk(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class CheckCorner(Iteration):
     """A small displacement is followed through whichever side it falls on at each step. The cycle
-    is stable if it shrinks, and its rate is the exponent. The settings are those of `Polish`."""
+    is stable if it shrinks, and its rate is the exponent."""
 
     ends_early = True
 
@@ -97,7 +97,7 @@ class CheckCorner(Iteration):
         smooth = work.accepted & ~work.touched & (work.taken >= work.found.period)
         return smooth | work.strayed | (work.taken >= CORNER_STEPS)
 
-    def end(self, cell: Cell, state: Progress, work: _Walk, loop: Loop, is_last: Array) -> Progress:
+    def end(self, cell: Cell, state: Progress, work: _Walk, loop: Loop, settings: None) -> Progress:
         found, (first, second) = state.found, work.growth
         exponent = (first + second) / (2 * _HALF)
         # The tangent's length at the ends is uncertain by about an e-fold.
@@ -120,7 +120,8 @@ class CheckCorner(Iteration):
             error=error,
             point=found.without_vanishing(work.point),
             tolerance=jnp.full_like(error, returns.same_point(error)),
+            distance=jnp.full_like(error, jnp.nan),
             on_corner=jnp.asarray(True),
         )
         cycle = choose(work.accepted & ~work.touched, state.cycle, on_corner)
-        return state.with_cycle(cycle, is_last)
+        return state.with_cycle(cycle)

@@ -23,32 +23,24 @@ from jaxbif.numerics.loops import Loop
 from jaxbif.numerics.matrices import identity_rows
 from jaxbif.numerics.selection import choose, first_of, largest
 
-# From a near return Newton's method needs three or four turns, and more beside a bifurcation.
-NEWTON_TURNS = 10
+# From a near return Newton's method needs three or four turns. Beside a double root each turn only
+# halves the distance.
+NEWTON_TURNS = 24
 # It stops at a correction of this many roundings, or one that is not below this share of the last.
 _CONVERGED, _PROGRESS = 4, 0.9
 # Roundings in one turn's residual, and in each step's share of a multiplier.
 _RESIDUAL_ERROR, _MULTIPLIER_ERROR = 32, 16
 
 
-class LongSettings(NamedTuple):
-    """`is_last` says that the budget is spent."""
-
-    max_period: Any
-    is_last: Any
-
-
 @dataclasses.dataclass(frozen=True)
 class SeekLongCycle(Iteration):
-    """Look for the closest return up to `max_period` steps ahead."""
+    """Look for the closest return up to `max_period` steps ahead, which is the setting."""
 
     ends_early = True
 
-    def begin(self, cell: Cell, state: Progress, loop: Loop, settings: LongSettings) -> tuple:
+    def begin(self, cell: Cell, state: Progress, loop: Loop, max_period: Array) -> tuple:
         dynamics = Dynamics(self.definition, cell)
-        return returns.Search.begin(
-            dynamics, state.track.orbit.point, state.sizes
-        ), settings.max_period
+        return returns.Search.begin(dynamics, state.track.orbit.point, state.sizes), max_period
 
     def step(self, cell: Cell, work: tuple, index: Array, loop: Loop, settings: Any) -> tuple:
         return work[0].continued(Dynamics(self.definition, cell), 1), work[1]
@@ -57,13 +49,13 @@ class SeekLongCycle(Iteration):
         return work[0].is_over | (work[0].taken >= work[1])
 
     def end(
-        self, cell: Cell, state: Progress, work: tuple, loop: Loop, settings: LongSettings
+        self, cell: Cell, state: Progress, work: tuple, loop: Loop, max_period: Array
     ) -> Progress:
         found = work[0].best
         # A short return has been polished already.
         is_new = (found.distance < thresholds.NEAR) & (found.period > thresholds.SHORT_PERIOD)
         now = state._replace(found=choose(is_new, found, state.found), contracts=jnp.asarray(False))
-        otherwise = now.task_without_cycle(settings.is_last)
+        otherwise = now.task_without_cycle
         return now._replace(task=first_of((is_new, Task.POLISH_LONG_CYCLE), otherwise=otherwise))
 
 
@@ -88,12 +80,13 @@ class _Polishing(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Polish(Iteration):
-    """Its settings say whether the budget is spent.
+    """Decide whether an orbit stays on the cycle that it nearly repeats.
 
     1. Species that are dying out are set to 0, and Newton's method closes the cycle.
     2. The multipliers give the margin, 1 − spectral radius. Those species' own multipliers count.
     3. The orbit stays on the cycle if the margin is positive and the orbit is near compared with
-       it, or if the orbit is at rest there. One that repeats exactly on a repelling cycle is an
+       it, or if the orbit is at rest there. When the budget is spent, a steady approach is enough.
+       One that repeats exactly on a repelling cycle is an
        `unstable_orbit`.
     """
 
@@ -140,10 +133,10 @@ class Polish(Iteration):
         return work.done
 
     def end(
-        self, cell: Cell, state: Progress, work: _Polishing, loop: Loop, is_last: Array
+        self, cell: Cell, state: Progress, work: _Polishing, loop: Loop, settings: None
     ) -> Progress:
         cycle = _judged(Dynamics(self.definition, cell), state, work)
-        now = state.with_cycle(cycle, is_last)
+        now = state.with_cycle(cycle)
         if not is_piecewise(self.definition):
             return now
         # The Jacobian may have been that of one side of a switching line.
@@ -171,6 +164,10 @@ def _judged(dynamics: Dynamics, state: Progress, work: _Polishing) -> Cycle:
     converged = work.size <= same + error_bound
     caught = converged & (distance <= thresholds.CAUGHT * margin)
     caught &= nonlinearity <= thresholds.NONLINEARITY * margin
+    distance = jnp.where(converged & (margin > 0), distance, jnp.nan)
+    shrunk, near = thresholds.APPROACH
+    approaches = (distance < shrunk * state.cycle.distance) & (distance < near)
+    caught |= state.is_spent & approaches & (state.evidence.weighted < 0)
     at_rest = found.exact | (found.distance <= thresholds.AT_REST * eps * steps)
     neutral = jnp.abs(margin) <= eps**thresholds.NEUTRAL_POWER
     no_derivative = found.exact & ~turn.is_finite
@@ -196,6 +193,7 @@ def _judged(dynamics: Dynamics, state: Progress, work: _Polishing) -> Cycle:
         extinct=state.cycle.extinct,
         tolerance=same
         + jnp.where(neutral | no_derivative, 0, jnp.fmin(error_bound, thresholds.NEAR)),
+        distance=distance,
         on_corner=no_derivative,
     )
 

@@ -16,18 +16,22 @@ from jaxbif.numerics.selection import every, first_of, largest, some, steadily_f
 
 
 class Evidence(NamedTuple):
-    """`suggests` is a regime, or `PENDING`. `weighted` is kept to compare with the next window."""
+    """`suggests` is a regime, or `PENDING`. `weighted` is kept to compare with the next window,
+    and `total` is the growth over all windows so far."""
 
     suggests: Array
     exponent: Array
     error: Array
     weighted: Array
+    total: Array
     extinct: tuple[Array, ...]
 
 
 def no_evidence(like: State) -> Evidence:
     nan = jnp.full_like(like[0], jnp.nan)
-    return Evidence(jnp.int32(0), nan, nan, nan, (jnp.asarray(False),) * len(like))
+    return Evidence(
+        jnp.int32(0), nan, nan, nan, jnp.zeros_like(nan), (jnp.asarray(False),) * len(like)
+    )
 
 
 class _Stationarity(NamedTuple):
@@ -118,7 +122,15 @@ def weigh(
     steady_rate = _between(window.weighted / before.weighted, thresholds.STEADY_RATE) & resolvable
     neutral = jnp.abs(window.weighted) * steps < thresholds.NEUTRAL_GROWTH
     sheared = _between(window.weighted * age, thresholds.SHEAR)
+    sheared &= _between(window.halves[1] * (age + steps / 4), thresholds.SHEAR_OF_HALF)
     regular = ((neutral & ~steady_rate) | sheared) & (jnp.abs(growth) < thresholds.CHAOTIC_GROWTH)
+
+    total, swings = before.total + growth, is_last & (window.error * steps > thresholds.SWING)
+    lately = (window.weighted + before.weighted / 2) * steps
+    grew = (total > thresholds.CHAOTIC_GROWTH) & (lately > thresholds.REGULAR_GROWTH)
+    chaotic |= swings & grew & (window.weighted > 0) & (before.weighted > 0)
+    limits = (-thresholds.REGULAR_GROWTH / 2, thresholds.REGULAR_GROWTH)
+    regular |= swings & _between(total, limits) & _between(lately, limits)
 
     suggests = first_of(
         (some(test.runaway for test in tests), Regime.DIVERGED),
@@ -135,6 +147,7 @@ def weigh(
         jnp.where(on_curve, window.weighted, window.exponent),
         jnp.where(on_curve, curve_error, window.error),
         window.weighted,
+        total,
         tuple(test.extinct for test in tests),
     )
 

@@ -39,6 +39,7 @@ class Cycle(NamedTuple):
 
     Attributes:
         tolerance: Two of its points that are nearer than this are one.
+        distance: From the orbit, if the cycle is stable; otherwise NaN.
         on_corner: It has no Jacobian, so its exponent is not that of a multiplier.
     """
 
@@ -49,6 +50,7 @@ class Cycle(NamedTuple):
     point: State
     extinct: tuple[Array, ...]
     tolerance: Array
+    distance: Array
     on_corner: Array
 
     @property
@@ -69,6 +71,7 @@ class Progress(NamedTuple):
         doubt: Why the orbit is to be run again, if it is.
         contracts: The latest window calls for a search for a long cycle, which is yet to be made.
         steps_taken: Those of the transient and the windows, in this attempt.
+        is_spent: The budget has no room for another window.
     """
 
     task: Array
@@ -82,6 +85,7 @@ class Progress(NamedTuple):
     doubt: Array
     contracts: Array
     steps_taken: Array
+    is_spent: Array
 
     @classmethod
     def begin(cls, dynamics: Dynamics, orbit: Orbit) -> "Progress":
@@ -96,10 +100,11 @@ class Progress(NamedTuple):
             streak=none,
             regime=none,
             found=Return.none(dynamics)._replace(resting=~no),
-            cycle=Cycle(none, none, nan, nan, orbit.point, nothing.extinct, nan, no),
+            cycle=Cycle(none, none, nan, nan, orbit.point, nothing.extinct, nan, nan, no),
             doubt=none,
             contracts=no,
             steps_taken=none,
+            is_spent=no,
         )
 
     def moved(self, dynamics: Dynamics, track: Track, steps: Count) -> "Progress":
@@ -107,7 +112,7 @@ class Progress(NamedTuple):
         sizes = tuple(map(largest, pairs))
         return self._replace(track=track, sizes=sizes, steps_taken=self.steps_taken + steps)
 
-    def examined(self, dynamics: Dynamics, short_period: Count, is_last: Array) -> "Progress":
+    def examined(self, dynamics: Dynamics, short_period: Count) -> "Progress":
         """With its closest return, and the windows' verdict if enough of them agree."""
         orbit, suggests = self.track.orbit, self.evidence.suggests
         found = (
@@ -124,7 +129,7 @@ class Progress(NamedTuple):
         task = first_of(
             (~orbit.alive, Task.DIAGNOSE),
             (found.distance < thresholds.NEAR, Task.POLISH),
-            otherwise=now.task_without_cycle(is_last),
+            otherwise=now.task_without_cycle,
         )
         return now._replace(task=task)
 
@@ -137,18 +142,22 @@ class Progress(NamedTuple):
         pairs = (sizes[:, None] == sizes[None, :]) & np.tri(len(sizes), k=-1, dtype=bool)
         return ~orbit.is_dithered | (sizes == 0).any() | pairs.any()
 
-    def task_without_cycle(self, is_last: Array) -> Array:
-        """`is_last` says that the budget is spent."""
+    @property
+    def task_without_cycle(self) -> Array:
         return first_of(
             (self.doubt != int(Doubt.NONE), Task.START_AGAIN),
             (self.contracts, Task.SEEK_LONG_CYCLE),
-            ((self.regime != int(Regime.PENDING)) | is_last, DONE),
+            ((self.regime != int(Regime.PENDING)) | self.is_spent, DONE),
             (self.evidence.suggests == int(Regime.CHAOTIC), Task.CONFIRM_CHAOS),
             otherwise=Task.ITERATE,
         )
 
-    def with_cycle(self, cycle: Cycle, is_last: Array) -> "Progress":
-        task = first_of(
-            (cycle.is_accepted, Task.REDUCE_PERIOD), otherwise=self.task_without_cycle(is_last)
+    def with_cycle(self, cycle: Cycle) -> "Progress":
+        # An orbit that came near a stable cycle may yet fall onto it, so chaos is judged afresh.
+        doubted = ~jnp.isnan(cycle.distance) & (self.evidence.suggests == int(Regime.CHAOTIC))
+        regime, streak = (
+            jnp.where(doubted & ~self.is_spent, 0, x) for x in (self.regime, self.streak)
         )
-        return self._replace(task=task, cycle=cycle)
+        now = self._replace(cycle=cycle, regime=regime, streak=streak)
+        task = first_of((cycle.is_accepted, Task.REDUCE_PERIOD), otherwise=now.task_without_cycle)
+        return now._replace(task=task)

@@ -46,7 +46,7 @@ class Transient(Iteration):
         dynamics = Dynamics(self.definition, cell)
         now = state.moved(dynamics, state.track._replace(orbit=work), settings.length)
         now = now._replace(streak=now.streak + settings.windows)
-        return now.examined(dynamics, settings.short_period, is_last=jnp.asarray(False))
+        return now.examined(dynamics, settings.short_period)
 
 
 class WindowSettings(NamedTuple):
@@ -56,7 +56,7 @@ class WindowSettings(NamedTuple):
         age: The steps from the tangent's start to the window's.
         is_long: It is longer by itself than the windows that confirm chaos together.
         is_first: It belongs to the first attempt.
-        is_last: The budget ends with it.
+        latest: The most steps after which the next window still fits in the budget.
         seeks_long: Cycles longer than `short_period` are wanted.
     """
 
@@ -66,7 +66,7 @@ class WindowSettings(NamedTuple):
     age: Any
     is_long: Any
     is_first: Any
-    is_last: Any
+    latest: Any
     seeks_long: Any
 
 
@@ -95,14 +95,20 @@ class Measurement(Iteration):
         window = work.concluded(dynamics, settings.part)
         steps = (PARTS * settings.part).astype(window.error.dtype)
         now = state.moved(dynamics, window.track, PARTS * settings.part)
+        now = now._replace(is_spent=now.steps_taken > settings.latest)
         now = judged(dynamics, now, window, steps, settings)
         suggests = now.evidence.suggests
         streak = jnp.where(suggests == state.evidence.suggests, state.streak + 1, 1)
-        conclusive = settings.is_long & (suggests == int(Regime.CHAOTIC))
-        plainly_neutral = evidence.is_plainly_neutral(dynamics, window, steps)
-        conclusive |= plainly_neutral & (suggests == int(Regime.QUASIPERIODIC))
-        now = now._replace(streak=jnp.where(conclusive, thresholds.CHAOTIC_STREAK, streak))
-        return now.examined(dynamics, settings.short_period, settings.is_last)
+        chaotic, regular = (suggests == int(x) for x in (Regime.CHAOTIC, Regime.QUASIPERIODIC))
+        conclusive = regular & evidence.is_plainly_neutral(dynamics, window, steps)
+        conclusive |= settings.is_long & (chaotic | regular & now.is_spent)
+        streak = jnp.where(conclusive, thresholds.CHAOTIC_STREAK, streak)
+        precise = window.exponent > thresholds.EARLY_SIGNIFICANCE * window.error
+        unsure = chaotic & ~precise & ~now.is_spent
+        now = now._replace(
+            streak=jnp.where(unsure, jnp.minimum(streak, thresholds.CHAOTIC_STREAK - 1), streak)
+        )
+        return now.examined(dynamics, settings.short_period)
 
 
 def typical_scales(dynamics: Dynamics, sizes: State) -> State:
@@ -118,12 +124,10 @@ def judged(
     """With the evidence of a window of `steps` steps."""
     middle = jnp.asarray(settings.age).astype(steps.dtype) + steps / 2
     seen = evidence.weigh(
-        dynamics, window, state.sizes, steps, middle, state.evidence, settings.is_last
+        dynamics, window, state.sizes, steps, middle, state.evidence, state.is_spent
     )
     shrinks = (window.exponent < 0) & (seen.suggests != int(Regime.QUASIPERIODIC))
-    contracts = shrinks & (
-        settings.is_last | (window.exponent * steps < -thresholds.CHAOTIC_GROWTH)
-    )
+    contracts = shrinks & (state.is_spent | (window.exponent * steps < -thresholds.CHAOTIC_GROWTH))
     return state._replace(
         evidence=seen,
         doubt=attempts.doubt(settings.is_first, window.overflowed, window.false_cycle),

@@ -25,6 +25,10 @@ CAUGHT = 2e-2
 NONLINEARITY = 0.25
 # An orbit is at rest if it returns within this many roundings for each step of the cycle.
 AT_REST = 8.0
+# When the budget is spent, an orbit is also caught by a stable cycle if its distance has shrunk by
+# the first factor since the last look and is below the second. The slowest approach, beside a
+# Neimark-Sacker point, gives 0.71 when time doubles.
+APPROACH = (0.8, 0.5)
 # A cycle is neutral if its spectral radius is within the machine epsilon to this power of 1.
 NEUTRAL_POWER = 2 / 3
 # An orbit that comes back within this many roundings at two looks in a row is not wandering. It is
@@ -51,6 +55,12 @@ RUNAWAY = 1e12
 SIGNIFICANCE = 4.0
 # The tangent must have grown this much. Shear along an invariant curve gives ln(steps), about 12.
 CHAOTIC_GROWTH = 16.0
+# Until the budget is spent it must be this many. Chaos that is weak or sticks to islands has a
+# larger error, and is the kind that most often turns out to be a transient.
+EARLY_SIGNIFICANCE = 25.0
+# In place of the second window, a chaotic orbit takes up to this many times its steps without a
+# tangent. They cost little, and the share of transients that outlast them falls with their number.
+CHAOTIC_WAIT = 6
 # How many windows in a row must suggest a regime. Chaotic transients last the longest.
 STREAK, CHAOTIC_STREAK = 2, 3
 
@@ -66,3 +76,11 @@ STEADY_RATE = (0.33, 1.6)
 # Among nested curves the tangent grows like time, so its rate times its age is about 1. The
 # weighted average raises that a little.
 SHEAR = (0.85, 1.35)
+# The same for the window's second half, which has converged less. Noise seldom passes both.
+SHEAR_OF_HALF = (0.6, 1.5)
+# In a slow-fast map the tangent swings by more than this within a window, which hides a small rate.
+# Such an orbit is judged at the end of the budget, by the growth over all its windows.
+SWING = 2.0
+# It is regular if that is no more than shear can give, which is the logarithm of the budget.
+# Shear shrinks nothing, so half as much is allowed below 0.
+REGULAR_GROWTH = 12.0
