@@ -40,6 +40,7 @@ _VALUES = 256
 @click.option("--max-attractors", type=int, help="[default: 8 with --starts, 32 for basins]")
 @click.option("--sweep", metavar="NAME:up|down", help="Start each cell where the last one ended.")
 @click.option("--seed", type=int, help="That of the model's noise. [default: 0]")
+@click.option("--only-unresolved", is_flag=True, help="Of an atlas, with a larger budget.")
 @click.option("--no-domain", is_flag=True, help="Let orbits leave the model's domain.")
 @click.option("--overwrite", is_flag=True, help="Replace an atlas made by another job.")
 @click.option("--shard", metavar="I/N", help="Compute one of N shares of a Zarr store.")
@@ -54,6 +55,7 @@ def command(
     assignments: tuple[str, ...],
     output: str | None,
     picture: str | None,
+    only_unresolved: bool,
     no_domain: bool,
     overwrite: bool,
     scheduler: str | None,
@@ -83,7 +85,10 @@ def command(
     assigned = {each.partition("=")[0].strip() for each in assignments}
     if both := sorted(assigned & axes.keys()):
         raise InvalidValueError(f"{both[0]} is both an axis and in --set. Keep one.")
-    axes, options = _completed(spec, axes, assigned, options)
+    if not only_unresolved:
+        axes, options = _completed(spec, axes, assigned, options)
+    elif not arguments.is_atlas(spec) or axes or assigned or no_domain:
+        raise InvalidValueError("--only-unresolved takes an atlas as it is, with no axes or --set.")
     if picture:
         arguments.prepare_picture(picture)
         if sum(len(values) > 1 for values in axes.values()) > 2:
@@ -95,11 +100,18 @@ def command(
         raise InvalidValueError("--shard needs a Zarr store, as in -o atlas.zarr.")
     elif output is not None:
         _check_netcdf_path(output)
-        _check_replaceable(output, overwrite, model, axes, options)
+        if not only_unresolved:
+            _check_replaceable(output, overwrite, model, axes, options)
+        elif Location(output).size() and not overwrite:
+            raise InvalidValueError(f"{output} exists. Choose another path, or add --overwrite.")
 
-    echo_axes(axes)
     with _client(scheduler) as client:
-        atlas = jb.scan(model, axes, client=client, **options)
+        if only_unresolved:
+            with jb.open_atlas(spec) as earlier:
+                atlas = jb.rescan(earlier, only_unresolved=True, client=client, **options)
+        else:
+            echo_axes(axes)
+            atlas = jb.scan(model, axes, client=client, **options)
     if not streamed:
         _summarise(atlas)
     if output is not None:

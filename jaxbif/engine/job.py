@@ -15,6 +15,7 @@ from jaxbif.backends.tuning import USUAL_FOOTPRINT, Schedule, Tuning
 from jaxbif.engine import quantities
 from jaxbif.engine.executor import Arrays, Executor, Interim, Stage
 from jaxbif.engine.grid import Grid
+from jaxbif.engine.refinement import Refinement
 from jaxbif.engine.settings import Settings
 from jaxbif.engine.surveys.branches import Branches
 from jaxbif.engine.surveys.catalogue import SAMPLE, Catalogue, sample_of
@@ -39,6 +40,7 @@ class Job:
     tuning: Tuning
     branches: Branches | None = None
     catalogue: Catalogue | None = None
+    refinement: Refinement | None = None
 
     @classmethod
     def read(cls, model: Model, axes: Any, tuning: Any, **settings: Any) -> "Job":
@@ -64,7 +66,8 @@ class Job:
 
     def attributes(self, platform: str, device: str) -> dict[str, Any]:
         settings = dataclasses.asdict(self.settings)
-        return provenance.attributes(self.model, self.grid.axes, settings, platform, device)
+        attrs = provenance.attributes(self.model, self.grid.axes, settings, platform, device)
+        return attrs | (self.refinement.attributes if self.refinement else {})
 
     def surveyed(
         self, device: Any, starts: Arrays | None = None, stop: Stop | None = None
@@ -196,7 +199,16 @@ class Job:
 
         positions = positions_in(tiles)
         values = self.grid.values_at(positions)
-        if self.swept_axis is None:
+        if self.refinement:
+            kinds = {k: v.dtype(self.settings.dtype) for k, v in self.variables.items()}
+            flat = self.refinement.completed(
+                tiles,
+                {name: np.zeros(shape, kinds.get(name, bool)) for name, shape in inner.items()},
+                lambda cells: self._run(
+                    executor, {k: v[cells] for k, v in values.items()}, [*inner]
+                ),
+            )
+        elif self.swept_axis is None:
             wants_interim = early is not None and len(tiles) > 1
             flat = self._run(executor, values, list(inner), interim if wants_interim else None)
         else:

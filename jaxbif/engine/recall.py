@@ -1,12 +1,17 @@
 """Computing an atlas again, or a part of it more finely, from its attributes alone."""
 
+import dataclasses
+import inspect
 import json
 from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
-from jaxbif.engine.scan import scan
+from jaxbif.engine.placement import Placement
+from jaxbif.engine.refinement import BUDGET_FACTOR, Refinement
+from jaxbif.engine.scan import job_for, scan
+from jaxbif.engine.settings import LARGEST_BUDGET
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.models.catalog import built_in
 from jaxbif.models.model import Model
@@ -66,15 +71,38 @@ def rescan(
     axes: Mapping[str, Any] | None = None,
     *,
     model: Model | None = None,
+    only_unresolved: bool = False,
     **changes: Any,
 ) -> xr.Dataset:
     """Run the scan that made `atlas` again. `axes` and `changes` replace what they name.
+
+    With `only_unresolved`, only the cells that are `unresolved` are computed, and the others are
+    copied. Give a larger `max_steps` or `max_period`; by default `max_steps` is 8 times as large.
 
     >>> atlas = jb.scan(jb.models.logistic, {"r": [3.2, 3.5]}, compute="regime")
     >>> jb.rescan(atlas, {"r": [3.55, 3.566]}).period.values.tolist()
     [8, 16]
     """
     model = model_of(atlas, model)
+    if only_unresolved:
+        return _refined(atlas, model, axes, changes)
     return scan(
         model, {**recorded_axes(atlas), **(axes or {})}, **recorded_settings(atlas, changes)
     )
+
+
+def _refined(atlas: xr.Dataset, model: Model, axes: Any, changes: dict[str, Any]) -> xr.Dataset:
+    placing = inspect.signature(Placement.read).parameters
+    where = {name: value for name, value in changes.items() if name in placing}
+    changes = {name: value for name, value in changes.items() if name not in placing}
+    changed = [*(["the axes"] if axes else []), *(name for name in changes if name != "tuning")]
+    refinement = Refinement.read(atlas, changed)
+    if where.get("overwrite"):
+        raise InvalidValueError(
+            "only_unresolved reads the earlier atlas as it goes, so it overwrites nothing. "
+            "Choose a new store."
+        )
+    if not changed:
+        changes["max_steps"] = min(BUDGET_FACTOR * int(atlas.attrs["max_steps"]), LARGEST_BUDGET)
+    job = job_for(model, recorded_axes(atlas), **recorded_settings(atlas, changes))
+    return Placement.read(**where).run(dataclasses.replace(job, refinement=refinement))

@@ -2,18 +2,16 @@
 
 import dataclasses
 import os
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
 from jaxbif.engine.job import Job
-from jaxbif.engine.runs import MAX_TILES, Runner, former_max_period
+from jaxbif.engine.placement import Placement
+from jaxbif.engine.runs import former_max_period
 from jaxbif.engine.settings import Settings
-from jaxbif.errors import InvalidValueError, whole_number
 from jaxbif.models.model import Model
-from jaxbif.storage.location import Location
 
 
 def scan(
@@ -83,19 +81,14 @@ def scan(
     >>> atlas.period.values.tolist()
     [1, 2, 4, 3]
     """
-    if store is None and (shard is not None or overwrite):
-        raise InvalidValueError("shard and overwrite need a store, as in store='atlas.zarr'.")
-    if shard is not None and overwrite:
-        raise InvalidValueError("Shards would erase each other's tiles. Drop overwrite.")
-    share = _read_shard(shard)
-    tile = None if tile is None else whole_number("tile", tile, 1, 2**26)
-    runner = Runner(devices, client, progress)
+    placement = Placement.read(
+        store, overwrite, shard, tile, storage_options, client, devices, progress
+    )
     if dtype is None:
         # A TPU has no float64 hardware.
-        dtype = "float32" if runner.platform == "tpu" else "float64"
-    location = None if store is None else Location(store, storage_options)
-    if max_period is None and location is not None and not overwrite:
-        max_period = former_max_period(location)
+        dtype = "float32" if placement.runner.platform == "tpu" else "float64"
+    if max_period is None and placement.location is not None and not overwrite:
+        max_period = former_max_period(placement.location)
     job = Job.read(
         model,
         axes,
@@ -113,10 +106,7 @@ def scan(
         sweep=sweep,
         seed=seed,
     )
-    attrs = job.attributes(runner.platform, runner.device_name)
-    if location is None:
-        return runner.in_memory(job, attrs, tile)
-    return runner.to_store(job, attrs, tile, location, overwrite, share)
+    return placement.run(job)
 
 
 def job_for(model: Model, axes: Any, **options: Any) -> Job:
@@ -124,15 +114,3 @@ def job_for(model: Model, axes: Any, **options: Any) -> Job:
     given = {**(scan.__kwdefaults__ or {}), "dtype": "float64", **options}
     settings = {field.name: given[field.name] for field in dataclasses.fields(Settings)}
     return Job.read(model, axes, given["tuning"], **settings)
-
-
-def _read_shard(shard: Any) -> tuple[int, int]:
-    """Shard n of n is shard 0, so that arrays counted from 0 and from 1 both cover all tiles."""
-    if shard is None:
-        return 0, 1
-    if isinstance(shard, str) and (match := re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", shard)):
-        shard = tuple(map(int, match.groups()))
-    if not isinstance(shard, tuple | list) or len(shard) != 2:
-        raise InvalidValueError(f"shard must be I/N, as in 3/8, not {shard!r}.")
-    count = whole_number("The number of shards", shard[1], 1, MAX_TILES)
-    return whole_number("The shard's index", shard[0], 0, count) % count, count

@@ -18,6 +18,8 @@ from jaxbif.models.forcing.inputs import read_seed
 from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import Model, definition_of
 
+# The default budget at the largest counts. It still fits in int32.
+LARGEST_BUDGET = 8 * MAX_STEPS + 2**15
 MAX_STARTS = 4096
 MAX_SAMPLES = 16384
 MAX_ATTRACTORS = 100
@@ -79,9 +81,7 @@ class Settings:
             transient=transient,
             steps=steps,
             adaptive=bool(adaptive),
-            max_steps=whole_number(
-                "max_steps", max_steps, transient + steps, 8 * MAX_STEPS + 2**15
-            ),
+            max_steps=whole_number("max_steps", max_steps, transient + steps, LARGEST_BUDGET),
             max_period=_read_max_period(definition, max_period),
             dtype=_read_dtype(dtype),
             samples=whole_number("samples", samples, 1, MAX_SAMPLES)

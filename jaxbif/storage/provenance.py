@@ -19,7 +19,9 @@ CONVENTIONS = "CF-1.11"
 # 128 bits, so that two grids never share a hash by chance.
 _DIGITS = 32
 # An atlas has these attributes only if its scan used the setting.
-_OPTIONAL_SETTINGS = {"samples", "starts", "max_attractors", "sweep", "seed", "forcing"}
+_OPTIONAL_SETTINGS = {
+    *("samples", "starts", "max_attractors", "sweep", "seed", "forcing", "earlier_budgets"),
+}
 # Attributes that may differ between two runs of one job.
 _INCIDENTAL = {
     *("device", "platform", "jax_version", "jaxbif_version", "tile_shape", "unfinished_cells"),

@@ -225,3 +225,10 @@ def test_compiled_programs_are_kept_in_the_users_cache(tmp_path):
         )
     assert len(kept[0]) == 1
     assert kept[0] == kept[1]
+
+
+def test_an_atlas_is_refined_from_the_command_line(jaxbif):
+    assert "unresolved" in jaxbif("scan logistic r=3.2,3.9 --max-steps 4000 -o a.nc")[1]
+    assert "--overwrite" in jaxbif("scan a.nc --only-unresolved -o a.nc")[2]
+    code, out, _ = jaxbif("scan a.nc --only-unresolved -o a.nc --overwrite")
+    assert (code, "unresolved" in out, "chaotic" in out) == (0, False, True)

@@ -55,7 +55,7 @@ def test_minimal_periods_either_side_of_each_doubling(dtype, gap):
 
 def test_periods_beyond_the_limit_are_unresolved_until_it_is_raised():
     axes = {"r": [3.5698, 3.56992], "x": [0.2]}
-    atlas = regimes(M.logistic, axes).squeeze("x")
+    atlas = regimes(M.logistic, axes, max_period=64).squeeze("x")
     assert names(atlas.regime) == ["periodic", "unresolved"]
     assert atlas.period.values.tolist() == [64, 0]
     assert regimes(M.logistic, axes, max_period=300).period.values.ravel().tolist() == [64, 128]
@@ -63,7 +63,8 @@ def test_periods_beyond_the_limit_are_unresolved_until_it_is_raised():
 
 def test_special_orbits_of_the_logistic_map():
     atlas = regimes(M.logistic, {"r": [2, 3, 4.2, 1 + math.sqrt(5), 3.9], "x": [0.5]}).squeeze("x")
-    assert names(atlas.regime) == ["fixed_point", "unresolved", "diverged", "periodic", "chaotic"]
+    # At r = 3 the fixed point is neutral, and attracts like 1/√t.
+    assert names(atlas.regime) == ["fixed_point", "fixed_point", "diverged", "periodic", "chaotic"]
     assert atlas.mle[0] == -math.inf
     assert np.isnan(atlas.mle[2])
     assert atlas.mle[3] < -15
@@ -167,9 +168,9 @@ def test_one_window_settles_a_plain_circle_but_no_slow_spiral():
 
 def test_chaos_must_last_through_three_windows():
     """Just past r = 4, orbits leave through a gap at the rate √(r − 4)/π."""
-    starts, excess = np.random.default_rng(0).uniform(0.1, 0.9, 4000), 1e-7
+    starts, excess = np.random.default_rng(0).uniform(0.1, 0.9, 4000), 2e-8
     atlas = regimes(M.logistic, {"r": [4 + excess], "x": starts})
-    lasting = math.exp(-(1024 + 2048 + 4096 + 8192) * math.sqrt(excess) / math.pi)
+    lasting = math.exp(-(1024 + 2048 + 6 * 4096 + 8192) * math.sqrt(excess) / math.pi)
     assert (np.array(names(atlas.regime)) == "chaotic").mean() == pytest.approx(lasting, abs=0.02)
 
 

@@ -65,3 +65,24 @@ def test_an_orbit_that_rests_where_there_is_no_derivative_has_its_period():
     atlas = jb.scan(jb.Model(contest, start=(0.01, 0.01)), {"b": [7.0]}, compute="regime")
     assert (names(atlas.regime), atlas.period.item()) == (["fixed_point"], 1)
     assert np.isnan(atlas.mle.item())
+
+
+def test_a_fixed_point_on_a_corner_gets_no_type_from_one_side():
+    axes = {"at": [0.0, 0.37], "right": [-1.5, 0.5]}
+    declared = two_sided.with_equilibria({"corner": lambda at: (at, 0 * at)})
+    atlas = jb.scan(declared, axes, compute="stability").squeeze("equilibrium")
+    assert names(atlas.stability) == [["not_found", "sink"]] * 2
+    np.testing.assert_array_equal(atlas.fixed_point[..., 0], [[0, 0], [0.37, 0.37]])
+    for at in axes["at"]:
+        [point] = jb.fixed_points(two_sided.with_params(at=at))
+        assert point.stability == "undefined"
+
+
+def test_at_the_edge_of_the_domain_the_inner_side_decides():
+    clipped = jb.Model(
+        lambda x, *, r=1.5: jnp.maximum(r * x * (1 - x), 0), start=0.2, domain=[(0, None)]
+    )
+    atlas = jb.scan(
+        clipped.with_equilibria({"origin": (0,)}), {"r": [0.5, 1.5]}, compute="stability"
+    )
+    np.testing.assert_allclose(atlas.spectral_radius.squeeze(), [0.5, 1.5])

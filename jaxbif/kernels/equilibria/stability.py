@@ -1,6 +1,7 @@
 """The type of a fixed point, and the kernel for equilibria that are known in closed form."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -9,12 +10,13 @@ from jax import Array
 
 from jaxbif.kernels.kernel import Cell, Given, Kernel, Variable
 from jaxbif.kernels.labels import Stability
+from jaxbif.kernels.orbits import corners
 from jaxbif.models.definition import Definition, Params, State
 from jaxbif.numerics import floats
 from jaxbif.numerics.eigenvalues import eigenvalues_by_entry
 from jaxbif.numerics.loops import Loop
-from jaxbif.numerics.matrices import identity_rows, push_rows
-from jaxbif.numerics.selection import every, first_of, largest
+from jaxbif.numerics.matrices import Rows, identity_rows, push_rows
+from jaxbif.numerics.selection import choose, every, first_of, largest
 
 STABILITY_VARIABLES = {
     "fixed_point": Variable("fixed point", ("equilibrium", "state")),
@@ -25,10 +27,26 @@ STABILITY_VARIABLES = {
 }
 
 
+def _linearised(definition: Definition, params: Params, point: State) -> tuple[State, Rows]:
+    """The image and the Jacobian. On a switching line that is NaN, unless only one side is in the
+    domain: neither side's multipliers tell whether such a point is stable."""
+    step, identity = functools.partial(definition.advance, params=params), identity_rows(point)
+    image, rows = push_rows(step, point, identity)
+    if not corners.is_piecewise(definition):
+        return image, rows
+    sides = corners.either_side(point)
+    ahead, behind = (push_rows(step, each, identity)[1] for each in sides)
+    out_ahead, out_behind = map(definition.outside, sides)
+    undefined = jax.tree.map(lambda each: each * jnp.nan, rows)
+    one_side = choose(out_behind, ahead, choose(out_ahead, behind, undefined))
+    differ = corners.sides_differ(*(tuple(jax.tree.leaves(each)) for each in (ahead, behind)))
+    return image, choose(differ.any(), one_side, rows)
+
+
 def classify(definition: Definition, params: Params, point: State, found: Array) -> dict[str, Any]:
     """The stability variables of one fixed point. `found` is False where a search gave up."""
     eps = floats.epsilon(point[0])
-    image, rows = push_rows(lambda x: definition.advance(x, params), point, identity_rows(point))
+    image, rows = _linearised(definition, params, point)
     real, imag = eigenvalues_by_entry(rows)
     # `hypot` is slow, and only a complex pair needs a root at all.
     moduli = [

@@ -59,6 +59,14 @@ def beside(dynamics: Dynamics, point: State, direction: State, sign: float = 1.0
     return tuple(x + lax.stop_gradient(reach * v) for x, v in zip(point, direction, strict=True))
 
 
+def either_side(point: State) -> tuple[State, State]:
+    """Two points just past rounding from this one, which any switching line through it parts."""
+    size = largest(point)
+    reach = _SIDE_STEP * (floats.epsilon(size) * size + underflow_zone(size))
+    steps = [reach * each for each in generic_direction(len(point), size)]
+    return tuple(map(jnp.add, point, steps)), tuple(map(jnp.subtract, point, steps))
+
+
 def one_sided(dynamics: Dynamics, point: State, tangent: State, sign: float = 1.0) -> State:
     """The tangent's image under the Jacobian on its own side, or with `sign` −1 on the other."""
     return jax.jvp(dynamics.step, (beside(dynamics, point, tangent, sign),), (tangent,))[1]  # type: ignore[no-any-return]
