@@ -1,23 +1,32 @@
 """Make a `Model` of a model file."""
 
 import os
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
+from jaxbif import discretize
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifWarning
-from jaxbif.models import discretize
 from jaxbif.models.model import Model, definition_of
 from jaxbif.notation.files.decoding import check_guessed_names, check_guessed_prose, read_file
 from jaxbif.notation.files.indices import at_step
 from jaxbif.notation.files.methods import Method
 from jaxbif.notation.files.specification import Specification, read_specification
-from jaxbif.notation.formulas.evaluation import evaluate, evaluate_all
+from jaxbif.notation.formulas.evaluation import StepIndex, as_real, evaluate, evaluate_all
+from jaxbif.notation.formulas.syntax import Formula, names_in
 
-_DISCRETIZERS = {"euler": discretize.euler, "semi_discrete": discretize.semi_discrete}
+# Some checks need the traced map, so the model makes them. Words of its errors, by their setting.
+_SETTING_AT_FAULT = {
+    "iterated in logarithms": "growth",
+    "forcing_period": "forcing_period",
+    "period": "period",
+    "substeps": "substeps",
+}
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -70,6 +79,8 @@ class FileRule:
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
         self._advance = specification.method and _discretized(specification, specification.method)
+        # A scan checks the integration of a stroboscopic map through this attribute of its rule.
+        self.flow = getattr(self._advance, "flow", None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FileRule, (self.specification,)
@@ -77,6 +88,8 @@ class FileRule:
     def __call__(self, /, *state: Any, **params: Any) -> Any:
         if self._advance:
             return self._advance(*state, **params)
+        if time := self.specification.forcing.time:
+            params[time] = StepIndex(params[time], state[0].dtype)
         return _right_sides(self.specification, state, params)
 
 
@@ -97,7 +110,7 @@ def _right_sides(
     given = dict(zip(specification.start, state, strict=True)) | params
     known = evaluate_all(specification.definitions, given, jnp)
     return [
-        known[new] if (new := at_step(name, 1)) in known else evaluate(formula, known, jnp)
+        as_real(known[new] if (new := at_step(name, 1)) in known else evaluate(formula, known, jnp))
         for name, formula in specification.equations.items()
     ]
 
@@ -106,18 +119,33 @@ def _discretized(specification: Specification, method: Method) -> Callable[..., 
     def ode(*state: Any, **params: Any) -> list[Any]:
         return _right_sides(specification, state, params)
 
-    params = dict(specification.params)
-    step = method.step
-    size: dict[str, Any] = {"h": params.pop(step), "step": step} if step else {}
-    model = _DISCRETIZERS[method.name](
-        ode, start=specification.start, params=params, growth=False, **size
-    )
+    params, forcing = dict(specification.params), specification.forcing
+    options: dict[str, Any] = {"time": forcing.time, "noise": forcing.noise}
+    if method.step:
+        options |= {"h": params.pop(method.step), "step": method.step}
+    if method.period:
+        options["period"] = _period(method.period)
+    if method.substeps:
+        options["substeps"] = method.substeps
+    name = specification.name or Path(specification.source.label).stem
+    with jax.enable_x64(True):
+        model = getattr(discretize, method.name)(
+            ode, name=name, start=specification.start, params=params, growth=False, **options
+        )
     return definition_of(model).rule.function
+
+
+def _period(formula: Formula) -> float | Callable[..., Any]:
+    if not names_in(formula.tree):
+        return evaluate(formula, {})
+    return lambda **params: evaluate(formula, params, jnp)
 
 
 def _build(specification: Specification, name: str) -> Model:
     for note in specification.notes:
         warnings.warn(note, JaxbifWarning, stacklevel=3)
+    # Its time runs within a step, and so the map itself is autonomous.
+    is_stroboscopic = specification.method and specification.method.period
     try:
         return Model(
             FileRule(specification),
@@ -130,14 +158,17 @@ def _build(specification: Specification, name: str) -> Model:
             box=specification.box,
             angles=specification.angles,
             growth=specification.growth,
+            time=None if is_stroboscopic else specification.forcing.time,
+            forcing_period=specification.forcing.period,
+            noise=specification.forcing.noise,
             text=specification.source.text,
         )
     except InvalidValueError as error:
-        # Two checks need the traced map, so Model makes them. Give their errors a place.
-        message = str(error)
+        message = re.sub(r"as a function if .*", 'as a formula such as "2*pi/omega".', str(error))
         for label, point in specification.equilibria.items():
             if message.startswith(f"The equilibrium {label!r}"):
                 raise point.key.place.error(message) from None
-        if specification.growth_place and "iterated in logarithms" in message:
-            raise specification.growth_place.error(message) from None
+        for words, setting in _SETTING_AT_FAULT.items():
+            if words in message and setting in specification.setting_places:
+                raise specification.setting_places[setting].error(message) from None
         raise

@@ -9,6 +9,7 @@ MAX_RUN_OF_NAMES = 40
 MAX_STATES = 128
 MAX_PARAMETERS = 1_000
 MAX_DEFINITIONS = 1_000
+MAX_NOISES = 128
 MAX_EQUILIBRIA = 64
 # Errors, and notes, that are listed. More than this means that the file is no model file.
 MAX_FINDINGS = 100

@@ -84,6 +84,14 @@ def test_example_gives_the_atlas_of_its_built_in(name, axes):
         np.testing.assert_allclose(ours[number], theirs[number], rtol=1e-8, atol=1e-10)
 
 
+def test_reading_a_file_compiles_nothing(caplog):
+    with jax.log_compiles(), jax.enable_x64(False):
+        for path in EXAMPLES.glob("*.toml"):
+            load_model(path)
+        parse_model("[state]\nx = 1\n[map]\nx = gamma(x) mod 1 if 0 < x < 1 or 1 > 2 else erf(x)")
+    assert not [each for each in caplog.messages if "XLA compilation" in each]
+
+
 def test_growth_rates_hold_below_the_smallest_float():
     definition, params, _ = unpack(load_model(EXAMPLES / "gompertz.toml"))
     program = definition.rule.program(jnp.float64, definition.growth)

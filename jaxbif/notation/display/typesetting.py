@@ -55,8 +55,10 @@ def as_plain_text(model: Model) -> list[str]:
         sides = [formula.tree for formula in specification.equations.values()]
         named = _named_parts(specification)
         if method := specification.method:
-            left_side = "d{}/dt"
-            settings = [f"method = {method.name}", *[f"step = {method.step}"] * bool(method.step)]
+            left_side = f"d{{}}/d{specification.forcing.time or 't'}"
+            period = method.period and as_text(method.period.tree)
+            given = {"step": method.step, "period": period, "substeps": method.substeps}
+            settings = [f"{k} = {v}" for k, v in ({"method": method.name} | given).items() if v]
     elif recovered := _recovered(rule):
         sides, named = recovered
     else:
@@ -78,12 +80,15 @@ def _from_file(definition: Definition, specification: Specification) -> list[Equ
     if not specification.method:
         return _map_lines(definition, sides, writer) + named
     step = [writer.symbols[specification.method.step]] if specification.method.step else []
+    time = markup.symbol(specification.forcing.time or "t")
     derivatives, images = [], []
     for name, side in zip(specification.start, sides, strict=True):
         state = writer.symbols[name]
-        slope = markup.fraction(_differential(state), _differential(markup.symbol("t")))
+        slope = markup.fraction(_differential(state), _differential(time))
         derivatives.append(_line(slope, operator("="), side))
-        if specification.method.name == "euler":
+        if period := specification.method.period:
+            images.append(_after_a_period(state, slope, time, writer.write(period.tree)))
+        elif specification.method.name == "euler":
             change = markup.product([*step, slope])
             images.append(markup.signed_sum([("+", state), ("+", change)]))
         else:
@@ -98,6 +103,14 @@ def _named_parts(specification: Specification) -> dict[str, Node]:
     new_values = {at_step(state, 1) for state in specification.start}
     as_typed = sorted(specification.definitions.items(), key=lambda item: item[1].place.offset)
     return {name: formula.tree for name, formula in as_typed if name not in new_values}
+
+
+def _after_a_period(state: Piece, slope: Piece, time: Piece, period: Piece) -> Piece:
+    sign = Piece(
+        f"<msubsup><mo>∫</mo><mn>0</mn>{period.mathml}</msubsup>", rf"\int_{{0}}^{{{period.latex}}}"
+    )
+    integral = row([sign, markup.product([slope, _differential(time)])], Binding.PRODUCT)
+    return markup.signed_sum([("+", state), ("+", integral)])
 
 
 def _differential(variable: Piece) -> Piece:

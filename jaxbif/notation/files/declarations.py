@@ -14,6 +14,7 @@ from jaxbif.notation.files.layout import (
     add_once,
     as_scalar,
     lift_ode_settings,
+    method_named,
     misplaced_hint,
 )
 from jaxbif.notation.files.left_sides import LeftSide
@@ -23,13 +24,14 @@ from jaxbif.notation.formulas.parser import parse
 from jaxbif.notation.formulas.scope import USUAL_INDICES, Scope
 from jaxbif.notation.formulas.syntax import FUNCTIONS, Formula
 from jaxbif.notation.formulas.words import plain_name, read_word
-from jaxbif.notation.limits import MAX_DEFINITIONS, MAX_PARAMETERS, MAX_STATES
+from jaxbif.notation.limits import MAX_DEFINITIONS, MAX_NOISES, MAX_PARAMETERS, MAX_STATES
 from jaxbif.notation.names import Spellings
 from jaxbif.notation.places import Scalar
 
 Readings = Callable[[str], Iterator[LeftSide]]
 # Names with a meaning that a file need not declare. h and dt may be given to the step size.
 _TAKEN = {*FUNCTIONS, "e", "pi", "π", "nan", "h", "dt"}
+_NUMERIC = re.compile(r"\d|π|\b(?:pi|e)\b", re.IGNORECASE)
 _RANGE = re.compile(r"\s*(\d+(?:\.\d*)?|\.\d+)[-–—](\d+(?:\.\d*)?|\.\d+)\s*")
 
 
@@ -48,8 +50,6 @@ class Declarations:
         self.names: dict[str, Entry] = {}
         self.starts: dict[str, list[Start]] = {}
         self.parameters: list[str] = []
-        # Each definition, and the offset of its index if it has one, as N_t does.
-        self.definitions: dict[str, int | None] = {}
         self.equations: dict[str, tuple[LeftSide, Entry]] = {}
         self._section = section
         self._readings: Readings = (
@@ -66,13 +66,16 @@ class Declarations:
         self._match_equations(layout)
         # The left sides decide how an index reads everywhere else.
         indices = sorted({side.letter for side, _ in self.equations.values() if side.letter})
-        indices = ["t"] if section == "ode" else indices
-        self._declare_definitions(layout, indices)
+        self.time = self._declare_time(layout)
+        indices = [self.time or "t"] if section == "ode" else indices
+        self.noise = self._declare_sequences(layout, "noise", MAX_NOISES, indices)
+        self.definitions = self._declare_sequences(layout, "definitions", MAX_DEFINITIONS, indices)
         self.scope = Scope(
             self.names,
             states=self.starts,
             definitions=self.definitions,
-            varying={*self.states, *self.definitions},
+            varying={*self.states, *self.definitions, *self.noise},
+            time=self.time,
             indices=indices,
             has_braces=any("_{" in entry.key.text for _, entry in self.equations.values()),
         )
@@ -114,11 +117,17 @@ class Declarations:
             raise value.place.error(f"Expected a finite number, not {number}.")
         return number
 
+    def count(self, value: Value) -> int:
+        number = self.number(value)
+        if number < 1 or not number.is_integer():
+            raise value.place.error(f"Expected a whole number of at least 1, not {number:g}.")
+        return int(number)
+
     def value_of(self, entry: Entry) -> float:
         """The number that a parameter or a start is given. NaN once an error is recorded."""
         key, value = entry
         with self.findings.collecting():
-            is_word = isinstance(value, Scalar) and not re.search(r"\d|pi|π|^e$", value.text, re.I)
+            is_word = isinstance(value, Scalar) and not _NUMERIC.search(value.text)
             if is_word and (hint := misplaced_hint(key)):
                 raise value.place.error(f"Expected a number.{hint}")
             return self.number(value)
@@ -189,8 +198,22 @@ class Declarations:
             hint = f" A left side is one state alone, as in x' or x(n+1).{hint}"
         return LeftSide(self.state(key, hint))
 
-    def _declare_definitions(self, layout: Layout, indices: list[str]) -> None:
-        entries = self.limited(layout.entries("definitions"), "definitions", MAX_DEFINITIONS)
+    def _declare_time(self, layout: Layout) -> str | None:
+        with self.findings.collecting():
+            if entry := layout.settings.get("time"):
+                return self.declare(Entry(as_scalar(entry.value, "a name"), entry.value))
+            method = layout.settings.get("method")
+            # A forced equation has a time, whether or not the file names it.
+            if method and method_named(method.value) == "stroboscopic":
+                return self.declare(method, "t")
+        return None
+
+    def _declare_sequences(
+        self, layout: Layout, section: str, most: int, indices: list[str]
+    ) -> dict[str, int | None]:
+        """Each name of a section, and the offset of its index if it has one, as N_t does."""
+        entries = self.limited(layout.entries(section), f"names under [{section}]", most)
+        offsets = {}
         readings = [list(left_sides.next_values(entry.key.text)) for entry in entries]
         uses = collections.Counter(name for each in readings for name in {x.name for x in each})
         taken = Spellings(self.names)
@@ -205,7 +228,8 @@ class Declarations:
                 has_index = is_free and side.letter in indices and whole[-2:-1] == "_"
             with self.findings.collecting():
                 name = self.declare(entry, side.name if has_index else None, is_definition=True)
-                self.definitions[name] = side.offset if has_index else None
+                offsets[name] = side.offset if has_index else None
+        return offsets
 
 
 def _start_of(key: str, advanced: Spellings) -> tuple[str | None, int | None]:

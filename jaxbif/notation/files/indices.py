@@ -17,6 +17,7 @@ from jaxbif.notation.formulas.syntax import (
     Name,
     Node,
     Number,
+    Sum,
     walk,
     with_names,
 )
@@ -76,12 +77,16 @@ def as_recurrence(
     return Recurrence(start, shifted, named, delayed)
 
 
+def _step_of_start(declared: Declarations) -> int:
+    steps = [start.step for starts in declared.starts.values() for start in starts]
+    return max((step for step in steps if step is not None), default=0)
+
+
 def _start(declared: Declarations, lags: Mapping[str, int], is_complete: bool) -> dict[str, float]:
     """An earlier value that is not given is the same as the one after it."""
     present: dict[str, float] = {}
     past: dict[str, float] = {}
-    steps = [start.step for starts in declared.starts.values() for start in starts]
-    latest = max((step for step in steps if step is not None), default=0)
+    latest = _step_of_start(declared)
     for state, starts in declared.starts.items():
         given = {0 if step is None else latest - step: entry for step, entry in starts}
         value = math.nan
@@ -107,6 +112,8 @@ class _Shifter:
         self.is_ode = is_ode
         self.lags: dict[str, int] = {}
         self.advanced: set[str] = set()
+        self.step_of_draw: dict[str, int] = {}
+        self.step_of_start = _step_of_start(declared)
         self.wanted: list[tuple[str, int]] = []
         self.seen: set[tuple[str, int]] = set()
 
@@ -116,6 +123,7 @@ class _Shifter:
         used = [each for each in walk(formula.tree) if isinstance(each, Name)]
         plain = [each.name for each in used if each.name in states and type(each) is Name]
         indexed = [each for each in used if isinstance(each, Indexed) and each.offset is not None]
+        indexed = [each for each in indexed if each.name not in self.declared.noise]
         if plain and side.offset != 1:
             raise formula.place.error(
                 f"With {key.text} on the left, {plain[0]} alone could be at any step. Give it its "
@@ -160,24 +168,46 @@ class _Shifter:
     def shifted(self, formula: Formula, present: int | None, shift: int) -> Formula:
         """The formula `shift` steps on, where the offset `present` means the present step."""
 
+        def step(offset: int, place: Place) -> int:
+            if present is None:
+                raise place.error(
+                    "The left sides are at different steps, so an index here could count from "
+                    "either. Give the definition an index of its own, as in g(n)."
+                )
+            return shift + offset - present
+
         def replacement(node: Name) -> Node:
+            if node.name == self.declared.time:
+                return self.time(node, step(0, formula.place), formula.place)
             if not isinstance(node, Indexed):
                 return self.value(node.name, shift, formula.place)
             if node.offset is None:
                 return self.value(node.name, shift + 1, node.place)
             if self.is_ode and node.offset:
                 raise node.place.error("A differential equation cannot have a delay.")
-            if present is None:
-                raise node.place.error(
-                    "The left sides are at different steps, so this index could count from "
-                    "either. Give the definition an index of its own, as in g(n)."
-                )
-            return self.value(node.name, shift + node.offset - present, node.place)
+            return self.value(node.name, step(node.offset, node.place), node.place)
 
         return formula._replace(tree=with_names(formula.tree, replacement))
 
+    def time(self, name: Name, step: int, place: Place) -> Node:
+        """The file counts from the index of its start, and a model from 0."""
+        if self.is_ode and self.step_of_start:
+            raise place.error(f"This uses {name.name}, so the start must be at {name.name} = 0.")
+        ahead = step + self.step_of_start
+        if not ahead or self.is_ode:
+            return name
+        return Sum((("+", name), ("+" if ahead > 0 else "-", Number(float(abs(ahead))))))
+
     def value(self, name: str, step: int, place: Place) -> Node:
         if name not in self.declared.scope.varying:
+            return Name(name)
+        if name in self.declared.noise:
+            # The draws are alike, so one index is as good as another, but only one is at hand.
+            if self.step_of_draw.setdefault(name, step) != step:
+                raise place.error(
+                    f"{name} is used at two steps. Keep the earlier draw in a state of its own, "
+                    f"with an equation such as `u' = {name}`."
+                )
             return Name(name)
         if step > 1:
             raise place.error(f"Here {name} is at a later step than the left side.")

@@ -31,6 +31,7 @@ SECTIONS: Aliases = {
     "domain": ("bounds",),
     "box": ("search box", "search"),
     "angles": ("angle",),
+    "noise": ("noises",),
 }
 SETTINGS: Aliases = {
     "name": (),
@@ -38,7 +39,17 @@ SETTINGS: Aliases = {
     "growth": (),
     "method": ("discretization", "discretisation", "discretize", "discretise", "scheme"),
     "step": ("step size", "time step", "h", "dt"),
+    "time": (),
+    "forcing_period": (),
+    "period": (),
+    "substeps": (),
 }
+METHODS: Aliases = {
+    "euler": ("forward euler", "explicit euler", "euler forward"),
+    "semi_discrete": ("semi discretization", "semi discretisation", "piecewise constant"),
+    "stroboscopic": ("stroboscopic map",),
+}
+ODE_SETTINGS = ("method", "step", "period", "substeps")
 # Sections that only hold settings, for those who would not leave them loose at the top.
 _GROUPS: Aliases = {"model": ("settings", "options"), "discretization": SETTINGS["method"]}
 # How like a known name, from 0 to 1, a misspelt one must be to be read as that.
@@ -70,6 +81,10 @@ def choice(word: Scalar, kind: str, spellings: Aliases) -> str:
     if usual := meaning(word.text, spellings):
         return usual
     raise word.place.error(str(unknown_name(kind, word.text, spellings)))
+
+
+def method_named(value: Value) -> str | None:
+    return meaning(value.text, METHODS) if isinstance(value, Scalar) else None
 
 
 def as_scalar(value: Value, wanted: str) -> Scalar:
@@ -139,12 +154,12 @@ def _add(layout: Layout, entry: Entry) -> None:
 
 
 def lift_ode_settings(layout: Layout, states: Collection[str]) -> None:
-    """Move the method and the step from among the equations of [ode] to the settings."""
+    """Move the method and its settings from among the equations of [ode] to the others."""
     entries = layout.entries("ode")
     for entry in list(entries):
         setting = meaning(entry.key.text, SETTINGS)
         is_equation = entry.key.text in states or entry.key.text.removeprefix("d") in states
-        if setting in ("method", "step") and not is_equation:
+        if setting in (*ODE_SETTINGS, "time") and not is_equation:
             add_once(layout.settings, setting, entry)
             entries.remove(entry)
 

@@ -5,23 +5,26 @@ from typing import NamedTuple
 
 from jaxbif.errors import unknown_name
 from jaxbif.notation.files.declarations import Declarations
-from jaxbif.notation.files.layout import Layout, as_scalar, choice
+from jaxbif.notation.files.layout import METHODS, ODE_SETTINGS, Layout, as_scalar, choice
+from jaxbif.notation.formulas.parser import parse
+from jaxbif.notation.formulas.syntax import Formula, names_in
 from jaxbif.notation.formulas.words import plain_name
 from jaxbif.notation.names import Spellings
 
-_METHODS = {
-    "euler": ("forward euler", "explicit euler", "euler forward"),
-    "semi_discrete": ("semi discretization", "semi discretisation", "piecewise constant"),
-}
 _USUAL_STEPS = ("h", "dt")
 _ADD_A_STEP = 'Add a parameter such as `dt = 0.1`, and write `step = "dt"` beside the method.'
 
 
 class Method(NamedTuple):
-    """`step` names the parameter that is the step size, if there is one."""
+    """`step` names the parameter that is the step size, if there is one.
+
+    The stroboscopic map has a `period` instead, and may say how many `substeps` it takes.
+    """
 
     name: str
-    step: str | None
+    step: str | None = None
+    period: Formula | None = None
+    substeps: int | None = None
 
 
 def read_method(
@@ -29,17 +32,22 @@ def read_method(
 ) -> Method | None:
     """None for a map. A step size that is given as a number is added to `params`."""
     if "ode" not in layout.sections:
-        if stray := layout.settings.get("method") or layout.settings.get("step"):
-            raise stray.key.place.error(
-                f"{stray.key.text} is a setting of differential equations. If the equations "
-                "give derivatives, name their section [ode]. A parameter goes under [parameters]."
-            )
+        _refuse_any(
+            layout,
+            ODE_SETTINGS,
+            "is a setting of differential equations. If the equations give derivatives, name "
+            "their section [ode]. A parameter goes under [parameters], and the period of a "
+            "forced map is `forcing_period`.",
+        )
         return None
     if "method" not in layout.settings:
         raise layout.sections["ode"].key.place.error(
-            'Say how to discretise this: add `method = "euler"` or `method = "semi_discrete"`.'
+            'Say how to discretise this: add `method = "euler"`, "semi_discrete" or "stroboscopic".'
         )
-    name = choice(as_scalar(layout.settings["method"].value, "a name"), "method", _METHODS)
+    name = choice(as_scalar(layout.settings["method"].value, "a name"), "method", METHODS)
+    if name == "stroboscopic":
+        return _stroboscopic(layout, declared)
+    _refuse_any(layout, ("period", "substeps"), 'is a setting of `method = "stroboscopic"`.')
     if "step" in layout.settings:
         return Method(name, _given_step(layout, declared, params, used))
     # An h that the equations use is a handling time or a harvest, not the step.
@@ -48,6 +56,37 @@ def read_method(
     if is_unclear or (not spare and name == "euler"):
         raise layout.settings["method"].key.place.error(f"Say what the step size is. {_ADD_A_STEP}")
     return Method(name, spare[0] if spare else None)
+
+
+def _refuse_any(layout: Layout, settings: Collection[str], reason: str) -> None:
+    for setting, (key, _) in layout.settings.items():
+        if setting in settings:
+            raise key.place.error(f"{key.text} {reason}")
+
+
+def _stroboscopic(layout: Layout, declared: Declarations) -> Method:
+    _refuse_any(
+        layout,
+        ("step", "forcing_period"),
+        "has no meaning here: a stroboscopic map steps over one `period`, in `substeps` parts.",
+    )
+    if declared.noise:
+        raise layout.sections["noise"].key.place.error(
+            "A stroboscopic map cannot have noise, since Runge-Kutta does not integrate it."
+        )
+    if "period" not in layout.settings:
+        raise layout.settings["method"].key.place.error(
+            'Give the period of the forcing beside the method, as in `period = "2*pi/omega"`.'
+        )
+    typed = as_scalar(layout.settings["period"].value, "a formula in quotes")
+    period = parse(typed, declared.scope, declared.findings)
+    for name in names_in(period.tree):
+        if name not in declared.parameters:
+            raise period.place.error(f"The period may use only parameters, and {name} is not one.")
+    substeps = layout.settings.get("substeps")
+    return Method(
+        "stroboscopic", None, period, declared.count(substeps.value) if substeps else None
+    )
 
 
 def _given_step(

@@ -9,6 +9,7 @@ from jaxbif.notation.files import state_space
 from jaxbif.notation.files.declarations import Declarations
 from jaxbif.notation.files.decoding import clean_source
 from jaxbif.notation.files.document import read_document
+from jaxbif.notation.files.forcing import Forcing, read_forcing
 from jaxbif.notation.files.indices import as_recurrence
 from jaxbif.notation.files.layout import Layout, as_scalar, read_layout
 from jaxbif.notation.files.methods import Method, read_method
@@ -41,17 +42,19 @@ class Specification:
     definitions: dict[str, Formula]
     equations: dict[str, Formula]
     method: Method | None
+    forcing: Forcing
     equilibria: dict[str, Point]
     domain: dict[str, Interval]
     box: dict[str, Interval]
     angles: dict[str, float]
     growth: list[str] | None
-    growth_place: Place | None
+    setting_places: dict[str, Place]
     notes: list[str]
 
     def known_names(self) -> list[str]:
         """All that the equations and definitions may use."""
-        return [*self.start, *self.params, *self.definitions]
+        time = [self.forcing.time] if self.forcing.time else []
+        return [*self.start, *self.params, *self.definitions, *time, *self.forcing.noise]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return read_specification, tuple(self.source)
@@ -88,7 +91,6 @@ def _read(source: Source, findings: Findings) -> Specification:
     with findings.collecting():
         method = read_method(layout, declared, params, used)
     equilibria = state_space.read_equilibria(layout, declared, in_order)
-    growth = layout.settings.get("growth")
     return Specification(
         source=source,
         name=_text(layout, "name", findings),
@@ -100,12 +102,13 @@ def _read(source: Source, findings: Findings) -> Specification:
         definitions=definitions,
         equations=recurrence.equations,
         method=method,
+        forcing=read_forcing(layout, declared),
         equilibria=equilibria,
         domain=_with_delayed(state_space.read_domain(layout, declared), recurrence.delayed),
         box=_with_delayed(state_space.read_box(layout, declared), recurrence.delayed),
         angles=_with_delayed(angles, recurrence.delayed),
         growth=state_space.read_growth(layout, declared),
-        growth_place=growth.key.place if growth else None,
+        setting_places={name: entry.key.place for name, entry in layout.settings.items()},
         notes=findings.notes,
     )
 

@@ -51,6 +51,8 @@ def read_equilibria(
         with findings.collecting():
             own = _coordinates(entry, declared)
             needed = dependencies.names_needed(own.values(), definitions)
+            if forced := needed.intersection([declared.time, *declared.noise]):
+                raise entry.key.place.error(f"An equilibrium cannot depend on {min(forced)}.")
             formulas = own | {h: formula for h, formula in definitions.items() if h in needed}
             points[name] = Point(dependencies.in_order(formulas), entry.key)
         if name in points:

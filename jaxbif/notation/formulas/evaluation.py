@@ -4,14 +4,16 @@ import collections
 import functools
 import importlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxbif.notation.findings import Findings
 from jaxbif.notation.formulas.syntax import (
+    COMPARISONS,
+    CONDITIONS,
     VARIADIC,
     Call,
     Formula,
@@ -24,9 +26,23 @@ from jaxbif.notation.formulas.syntax import (
 
 _OPERATORS = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide"}
 _LARGEST_INTEGER_POWER = 1024
+_EXACT_ON_INTEGERS = ("add", "subtract", "mod", *COMPARISONS.values())
+# Leaves an int32 room for the index itself.
+_LARGEST_INTEGER_OPERAND = 2**26
 _SPECIAL = ("gamma", "erf")
 # Not a Python float, and so never taken for a constant.
 _ANY_NUMBER = np.float64("nan")
+
+
+class StepIndex(NamedTuple):
+    """A traced integer. It stays one as long as it can, since float32 counts only to 2^24."""
+
+    value: Any
+    float_type: Any
+
+
+def as_real(value: Any) -> Any:
+    return value.value.astype(value.float_type) if isinstance(value, StepIndex) else value
 
 
 def evaluate(formula: Formula, values: Mapping[str, Any], library: ModuleType = np) -> Any:
@@ -37,6 +53,11 @@ def evaluate(formula: Formula, values: Mapping[str, Any], library: ModuleType = 
             raise formula.place.error("This formula divides by zero.")
         if all(map(_is_constant, arguments)):
             return _constant(formula, function, arguments)
+        if index := _index_among_integers(function, arguments):
+            integers = (each.value if each is index else int(each) for each in arguments)
+            result = getattr(library, function)(*integers)
+            return result if function in CONDITIONS else index._replace(value=result)
+        arguments = tuple(map(as_real, arguments))
         if function == "power" and _is_small_integer(arguments[1]):
             # An int makes this a few multiplications, with a derivative at every base.
             return arguments[0] ** int(arguments[1])
@@ -81,6 +102,15 @@ def check_constants(formulas: Mapping[str, Formula], findings: Findings) -> None
     for name, formula in formulas.items():
         with findings.collecting(), np.errstate(all="ignore"):
             values[name] = evaluate(formula, values)
+
+
+def _index_among_integers(function: str, arguments: Sequence[Any]) -> StepIndex | None:
+    """The index in n + 1, n mod 12 or n < 100, which integers give exactly."""
+    if function in _EXACT_ON_INTEGERS and isinstance(arguments[0], StepIndex):
+        other = arguments[1]
+        if _is_constant(other) and other.is_integer() and 0 < other <= _LARGEST_INTEGER_OPERAND:
+            return arguments[0]
+    return None
 
 
 def _function(library: ModuleType, name: str) -> Any:

@@ -338,7 +338,7 @@ class _Reader:
             return token
         letter, offset = index
         is_declared = scope.is_parameter_or_state(letter)
-        if is_declared and name not in scope.varying:
+        if name == scope.time or (is_declared and name not in scope.varying):
             return token
         self.position += 3 if self.peek(2).is_symbol(*CLOSING) else 5
         token = token._replace(end=self.peek(-1).end)
