@@ -11,7 +11,7 @@ from jaxbif.notation.display.markup import Notation
 from jaxbif.notation.display.plain import as_text
 from jaxbif.notation.files.specification import read_specification
 from jaxbif.notation.formulas.syntax import names_in
-from jaxbif.notation.limits import MAX_CHARACTERS, MAX_NESTING
+from jaxbif.notation.limits import MAX_NESTING
 
 ROOT = Path(__file__).parents[2]
 FILES = [
@@ -70,7 +70,8 @@ def test_random_text(make, count):
 
 
 def filled(unit, before=EQUATION, after="x"):
-    return before + unit * ((MAX_CHARACTERS - len(before + after)) // len(unit)) + after
+    """With the unit more often than Python can recurse."""
+    return before + unit * 2000 + after
 
 
 def nested(opening, closing, depth=MAX_NESTING):
@@ -107,6 +108,6 @@ LARGE = {
 
 
 @pytest.mark.parametrize("name", LARGE)
-def test_text_at_the_limits(name):
+def test_long_and_deep_text(name):
     text, is_valid = LARGE[name]
     assert (check(text) is not None) == is_valid
