@@ -14,6 +14,7 @@ from jaxbif.backends import counts, programs, simd
 from jaxbif.backends.backend import Columns, Stop, as_array
 from jaxbif.backends.programs import Program, Spec, Traced
 from jaxbif.kernels.kernel import TASKS, Cell, Iteration, Kernel, Round, RoundsKernel
+from jaxbif.kernels.lattices.dynamics import Lattice
 from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.inputs import Clock
 from jaxbif.numerics.loops import Loop
@@ -43,6 +44,9 @@ def missing_operation(definition: Definition, dtype: str) -> str | None:
     """What the compiler lacks for this model, if anything."""
 
     def uses(cell: Cell, clock: Clock) -> Any:
+        if definition.is_lattice:
+            vector = jnp.full(definition.size, cell.start[0])
+            return jax.jvp(Lattice(definition, cell).at(clock).image, (vector,), (vector,))
         points = [
             definition.equilibrium_state(e, cell.params, dtype) for e in definition.equilibria
         ]
@@ -50,7 +54,8 @@ def missing_operation(definition: Definition, dtype: str) -> str | None:
         return points, value_and_jacobian(step, cell.start)
 
     scalar: Any = jax.ShapeDtypeStruct((), dtype)
-    cell = Cell((scalar,) * len(definition.rule.param_names), (scalar,) * definition.size)
+    starts = (scalar,) * (1 if definition.is_lattice else definition.size)
+    cell = Cell((scalar,) * len(definition.rule.param_names), starts)
     with programs.tracing_context(dtype):
         closed = jax.make_jaxpr(uses)(cell, jax.eval_shape(lambda: Clock.at(0)))
     try:

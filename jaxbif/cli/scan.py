@@ -40,6 +40,7 @@ _VALUES = 256
 @click.option("--max-attractors", type=int, help="[default: 8 with --starts, 32 for basins]")
 @click.option("--sweep", metavar="NAME:up|down", help="Start each cell where the last one ended.")
 @click.option("--seed", type=int, help="That of the model's noise. [default: 0]")
+@click.option("--modes", type=int, help="How many exponents of the spectrum. [default: all]")
 @click.option("--only-unresolved", is_flag=True, help="Of an atlas, with a larger budget.")
 @click.option("--no-domain", is_flag=True, help="Let orbits leave the model's domain.")
 @click.option("--overwrite", is_flag=True, help="Replace an atlas made by another job.")

@@ -1,7 +1,7 @@
 """Running a chain of kernels over a list of cells, a batch at a time, on one device."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +34,12 @@ class Stage(NamedTuple):
     settings: Any = None
     needs: tuple[str, ...] = ()
     start: tuple[float, ...] | None = None
+
+
+def own_starts(model: Model, varied: Container[str]) -> tuple[int, ...]:
+    """The states whose starts a `Cell` holds. Of a lattice, the first and those that vary."""
+    is_lattice, names = definition_of(model).is_lattice, model.state_names
+    return tuple(i for i, name in enumerate(names) if not (is_lattice and i) or name in varied)
 
 
 class DeviceMemoryError(JaxbifError, MemoryError):
@@ -85,9 +91,10 @@ class Executor:
 
     def batch(self, values: Mapping[str, np.ndarray]) -> Batch:
         model, count = self.model, max(len(each) for each in values.values())
+        own = own_starts(model, values)
         cells: Any = Cell(
             tuple(values.get(name, fixed) for name, fixed in model.params.items()),  # type: ignore[misc]
-            tuple(map(values.get, model.state_names, model.start)),  # type: ignore[arg-type]
+            tuple(values.get(model.state_names[i], model.start[i]) for i in own),  # type: ignore[misc]
         )
         definition = definition_of(model)
         return new_batch(

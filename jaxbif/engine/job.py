@@ -99,9 +99,8 @@ class Job:
 
     @functools.cached_property
     def stages(self) -> list[Stage]:
-        return quantities.stages(
-            quantities.Request(self.model, self.settings, self.branches, self.catalogue)
-        )
+        surveys, axes = (self.branches, self.catalogue), tuple(self.grid.axes)
+        return quantities.stages(quantities.Request(self.model, self.settings, *surveys, axes))
 
     @functools.cached_property
     def variables(self) -> dict[str, Variable]:
@@ -116,7 +115,7 @@ class Job:
             # Objects, since Zarr has no stable type for strings of fixed width.
             "equilibrium": np.array(equilibria or ["interior"], object),
             "state": np.array(self.model.state_names, object),
-            "mode": np.arange(len(self.model.state_names), dtype=np.int32),
+            "mode": np.arange(self.settings.modes or len(self.model.state_names), dtype=np.int32),
             "sample": np.arange(self.settings.samples or 0, dtype=np.int32),
             "attractor": np.arange(1, attractors + 1, dtype=np.int32),
         }
@@ -129,12 +128,20 @@ class Job:
         return list(self.grid.axes).index(self.settings.sweep[0]) if self.settings.sweep else None
 
     @property
+    def _columns(self) -> int:
+        """How many tangents a cell has at most."""
+        definition, settings = definition_of(self.model), self.settings
+        if not definition.is_lattice or "stability" in settings.compute:
+            return definition.size
+        return (settings.modes or definition.size) if "spectrum" in settings.compute else 1
+
+    @property
     def steps_per_cell(self) -> int:
         """Roughly, in steps of a planar map."""
         settings, size = self.settings, len(self.model.state_names)
         iterates = settings.compute != ("stability",) or settings.starts
         steps = settings.transient + settings.steps if iterates else 1
-        work = size * size if "spectrum" in settings.compute else size
+        work = size * self._columns if "spectrum" in settings.compute else size
         return steps * max(1, work // 2) * (1 + len(settings.starts or ()))
 
     def executor(self, device: Any, cells: int, stop: Stop | None = None) -> Executor:
@@ -143,7 +150,7 @@ class Job:
         # The largest of: a Jacobian, the samples, and the attractors' signatures.
         footprint = max(
             USUAL_FOOTPRINT,
-            size * size,
+            size * self._columns,
             size * (settings.samples or 0) // 8,
             size * 8 * (settings.max_attractors or 0 if settings.starts else 0),
             size * 32 if "basins" in settings.compute else 0,

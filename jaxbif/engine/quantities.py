@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxbif.engine.executor import Stage
+from jaxbif.engine.lattice_stages import lattice_stages
 from jaxbif.engine.surveys.branches import Branches
 from jaxbif.engine.surveys.catalogue import Catalogue
 from jaxbif.engine.surveys.roots import typical_sizes
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 def iterated(model: Model) -> Model:
     """The model whose attractors are sought. A periodic forcing's phase is its last state."""
     definition = definition_of(model)
-    if not definition.forcing.period or definition.forcing.noise:
+    if not definition.forcing.period or definition.forcing.noise or definition.is_lattice:
         return model
     return assemble(with_phase(definition), list(model.params.values()), (*model.start, 0.0))
 
@@ -51,6 +52,7 @@ class Request(NamedTuple):
     settings: "Settings"
     branches: Branches | None = None
     catalogue: Catalogue | None = None
+    axes: tuple[str, ...] = ()
 
     @property
     def as_written(self) -> Definition:
@@ -161,6 +163,9 @@ QUANTITIES: dict[str, Callable[[Request], Stage]] = {
 
 def stages(request: Request) -> list[Stage]:
     """The stages of the quantities, after those whose results they need."""
+    if request.as_written.is_lattice:
+        dense = [_stability(request)] if "stability" in request.settings.compute else []
+        return [*dense, *lattice_stages(request)]
     chosen = {name: QUANTITIES[name](request) for name in request.settings.compute}
     if request.settings.sweep:
         seeds = multistability.SEED * np.array(iterated(request.model).start)

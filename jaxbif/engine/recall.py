@@ -50,7 +50,7 @@ def model_of(atlas: xr.Dataset, model: Model | None = None) -> Model:
 def recorded_settings(atlas: xr.Dataset, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `scan` that an atlas records, with `changes` in their place."""
     attrs = atlas.attrs
-    counts = ("transient", "steps", "max_period", "samples", "max_attractors", "seed")
+    counts = ("transient", "steps", "max_period", "samples", "max_attractors", "seed", "modes")
     settings = {name: int(attrs[name]) for name in counts if name in attrs}
     recorded = {"adaptive": bool(attrs["adaptive"]), "dtype": attrs["dtype"], **settings}
     recorded |= {

@@ -30,6 +30,7 @@ def scan(
     max_attractors: int | None = None,
     sweep: Any = None,
     seed: int = 0,
+    modes: int | None = None,
     store: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     shard: str | tuple[int, int] | None = None,
@@ -63,6 +64,7 @@ def scan(
         max_attractors: The most attractors to tell apart: 8 with `starts` and 32 for "basins".
         sweep: "h:up" or "h:down": along that axis, start each cell where the last one ended.
         seed: That of the model's noise. Every cell is given the same draws.
+        modes: How many of the largest exponents "spectrum" gives. All by default.
         store: A path or fsspec URL for a Zarr store. Tiles are written as they finish, the
             same call resumes it, and the result is read lazily.
         overwrite: Replace an atlas that is already at `store`.
@@ -105,6 +107,7 @@ def scan(
         max_attractors=max_attractors,
         sweep=sweep,
         seed=seed,
+        modes=modes,
     )
     return placement.run(job)
 

@@ -10,8 +10,9 @@ from jaxbif.engine.grid import Grid
 from jaxbif.engine.quantities import QUANTITIES
 from jaxbif.engine.surveys.catalogue import evenly_scattered
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
-from jaxbif.kernels.pure import MAX_PERIOD, MAX_STEPS, read_counts
+from jaxbif.kernels.pure import MAX_PERIOD, MAX_STEPS, read_counts, read_modes
 from jaxbif.kernels.regimes.budget import default_max_steps
+from jaxbif.models.arrays.layout import MOST_SEPARATE
 from jaxbif.models.declarations import read_start
 from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.inputs import read_seed
@@ -41,6 +42,7 @@ class Settings:
     max_attractors: int | None = None
     sweep: tuple[str, str] | None = None
     seed: int | None = None
+    modes: int | None = None
 
     @classmethod
     def read(
@@ -60,6 +62,7 @@ class Settings:
         max_attractors: Any,
         sweep: Any,
         seed: Any,
+        modes: Any,
     ) -> "Settings":
         definition, seed = definition_of(model), read_seed(seed)
         transient, steps = read_counts(transient, steps)
@@ -73,6 +76,7 @@ class Settings:
             has_cycles = not (why_no_cycles(definition) or definition.is_lattice)
             compute = ("stability", "regime") if has_cycles else "regime"
         compute, starts = _read_quantities(compute), _read_starts(model, starts)
+        count = read_modes(definition, modes) if "spectrum" in compute else None
         slots = max_attractors
         if slots is None:
             slots = 32 if starts is None else min(len(starts), 8)
@@ -93,6 +97,7 @@ class Settings:
             else None,
             sweep=_read_sweep(grid, sweep),
             seed=seed if definition.forcing.noise else None,
+            modes=None if modes is None else count,
         )
         settings._check_axes(model, grid)
         settings._check_model(definition)
@@ -106,6 +111,13 @@ class Settings:
         for name in filter(wanted.get, wanted):
             if definition.forcing.is_aperiodic:
                 raise InvalidValueError(f"Cannot use {name}. {reason}")
+        wanted["rotation"] = "rotation" in self.compute
+        for name in filter(wanted.get, wanted):
+            if definition.is_lattice:
+                raise InvalidValueError(
+                    f"Cannot use {name}: it takes at most {MOST_SEPARATE} states in arrays, and "
+                    f"{definition.name} has {definition.size}."
+                )
 
     def _check_axes(self, model: Model, grid: Grid) -> None:
         states = [name for name in grid.axes if name in model.state_names]

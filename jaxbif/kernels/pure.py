@@ -10,12 +10,14 @@ from jax import Array, lax
 from jaxbif.errors import InvalidValueError, whole_number
 from jaxbif.kernels.kernel import Cell
 from jaxbif.kernels.labels import Status
+from jaxbif.kernels.lattices import single
 from jaxbif.kernels.lyapunov import spectrum
 from jaxbif.kernels.lyapunov.exponent import FixedExponent
 from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.orbits import failures
 from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.kernels.orbits.following import Orbit
+from jaxbif.models.arrays.layout import MOST_DENSE
 from jaxbif.models.definition import Definition, Params, State
 from jaxbif.models.forcing.inputs import Clock
 from jaxbif.models.forcing.periodic import period_map, read_turns
@@ -46,6 +48,17 @@ def read_counts(transient: Any, steps: Any) -> tuple[int, int]:
     )
 
 
+def read_modes(definition: Definition, modes: Any) -> int:
+    """How many exponents to give."""
+    if modes is None and definition.size > MOST_DENSE:
+        raise InvalidValueError(
+            f"{definition.name} has {definition.size} states, and jaxbif computes at most "
+            f"{MOST_DENSE} exponents. Ask for the first few, as in modes=8 (`--modes 8`)."
+        )
+    most = min(definition.size, MOST_DENSE)
+    return most if modes is None else whole_number("modes", modes, 1, most)
+
+
 def orbit(model: Model, steps: int = 1000, transient: int = 0, *, seed: Any = 0) -> Result:
     """The states after each of `steps` iterations that follow `transient` others.
 
@@ -67,6 +80,8 @@ def orbit(model: Model, steps: int = 1000, transient: int = 0, *, seed: Any = 0)
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))
 def orbit_of(definition: Definition, cell: Cell, transient: int, steps: int, seed: Any) -> Result:
+    if definition.is_lattice:
+        return Result(*single.orbit(definition, cell, transient, steps, seed))
     dynamics = Dynamics(definition, cell)
 
     def step(carry: tuple[State, Array, Any], _: None) -> tuple[tuple[State, Array, Any], Array]:
@@ -100,6 +115,9 @@ def mle(model: Model, steps: int = 2000, transient: int = 1000, *, seed: Any = 0
     -0.6931
     """
     definition, params, start = unpack(model)
+    if definition.is_lattice:
+        values, status = lyapunov_spectrum(model, steps, transient, modes=1, seed=seed)
+        return Result(values[0], status)
     counts = FixedCounts.of(*read_counts(transient, steps))
     return _mle(definition, Cell(params, start), counts, seed_of(seed))
 
@@ -112,9 +130,14 @@ def _mle(definition: Definition, cell: Cell, counts: FixedCounts, seed: Array) -
 
 
 def lyapunov_spectrum(
-    model: Model, steps: int = 2000, transient: int = 1000, *, seed: Any = 0
+    model: Model,
+    steps: int = 2000,
+    transient: int = 1000,
+    *,
+    modes: int | None = None,
+    seed: Any = 0,
 ) -> Result:
-    """All the Lyapunov exponents, descending, with shape (states,).
+    """The Lyapunov exponents, descending, with shape (states,) or (modes,).
 
     A direction that a singular Jacobian wipes out has the exponent −inf.
 
@@ -122,6 +145,7 @@ def lyapunov_spectrum(
         model: The map, with its parameters and start.
         steps: Iterations to average over.
         transient: Iterations to discard first.
+        modes: How many of the largest to give. All by default.
         seed: That of the model's noise, if it has any.
 
     >>> total = jb.lyapunov_spectrum(jb.models.henon).value.sum()
@@ -129,8 +153,16 @@ def lyapunov_spectrum(
     0.3000
     """
     definition, params, start = unpack(model)
-    counts = spectrum.SpectrumCounts.of(*read_counts(transient, steps), definition.size)
-    return _spectrum(definition, Cell(params, start), counts, seed_of(seed))
+    cell, seed = Cell(params, start), seed_of(seed)
+    lengths, modes = read_counts(transient, steps), read_modes(definition, modes)
+    if definition.is_lattice:
+        return Result(*_of_lattice(definition, cell, *lengths, modes, seed))
+    counts = spectrum.SpectrumCounts.of(*lengths, definition.size)
+    values, status = _spectrum(definition, cell, counts, seed)
+    return Result(values[:modes], status)
+
+
+_of_lattice = jax.jit(single.leading_exponents, static_argnums=(0, 2, 3, 4))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))

@@ -13,7 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError, unknown_name
-from jaxbif.models.arrays.layout import MOST_DENSE, MOST_SEPARATE, REAL, Kind, Layout
+from jaxbif.models.arrays.layout import (
+    MOST_DENSE,
+    MOST_SEPARATE,
+    MOST_STATES,
+    REAL,
+    Kind,
+    Layout,
+)
 from jaxbif.models.definition import UNBOUNDED, Definition, Equilibrium, Interval
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.forcing.periodic import period_map
@@ -49,9 +56,12 @@ def read_layout(start: Any, names: Sequence[str]) -> Layout:
             raise InvalidValueError(f"The start of {name} is empty. Give it at least one value.")
         kinds.append(Kind(value.shape, "complex" if np.iscomplexobj(value) else "real"))
     layout = Layout(tuple(names), tuple(kinds))
-    most = MOST_SEPARATE if layout.is_lattice else MOST_DENSE
+    most = MOST_STATES if layout.is_lattice else MOST_DENSE
     if layout.size > most:
-        raise InvalidValueError(f"The rule has {layout.size} states; jaxbif takes at most {most}.")
+        advice = "" if layout.is_lattice else f" As one array it may have {MOST_STATES}."
+        raise InvalidValueError(
+            f"The rule has {layout.size} states; jaxbif takes at most {most}.{advice}"
+        )
     counts = collections.Counter([*layout.state_names, *set(names) - set(layout.state_names)])
     if repeated := [name for name, count in counts.items() if count > 1]:
         raise InvalidValueError(

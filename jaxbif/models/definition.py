@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbif.models.arrays.layout import Layout
@@ -91,7 +92,7 @@ class Definition:
     def wrap(self, state: Sequence[Array]) -> State:
         """Bring each angle into [origin, origin + modulus)."""
         return tuple(
-            value if modulus is None else _wrapped(value, modulus, origin)
+            value if modulus is None else wrapped(value, modulus, origin)
             for value, modulus, origin in zip(state, self.moduli, self.origins, strict=True)
         )
 
@@ -133,10 +134,12 @@ def underflow_zone(like: Array) -> float:
     return float(info.tiny / info.eps)
 
 
-def _wrapped(angle: Array, modulus: float, origin: float) -> Array:
-    wrapped = angle - modulus * jnp.floor((angle - origin if origin else angle) / modulus)
-    if origin:
+def wrapped(angle: Array, modulus: Any, origin: Any) -> Array:
+    """In [origin, origin + modulus). Those two are numbers, or NumPy arrays."""
+    is_shifted = np.any(origin)
+    result = angle - modulus * jnp.floor((angle - origin if is_shifted else angle) / modulus)
+    if is_shifted:
         # An angle just short of the upper end can round to a whole turn from the origin.
-        wrapped = jnp.where(wrapped < origin, wrapped + modulus, wrapped)
+        result = jnp.where(result < origin, result + modulus, result)
     # An angle just below the origin rounds up to the upper end itself.
-    return jnp.where(wrapped >= origin + modulus, wrapped - modulus, wrapped)
+    return jnp.where(result >= origin + modulus, result - modulus, result)

@@ -20,6 +20,8 @@ _USUAL = (
     *("rotation_number", "mean", "minimum", "maximum", "attractor_count", "basin"),
 )
 _CENTRES = {"mle": 0.0, "lyapunov_spectrum": 0.0, "spectral_radius": 1.0}
+# Of more states or modes than the first number, `atlas` draws as many as the second.
+_MANY, _FIRST_FEW = 8, 3
 _LONG_PERIODS = ((9, 16), (17, math.inf))
 
 
@@ -31,6 +33,8 @@ def atlas(
     ax: Any = None,
 ) -> np.ndarray:
     """A figure with a panel for each variable, and for each equilibrium, state or mode of it.
+
+    Of more than 8 states or modes it has the first 3. `panel` draws any other.
 
     Args:
         dataset: From `jb.scan` or `jb.open_atlas`. A huge store is sampled, not loaded.
@@ -105,6 +109,7 @@ def _slices(view: View, name: str) -> list[dict[str, int]]:
     if not set(view.axes) <= set(view.atlas[name].dims) or "sample" in view.atlas[name].dims:
         raise InvalidValueError(f"{name} is not one value for each cell, so it makes no panel.")
     sizes = {str(dim): n for dim, n in view.atlas[name].sizes.items() if dim not in view.axes}
+    sizes |= {dim: _FIRST_FEW for dim in ("state", "mode") if sizes.get(dim, 0) > _MANY}
     return [dict(zip(sizes, place, strict=True)) for place in np.ndindex(*sizes.values())]
 
 

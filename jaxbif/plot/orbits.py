@@ -15,6 +15,8 @@ from jaxbif.plot.view import View
 
 _COLOURS = (style.BLUE, style.VERMILION, style.GREEN, style.PINK, style.ORANGE)
 _MOST_STATES = 3
+# More panels than this, one above another, are too low to read.
+_MOST_SERIES = 8
 # Marks closer than this share of the axis get no label of their own.
 _LABEL_SPACING = 0.025
 
@@ -198,11 +200,27 @@ def phase_portrait(
     return ax
 
 
+def _space_time(values: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    [panel], (steps, size) = axes, values.shape
+    extent = (0.5, steps + 0.5, -0.5, size - 0.5)
+    image = panel.imshow(
+        values.T, aspect="auto", origin="lower", extent=extent, interpolation="nearest"
+    )
+    panel.figure.colorbar(image, ax=panel)
+    panel.set(xlabel="step", ylabel="state")
+    return axes
+
+
 def time_series(
     orbit: Any, names: Sequence[str] | None = None, *, ax: Sequence[Axes] | None = None
 ) -> np.ndarray:
-    """Each state against the step, in a panel of its own, since their sizes can differ widely."""
+    """Each state against the step, in a panel of its own, since their sizes can differ widely.
+
+    More than 8 states make one space-time diagram, unless `ax` has a panel for each.
+    """
     values, labels = _states(orbit, names)
+    if len(labels) > _MOST_SERIES and np.size(np.array(ax, object)) == 1:
+        return _space_time(values, _stacked(ax, [3]))
     axes = _stacked(ax, [1] * len(labels))
     steps = np.arange(1, len(values) + 1)
     for panel, series, label in zip(axes, values.T, labels, strict=True):

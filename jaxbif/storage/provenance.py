@@ -20,7 +20,8 @@ CONVENTIONS = "CF-1.11"
 _DIGITS = 32
 # An atlas has these attributes only if its scan used the setting.
 _OPTIONAL_SETTINGS = {
-    *("samples", "starts", "max_attractors", "sweep", "seed", "forcing", "earlier_budgets"),
+    *("samples", "starts", "max_attractors", "sweep", "seed", "modes", "forcing"),
+    "earlier_budgets",
 }
 # Attributes that may differ between two runs of one job.
 _INCIDENTAL = {

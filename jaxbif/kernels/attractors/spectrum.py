@@ -68,7 +68,7 @@ class SettledSpectrum(RoundsKernel):
             exponents = descending(pair)
         on_curve = settled.has(Regime.QUASIPERIODIC) & (np.arange(size) == 0)
         neutral = spectrum.with_neutral_at_zero(
-            exponents, jnp.where(on_curve, 0, exponents), counts
+            exponents, jnp.where(on_curve, 0, exponents), counts.averaged
         )
         task = first_of((again, STEPWISE), otherwise=DONE)
         return Study(task, settled, (*exponents, dimension(neutral)))

@@ -109,10 +109,15 @@ def fastest_growth(
 def standard_error(
     direction: Direction, marks: Mark, exponent: Array, part: Array, steps: Array
 ) -> Array:
-    """By batch means (Schmeiser 1982); no less than half the difference between the window's
-    halves, which a transient causes. The last `PARTS` marks each end a part of `part` steps."""
+    """The last `PARTS` marks each end a part of `part` steps."""
     heights = direction.height(marks)[-PARTS - 1 :]
-    excess = (heights[1:] - heights[:-1]) / part - exponent
+    return batch_means_error(heights[1:] - heights[:-1], exponent, part, steps)
+
+
+def batch_means_error(gains: Array, exponent: Array, part: Array, steps: Array) -> Array:
+    """From the growth in each part (Schmeiser 1982); no less than half the difference between the
+    window's halves, which a transient causes."""
+    excess = gains / part - exponent
     signs = np.where(np.arange(PARTS) < PARTS // 2, 1, -1).astype(excess.dtype)
     total, squares, trend = excess.sum(), (excess * excess).sum(), (signs * excess).sum()
     variance = jnp.maximum(squares - total * total / PARTS, 0) / (PARTS - 1)

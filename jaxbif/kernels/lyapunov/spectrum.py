@@ -195,10 +195,10 @@ def dimension(spectrum: Array) -> Array:
     return jnp.where(jnp.isnan(total), jnp.nan, result)
 
 
-def with_neutral_at_zero(exponents: Array, weighted: Array, counts: SpectrumCounts) -> Array:
+def with_neutral_at_zero(exponents: Array, weighted: Array, count: Count) -> Array:
     """Along an invariant curve noise decides the exponent's sign, which must not decide whether
     the dimension is 0 or 1."""
-    steps = jnp.asarray(counts.averaged).astype(exponents.dtype)
+    steps = jnp.asarray(count).astype(exponents.dtype)
     return jnp.where(jnp.abs(weighted) * steps < _NEUTRAL_STRETCH, 0, exponents)
 
 
@@ -221,7 +221,7 @@ class FixedSpectrum(FixedSteps):
         self, dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: SpectrumCounts
     ) -> Measured:
         found = measure_spectrum(dynamics, loop, orbit, counts, self.one_sided)
-        extent = dimension(with_neutral_at_zero(found.plain, found.weighted, counts))
+        extent = dimension(with_neutral_at_zero(found.plain, found.weighted, counts.averaged))
         return Measured(found.end, (*found.plain, extent), found.overflowed, found.false_cycle)
 
     def finish(self, cell: Cell, state: Any) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxbif.kernels.kernel import Cell
 from jaxbif.kernels.orbits.specialise import specialised
 from jaxbif.models.definition import Definition, State
 from jaxbif.models.forcing.inputs import Clock
+from jaxbif.models.forcing.tables import tabulated
 from jaxbif.numerics.floats import is_double
 from jaxbif.numerics.selection import every
 
@@ -49,12 +51,12 @@ class Dynamics:
             self.anchors[index] = jnp.where(absent[index], 0, anchor) if absent else anchor
         program = definition.rule.program(cell.start[0].dtype, definition.growth)
         self._step = specialised(
-            program.unwrapped(definition.moduli),
+            tabulated(program, definition.forcing).unwrapped(definition.moduli),
             definition.size + len(self.anchors),
             [*self.anchors.values(), *cell.params],
         )
 
-    def at(self, clock: Clock | None) -> "Dynamics":
+    def at(self, clock: Clock | None) -> Self:
         """The map at another step."""
         if clock is None:
             return self

@@ -28,13 +28,17 @@ def start_status(dynamics: Dynamics) -> Array:
     )
 
 
+def may_overflow(size: Array) -> Array:
+    """NaN from so huge a state is an overflow, such as inf − inf, and not a hole in the map."""
+    return size > escape_radius(size) ** _OVERFLOW_POWER
+
+
 def step_status(dynamics: Dynamics, point: State, following: State) -> Array:
     """Whether and how the step from a good `point` to `following` failed."""
     definition = dynamics.definition
     before, after = dynamics.state(point), dynamics.state(following)
     is_nan = ~every(value == value for value in after)
-    # NaN from a huge state is an overflow, such as inf − inf, and not a hole in the map.
-    overflowed = largest(before) > escape_radius(point[0]) ** _OVERFLOW_POWER
+    overflowed = may_overflow(largest(before))
     left = definition.outside(after)
     if dynamics.anchors:
         # A growth factor below 0 has no logarithm, and takes a population out of its domain.

@@ -20,6 +20,7 @@ from jaxbif.models.arrays.layout import MOST_DENSE, Layout
 from jaxbif.models.definition import UNBOUNDED, Definition, Params, State
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.forcing.inputs import Clock
+from jaxbif.models.forcing.tables import tabulated
 from jaxbif.models.program import Program, trace
 from jaxbif.models.rule import Rule
 
@@ -62,7 +63,8 @@ class _PhaseRule(_AutonomousRule):
         # phase adds a multiplier of 0 and leaves the others as they are.
         phase = (state[-1] + 0.5).astype(jnp.int32)
         index = phase.astype(self.forced.forcing.kinds[0].dtype(state[0].dtype))
-        image = self.forced.rule.program(state[0].dtype)(*state[:-1], *params, index)
+        program = tabulated(self.forced.rule.program(state[0].dtype), self.forced.forcing)
+        image = program(*state[:-1], *params, index)
         following = jnp.where(phase + 1 == self.forced.forcing.period, 0, phase + 1)
         return (*image, following.astype(state[0].dtype))
 
