@@ -130,29 +130,29 @@ def simulate(case, side, steps, cells=slice(None)):
     )
     stem = BUILD / hashlib.sha256(key.encode()).hexdigest()[:16]
     if not stem.with_suffix(".npz").exists():
-        BUILD.mkdir(parents=True, exist_ok=True)
-        compiler = [
-            "g++",
-            "-O3",
-            "-march=native",
-            "-fno-math-errno",
-            "-fopenmp",
-            "-shared",
-            "-fPIC",
-        ]
-        subprocess.run([*compiler, *flags, source, "-o", stem.with_suffix(".so")], check=True)
         grid = np.meshgrid(*axes_of(case, side).values(), indexing="ij")
         params = np.stack(grid, axis=-1).reshape(-1, 2)[cells]
         start, count = np.log(case.start) if case.logs else np.array(case.start, float), len(params)
         shapes = ((), np.int32), ((), float), ((TAIL, size), float), ((2,), np.int32), ((), float)
         run = Run(*(np.zeros((count, *shape), kind) for shape, kind in shapes))
-        ctypes.CDLL(stem.with_suffix(".so")).simulate(
+        _library(source, flags).simulate(
             *(ctypes.c_long(count), 2, params.ctypes, start.ctypes, ctypes.c_long(steps)),
             *(each.ctypes for each in run),
         )
         np.savez(stem, **run._asdict())
     with np.load(stem.with_suffix(".npz")) as saved:
         return Run(**saved)
+
+
+def _library(source, flags):
+    path = BUILD / (
+        hashlib.sha256(repr((flags, source.read_text())).encode()).hexdigest()[:16] + ".so"
+    )
+    if not path.exists():
+        BUILD.mkdir(parents=True, exist_ok=True)
+        compiler = "g++ -O3 -march=native -fno-math-errno -fopenmp -shared -fPIC"
+        subprocess.run([*compiler.split(), *flags, source, "-o", path], check=True)
+    return ctypes.CDLL(path)
 
 
 def periods_in(case, tails, tolerance=1e-8):

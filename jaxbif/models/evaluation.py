@@ -264,6 +264,7 @@ _CALLS = {**UNDIFFERENTIATED, "custom_vjp_call": "call_jaxpr"}
 _SAME_NAME = """abs acos acosh add asin asinh atan atan2 atanh cbrt ceil conj cos cosh exp exp2
     expm1 floor imag log log1p nextafter pow real sign sin sinh sqrt square tan tanh"""
 _OTHER_NAME: dict[str, Callable[..., Any]] = {
+    "add_any": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
     "div": _divide,

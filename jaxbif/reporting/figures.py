@@ -36,6 +36,11 @@ def settings() -> Any:
 
 
 def encoded(figure: Figure, kind: str, dpi: int = _FILE_DPI) -> bytes:
+    if engine := figure.get_layout_engine():
+        # With a layout engine, saving would draw the whole figure twice.
+        figure.set_dpi(dpi)
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=dpi, metadata=_NO_DATE[kind])
     return buffer.getvalue()

@@ -1,6 +1,5 @@
 """What an atlas records of its rule, and whether two records are of the same rule."""
 
-import dataclasses
 import functools
 import inspect
 import json
@@ -95,21 +94,10 @@ def _programs(definition: Definition) -> tuple[Program, Program | None]:
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
         program = trace(values, arity, np.float64, inputs)
         try:
-            return program, _with_plain_sums(trace(derivative, arity, np.float64, inputs))
+            return program, trace(derivative, arity, np.float64, inputs)
         except Exception:
             # Some scans need no derivative, and those that do report this themselves.
             return program, None
-
-
-def _with_plain_sums(program: Program) -> Program:
-    """JAX adds tangents with a primitive of its own, which `evaluate` would have to compile."""
-    operations = (
-        each._replace(equation=each.equation.replace(primitive=jax.lax.add_p))
-        if each.name == "add_any"
-        else each
-        for each in program.operations
-    )
-    return dataclasses.replace(program, operations=tuple(operations))
 
 
 def _probes(program: Program | None, points: list[np.ndarray]) -> str:
