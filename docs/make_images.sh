@@ -30,4 +30,6 @@ logistic = jb.models.logistic
 diagram = jb.orbit_diagram(logistic, "r", np.linspace(2.8, 4, 2000))
 marks = [*jb.bifurcations(logistic, "r", (2.8, 4)), *jb.bifurcations(logistic, "r", (2.8, 4), period=2)]
 jb.plot.orbit_diagram(diagram, marks)[0].figure.savefig(f"{sys.argv[1]}/diagram.png", dpi=100)
+running = jb.convergence(jb.models.henon, steps=1_000_000)
+jb.plot.convergence(running).figure.savefig(f"{sys.argv[1]}/convergence.png", dpi=110)
 PYTHON

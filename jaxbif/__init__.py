@@ -19,6 +19,7 @@ from jaxbif.version import __version__
 if TYPE_CHECKING:
     from jaxbif import control, discretize, models, plot
     from jaxbif.bifurcation import bifurcation_curves, bifurcations, branches, cascade, fixed_points
+    from jaxbif.engine.convergence import convergence
     from jaxbif.engine.recall import model_of, rescan
     from jaxbif.engine.scan import scan
     from jaxbif.engine.studies import basins, orbit_diagram
@@ -46,6 +47,7 @@ _HOMES = {
     "branches": "bifurcation",
     "cascade": "bifurcation",
     "control": None,
+    "convergence": "engine.convergence",
     "discretize": None,
     "fixed_point": "kernels.pure",
     "fixed_points": "bifurcation",
@@ -82,6 +84,7 @@ __all__ = [
     "branches",
     "cascade",
     "control",
+    "convergence",
     "discretize",
     "fixed_point",
     "fixed_points",

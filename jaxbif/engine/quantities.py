@@ -24,7 +24,7 @@ from jaxbif.kernels.forced.entrainment import Entrainment, windows_within
 from jaxbif.kernels.forced.phase import AtFirstPhase
 from jaxbif.kernels.kernel import Variable
 from jaxbif.kernels.lyapunov.exponent import MLE_VARIABLES, FixedExponent
-from jaxbif.kernels.lyapunov.spectrum import FixedSpectrum, SpectrumCounts
+from jaxbif.kernels.lyapunov.spectrum import FixedSpectrum, spectrum_counts
 from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.regimes.budget import Budget
 from jaxbif.kernels.regimes.classifier import REGIME_VARIABLES, AdaptiveRegime, FixedRegime
@@ -121,7 +121,7 @@ def _regime(request: Request) -> Stage:
 def _spectrum(request: Request) -> Stage:
     if request.settles:
         return Stage(SettledSpectrum(request.definition), request.lengths, NEEDS)
-    counts = SpectrumCounts.of(*request.counts, request.as_written.size)
+    counts = spectrum_counts(*request.counts, request.as_written.size)
     return Stage(FixedSpectrum(request.as_written), counts._replace(seed=request.seed))
 
 

@@ -157,7 +157,7 @@ def lyapunov_spectrum(
     lengths, modes = read_counts(transient, steps), read_modes(definition, modes)
     if definition.is_lattice:
         return Result(*_of_lattice(definition, cell, *lengths, modes, seed))
-    counts = spectrum.SpectrumCounts.of(*lengths, definition.size)
+    counts = spectrum.spectrum_counts(*lengths, definition.size)
     values, status = _spectrum(definition, cell, counts, seed)
     return Result(values[:modes], status)
 
@@ -166,12 +166,10 @@ _of_lattice = jax.jit(single.leading_exponents, static_argnums=(0, 2, 3, 4))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
-def _spectrum(
-    definition: Definition, cell: Cell, counts: spectrum.SpectrumCounts, seed: Array
-) -> Result:
+def _spectrum(definition: Definition, cell: Cell, counts: FixedCounts, seed: Array) -> Result:
     counts = counts._replace(seed=seed)
     end, numbers = spectrum.FixedSpectrum(definition).of_one_cell(cell, counts)
-    return _with_status(definition, cell, end, jnp.stack(numbers[:-1]))
+    return _with_status(definition, cell, end, jnp.stack(numbers[: definition.size]))
 
 
 def kaplan_yorke(exponents: Any) -> Array:

@@ -9,12 +9,14 @@ if TYPE_CHECKING:
     from jaxbif.plot.atlases import atlas, basins, panel, tongues
     from jaxbif.plot.bifurcations import branches, curves, multipliers
     from jaxbif.plot.control import stable_gains
+    from jaxbif.plot.exponents import convergence
     from jaxbif.plot.orbits import orbit_diagram, phase_portrait, time_series
 
 _HOMES = {
     "atlas": "atlases",
     "basins": "atlases",
     "branches": "bifurcations",
+    "convergence": "exponents",
     "curves": "bifurcations",
     "multipliers": "bifurcations",
     "orbit_diagram": "orbits",
@@ -29,6 +31,7 @@ __all__ = [
     "atlas",
     "basins",
     "branches",
+    "convergence",
     "curves",
     "multipliers",
     "orbit_diagram",

@@ -13,7 +13,7 @@ from jaxbif.kernels.orbits.following import Orbit
 from jaxbif.models.definition import Definition, State
 from jaxbif.numerics.selection import is_any
 
-NEEDS = ("regime", "period", "mle", "extinct", "point", "dithered", "on_corner")
+NEEDS = ("regime", "period", "mle", "mle_error", "extinct", "point", "dithered", "on_corner")
 
 
 class Settled(NamedTuple):
@@ -22,6 +22,7 @@ class Settled(NamedTuple):
     regime: Array
     period: Array
     exponent: Array
+    error: Array
     extinct: tuple[Array, ...]
     point: State
     dithered: Array
@@ -29,8 +30,10 @@ class Settled(NamedTuple):
 
     @classmethod
     def of(cls, given: Given) -> "Settled":
-        regime, period, exponent, extinct, point, *flags = (given[name] for name in NEEDS)
-        return cls(regime.astype(jnp.int32), period, exponent, tuple(extinct), tuple(point), *flags)
+        regime, period, mle, error, extinct, point, *flags = (given[name] for name in NEEDS)
+        return cls(
+            regime.astype(jnp.int32), period, mle, error, tuple(extinct), tuple(point), *flags
+        )
 
     @property
     def on_cycle(self) -> Array:

@@ -14,7 +14,9 @@ from jaxbif.kernels.kernel import DONE, Cell, Given, Round, RoundsKernel
 from jaxbif.kernels.labels import Regime
 from jaxbif.kernels.lyapunov import spectrum
 from jaxbif.kernels.lyapunov.frames import frame_for
-from jaxbif.kernels.lyapunov.spectrum import SpectrumCounts, descending, dimension
+from jaxbif.kernels.lyapunov.marks import PARTS
+from jaxbif.kernels.lyapunov.spectrum import descending, dimension
+from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.orbits import corners
 from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.kernels.regimes.monodromy import Monodromy
@@ -22,7 +24,10 @@ from jaxbif.numerics import floats
 from jaxbif.numerics.eigenvalues import eigenvalues
 from jaxbif.numerics.loops import Count, Loop
 from jaxbif.numerics.matrices import as_matrix
-from jaxbif.numerics.selection import first_of
+from jaxbif.numerics.selection import first_of, in_order_of
+
+# The weights of `bump` have this root mean square, and raise the noise of an average by as much.
+_WEIGHTED_NOISE = 1.28
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,12 +39,12 @@ class SettledSpectrum(RoundsKernel):
 
     def init(self, cell: Cell, given: Given) -> Study:
         settled = Settled.of(given)
-        study = Study.of(settled, jnp.asarray(True), self.definition.size + 1)
+        study = Study.of(settled, jnp.asarray(True), 2 * self.definition.size + 1)
         return study._replace(task=first_of((settled.on_corner, STEPWISE), otherwise=study.task))
 
     def rounds(self, loop: Loop, lengths: Lengths) -> Iterator[Round]:
         align = spectrum.alignment_steps(self.definition.size)
-        counts, steps = SpectrumCounts(0, align, 0, lengths.other // 4), align + lengths.other
+        counts, steps = FixedCounts(0, align, 0, lengths.other // PARTS), align + lengths.other
         for task, limit in lengths.of_cycles:
             yield Round((task,), self._from_cycle, loop, limit, steps=limit)
         yield Round((WANDERING,), self._from_walk, loop, counts, steps=steps)
@@ -50,9 +55,15 @@ class SettledSpectrum(RoundsKernel):
         settled = state.settled
         exponents = _of_cycle(settled.subspace(self.definition, cell), loop, settled, limit)
         task = first_of((jnp.isnan(exponents).any(), WANDERING), otherwise=DONE)
-        return Study(task, settled, (*exponents, state.numbers[-1]))
+        # A smaller multiplier has the error of the largest, so its logarithm has more. In the plane
+        # it comes from the determinant instead.
+        below = (settled.exponent - exponents) * settled.period.astype(exponents.dtype)
+        spread = jnp.minimum(jnp.exp(below), floats.epsilon(below) ** -0.5) if len(below) > 2 else 1
+        errors = settled.error * spread + 4 * floats.epsilon(below) * jnp.abs(exponents)
+        errors = jnp.where(exponents == -jnp.inf, 0, errors)
+        return Study(task, settled, (*exponents, *errors, state.numbers[-1]))
 
-    def _from_walk(self, cell: Cell, state: Study, loop: Loop, counts: SpectrumCounts) -> Study:
+    def _from_walk(self, cell: Cell, state: Study, loop: Loop, counts: FixedCounts) -> Study:
         settled, size = state.settled, self.definition.size
         subspace = settled.subspace(self.definition, cell)
         found = spectrum.measure_spectrum(
@@ -60,23 +71,36 @@ class SettledSpectrum(RoundsKernel):
         )
         # A first attempt that overflowed leaves nothing behind for the second to take as known.
         again = found.overflowed & (jnp.asarray(loop.stride) > 1)
-        known = jnp.stack(state.numbers[:-1])
-        exponents = jnp.where(jnp.isnan(known) & ~again, found.weighted, known)
-        if size <= 2:
-            # The regime's own exponent has had more steps, and the sum gives the other.
-            pair = jnp.stack([settled.exponent, found.weighted.sum() - settled.exponent][:size])
-            exponents = descending(pair)
+        known, known_errors = jnp.split(jnp.stack(state.numbers[:-1]), 2)
+        unknown = jnp.isnan(known)
+        exponents = jnp.where(unknown, found.weighted, known)
+        errors = jnp.where(unknown, _WEIGHTED_NOISE * found.errors, known_errors)
+        # The regime's own exponent has had more steps. The last takes up the difference, since the
+        # sum has little noise; unless it is −inf, or is that of a forcing's phase.
+        first, last = (
+            np.arange(size) == 0,
+            np.arange(size) == size - 1 - bool(self.definition.phases),
+        )
+        shift = jnp.nan_to_num(exponents[0] - settled.exponent, posinf=0, neginf=0)
+        shifted = last & ~first & unknown
+        exponents = jnp.where(first, settled.exponent, exponents + jnp.where(shifted, shift, 0))
+        errors = jnp.where(
+            shifted, jnp.hypot(_WEIGHTED_NOISE * found.outer_error, settled.error), errors
+        )
+        errors = in_order_of(exponents, jnp.where(first, settled.error, errors))
+        errors = jnp.where(again, known_errors, errors)
+        exponents = jnp.where(again, known, descending(exponents))
         on_curve = settled.has(Regime.QUASIPERIODIC) & (np.arange(size) == 0)
         neutral = spectrum.with_neutral_at_zero(
             exponents, jnp.where(on_curve, 0, exponents), counts.averaged
         )
         task = first_of((again, STEPWISE), otherwise=DONE)
-        return Study(task, settled, (*exponents, dimension(neutral)))
+        return Study(task, settled, (*exponents, *errors, dimension(neutral)))
 
     def finish(self, cell: Cell, state: Study) -> dict[str, Any]:
-        *exponents, extent = state.numbers
+        *numbers, extent = state.numbers
         # The orbit is a finite set, whatever its multipliers are.
-        return spectrum.named((*exponents, jnp.where(state.settled.on_cycle, 0, extent)))
+        return spectrum.named((*numbers, jnp.where(state.settled.on_cycle, 0, extent)))
 
 
 def _of_cycle(subspace: Dynamics, loop: Loop, settled: Settled, limit: Count) -> Array:

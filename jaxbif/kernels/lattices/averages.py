@@ -17,6 +17,7 @@ from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.orbits.following import Orbit, discard, follow
 from jaxbif.models.definition import State
 from jaxbif.numerics.loops import Count, Loop
+from jaxbif.numerics.selection import in_order_of
 
 # The regime's results, for a kernel that goes on from where that left the orbit.
 NEEDS = ("point", "steps_taken", "period")
@@ -67,12 +68,13 @@ class LatticeSpectrum(_AfterTransient):
         size, dtype = self.definition.size, orbit.point[0].dtype
         frame = jnp.asarray(exponents.fresh_tangents((self.modes, size), dtype))
         growth = exponents.measure(lattice, loop, orbit, frame, counts)
-        steps = counts.measured - counts.align
-        neutral = spectrum.with_neutral_at_zero(growth.exponent, growth.weighted, steps)
+        errors = spectrum.errors_of(growth.gains, growth.exponent, counts)
+        neutral = spectrum.with_neutral_at_zero(growth.exponent, growth.weighted, counts.averaged)
         extent = spectrum.dimension(spectrum.descending(neutral))
         extent = jnp.where((self.modes < size) & (extent >= self.modes), jnp.nan, extent)
         return {
             "lyapunov_spectrum": spectrum.descending(growth.exponent),
+            "lyapunov_spectrum_error": in_order_of(growth.exponent, errors),
             "kaplan_yorke": jnp.where(period > 0, 0, extent),
         }
 

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbif.kernels.lattices.dynamics import Lattice
-from jaxbif.kernels.lyapunov.marks import PARTS, batch_means_error
-from jaxbif.kernels.lyapunov.spectrum import alignment_steps
+from jaxbif.kernels.lyapunov.marks import PARTS
+from jaxbif.kernels.lyapunov.spectrum import alignment_steps, errors_of
 from jaxbif.kernels.lyapunov.tangents import bump
 from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.orbits.following import Orbit, follow
@@ -54,13 +54,7 @@ class Growth(NamedTuple):
 
     def error(self, counts: FixedCounts) -> Array:
         """Of a single tangent's exponent."""
-        exponent = self.exponent
-        part = jnp.asarray(counts.part).astype(exponent.dtype)
-        steps = PARTS * part + jnp.asarray(counts.lead).astype(exponent.dtype)
-        error = batch_means_error(self.gains, exponent, part, steps)
-        error += 4 * floats.epsilon(exponent) * (1 + jnp.abs(exponent))
-        error = jnp.where((self.gains == -jnp.inf).all(), 0, error)
-        return jnp.where(jnp.isnan(exponent), jnp.nan, error)
+        return errors_of(self.gains[:, None], self.exponent[None], counts)[0]
 
 
 def measure(

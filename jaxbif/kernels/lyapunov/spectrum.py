@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxbif.kernels.kernel import Cell, Variable
 from jaxbif.kernels.lyapunov.frames import frame_for
+from jaxbif.kernels.lyapunov.marks import PARTS, batch_means_error
 from jaxbif.kernels.lyapunov.tangents import bump, chance_hit
-from jaxbif.kernels.lyapunov.windows import USUAL_STRIDE
+from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.orbits import attempts, corners
 from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.kernels.orbits.fixed_steps import FixedSteps, Measured
@@ -20,16 +21,17 @@ from jaxbif.kernels.orbits.following import Orbit, follow
 from jaxbif.models.definition import State
 from jaxbif.numerics import floats
 from jaxbif.numerics.loops import QUANTUM, Count, Loop, Stride
-from jaxbif.numerics.selection import in_order_of, ranked, steadily_falling
+from jaxbif.numerics.selection import choose, in_order_of, ranked, steadily_falling
 
 SPECTRUM_VARIABLES = {
     "lyapunov_spectrum": Variable("Lyapunov exponent, per iteration", ("mode",)),
+    "lyapunov_spectrum_error": Variable("standard error of the Lyapunov exponent", ("mode",)),
     "kaplan_yorke": Variable("Kaplan-Yorke dimension"),
 }
 # A direction whose weighted stretch over the whole run is below this many e-folds is neutral.
 _NEUTRAL_STRETCH = 0.3
-# The sections of a run: the alignment, the lead, and four quarters that count from 0.
-_SECTIONS = np.arange(-2, 4, dtype=np.int32)
+# The sections of a run: the alignment, the lead, and parts that count from 0.
+_SECTIONS = np.arange(-2, PARTS, dtype=np.int32)
 
 
 def alignment_steps(size: int) -> int:
@@ -37,35 +39,20 @@ def alignment_steps(size: int) -> int:
     return QUANTUM if size <= 2 else 8 * QUANTUM
 
 
-class SpectrumCounts(NamedTuple):
-    """Steps without the frame, steps to align it, and `lead + 4 * quarter` steps to measure."""
-
-    discarded: Count
-    align: Count
-    lead: Count
-    quarter: Count
-    seed: Any = None
-
-    @classmethod
-    def of(cls, transient: int, steps: int, size: int) -> "SpectrumCounts":
-        align = min(transient, alignment_steps(size) + transient % USUAL_STRIDE)
-        quarter = steps // (4 * USUAL_STRIDE) * USUAL_STRIDE or steps // 4
-        return cls(transient - align, align, steps - 4 * quarter, quarter)
-
-    @property
-    def averaged(self) -> Count:
-        return self.lead + 4 * self.quarter
-
-    @property
-    def measured(self) -> Count:
-        return self.align + self.averaged
+def spectrum_counts(transient: int, steps: int, size: int) -> FixedCounts:
+    return FixedCounts.of(transient, steps, alignment_steps(size))
 
 
 class Spectrum(NamedTuple):
-    """Descending exponents from plain averages, and the same from weighted ones."""
+    """Descending exponents from plain averages, their errors, and the same from weighted ones.
+
+    `outer_error` is that of the sum of the first and the last, whose noise may add up or cancel.
+    """
 
     end: Orbit
     plain: Array
+    errors: Array
+    outer_error: Array
     weighted: Array
     overflowed: Array
     false_cycle: Array
@@ -80,13 +67,16 @@ class _Sums(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """`logs` holds each species' working coordinate at the end of each section."""
+    """For each section, `gains` holds each direction's growth, and `logs` each species' working
+    coordinate at its end."""
 
     orbit: Orbit
     frame: Any
     amplification: Array
     sums: _Sums
+    gains: Array
     logs: dict[int, Array]
+    reference: State
     returned: Array
 
 
@@ -94,7 +84,7 @@ def measure_spectrum(
     dynamics: Dynamics,
     loop: Loop,
     orbit: Orbit,
-    counts: SpectrumCounts,
+    counts: FixedCounts,
     one_sided: bool = False,
     on_attractor: bool = False,
 ) -> Spectrum:
@@ -114,22 +104,42 @@ def measure_spectrum(
         run.orbit.alive & ~jnp.isfinite(plain[: -1 if dynamics.definition.phases else None]).all()
     )
     false_cycle = attempts.is_false_cycle(run.orbit, run.returned, run.sums.plain[0])
+    gains = run.gains[-PARTS:]
     for index, anchor in dynamics.anchors.items():
         # In logarithms a dying species has the exponent 0; in the original map, its growth rate.
         logs = run.logs[index]
         dying = (anchor == 0) | (logs[-1] == -jnp.inf)
         if not on_attractor:
-            dying |= steadily_falling(logs[1:])
+            dying |= steadily_falling(logs[1 :: PARTS // 4])
         rate = jnp.where(logs[-1] == -jnp.inf, -jnp.inf, logs[-1] - logs[0]) / steps
         its_own = dying & (ranked(-jnp.abs(plain)) == 0)
         plain, weighted = (jnp.where(its_own, each + rate, each) for each in (plain, weighted))
+        gains += jnp.where(its_own[None, :], jnp.diff(logs[-PARTS - 1 :])[:, None], 0)
     valid = run.orbit.alive & ~jnp.isnan(plain).any()
-    plain, weighted = (jnp.where(valid, descending(each), jnp.nan) for each in (plain, weighted))
-    return Spectrum(run.orbit, plain, weighted, overflowed, false_cycle)
+    errors = in_order_of(plain, errors_of(gains, plain, counts))
+    places, last = ranked(plain), len(plain) - 1 - bool(dynamics.definition.phases)
+    is_outer = (places == 0) | (places == last)
+    outer_gains, outer = (
+        jnp.where(is_outer, x, 0).sum(axis=-1, keepdims=True) for x in (gains, plain)
+    )
+    outer_error = errors_of(outer_gains, outer, counts)[0]
+    plain, weighted = descending(plain), descending(weighted)
+    plain, errors, weighted = (jnp.where(valid, x, jnp.nan) for x in (plain, errors, weighted))
+    return Spectrum(run.orbit, plain, errors, outer_error, weighted, overflowed, false_cycle)
+
+
+def errors_of(gains: Array, exponents: Array, counts: FixedCounts) -> Array:
+    """From each direction's growth in each part, of shape (parts, directions)."""
+    part, steps = (jnp.asarray(x).astype(gains.dtype) for x in (counts.part, counts.averaged))
+    errors = jax.vmap(batch_means_error, (1, 0, None, None))(gains, exponents, part, steps)
+    errors += 4 * floats.epsilon(errors) * (1 + jnp.abs(exponents))
+    # A direction that is wiped out in every part has the exponent −inf for certain.
+    errors = jnp.where((gains == -jnp.inf).all(axis=0), 0, errors)
+    return jnp.where(jnp.isnan(exponents), jnp.nan, errors)
 
 
 def _carry_frame(
-    dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: SpectrumCounts, one_sided: bool
+    dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: FixedCounts, one_sided: bool
 ) -> _Run:
     frames, zero = frame_for(orbit.point), jnp.zeros_like(orbit.point[0])
     nothing = _Sums((zero,) * len(orbit.point), (zero,) * len(orbit.point), zero)
@@ -141,7 +151,7 @@ def _carry_frame(
         return now.step(point), frames.push(now.step, beside, frame)[1]
 
     def section(run: _Run, length: Count, index: Array) -> _Run:
-        offset = jnp.where(index < 0, 0, counts.lead + index * counts.quarter)
+        offset = jnp.where(index < 0, 0, counts.lead + index * counts.part)
 
         def renormalise(_: State, frame: Any, outer: tuple, stride: Stride) -> tuple[Any, tuple]:
             (sums, amplification), (frame, logs) = outer, frames.collect(frame)
@@ -156,7 +166,7 @@ def _carry_frame(
             )
             return frame, (sums, amplification)
 
-        outer, reference = (nothing, run.amplification), run.orbit.point
+        outer, reference = (nothing, run.amplification), run.reference
         end = follow(
             dynamics, loop, run.orbit, length, step, run.frame, renormalise, outer, reference
         )
@@ -166,11 +176,23 @@ def _carry_frame(
         logs = {
             i: jnp.where(index == _SECTIONS, end.orbit.point[i], x) for i, x in run.logs.items()
         }
-        return _Run(end.orbit, end.inner, end.outer[1], sums, logs, run.returned | end.returned)
+        gain = jnp.stack(end.outer[0].plain)
+        gains = lax.dynamic_update_index_in_dim(run.gains, gain, index - _SECTIONS[0], 0)
+        # An exact return is watched for over a quarter of the run at a time.
+        ends_quarter = (index < 0) | (lax.rem(index + 1, np.int32(PARTS // 4)) == 0)
+        reference, returned = (
+            choose(ends_quarter, end.orbit.point, reference),
+            run.returned | end.returned,
+        )
+        return _Run(end.orbit, end.inner, end.outer[1], sums, gains, logs, reference, returned)
 
     logs = dict.fromkeys(dynamics.anchors, jnp.zeros(len(_SECTIONS), zero.dtype))
-    start = _Run(orbit, frames.start, floats.no_exponent(zero), nothing, logs, jnp.asarray(False))
-    return loop.sections([counts.align, counts.lead], counts.quarter, 4, section, start)
+    gains, none = (
+        jnp.zeros((len(_SECTIONS), len(orbit.point)), zero.dtype),
+        floats.no_exponent(zero),
+    )
+    start = _Run(orbit, frames.start, none, nothing, gains, logs, orbit.point, jnp.asarray(False))
+    return loop.sections([counts.align, counts.lead], counts.part, PARTS, section, start)
 
 
 def _excused(log: Array, amplification: Array) -> tuple[Array, Array]:
@@ -203,8 +225,9 @@ def with_neutral_at_zero(exponents: Array, weighted: Array, count: Count) -> Arr
 
 
 def named(numbers: State) -> dict[str, Array]:
-    """From the exponents followed by the dimension."""
-    return {"lyapunov_spectrum": jnp.stack(numbers[:-1]), "kaplan_yorke": numbers[-1]}
+    """From the exponents, followed by their errors and the dimension."""
+    parts = (*jnp.split(jnp.stack(numbers[:-1]), 2), numbers[-1])
+    return dict(zip(SPECTRUM_VARIABLES, parts, strict=True))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -215,14 +238,16 @@ class FixedSpectrum(FixedSteps):
 
     @property
     def size(self) -> int:
-        return self.definition.size + 1
+        return 2 * self.definition.size + 1
 
     def measure(
-        self, dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: SpectrumCounts
+        self, dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: FixedCounts
     ) -> Measured:
         found = measure_spectrum(dynamics, loop, orbit, counts, self.one_sided)
         extent = dimension(with_neutral_at_zero(found.plain, found.weighted, counts.averaged))
-        return Measured(found.end, (*found.plain, extent), found.overflowed, found.false_cycle)
+        return Measured(
+            found.end, (*found.plain, *found.errors, extent), found.overflowed, found.false_cycle
+        )
 
     def finish(self, cell: Cell, state: Any) -> dict[str, Any]:
         return named(state.numbers)

@@ -42,15 +42,19 @@ class FixedCounts(NamedTuple):
     seed: Any = None
 
     @classmethod
-    def of(cls, transient: int, steps: int) -> "FixedCounts":
-        align = min(transient, QUANTUM + transient % USUAL_STRIDE)
+    def of(cls, transient: int, steps: int, align: int = QUANTUM) -> "FixedCounts":
+        align = min(transient, align + transient % USUAL_STRIDE)
         part = steps // PARTS
         part -= part % USUAL_STRIDE if part >= USUAL_STRIDE else 0
         return cls(transient - align, align, steps - PARTS * part, part)
 
     @property
+    def averaged(self) -> Count:
+        return self.lead + PARTS * self.part
+
+    @property
     def measured(self) -> Count:
-        return self.align + self.lead + PARTS * self.part
+        return self.align + self.averaged
 
 
 class Window(NamedTuple):
