@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from benchmarks import atlases, exponents, streaming, waits
+from benchmarks import atlases, exponents, lattices, streaming, waits
 from jaxbif.backends.devices import usable_cores
 
 PARTS = {
@@ -17,6 +17,8 @@ PARTS = {
     "regimes": atlases.regimes,
     "stability": atlases.stability,
     "files": atlases.model_files,
+    "rings": lattices.rings,
+    "forcing": lattices.forcing,
     "memory": streaming.memory,
     "overhead": streaming.overhead,
 }

@@ -22,6 +22,21 @@ def four_states(x, y, z, w, *, h=1.76, K=0.1):
     return h - z * z - K * w, x, y, z
 
 
+@jb.model(start=0.4, time="n", forcing_period=12)
+def seasonal(x, *, n, h=1.0, K=0.1):
+    return x * np.exp(h + K * np.sin(np.pi * n / 6) - x)
+
+
+@jb.model(start=0.4, noise={"xi": "normal"})
+def noisy(x, *, xi, h=1.0, K=0.1):
+    return x * np.exp(h + K * xi - x)
+
+
+@jb.model(start=np.linspace(0.1, 0.9, 40))
+def ring(x, *, h=1.0, K=0.1):
+    return h * x * (1 - x) + K * np.roll(x, 1)
+
+
 # Every `compute` group in both modes, and the options that bring kernels of their own.
 SCANS = {
     "stability": (HOLLING, PLANE, {"compute": "stability"}),
@@ -39,6 +54,9 @@ SCANS = {
         {"compute": ["mle", "regime", "spectrum", "rotation", "statistics", "samples"]},
     ),
     "starts and sweep": (HOLLING, PLANE, {"compute": "regime", "starts": 2, "sweep": "h:up"}),
+    "periodic forcing": (seasonal, PLANE, {"compute": "samples"}),
+    "noise": (noisy, PLANE, {"compute": ["regime", "samples"]}),
+    "lattice": (ring, PLANE, {"compute": ["spectrum", "statistics", "samples"], "modes": 2}),
     "basins": (HOLLING, STARTS, {"compute": "basins"}),
     "four states": (
         four_states.with_equilibria({"far": lambda h: (np.nan,) * 4}),

@@ -17,6 +17,7 @@ from jaxbif.bifurcation.derivatives import ORBIT_CHUNK, Derivatives
 from jaxbif.models.definition import Interval
 from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.model import Model, definition_over, unpack
+from jaxbif.models.stroboscopic import warn_of_few_substeps
 
 Floats = NDArray[Any]
 
@@ -49,6 +50,7 @@ class Family:
         _, params, start = unpack(model)
         self._as_written = definition_over(model, window)
         self.definition = definition = period_map(self._as_written)
+        warn_of_few_substeps(model, window)
         self.forcing_period = model.forcing_period or 1
         self.size = definition.size
         self.period = period

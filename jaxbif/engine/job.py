@@ -25,7 +25,7 @@ from jaxbif.kernels.kernel import Variable
 from jaxbif.models.angles import why_no_rotation_number
 from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.model import Model, assemble, definition_of, definition_over
-from jaxbif.models.stroboscopic import check_integration
+from jaxbif.models.stroboscopic import warn_of_few_substeps
 from jaxbif.storage import provenance
 from jaxbif.storage.tiling import Tile, Tiling, positions_in, shape_of
 
@@ -61,7 +61,7 @@ class Job:
             warnings.warn(reason, JaxbifWarning, stacklevel=3)
         if job.settings.dtype == "float64":
             _warn_of_rounded_constants(model)
-        check_integration(model, grid.axes)
+        warn_of_few_substeps(model, grid.axes)
         return job
 
     def attributes(self, platform: str, device: str) -> dict[str, Any]:

@@ -98,7 +98,7 @@ class Model:
                 text=text,
             )
             definition = with_evident_angles(definition, list(values.values()), start_values)
-            check_period(definition, list(values.values()), start_values, {})
+            _check_forcing(assemble(definition, list(values.values()), start_values), {})
             declarations.check_equilibria(definition, list(values.values()))
         self._fill(definition, tuple(values.values()), start_values)
 
@@ -193,9 +193,9 @@ class Model:
         for name in values:
             if name in (*self.state_names, *self._layout.names):
                 raise InvalidValueError(f"{name!r} is a state, not a parameter. Use with_start.")
-        params = _updated(self.params, values, "parameter")
-        check_period(self._definition, params, self._start, {})
-        return assemble(self._definition, params, self._start)
+        result = assemble(self._definition, _updated(self.params, values, "parameter"), self._start)
+        _check_forcing(result, {})
+        return result
 
     def with_start(self, /, **values: Any) -> "Model":
         """The same map with other start values. An array may be given whole or by its elements."""
@@ -290,8 +290,17 @@ def definition_over(model: Model, varied: Mapping[str, Any]) -> Definition:
     """
     ranges = {name: (float(np.min(each)), float(np.max(each))) for name, each in varied.items()}
     params, start = ([float(x) for x in each] for each in (model._params, model.start))
-    check_period(definition_of(model), params, start, varied)
+    _check_forcing(model, varied)
     return with_angles_over(definition_of(model), params, start, ranges)
+
+
+def _check_forcing(model: Model, varied: Mapping[str, Any]) -> None:
+    """Refuse values at which a rule, or a stroboscopic map's equation, loses its period."""
+    check_period(model._definition, model._params, model.start, varied)
+    if check := getattr(
+        getattr(model._definition.rule.function, "flow", None), "check_period", None
+    ):
+        check(model, varied)
 
 
 def seed_of(seed: Any) -> Any:

@@ -18,6 +18,7 @@ from jaxbif.models import declarations
 from jaxbif.models.arrays.layout import REAL, split
 from jaxbif.models.discretize import Field
 from jaxbif.models.evaluation import evaluate
+from jaxbif.models.forcing.periodic import sample_of
 from jaxbif.models.model import Model, definition_of
 from jaxbif.models.python.tracing import TracedFunction
 
@@ -30,6 +31,7 @@ _CHECKED_STEPS = 2
 _MOST_CHECKED = 256
 # Slopes a period apart agree within this share of their size, if the period is right.
 _AGREEMENT = 1e-7
+_PROBES = 32
 
 
 def stroboscopic(
@@ -55,7 +57,7 @@ def stroboscopic(
 
     >>> @jb.discretize.stroboscopic(period=2 * np.pi, time="t", start=0.0)
     ... def driven(x, *, t, a=1.0):
-    ...     return -a * x + np.cos(t)
+    ...     return -a * x + jnp.cos(t)
     >>> print(f"{jb.fixed_point(driven).value[0]:.4f}")
     0.5000
     """
@@ -76,7 +78,7 @@ def stroboscopic(
 
     rule.flow = flow  # type: ignore[attr-defined]
     model = field.model(rule, declared)
-    check_integration(model, {})
+    warn_of_few_substeps(model, {})
     return model
 
 
@@ -163,43 +165,60 @@ class _Flow:
             [state] = _runge_kutta(slopes, moved, [state], index * h, h)
         return state
 
+    def check_period(self, model: Model, varied: Mapping[str, Any]) -> None:
+        """Refuse values at which the equation does not repeat with its period."""
+        random = np.random.default_rng(0)
+        tried = [sample_of(each, _PROBES, random) for each in varied.values()]
+        if not (points := _points(model, dict(zip(varied, tried, strict=True)))):
+            return
+        values, state = points
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            lengths = np.broadcast_to(self.lengths(values), len(state))
+            if (failed := ~((lengths > 0) & np.isfinite(lengths))).any():
+                where = _where(values, failed)
+                raise InvalidValueError(f"The period of {model.name} is not positive at {where}.")
+            if (failed := _is_aperiodic(self, values, state, lengths)).any():
+                raise InvalidValueError(
+                    f"The equation of {model.name} does not repeat in {self.field.time} after its "
+                    f"period at {_where(values, failed)}. Give the period of the forcing to all "
+                    "its digits, and as a function if it depends on a parameter: "
+                    "period=lambda w: 2 * np.pi / w."
+                )
 
-def check_integration(model: Model, varied: Mapping[str, Any]) -> None:
-    """Check a stroboscopic map at the corners of the values in `varied`. Other models pass."""
-    flow = getattr(definition_of(model).rule.function, "flow", None)
+
+def _points(model: Model, columns: Mapping[str, Any]) -> tuple[dict[str, Any], np.ndarray] | None:
+    """The parameters and states, with `columns` for those that vary. None if any is traced."""
     leaves = jax.tree.leaves(model)
-    if not isinstance(flow, _Flow) or any(isinstance(x, jax.Array) or np.ndim(x) for x in leaves):
+    if any(isinstance(each, jax.core.Tracer) or np.ndim(each) for each in leaves):
+        return None
+    given = dict(zip((*model.params, *model.state_names), leaves, strict=True)) | dict(columns)
+    count = max(map(np.size, given.values()))
+    given = {name: np.broadcast_to(np.asarray(x, float), count) for name, x in given.items()}
+    state = np.stack([given[name] for name in model.state_names], axis=-1)
+    return {name: given[name] for name in model.params}, state
+
+
+def _where(values: Mapping[str, np.ndarray], failed: np.ndarray) -> str:
+    at = np.argmax(failed)
+    return ", ".join(f"{name} = {x[at]:.6g}" for name, x in values.items()) or "the start"
+
+
+def warn_of_few_substeps(model: Model, varied: Mapping[str, Any]) -> None:
+    """Test a stroboscopic map at the corners of the values in `varied`. Other models pass."""
+    flow = getattr(definition_of(model).rule.function, "flow", None)
+    if not isinstance(flow, _Flow):
         return
     ends = [(np.min(each), np.max(each)) for each in varied.values()]
-    corners = np.array(list(itertools.product(*ends)), float)
-    given = dict(zip((*model.params, *model.state_names), leaves, strict=True))
-    given |= dict(zip(varied, corners.T, strict=True))
-    columns = {name: np.broadcast_to(x, len(corners)) for name, x in given.items()}
-    values = {name: columns[name] for name in model.params}
-    state = np.stack([columns[name] for name in model.state_names], axis=-1)
-
-    def where(failed: np.ndarray) -> str:
-        at = np.argmax(failed)
-        return ", ".join(f"{name} = {x[at]:.6g}" for name, x in values.items()) or "the start"
-
+    corners = zip(*itertools.product(*ends), strict=True)
+    if not (points := _points(model, dict(zip(varied, corners, strict=True)))):
+        return
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        lengths = np.broadcast_to(flow.lengths(values), len(corners))
-        if (failed := ~((lengths > 0) & np.isfinite(lengths))).any():
-            raise InvalidValueError(
-                f"The period of {model.name} is not positive at {where(failed)}."
-            )
-        if (failed := _is_aperiodic(flow, values, state, lengths)).any():
-            raise InvalidValueError(
-                f"The equation of {model.name} does not repeat in {flow.field.time} after its "
-                f"period at {where(failed)}. Give the period of the forcing to all its digits, "
-                "and as a function if it depends on a parameter: period=lambda w: 2 * np.pi / w."
-            )
-        changes = _changes_on_doubling(flow, values, state)
+        changes = _changes_on_doubling(flow, *points)
     if (changes > _NOTICEABLE).any():
         change = f"{changes.max():.2g} of its size" if changes.max() < 1 else "more than its size"
         warnings.warn(
             f"With twice its {flow.substeps} substeps, a step of {model.name} changes by {change} "
-            f"at {where(changes == changes.max())}. Raise substeps.",
+            f"at {_where(points[0], changes == changes.max())}. Raise substeps.",
             JaxbifWarning,
             stacklevel=3,
         )

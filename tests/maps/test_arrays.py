@@ -89,6 +89,18 @@ def test_arrays_scalars_and_complex_numbers_mix(x64):
     assert slope.tolist() == [[0, 0], [0.5, 0]]
 
 
+def test_a_rule_may_assign_to_a_copy_of_its_array(x64):
+    def ageing(n, *, f=2.0):
+        following = n.copy()
+        following[1:] = SURVIVAL * n[:-1]
+        following[0] = f * n[1:].sum() if n[0] < 2 else 0
+        return following
+
+    model = jb.Model(ageing, start=np.ones(3))
+    for n in np.array([[1.0, 2, 3], [3, 2, 1]]):
+        np.testing.assert_allclose(model.step(n), ageing(n))
+
+
 def test_angles_are_found_in_an_array():
     def phases(q, *, k=0.1):
         return (q + 0.3 + k * jnp.sin(2 * jnp.pi * (jnp.roll(q, 1) - q))) % 1

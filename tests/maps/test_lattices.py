@@ -81,6 +81,12 @@ def test_a_symmetric_start_stays_on_a_repelling_cycle():
     atlas = jb.scan(ring.with_start(x=0), {"r": [3.2], "x_7": [0, 0.1]})
     assert names(atlas.regime) == [["unstable_orbit", "periodic"]]
 
+    def noisy(x, *, xi, r=2.8):
+        return coupled(x, r=r + 0.01 * xi)
+
+    model = jb.Model(noisy, start=np.zeros(SITES), noise={"xi": "uniform"})
+    assert names(jb.scan(model, {"x_7": [0, 0.1]}).regime) == ["unstable_orbit", "entrained"]
+
 
 def test_a_domain_a_hole_and_a_collapse_of_the_tangent():
     def rule(x, *, a=0.0, b=0.0, c=0.5):

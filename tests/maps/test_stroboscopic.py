@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import jaxbif as jb
 from tests.helpers import names
@@ -69,8 +70,30 @@ def test_mistakes_name_their_fix(changes, message):
 
 def test_a_scan_may_not_change_a_fixed_period():
     model = jb.discretize.stroboscopic(duffing_ode, **{**DECLARED, "period": 2 * np.pi})
-    with pytest.raises(jb.InvalidValueError, match=r"w = 1\.3"):
-        jb.scan(model, {"w": [1, 1.3]})
+    for call in (
+        lambda: jb.scan(model, {"w": [1, 1.3, 2]}),
+        lambda: jb.bifurcations(model, "w", (1, 2)),
+        lambda: model.with_params(w=1.3),
+    ):
+        with pytest.raises(jb.InvalidValueError, match=r"does not repeat .* w = 1\."):
+            call()
+
+
+def test_a_parametric_oscillator_flips_at_the_edge_of_its_tongue():
+    @jb.discretize.stroboscopic(period=np.pi, time="t", start=(0.1, 0))
+    def mathieu(x, v, *, t, q=0.1):
+        return v, -0.2 * v - (1 - 2 * q * np.cos(2 * t)) * np.sin(x)
+
+    def margin(q):
+        def field(t, y):
+            return np.r_[y[2:], -0.2 * y[2:] - (1 - 2 * q * np.cos(2 * t)) * y[:2]]
+
+        end = solve_ivp(field, (0, np.pi), (1, 0, 0, 1), rtol=1e-11, atol=1e-12).y[:, -1]
+        return np.linalg.det(end.reshape(2, 2) + np.eye(2))
+
+    edge = brentq(margin, 0.1, 0.3)
+    atlas = jb.scan(mathieu.with_equilibria({"rest": (0, 0)}), {"q": [edge]}, compute="stability")
+    assert atlas.multiplier_real[0, 0, 0] == pytest.approx(-1, abs=1e-6)
 
 
 def test_euler_is_given_the_time_and_not_the_index(x64):

@@ -203,10 +203,12 @@ class LatticeRegime(LatticeExponent):
             otherwise=thresholds.STREAK,
         )
         repels = exponent > thresholds.SIGNIFICANCE * state.error
+        # A state that no forcing moves, such as 0 under multiplicative noise.
+        unmoved = (gap == 0) & (peaks == jnp.abs(orbit.point[0])).all() & ~returned
         unresolved = jnp.int32(Regime.UNRESOLVED)
         regime = first_of(
             (~orbit.alive, regime_of_failure(lattice.diagnose(loop, orbit), unresolved)),
-            (on_cycle & repels, Regime.UNSTABLE_ORBIT),
+            ((on_cycle & repels) | (chaotic & unmoved), Regime.UNSTABLE_ORBIT),
             (on_cycle & (period == 1), Regime.FIXED_POINT),
             (on_cycle, Regime.PERIODIC),
             ((suggests != 0) & (state.streak >= needed) & ~returned, suggests),

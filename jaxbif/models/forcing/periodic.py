@@ -129,27 +129,25 @@ def read_turns(definition: Definition, period: Any, most: int) -> int:
     return max(steps // unit, 1)
 
 
+def sample_of(values: Any, count: int, random: np.random.Generator) -> np.ndarray:
+    """From an array of values, or from a range that is given as the pair of its ends."""
+    if isinstance(values, tuple):
+        return random.uniform(values[0], values[1], count)
+    return random.choice(values, count)  # type: ignore[no-any-return]
+
+
 def check_period(
     definition: Definition, params: Sequence[Any], start: Sequence[Any], varied: Mapping[str, Any]
 ) -> None:
-    """Refuse a rule that does not repeat with its declared period.
-
-    A name in `varied` has an array of values, or a pair for the ends of its range.
-    """
+    """Refuse a rule that does not repeat with its declared period at the `varied` values."""
     rule, period = definition.rule, definition.forcing.period
     if not period or any(isinstance(x, jax.core.Tracer) or np.ndim(x) for x in (*params, *start)):
         return
     random = np.random.default_rng(0)
 
-    def tried(name: str, own: Any) -> Any:
-        if name not in varied:
-            return own
-        if isinstance(varied[name], tuple):
-            return random.uniform(varied[name][0], varied[name][1], _PROBES)
-        return random.choice(varied[name], _PROBES)
-
     states = [(float(x) or 0.1) * random.uniform(0.5, 1, _PROBES) for x in start]
-    values = list(map(tried, rule.param_names, params))
+    pairs = zip(rule.param_names, params, strict=True)
+    values = [sample_of(varied[k], _PROBES, random) if k in varied else x for k, x in pairs]
     index = np.r_[: _PROBES // 2, random.integers(period, size=_PROBES // 2)] % period
     later = index + period * random.choice([1, 1, 2, 3, 100], _PROBES)
     draws = definition.forcing.probes(_PROBES)[1:]

@@ -72,7 +72,7 @@ class Elements(np.lib.mixins.NDArrayOperatorsMixin):
         if name in _OWN_METHODS:
             return lambda *args, **kwargs: _wrapped(getattr(self.objects, name)(*args, **kwargs))
         if name in ("dtype", "real", "imag"):
-            return _stored(getattr(for_jax(self), name))
+            return assignable(getattr(for_jax(self), name))
         # As a method, `sort` works in place, which the function does not.
         if name.startswith("_") or name == "sort" or not hasattr(np.ndarray, name):
             raise AttributeError(f"An array of traced values has no attribute {name!r}.")
@@ -136,7 +136,7 @@ def array_ufunc(_: Any, ufunc: np.ufunc, method: str, /, *args: Any, **kwargs: A
         result = _by_jax(getattr(_counterpart(ufunc), method), args, kwargs)
     else:
         result = getattr(ufunc, method)(*for_jax(args), **kwargs)
-        result = _stored(result) if _has_elements(args) else result
+        result = assignable(result) if _has_elements(args) else result
     if out is None:
         return result
     (target,) = out if isinstance(out, tuple) else (out,)
@@ -172,7 +172,7 @@ def _by_jax(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
     result = function(*map(argument, args), **{key: argument(x) for key, x in kwargs.items()})
     # Code that works on arrays of JAX goes on getting them.
     of_jax = any(isinstance(each, jax.Array) and each.ndim for each in args)
-    return result if (of_jax and not _has_elements(args)) else jax.tree.map(_stored, result)
+    return result if (of_jax and not _has_elements(args)) else jax.tree.map(assignable, result)
 
 
 def _moved(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
@@ -218,7 +218,8 @@ def _wrapped(value: Any) -> Any:
     return value
 
 
-def _stored(value: Any) -> Any:
+def assignable(value: Any) -> Any:
+    """An array as one that can be assigned to. A scalar stays as it is."""
     return (
         Elements(_objects(value))
         if isinstance(value, jax.Array | np.ndarray) and value.ndim

@@ -212,9 +212,18 @@ class TracedFunction:
         copy = traceable_copy(self.function)
         dead_ends: list[Exception] = []
 
+        def run(arguments: Sequence[Array]) -> Any:
+            try:
+                return self._call(copy, arguments)
+            except TypeError as error:
+                if "immutable" not in str(error):
+                    raise
+            # Only now, since functions of JAX do not take these.
+            return self._call(copy, list(map(arrays.assignable, arguments)))
+
         def one_path(*arguments: Array) -> tuple[Array, ...] | None:
             try:
-                result = self._call(copy, arguments)
+                result = run(arguments)
             except Exception as error:
                 if not _is_dead_end(error):
                     raise
