@@ -106,6 +106,8 @@ def test_angles_are_found_in_an_array():
         return (q + 0.3 + k * jnp.sin(2 * jnp.pi * (jnp.roll(q, 1) - q))) % 1
 
     assert jb.Model(phases, start=[0.1, 0.5]).angles == {"q_0": (0, 1), "q_1": (0, 1)}
+    noise = {"xi": ("normal", 2)}
+    assert jb.Model(lambda q, *, xi: (q + xi) % 1, start=[0.1, 0.5], noise=noise).angles
 
 
 def test_differential_equations_take_arrays(x64):

@@ -121,6 +121,18 @@ def test_bifurcations_are_those_of_the_period_map(x64):
         jb.fixed_points(markus, period=3)
 
 
+def test_the_rotation_number_is_per_step():
+    def lift(x, n, w=0.2713):
+        return x + w + 0.02 * np.sin(2 * np.pi * x) + 0.05 * np.cos(2 * np.pi * n / 3)
+
+    def rule(x, *, n, w=0.2713):
+        return lift(x, n, w) % 1
+
+    model = jb.Model(rule, start=0.3, time="n", forcing_period=3)
+    found = jb.scan(model, {"w": [0.2713]}, compute="rotation").rotation_number.item()
+    assert found == pytest.approx((loops.orbit(lift, 0.3, 30000)[-1] - 0.3) / 30000, abs=1e-5)
+
+
 def test_the_phase_tells_attractors_apart():
     """With a = b, the two points of the 2-cycle are met at even steps or at odd ones."""
     model, r = markus.with_params(a=3.2, b=3.2), 3.2

@@ -52,7 +52,9 @@ def test_sources_are_independent_and_have_their_distributions(x64):
     np.testing.assert_allclose(model.step((0,) * 4, index=17, seed=1), other[17])
     with jax.enable_x64(False):
         single = np.asarray(jb.orbit(model, 100).value, float)
-    np.testing.assert_allclose(stats.norm.cdf(single), stats.norm.cdf(found[:100]), atol=2**-22)
+    np.testing.assert_allclose(single, found[:100], atol=1e-5)
+    options = {"compute": "samples", "samples": 100, "transient": 0, "dtype": "float32"}
+    np.testing.assert_allclose(jb.scan(model, {"x0": [0]}, **options).samples[0], single, atol=1e-5)
 
 
 def test_a_result_depends_on_the_seed_alone(tmp_path):

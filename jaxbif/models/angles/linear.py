@@ -125,7 +125,7 @@ def is_multiple(number: float, unit: float) -> bool:
 def linear_forms(program: Program, size: int, known: Mapping[int, float]) -> list[Sum]:
     """The outputs. The first `size` arguments are the state; `known` gives others by slot."""
     slots: dict[int, Any] = {
-        slot: _elements(slot, (), slot < size) for slot in range(len(program.arguments))
+        slot: _elements(slot, x.shape, slot < size) for slot, x in enumerate(program.arguments)
     }
     for slot, value in (program.constants | dict(known)).items():
         slots[slot] = _constant(slot, value)

@@ -21,22 +21,23 @@ def tabulated(program: Program, forcing: Forcing) -> Program:
     if not forcing.period or not program.is_closed:
         return program
     time = len(program.arguments) - len(forcing.names)
-    known, timed, others = {*program.constants, time}, [], []
+    known, timed, foreseen = {*program.constants, time}, {time}, []
     for operation in program.operations:
         result: Any = operation.equation.outvars[0].aval
         is_known = operation.name in ELEMENTWISE and known.issuperset(operation.inputs)
         if is_known and not result.shape:
+            foreseen.append(operation)
             known.update(operation.outputs)
-            timed.append(operation)
-        else:
-            others.append(operation)
-    if not any(each.name in _COSTLY for each in timed):
+            # A constant gets no table, since a modulus must still be seen to be one.
+            timed.update(operation.outputs if timed.intersection(operation.inputs) else ())
+    if not any(each.name in _COSTLY and each.outputs[0] in timed for each in foreseen):
         return program
+    others = [each for each in program.operations if not timed.intersection(each.outputs)]
     read = {*program.outputs, *(slot for each in others for slot in each.inputs)}
-    slots = tuple(each.outputs[0] for each in timed if each.outputs[0] in read)
+    slots = tuple(sorted(timed & read - {time}))
     arguments: list[Any] = [np.zeros(each.shape) for each in program.arguments]
     arguments[time] = np.arange(forcing.period)
-    part = dataclasses.replace(program, operations=tuple(timed), outputs=slots)
+    part = dataclasses.replace(program, operations=tuple(foreseen), outputs=slots)
     tables = dict(zip(slots, evaluate(part, *arguments), strict=True))
 
     def with_tables(*arguments: Array) -> list[Array]:
