@@ -1,0 +1,52 @@
+"""The models of the gallery: the example files, then the built-ins that have no file."""
+
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxbif.errors import unknown_name
+from jaxbif.explorer.subject import Subject
+from jaxbif.models.catalog import CATALOG, built_in
+from jaxbif.models.definition import Interval
+from jaxbif.models.model import Model
+from jaxbif.notation import load_model
+from jaxbif.notation.files.decoding import read_file
+from jaxbif.notation.files.specification import read_specification
+
+# In a wheel, and in a clone.
+_FOLDERS = (Path(__file__).parent / "example_files", Path(__file__).parents[2] / "examples")
+# For the files that are not also built in.
+_WINDOWS: dict[str, dict[str, Interval]] = {
+    "flour_beetle": {"c_pa": (0, 1), "mu_a": (0.1, 1)},
+    "host_parasitoid": {"r": (0.5, 4), "a": (0.02, 0.4)},
+    "kicked_rotor": {"K": (0, 10), "γ": (0.02, 1)},
+}
+
+
+@functools.cache
+def _files() -> dict[str, Path]:
+    return {path.stem: path for folder in _FOLDERS for path in sorted(folder.glob("*.toml"))}
+
+
+def names() -> list[str]:
+    return list(dict.fromkeys([*_files(), *CATALOG]))
+
+
+def description(name: str) -> str:
+    """Without tracing a file's rule, so that the gallery opens at once."""
+    if name not in _files():
+        return built_in(name).description
+    return read_specification(read_file(_files()[name]).text, name).description
+
+
+def example(name: str, settings: Mapping[str, Any]) -> Subject:
+    if name not in names():
+        raise unknown_name("example", name, names())
+    window = CATALOG[name].window if name in CATALOG else _WINDOWS.get(name, {})
+    return Subject(_model(name), settings, window)
+
+
+@functools.cache
+def _model(name: str) -> Model:
+    return load_model(_files()[name]) if name in _files() else built_in(name)

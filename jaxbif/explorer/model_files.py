@@ -1,0 +1,99 @@
+"""The text that the page's editor holds, and what an edit of it does."""
+
+import dataclasses
+import json
+import math
+import re
+from collections.abc import Mapping
+
+from jaxbif.explorer.subject import Subject, values_of
+from jaxbif.explorer.views import View, spell_exactly
+from jaxbif.models.definition import Interval
+from jaxbif.models.model import Model, definition_of
+from jaxbif.notation import as_plain_text, parse_model
+from jaxbif.notation.building import FileRule
+from jaxbif.notation.files.specification import read_specification
+
+_LABEL = "The model"
+
+
+def own_text(model: Model) -> str:
+    """The rule decides, since a model made from another may still carry its text."""
+    return model.text if isinstance(definition_of(model).rule.function, FileRule) else ""
+
+
+def text_of(model: Model) -> str:
+    """Its file, or one written from its rule. Empty if the rule is not scalar arithmetic."""
+    if own_text(model):
+        return own_text(model)
+    formulas = dict(line.split(" = ", 1) for line in as_plain_text(model))
+    if not formulas:
+        return ""
+    values, states = values_of(model), model.state_names
+    equations = {name: formulas.pop(f"{name}'") for name in states}
+    boxes = zip(states, definition_of(model).box, strict=True)
+    tables = {
+        "state": {name: spell_exactly(values[name]) for name in states},
+        "parameters": {name: spell_exactly(values[name]) for name in model.params},
+        "definitions": {name: _quoted(text) for name, text in formulas.items()},
+        "equations": {name: _quoted(text) for name, text in equations.items()},
+        "domain": _intervals(model.domain),
+        "box": _intervals({name: box for name, box in boxes if box}),
+        "angles": _intervals(model.angles),
+    }
+    blocks = [f"description = {_quoted(model.description)}"] if model.description else []
+    blocks += [
+        "\n".join([f"[{title}]", *(f"{_key(name)} = {text}" for name, text in rows.items())])
+        for title, rows in tables.items()
+        if rows
+    ]
+    return "\n\n".join(blocks) + "\n"
+
+
+def edited(subject: Subject, text: str) -> tuple[Subject, list[str]]:
+    """The subject with this model file, and the reader's notes on it. A stored atlas is dropped."""
+    specification = read_specification(text, _LABEL)
+    model = parse_model(text, specification.name or subject.name)
+    result = dataclasses.replace(subject, model=model, stored=None, spec=None)
+    result.first_view()
+    return result, [note.removeprefix(f"{_LABEL}, ") for note in specification.notes]
+
+
+def carried_over(view: View, old: Subject, new: Subject) -> View:
+    """The same view of an edited model. A slider stays where it is unless the edit set its value."""
+    before, after = _as_written(old), _as_written(new)
+    values = {
+        name: view.values[name] if before.get(name) == after.get(name, math.nan) else value
+        for name, value in new.values.items()
+    }
+    kept = {name: limits for name, limits in view.window.items() if name in values}
+    return View(new.first_view(kept).window, values, view.pixels)
+
+
+def lines_named_in(message: str) -> list[int]:
+    return [int(each) for each in re.findall(r"^(?:.*?, )?line (\d+), column \d+:", message, re.M)]
+
+
+def without_label(message: str) -> str:
+    return re.sub(rf"^{_LABEL}, line", "line", message, flags=re.M)
+
+
+def _as_written(subject: Subject) -> dict[str, float]:
+    """A model's values may have been set since its file was read."""
+    assert subject.model is not None
+    rule = definition_of(subject.model).rule.function
+    if isinstance(rule, FileRule):
+        return {**rule.specification.params, **rule.specification.start}
+    return values_of(subject.model)
+
+
+def _intervals(intervals: Mapping[str, Interval]) -> dict[str, str]:
+    return {name: f"[{', '.join(map(spell_exactly, ends))}]" for name, ends in intervals.items()}
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"\w+", name, re.ASCII) else _quoted(name)

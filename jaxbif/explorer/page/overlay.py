@@ -1,0 +1,68 @@
+"""The bifurcation curves on the map. They take seconds to find, so they outlive a small zoom."""
+
+import warnings
+from collections.abc import Callable
+
+from jaxbif.backends.backend import Stop
+from jaxbif.bifurcation import bifurcation_curves
+from jaxbif.bifurcation.results import Curves
+from jaxbif.errors import InvalidValueError, JaxbifWarning
+from jaxbif.explorer import layers
+from jaxbif.explorer.page.plane import Plane
+from jaxbif.explorer.page.session import Session
+from jaxbif.explorer.subject import Subject
+from jaxbif.explorer.views import View
+
+# A search cannot be stopped, so it begins only once the view has come to rest.
+_DELAY_SECONDS = 0.5
+# Past this magnification a curve's straight steps begin to show.
+_MOST_ZOOM = 4
+
+# The page shows these as the result's notes.
+warnings.filterwarnings("ignore", category=JaxbifWarning, module=__name__)
+
+
+class Overlay:
+    """`note` takes what the user should know, and whether that is a failure."""
+
+    def __init__(self, session: Session, plane: Plane, note: Callable[[str, bool], None]) -> None:
+        self._session, self._plane, self._note = session, plane, note
+        self._worker = session.new_worker(lambda message: note(message, True))
+        self._found: tuple[Subject, View] | None = None
+        self.curves: Curves | None = None
+
+    def follow(self, subject: Subject, view: View, is_wanted: bool) -> None:
+        self._worker.cancel()
+        found = self._found
+        if found and not (is_wanted and found[0] is subject and found[1].is_same_plane(view)):
+            self._found = self.curves = found = None
+            self._plane.show_curves([], {})
+        if not is_wanted or (found and _serves(found[1], view)):
+            return self._note("", False)
+
+        def find(stop: Stop) -> None:
+            model = subject.model_at(view.fixed)
+            if set(view.axes) & set(model.state_names):
+                raise InvalidValueError("Bifurcation curves need a parameter on each axis.")
+            curves = bifurcation_curves(model, view.window)
+            self._session.post(stop, self._show, subject, view, curves, layers.strokes(curves))
+
+        self._note("Finding the bifurcation curves…", False)
+        self._worker.submit(find, _DELAY_SECONDS)
+
+    def _show(self, subject: Subject, view: View, curves: Curves, drawn: tuple) -> None:
+        self._found, self.curves = (subject, view), curves
+        self._plane.show_curves(*drawn)
+        notes = list(curves.notes[:1])
+        if len(curves.notes) > 1:
+            notes.append(f"`jaxbif analyze` has {len(curves.notes) - 1} more notes on the curves.")
+        if not curves.curves:
+            notes.insert(0, "No bifurcation curve of a fixed point was found here.")
+        self._note(" ".join(notes), False)
+
+
+def _serves(old: View, new: View) -> bool:
+    return all(
+        first <= low and high <= last and last - first <= _MOST_ZOOM * (high - low)
+        for (first, last), (low, high) in zip(old.window.values(), new.window.values(), strict=True)
+    )

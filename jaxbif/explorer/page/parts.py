@@ -1,0 +1,98 @@
+"""The pieces that all parts of the page are made of. Text is escaped here and nowhere else."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from bokeh.models import Div, PlainText
+from bokeh.plotting import figure
+from markupsafe import Markup, escape
+
+from jaxbif.errors import InvalidValueError
+from jaxbif.explorer.views import check_number
+
+# Bokeh's widgets do not see the page's styles, so each is given these.
+_STYLES = Path(__file__).with_name("widgets.css").read_text(encoding="utf-8")
+INK, MUTED, RULE = "#1f2933", "#66727f", "#d5dae0"
+FONT = "system-ui, sans-serif"
+
+
+def styled(kind: Callable[..., Any], classes: str, **options: Any) -> Any:
+    options.setdefault("margin", 0)
+    return kind(css_classes=classes.split(), stylesheets=[_STYLES], **options)
+
+
+def text(classes: str, content: str = "", **options: Any) -> Div:
+    options.setdefault("sizing_mode", "stretch_width")
+    return styled(Div, classes, text=str(escape(content)), disable_math=True, **options)  # type: ignore[no-any-return]
+
+
+def write(div: Div, *pieces: object) -> None:
+    """All but `Markup` stays text."""
+    div.text = str(Markup().join(pieces))  # type: ignore[arg-type]
+
+
+def html(template: str, *values: object) -> Markup:
+    return Markup(template).format(*values)
+
+
+def swatch(colour: str, label: str) -> Markup:
+    return html('<span class="entry"><i style="background: {}"></i>{}</span>', colour, label)
+
+
+def chart(classes: str, **options: Any) -> Any:
+    options = {"tools": "", "toolbar_location": None, "sizing_mode": "stretch_both", **options}
+    result = figure(css_classes=classes.split(), outline_line_color=RULE, **options)
+    result.grid.visible = False
+    axes: Any = result.axis
+    axes.axis_line_color = axes.major_tick_line_color = MUTED
+    axes.minor_tick_line_color = None
+    axes.major_tick_in, axes.major_tick_out = 0, 4
+    axes.axis_label_text_font = axes.major_label_text_font = FONT
+    axes.axis_label_text_color, axes.major_label_text_color = INK, MUTED
+    axes.axis_label_standoff = 2
+    return result
+
+
+def label_axes(plot: Any, across: str, up: str) -> None:
+    """Bokeh would read a plain string as TeX."""
+    for axis, label in ((plot.xaxis[0], across), (plot.yaxis[0], up)):
+        if getattr(axis.axis_label, "text", None) != label:
+            axis.axis_label = PlainText(label)
+
+
+def packed(rgba: np.ndarray) -> np.ndarray:
+    """As Bokeh takes an image."""
+    return np.ascontiguousarray(rgba).view(np.uint32)[..., 0]
+
+
+def read_number(typed: str, name: str) -> float:
+    plain = typed.replace("−", "-").strip()
+    try:
+        return check_number(name, float(Fraction(plain) if "/" in plain else plain))
+    except InvalidValueError:
+        raise
+    except (ValueError, ZeroDivisionError, OverflowError):
+        hint = " Write decimals with a point." if "," in typed else ""
+        raise InvalidValueError(f"{typed!r:.40} in {name} is not a number.{hint}") from None
+
+
+class Listener:
+    """Passes on the changes that the user makes to widgets, but not those made inside `muted`."""
+
+    def __init__(self) -> None:
+        self._depth = 0
+
+    def to(self, widget: Any, attribute: str, callback: Callable[[Any], None]) -> None:
+        widget.on_change(attribute, lambda attr, old, new: None if self._depth else callback(new))
+
+    @contextlib.contextmanager
+    def muted(self) -> Iterator[None]:
+        self._depth += 1
+        try:
+            yield
+        finally:
+            self._depth -= 1

@@ -1,0 +1,167 @@
+"""What is explored: a model, a stored atlas or both, with the settings of its scans."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import xarray as xr
+
+from jaxbif.engine import recall
+from jaxbif.engine.scan import job_for
+from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
+from jaxbif.explorer.stored import Stored
+from jaxbif.explorer.views import View, range_around, read_limits
+from jaxbif.models.catalog import CATALOG, built_in
+from jaxbif.models.definition import Interval
+from jaxbif.models.model import Model, definition_of
+from jaxbif.storage import rules
+
+SETTINGS = ("transient", "steps", "adaptive", "max_steps", "max_period", "dtype", "seed")
+NO_MODEL = (
+    "The atlas's model was written in Python, and code in a file is never run. To compute, give "
+    "the model too: --model file.py:name, or `model=` in Python."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Subject:
+    """`ranges` are where to look first. `spec` is how the command line named a Python model."""
+
+    model: Model | None
+    settings: Mapping[str, Any]
+    ranges: Mapping[str, Interval]
+    stored: Stored | None = None
+    spec: str | None = None
+
+    @classmethod
+    def read(cls, source: Any, model: Model | None, settings: Mapping[str, Any]) -> "Subject":
+        """From a model, an atlas or an atlas's path. `model` is that of an atlas."""
+        if isinstance(source, Model):
+            if model is not None:
+                raise InvalidValueError("`model` is for an atlas. Give one model, not two.")
+            return cls(source, read_settings(settings), _usual_ranges(source))
+        if isinstance(source, xr.Dataset):
+            stored = Stored(source)
+        elif isinstance(source, str | os.PathLike):
+            stored = Stored.open(os.fspath(source))
+        else:
+            raise InvalidTypeError(
+                f"Expected a Model, an atlas or an atlas's path, not {source!r:.60}."
+            )
+        atlas = stored.atlas
+        if model is not None or atlas.attrs["model_kind"] != "python":
+            given, model = model, recall.model_of(atlas, model)
+            if given is not None and not rules.same_rule(atlas.attrs, _record(model, stored)):
+                raise InvalidValueError(
+                    f"The atlas was not made by this model: the rule of {model.name} differs."
+                )
+        recorded = recall.recorded_settings(atlas, settings)
+        recorded = {k: v for k, v in recorded.items() if k in SETTINGS or k in settings}
+        return cls(model, read_settings(recorded), stored.ranges, stored)
+
+    @property
+    def name(self) -> str:
+        return self.model.name if self.model else str(self._stored.atlas.attrs["model"])
+
+    @property
+    def dtype(self) -> str:
+        return str(self.settings["dtype"])
+
+    @property
+    def values(self) -> dict[str, float]:
+        """All that can be varied. A stored axis has its value nearest to the model's own."""
+        values = values_of(self.model) if self.model else {}
+        for name, axis in self.stored.axes.items() if self.stored else ():
+            own = values.get(name, axis[len(axis) // 2])
+            values[name] = float(axis[abs(axis - own).argmin()])
+        return values
+
+    @property
+    def _stored(self) -> Stored:
+        assert self.stored is not None
+        return self.stored
+
+    def range_of(self, name: str) -> Interval:
+        if name in self.ranges:
+            return self.ranges[name]
+        if self.model and name in self.model.state_names:
+            box = definition_of(self.model).box[self.model.state_names.index(name)]
+            if known := box or self.model.angles.get(name):
+                return known
+        return range_around(self.values[name])
+
+    def first_view(self, window: Any = None) -> View:
+        """The axes that `window` leaves unsaid are those with a known range, or else the first."""
+        values, given = self.values, _read_window(window)
+        for name in given:
+            if name not in values:
+                raise unknown_name(f"parameter or state of {self.name}:", name, values)
+        names = list(dict.fromkeys([*given, *self.ranges, *values]))
+        names = [name for name in names if name in values][:2]
+        if len(names) < 2:
+            raise InvalidValueError(
+                f"The explorer shows a plane, and {self.name} has only {names[0]} to vary. "
+                + ("Add a parameter." if self.model else NO_MODEL)
+            )
+        if self.stored and set(names) == set(list(self.ranges)[:2]) and len(given) < 2:
+            names = list(self.ranges)[:2]
+        view = View({k: read_limits(k, *given.get(k) or self.range_of(k)) for k in names}, values)
+        if self.model:
+            job_for(self.model, view.window, **self.settings)
+        return view
+
+    def model_at(self, values: Mapping[str, float]) -> Model:
+        if self.model is None:
+            raise InvalidValueError(NO_MODEL)
+        return _with_values(self.model, values)
+
+
+def values_of(model: Model) -> dict[str, float]:
+    pairs = (*model.params.items(), *zip(model.state_names, model.start, strict=True))
+    return {name: float(value) for name, value in pairs}
+
+
+def read_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    for name in settings:
+        if name not in SETTINGS:
+            raise unknown_name("setting of the explorer:", name, SETTINGS)
+    given = {name: value for name, value in settings.items() if value is not None}
+    # As in `scan`: a TPU has no float64 hardware.
+    dtype = given.get("dtype", "float32" if jax.default_backend() == "tpu" else "float64")
+    return given | {"dtype": getattr(dtype, "__name__", None) or str(dtype)}
+
+
+def is_built_in(model: Model) -> bool:
+    rule = definition_of(model).rule
+    return model.name in CATALOG and definition_of(built_in(model.name)).rule is rule
+
+
+def _usual_ranges(model: Model) -> dict[str, Interval]:
+    return dict(CATALOG[model.name].window) if is_built_in(model) else {}
+
+
+def _with_values(model: Model, values: Mapping[str, float]) -> Model:
+    params = {name: value for name, value in values.items() if name in model.params}
+    start = {name: value for name, value in values.items() if name not in params}
+    return model.with_params(**params).with_start(**start)
+
+
+def _record(model: Model, stored: Stored) -> dict[str, Any]:
+    axes = {name: values[:1] for name, values in stored.axes.items()}
+    return job_for(model, axes).attributes("", "")
+
+
+def _read_window(window: Any) -> dict[str, Interval]:
+    try:
+        given = {k: (float(low), float(high)) for k, (low, high) in (window or {}).items()}
+    except (AttributeError, TypeError, ValueError):
+        raise InvalidTypeError(
+            f'The window must be a dict such as {{"r": (0.5, 3), "a": (0.5, 5)}}, not {window!r:.60}.'
+        ) from None
+    if len(given) > 2:
+        raise InvalidValueError(
+            f"The explorer takes at most two ranges, not {len(given)}. The rest get sliders."
+        )
+    return given

@@ -1,0 +1,131 @@
+"""A view of a parameter plane, and the grids of cells that fill it."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxbif.errors import InvalidValueError
+from jaxbif.models.definition import Interval
+
+# As many as a static plot draws without sampling.
+MOST_CELLS = 1536
+FEWEST_CELLS = 8
+# Well inside the range of float32.
+LARGEST_NUMBER = 1e30
+# The first picture has about this many cells, which take a planar map a twentieth of a second.
+_COARSE_CELLS = 2500
+# Each later picture has cells this many pixels wide. The earlier ones add a third to the work.
+_PIXELS_PER_CELL = (4, 2, 1)
+# The browser cannot place ticks on an axis with fewer float64 numbers than this.
+_FEWEST_NUMBERS = 64
+
+Shape = tuple[int, int]
+
+
+@dataclasses.dataclass(frozen=True)
+class View:
+    """`window` has the horizontal axis first. `values` has every parameter and start."""
+
+    window: Mapping[str, Interval]
+    values: Mapping[str, float]
+    pixels: Shape = (640, 560)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return tuple(self.window)
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return {name: value for name, value in self.values.items() if name not in self.window}
+
+    def is_same_plane(self, other: "View") -> bool:
+        return (self.axes, self.fixed) == (other.axes, other.fixed)
+
+    def finest(self, dtype: str) -> Shape:
+        """A cell for each pixel, as far as the precision has different numbers for them."""
+        across, up = (
+            max(2, min(pixels, _count_of_numbers(limits, dtype)))
+            for pixels, limits in zip(self.pixels, self.window.values(), strict=True)
+        )
+        return across, up
+
+    def exhausted_axes(self, dtype: str) -> list[str]:
+        """Those along which the precision has fewer numbers than the screen has pixels."""
+        return [
+            name
+            for (name, limits), pixels in zip(self.window.items(), self.pixels, strict=True)
+            if _count_of_numbers(limits, dtype) < max(pixels, 2 * _FEWEST_NUMBERS)
+        ]
+
+    def shapes(self, dtype: str) -> list[Shape]:
+        """Of the pictures to compute, from the coarsest to the finest."""
+        across, up = self.finest(dtype)
+        coarsest = max(1.0, math.sqrt(across * up / _COARSE_CELLS))
+        sizes = [coarsest, *(each for each in _PIXELS_PER_CELL if each < coarsest / 1.5), 1]
+        shapes = ((max(2, round(across / each)), max(2, round(up / each))) for each in sizes)
+        return list(dict.fromkeys(shapes))
+
+    def grid(self, shape: Shape) -> dict[str, np.ndarray]:
+        """The limits are cells too, as in `jaxbif scan`, so that it can repeat the picture."""
+        pairs = zip(self.window.items(), shape, strict=True)
+        return {name: np.linspace(*limits, count) for (name, limits), count in pairs}
+
+
+def read_limits(name: str, low: float, high: float) -> Interval:
+    """The limits of an axis, widened if they are too close to be drawn."""
+    low, high = check_number(name, low), check_number(name, high)
+    if not low < high:
+        raise InvalidValueError(
+            f"The lower limit of {name} must be below the upper one, not {low!r} and {high!r}."
+        )
+    least = narrowest((low, high))
+    if high - low >= least:
+        return low, high
+    middle = (low + high) / 2
+    return middle - least / 2, middle + least / 2
+
+
+def check_number(name: str, value: float) -> float:
+    if not abs(value) <= LARGEST_NUMBER:
+        raise InvalidValueError(
+            f"The explorer takes numbers up to {LARGEST_NUMBER:g} in size, not {name} = {value:g}."
+        )
+    return float(value)
+
+
+def narrowest(limits: Interval) -> float:
+    """The width of the deepest zoom near these limits."""
+    return _FEWEST_NUMBERS * _spacing(limits, "float64")
+
+
+def range_around(value: float) -> Interval:
+    """For a parameter of which nothing else is known. It keeps the sign, which often matters."""
+    return (min(0.0, 2 * value), max(0.0, 2 * value)) if value else (-1.0, 1.0)
+
+
+def nearest(values: np.ndarray, points: np.ndarray | float) -> np.ndarray:
+    """The position in the ascending `values` of the one nearest to each point."""
+    return np.asarray(np.searchsorted(values[:-1] + np.diff(values) / 2, points))
+
+
+def spell(value: float, resolution: float) -> str:
+    """With enough digits to tell it from a number `resolution` away."""
+    if not value or not resolution > 0:
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(resolution)) + 2
+    return f"{value:.{min(17, max(4, digits))}g}"
+
+
+def spell_exactly(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def _spacing(limits: Interval, dtype: str) -> float:
+    size = max(*map(abs, limits), 1 / LARGEST_NUMBER)
+    return float(np.spacing(np.dtype(dtype).type(size)))
+
+
+def _count_of_numbers(limits: Interval, dtype: str) -> int:
+    return int((limits[1] - limits[0]) / _spacing(limits, dtype)) + 1

@@ -1,0 +1,129 @@
+"""Starting `jaxbif explore`, and using its page as a person would. The benchmark does so too."""
+
+import contextlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from playwright.sync_api import expect, sync_playwright
+
+ROOT = Path(__file__).parents[2]
+LAPTOP = {"width": 1366, "height": 768}
+# Only a failing test waits this long.
+PATIENCE_MS = 120_000
+_QUIET = (
+    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+    *("--disable-background-networking", "--disable-component-update"),
+)
+
+
+def readme_model():
+    return re.search(r"```toml\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1]
+
+
+@contextlib.contextmanager
+def chromium():
+    """The system's if there is one, or else the one from `playwright install chromium`."""
+    found = os.environ.get("CHROMIUM") or shutil.which("chromium")
+    expect.set_options(timeout=PATIENCE_MS)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=found, args=_QUIET)
+        with contextlib.closing(browser):
+            yield browser
+
+
+@contextlib.contextmanager
+def serving(*arguments, folder=None, environment=None):
+    """The process, with the address that it printed as `url`."""
+    command = [sys.executable, "-m", "jaxbif", "explore", *map(str, arguments), "--no-browser"]
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), **(environment or {})}
+    options = {"stdout": subprocess.PIPE, "text": True, "cwd": folder, "env": environment}
+    with subprocess.Popen(command, **options) as process:
+        try:
+            process.url = process.stdout.readline().strip()
+            assert process.url.startswith("http://127.0.0.1:"), "The command did not start."
+            yield process
+        finally:
+            process.kill()
+
+
+class Tab:
+    """`errors` has those of the page's scripts, and `requests` every address that it asked for."""
+
+    def __init__(self, browser, url, viewport=LAPTOP):
+        self.context = browser.new_context(viewport=viewport)
+        self.context.set_default_timeout(PATIENCE_MS)
+        self.page, self.errors, self.requests = self.context.new_page(), [], []
+        self.page.on("pageerror", lambda error: self.errors.append(str(error)))
+        self.page.on("request", lambda request: self.requests.append(request.url))
+        self.page.goto(url)
+
+    def close(self):
+        self.context.close()
+
+    def __getitem__(self, name):
+        """What one of the page's texts says."""
+        return self.page.locator(f".{name} .bk-clearfix")
+
+    def box(self, name):
+        return self.page.locator(f".{name}").locator("input, select, textarea")
+
+    def setting(self, name):
+        label = self.page.locator(".name").get_by_text(name, exact=True)
+        return self.page.locator(".setting").filter(has=label)
+
+    def press(self, label):
+        self.page.get_by_role("button", name=label, exact=True).click()
+
+    def type(self, box, value):
+        box.fill(str(value))
+        box.press("Enter")
+
+    def shows(self, *pieces):
+        """Wait for a finished picture whose command has all of these pieces."""
+        pattern = "".join(rf"(?=[\s\S]*{re.escape(each)})" for each in pieces)
+        self.page.wait_for_function(
+            """pattern => {
+                const roots = window.Bokeh?.documents[0]?.roots() ?? []
+                const named = name => roots.length && Bokeh.documents[0].get_model_by_name(name)
+                return named("status")?.text?.includes("Done.")
+                    && new RegExp(pattern).test(named("command").value)
+            }""",
+            arg="^" + pattern,
+        )
+
+    def model(self, name, expression="model"):
+        """Evaluates an expression of the Bokeh model with this name, as the browser has it."""
+        return self.page.evaluate(
+            f"name => (model => {expression})(Bokeh.documents[0].get_model_by_name(name))", name
+        )
+
+    def until(self, name, condition):
+        self.page.wait_for_function(
+            f"""name => (model => model && {condition})(
+                window.Bokeh?.documents[0]?.get_model_by_name(name))""",
+            arg=name,
+        )
+
+    def pixel(self, x, y):
+        """Where a point of the parameter plane is on the screen."""
+        return self.page.evaluate(
+            """([x, y]) => {
+                const view = Bokeh.index.get_one(Bokeh.documents[0].get_model_by_name("map"))
+                const corner = view.el.getBoundingClientRect()
+                const {x_scale, y_scale} = view.frame
+                return [corner.left + x_scale.compute(x), corner.top + y_scale.compute(y)]
+            }""",
+            [float(x), float(y)],
+        )
+
+    def download(self, label, path):
+        self.press("Export")
+        with self.page.expect_download() as download:
+            self.page.get_by_role("link", name=label).click()
+        download.value.save_as(path)
+        self.press("Equations")
+        return path
