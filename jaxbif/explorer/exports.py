@@ -67,7 +67,7 @@ def as_command(picture: Picture, layer: Layer) -> str:
         elif not value:
             words.append("--no-adaptive")
     words += ["--compute", ",".join(layer.compute), "--overwrite", "-o", f"{_FOLDER}/view.nc"]
-    lines = [_here_document(path, text)] if spec == path else []
+    lines = [_here_document(path, text), ""] if spec == path else []
     draw = f"jaxbif plot {_FOLDER}/view.nc -v {layer.variable} -o {_FOLDER}/view.png"
     return "\n".join([*lines, shlex.join(words), draw])
 

@@ -60,14 +60,17 @@ def edited(subject: Subject, text: str) -> tuple[Subject, list[str]]:
 
 
 def carried_over(view: View, old: Subject, new: Subject) -> View:
-    """The same view of an edited model. A slider stays where it is unless the edit set its value."""
+    """The same view of an edited model. A slider stays put unless the edit set its value."""
     before, after = _as_written(old), _as_written(new)
     values = {
         name: view.values[name] if before.get(name) == after.get(name, math.nan) else value
         for name, value in new.values.items()
     }
     kept = {name: limits for name, limits in view.window.items() if name in values}
-    return View(new.first_view(kept).window, values, view.pixels)
+    window = new.first_view(kept).window
+    if list(kept) == [view.axes[1]]:
+        window = dict(reversed(list(window.items())))
+    return View(window, values, view.pixels)
 
 
 def lines_named_in(message: str) -> list[int]:
@@ -80,7 +83,8 @@ def without_label(message: str) -> str:
 
 def _as_written(subject: Subject) -> dict[str, float]:
     """A model's values may have been set since its file was read."""
-    assert subject.model is not None
+    if subject.model is None:
+        return {}
     rule = definition_of(subject.model).rule.function
     if isinstance(rule, FileRule):
         return {**rule.specification.params, **rule.specification.start}

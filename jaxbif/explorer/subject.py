@@ -158,7 +158,7 @@ def _read_window(window: Any) -> dict[str, Interval]:
         given = {k: (float(low), float(high)) for k, (low, high) in (window or {}).items()}
     except (AttributeError, TypeError, ValueError):
         raise InvalidTypeError(
-            f'The window must be a dict such as {{"r": (0.5, 3), "a": (0.5, 5)}}, not {window!r:.60}.'
+            f'The window must be a dict such as {{"r": (0, 3), "a": (0, 5)}}, not {window!r:.60}.'
         ) from None
     if len(given) > 2:
         raise InvalidValueError(

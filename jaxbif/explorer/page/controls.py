@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from bokeh.models import Column, Row, Select, Slider, TextInput
+from bokeh.models import Column, Div, Row, Select, Slider, TextInput
 
 from jaxbif.errors import InvalidValueError
 from jaxbif.explorer.page.parts import Listener, read_number, styled, text
@@ -31,6 +31,7 @@ class Controls:
         # Where each name last was as an axis.
         self._visited: dict[str, Interval] = {}
         self._rows: dict[str, tuple[Row, Slider, TextInput]] = {}
+        self._headings: list[tuple[Div, list[str]]] = []
         self._layout: object = None
         self._choices = [styled(Select, f"{each}-axis", width=84) for each in "xy"]
         self._limits = [
@@ -42,7 +43,7 @@ class Controls:
             self._on(choice, "value", self._with_axis, index)
             for box in boxes:
                 self._on(box, "value", self._with_limits, index)
-            arrow = text("muted", "→↑"[index], width=14, sizing_mode="fixed", align="center")
+            arrow = text("muted", "→↑"[index], width=14, sizing_mode=None, align="center")
             rows.append(_row(arrow, choice, *boxes))
         self.axes = Column(*rows, spacing=4, sizing_mode="stretch_width")
         self.sliders = Column(spacing=2, sizing_mode="stretch_width")
@@ -60,6 +61,8 @@ class Controls:
                 choice.update(options=list(view.values), value=name)
                 for box, limit in zip(boxes, limits, strict=True):
                     box.value = spell_exactly(limit)
+            for heading, names in self._headings:
+                heading.visible = not set(names) <= set(view.window)
             for name, (row, slider, box) in self._rows.items():
                 value = view.values[name]
                 row.visible, box.value = name not in view.window, spell_exactly(value)
@@ -73,10 +76,10 @@ class Controls:
         subject, values = self._subject, self._view.values
         states = subject.model.state_names if subject.model else ()
         groups = {"Parameters": [k for k in values if k not in states], "Start": list(states)}
-        self._rows, children = {}, []
+        self._rows, self._headings, children = {}, [], []
         for title, names in groups.items():
-            if names:
-                children.append(text("heading", title, margin=(2, 0, 0, 0)))
+            children.append(text("heading", title, margin=(2, 0, 0, 0)))
+            self._headings.append((children[-1], names))
             for name in names[:MOST_SLIDERS]:
                 slider = styled(
                     Slider,
@@ -90,7 +93,7 @@ class Controls:
                 box = styled(TextInput, "value", width=76)
                 self._on(slider, "value", self._with_slid, name)
                 self._on(box, "value", self._with_typed, name)
-                label = text("name", name, width=50, sizing_mode="fixed", align="center")
+                label = text("name", name, width=50, sizing_mode=None, align="center")
                 self._rows[name] = (_row(label, slider, box, css_classes=["setting"]), slider, box)
                 children.append(self._rows[name][0])
             if len(names) > MOST_SLIDERS:

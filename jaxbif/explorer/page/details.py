@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from bokeh.models import Column, ColumnDataSource, DataRange1d, Range1d, Row, Select, Span
+from bokeh.models import Column, ColumnDataSource, Range1d, Row, Select, Span
 from markupsafe import Markup
 
 from jaxbif.backends.backend import Stop
@@ -17,7 +17,7 @@ from jaxbif.explorer.page import parts
 from jaxbif.explorer.page.parts import Listener, html, styled, text, write
 from jaxbif.explorer.page.session import Session
 from jaxbif.explorer.subject import Subject
-from jaxbif.explorer.views import View, spell_exactly
+from jaxbif.explorer.views import View, spell, spell_exactly
 from jaxbif.plot import style
 
 _INVITATION = html(
@@ -108,17 +108,20 @@ class Details:
         self._series = chart("series", "Time series from the start")
         self._series.x_range.range_padding = 0.02
         self._series.line("x", "y", source=self._sources["series"], color=style.SKY)
-        dots(self._series, "series", size=3)
+        dots(self._series, "series", size=3, fill_color=style.BLUE)
         self._portrait = chart("portrait", "Phase portrait")
-        dots(self._portrait, "approach", size=2.5)
-        self._attractor = dots(self._portrait, "attractor").glyph
+        dots(self._portrait, "approach", size=2.5, fill_color=style.NO_VALUE)
+        self._attractor = dots(self._portrait, "attractor", fill_color=style.BLUE).glyph
         dots(self._portrait, "points", size=9, marker="diamond", line_color="black")
-        square = {"x_range": DataRange1d(), "y_range": DataRange1d(), "match_aspect": True}
-        self._circle = chart("multipliers", "Multipliers", **square)
+        self._circle = chart("multipliers", "Multipliers up to 2", match_aspect=True)
+        self._circle.update(sizing_mode="stretch_height", width=150)
         turn = np.exp(2j * np.pi * np.linspace(0, 1, 91))
-        self._circle.line(turn.real, turn.imag, color="#777777")
+        circle = self._circle.line(turn.real, turn.imag, color="#777777")
+        # A large multiplier would shrink the unit circle to a dot. The table lists it.
+        for limits in (self._circle.x_range, self._circle.y_range):
+            limits.update(renderers=[circle], range_padding=1.1)
         dots(self._circle, "multipliers", size=9, marker="diamond", line_color="black")
-        parts.label_axes(self._circle, "real part", "imaginary part")
+        self._circle.xaxis.axis_label = "real part"
         self._diagram = chart("diagram", "Orbit diagram along the dashed line", x_range=Range1d())
         dots(self._diagram, "diagram", size=1.2, marker="square", fill_color="#1f2933b0")
         self._here = Span(dimension="height", line_color=style.VERMILION)
@@ -171,11 +174,17 @@ class Details:
         self._draw(name)
 
     def _fail(self, message: str) -> None:
-        write(self._summary, self._place(), html('<p class="problem">{}</p>', message))
+        problem = html('<p class="problem">{}</p>', message)
+        if "attractor" in self._results:
+            write(self._table, problem)
+        else:
+            write(self._summary, self._place(), problem)
 
     def _place(self) -> Markup:
-        place = ", ".join(f"{k} = {spell_exactly(v)}" for k, v in self._point.items())
-        return html("<p><b>{}</b></p>", place)
+        exact = ", ".join(f"{k} = {spell_exactly(v)}" for k, v in self._point.items())
+        sizes = {k: (high - low) / 1000 for k, (low, high) in self._view.window.items()}
+        short = ", ".join(f"{k} = {spell(v, sizes[k])}" for k, v in self._point.items())
+        return html('<p title="{}"><b>{}</b></p>', exact, short)
 
     def _draw(self, *names: str) -> None:
         """The charts of these results. One that is still being computed is left empty."""
@@ -203,13 +212,13 @@ class Details:
         points = np.empty((0, 2)) if cell is None else _projected(cell["samples"].values, pair)
         period = 0 if cell is None else int(cell["period"])
         self._attractor.size = 7 if period else 1.6
-        self._put("attractor", *points[: period or None].T, style.BLUE)
+        self._put("attractor", *points[: period or None].T)
 
     def _draw_series(self, orbit: np.ndarray | None, pair: tuple[int, int]) -> None:
         heights = np.empty(0) if orbit is None else orbit[:, pair[0]]
-        self._put("series", np.arange(len(heights)), heights, style.BLUE)
+        self._put("series", np.arange(len(heights)), heights)
         points = np.empty((0, 2)) if orbit is None else _projected(orbit, pair)
-        self._put("approach", *points.T, style.NO_VALUE)
+        self._put("approach", *points.T)
 
     def _draw_diagram(self, diagram: xr.Dataset | None, pair: tuple[int, int]) -> None:
         if diagram is None:
@@ -253,14 +262,11 @@ class Details:
             none = "Looking for fixed points…" if points is None else "No fixed point was found."
             write(self._table, html('<p class="muted">{}</p>', none))
 
-    def _put(self, name: str, x: np.ndarray, y: np.ndarray, colour: Any = None) -> None:
+    def _put(
+        self, name: str, x: np.ndarray, y: np.ndarray, colour: list[str] | None = None
+    ) -> None:
         x, y = (np.where(np.abs(each) < _LARGEST_SHOWN, each, np.nan) for each in (x, y))
-        colours = [colour] * len(x) if isinstance(colour, str) else colour
-        self._sources[name].data = {
-            "x": x,
-            "y": y,
-            **({} if colour is None else {"colour": colours}),
-        }
+        self._sources[name].data = {"x": x, "y": y} | ({} if colour is None else {"colour": colour})
 
 
 def _offer(choice: Select, options: list[str], default: int) -> None:
@@ -276,9 +282,10 @@ def _projected(orbit: np.ndarray, pair: tuple[int, int]) -> np.ndarray:
     return np.column_stack([orbit[:-1, first], orbit[1:, first]])
 
 
-def _listed(numbers: np.ndarray) -> str:
+def _listed(numbers: np.ndarray) -> Markup:
     texts = [
         f"{each.real + 0:.4g}" + (f" ± {each.imag:.4g}i" if each.imag else "")
         for each in numbers[:_LISTED_NUMBERS]
     ]
-    return ", ".join(texts + ["…"] * (len(numbers) > _LISTED_NUMBERS))
+    texts += ["…"] * (len(numbers) > _LISTED_NUMBERS)
+    return Markup(", ").join(html("<span>{}</span>", each) for each in texts)

@@ -76,7 +76,8 @@ class Editor:
         )
         picture = (
             f'<svg xmlns="http://www.w3.org/2000/svg" width="28" height="{_top(count)}" '
-            f'font-family="monospace" font-size="10" text-anchor="end" fill="#98a2ad">{numbers}</svg>'
+            'font-family="monospace" font-size="10" text-anchor="end" fill="#98a2ad">'
+            f"{numbers}</svg>"
         )
         bands = ", ".join(
             f"transparent 0 {_top(line)}px, #fbd3cf 0 {_top(line + 1)}px"

@@ -52,7 +52,7 @@ class Page(Session):
         self._finished: list[tuple[tuple[str, ...], Picture]] = []
         self._remarks: dict[str, tuple[str, bool]] = {}
         self._is_measured = self._is_due = False
-        self._began, self._activity = 0.0, ""
+        self._began, self._activity, self._equilibrium = 0.0, "", ""
         self._listener = Listener()
         self._painter = self.new_worker(self._fail)
         self._plane = Plane()
@@ -61,6 +61,14 @@ class Page(Session):
         self._overlay = Overlay(self, self._plane, functools.partial(self._note, "curves"))
         self._title, self._notes = text("title"), text("notes")
         self._status = text("status", "Starting…")
+        self._plane.on(events.RangesUpdate, self._on_gesture)
+        self._plane.on(events.Reset, lambda _: self._go_home())
+        # To Bokeh, a slow click and a quick second click are no taps.
+        for click in (events.Tap, events.PressUp, events.DoubleTap):
+            self._plane.on(click, self._on_click)
+        for side in ("inner_width", "inner_height"):
+            self._listener.to(self._plane.plot, side, lambda _: self._on_resize())
+        # Last, since a document learns which events a model wants only as the model is added.
         self.add(
             title=self._title,
             axes=self._controls.axes,
@@ -74,11 +82,6 @@ class Page(Session):
             status=self._status,
             details=self._details.panel,
         )
-        self._plane.on(events.RangesUpdate, self._on_gesture)
-        self._plane.on(events.Reset, lambda _: self._go_home())
-        self._plane.on(events.Tap, self._on_click)
-        for side in ("inner_width", "inner_height"):
-            self._listener.to(self._plane.plot, side, lambda _: self._on_resize())
         document.on_event(events.ClientReconnected, lambda _: self._go_to(self._view))
         self._write_title()
         self._go_to(view)
@@ -129,7 +132,7 @@ class Page(Session):
         self._equilibria = styled(Select, "equilibria", visible=False, max_width=130)
         self._curves = styled(Toggle, "curves", label="Bifurcation curves")
         self._listener.to(self._layers, "active", lambda _: self._refresh_soon())
-        self._listener.to(self._equilibria, "value", lambda _: self._refresh_soon())
+        self._listener.to(self._equilibria, "value", self._on_equilibrium)
         self._listener.to(self._curves, "active", lambda _: self._follow_with_curves())
         return Row(self._layers, self._curves, self._equilibria, spacing=8, height=28)
 
@@ -204,6 +207,10 @@ class Page(Session):
             point = point if cell is None else {name: float(cell[name]) for name in view.axes}
         self._details.choose(point)
 
+    def _on_equilibrium(self, name: str) -> None:
+        self._equilibrium = name
+        self._refresh_soon()
+
     def _on_edit(self, subject: Subject) -> None:
         view = model_files.carried_over(self._view, self._subject, subject)
         self._subject = subject
@@ -219,7 +226,7 @@ class Page(Session):
     def _refresh(self) -> None:
         self._is_due, self._began = False, time.monotonic()
         subject, view = self._subject, self._view
-        layer, wanted = list(LAYERS.values())[self._layers.active], self._equilibria.value
+        layer, wanted = list(LAYERS.values())[self._layers.active], self._equilibrium
         self._equilibria.visible &= layer.variable == "stability"
         known = [
             picture
@@ -257,6 +264,7 @@ class Page(Session):
                 options = [(name, words(name)) for name in names]
                 self._equilibria.update(options=options, value=frame.equilibrium, visible=True)
         cells = f"{picture.shape[0]} × {picture.shape[1]} cells"
+        cells += "" if frame.equilibrium is None else f" for {words(frame.equilibrium)}"
         how = "read from the atlas" if picture.is_stored else f"computed in {picture.subject.dtype}"
         if not picture.is_final:
             self._activity = f"{cells}, {how}. Refining…"

@@ -31,6 +31,7 @@ _MARKERS = {
 }
 # The width of a digit in a tick's label, with its share of the gap to the next label.
 _PIXELS_PER_DIGIT = 16
+_MOST_TICKS = 5
 
 
 class Frame(NamedTuple):
@@ -66,9 +67,11 @@ class Plane:
         # Long labels would otherwise narrow the picture, which would then be computed again.
         plot.yaxis.major_label_orientation = "parallel"
         self._images = [_source("image", "x", "y", "dw", "dh") for _ in range(2)]
+        self._images[0].name = "image"
         for source in self._images:
             plot.image_rgba("image", "x", "y", "dw", "dh", source=source)
         self._lines = _source("xs", "ys", "colour", "width", "rim", "dashes")
+        self._lines.name = "curves"
         plot.multi_line("xs", "ys", source=self._lines, color="white", line_width="rim")
         plot.multi_line(
             "xs", "ys", source=self._lines, color="colour", line_width="width", line_dash="dashes"
@@ -85,14 +88,17 @@ class Plane:
             text_color="black",
             background_fill_color="#ffffffd9",
         )
-        self._cut = Span(line_color="white", line_dash="dashed", line_width=1.5, visible=False)
-        plot.add_layout(self._cut)
+        # Black on white, so that it shows on any colour.
+        self._cut = [Span(line_color="white"), Span(line_color="black", line_dash="dashed")]
+        plot.center += self._cut
         self._mark = _source("x", "y")
         for colour, width in (("black", 4), ("white", 2)):
             plot.scatter(
                 "x", "y", source=self._mark, size=12, fill_color=None, line_color=colour
             ).glyph.line_width = width
+        self._pointer: tuple[float | None, float | None] = (None, None)
         plot.on_event(events.MouseMove, lambda event: self._hover(event.x, event.y))
+        plot.on_event(events.MouseLeave, lambda _: self._hover(None, None))
         write(self.readout, _HINT)
 
     def on(self, event: type, callback: Callable[[Any], None]) -> None:
@@ -120,6 +126,7 @@ class Plane:
         self.frame, self._kept = frame, kept
         self._labels.data = _columns(self._labels, frame.painting.labels)
         self._write_legend()
+        self._hover(*self._pointer)
 
     def show_curves(self, strokes: list[Stroke], key: dict[str, Stroke]) -> None:
         lines = [
@@ -136,11 +143,11 @@ class Plane:
     def mark(self, point: tuple[float, float] | None, along: int = 0) -> None:
         """The chosen cell, and the line through it along the axis with this index."""
         self._mark.data = _columns(self._mark, [point] if point else [])
-        self._cut.visible = point is not None
-        if point:
-            self._cut.update(dimension=("width", "height")[along], location=point[1 - along])
+        for line in self._cut:
+            line.update(dimension=("width", "height")[along], location=point and point[1 - along])
 
     def _hover(self, x: float | None, y: float | None) -> None:
+        self._pointer = (x, y)
         for frame in filter(None, (self._kept, self.frame)):
             picture = frame.picture
             if x is not None and y is not None and (cell := picture.cell_at(x, y)) is not None:
@@ -208,7 +215,8 @@ def _marker(stroke: Stroke) -> tuple[str, str]:
 
 
 def _colour_bar(scale: Scale) -> Markup:
-    ticks = (html('<span style="left: {:.1%}">{}</span>', *tick) for tick in scale.ticks)
+    shown = scale.ticks[:: math.ceil(len(scale.ticks) / _MOST_TICKS) or 1]
+    ticks = (html('<span style="left: {:.1%}">{}</span>', *tick) for tick in shown)
     return html(
         '<span class="scale" style="background: linear-gradient(to right, {})">{}</span>'
         '<span class="entry">{}</span>',
