@@ -44,7 +44,9 @@ def example(name: str, settings: Mapping[str, Any]) -> Subject:
     if name not in names():
         raise unknown_name("example", name, names())
     window = CATALOG[name].window if name in CATALOG else _WINDOWS.get(name, {})
-    return Subject(_model(name), settings, window)
+    model = _model(name)
+    # A file may lack a parameter of its built-in namesake.
+    return Subject(model, settings, {k: v for k, v in window.items() if k in model.params})
 
 
 @functools.cache

@@ -23,11 +23,12 @@ def own_text(model: Model) -> str:
 
 
 def text_of(model: Model) -> str:
-    """Its file, or one written from its rule. Empty if the rule is not scalar arithmetic."""
+    """Its file, or one written from its rule. Empty if a file cannot express the rule."""
     if own_text(model):
         return own_text(model)
     formulas = dict(line.split(" = ", 1) for line in as_plain_text(model))
-    if not formulas:
+    # A file's angles all begin at 0.
+    if not formulas or any(low for low, _ in model.angles.values()):
         return ""
     values, states = values_of(model), model.state_names
     equations = {name: formulas.pop(f"{name}'") for name in states}
@@ -39,7 +40,7 @@ def text_of(model: Model) -> str:
         "equations": {name: _quoted(text) for name, text in equations.items()},
         "domain": _intervals(model.domain),
         "box": _intervals({name: box for name, box in boxes if box}),
-        "angles": _intervals(model.angles),
+        "angles": {name: spell_exactly(high) for name, (_, high) in model.angles.items()},
     }
     blocks = [f"description = {_quoted(model.description)}"] if model.description else []
     blocks += [

@@ -1,7 +1,9 @@
 """Bokeh's server, in a thread of its own, behind a check of each request's token and origin."""
 
 import asyncio
+import os
 import secrets
+import socket
 import threading
 from collections.abc import Sequence
 from typing import Any
@@ -15,7 +17,6 @@ from bokeh.server.views.static_handler import StaticHandler
 from tornado.httpserver import HTTPServer
 from tornado.httputil import HTTPServerRequest
 from tornado.ioloop import IOLoop
-from tornado.netutil import bind_sockets
 from tornado.web import RequestHandler
 
 from jaxbif.errors import InvalidValueError, JaxbifError
@@ -39,13 +40,14 @@ _GRACE_SECONDS = 2.0
 class Server:
     def __init__(self, request: Request, port: int) -> None:
         try:
-            self._sockets = bind_sockets(port, ADDRESS)
+            self._socket = socket.create_server((ADDRESS, port))
         except OSError as error:
             raise InvalidValueError(
-                f"Cannot listen on port {port}: {error.strerror}. Choose another, or none."
+                f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}. Choose another, or none."
             ) from None
         self._application = _Application(request)
-        port = self._sockets[0].getsockname()[1]
+        self._socket.setblocking(False)
+        port = self._socket.getsockname()[1]
         self.url = f"http://{ADDRESS}:{port}/?token={self._application.token}"
         self.stopped = threading.Event()
         self._loop = asyncio.new_event_loop()
@@ -72,14 +74,14 @@ class Server:
 
     async def _serve(self) -> None:
         http = HTTPServer(self._application, max_body_size=_LARGEST_MESSAGE)
-        http.add_sockets(self._sockets)
+        http.add_socket(self._socket)
         server = BaseServer(IOLoop.current(), self._application, http)
         server.start()
         await self._stopping.wait()
         for session in self._application.sessions.values():
             session.cancel()
-        for socket in self._application.sockets.values():
-            socket.stream.close()
+        for websocket in list(self._application.sockets.values()):
+            websocket.stream.close()
         server.stop()
         await http.close_all_connections()
 
@@ -142,9 +144,9 @@ class _Application(BokehTornado):
         self.sessions[context.id] = session
         document.on_session_destroyed(lambda gone: self.sessions.pop(gone.id).cancel())
 
-    def new_connection(self, protocol: Any, socket: Any, *arguments: Any) -> Any:
-        connection = super().new_connection(protocol, socket, *arguments)
-        self.sockets[connection] = socket.ws_connection
+    def new_connection(self, protocol: Any, handler: Any, *arguments: Any) -> Any:
+        connection = super().new_connection(protocol, handler, *arguments)
+        self.sockets[connection] = handler.ws_connection
         return connection
 
     def client_lost(self, connection: Any) -> None:

@@ -1,0 +1,198 @@
+"""What the explorer computes, reads and exports, without a page."""
+
+import json
+import threading
+
+import numpy as np
+import pytest
+
+import jaxbif as jb
+from jaxbif.backends.backend import Stop, Stopped
+from jaxbif.explorer import cells, examples, exports, model_files
+from jaxbif.explorer.layers import LAYERS
+from jaxbif.explorer.pictures import pictures
+from jaxbif.explorer.request import Request
+from jaxbif.explorer.subject import Subject
+from jaxbif.explorer.views import View, read_limits
+from jaxbif.explorer.workers import Worker
+from jaxbif.models.catalog import CATALOG
+from jaxbif.storage.location import Location
+
+REGIME = LAYERS["Regime"]
+WINDOW = {"a": (0.2, 1.4), "b": (-0.3, 0.3)}
+
+
+def opened(source, window=None, pixels=(30, 20), model=None, **values):
+    request = Request.read(source, window, model)
+    return request.subject, View(request.view.window, {**request.view.values, **values}, pixels)
+
+
+def last(subject, view, layer=REGIME):
+    return list(pictures(subject, view, layer, Stop()))[-1]
+
+
+@pytest.fixture(scope="module")
+def atlas():
+    """With a descending axis, an uneven one and a third."""
+    axes = {"a": np.linspace(1.4, 0.2, 40), "b": np.geomspace(0.01, 0.3, 30), "x": [0.1, 0.9]}
+    return jb.scan(jb.models.henon, axes, compute="regime")
+
+
+def test_pictures_get_finer_and_end_as_the_scan():
+    found = list(pictures(*opened(jb.models.henon, WINDOW, (150, 100)), REGIME, Stop()))
+    assert [each.is_final for each in found] == [False] * (len(found) - 1) + [True]
+    assert found[0].dataset.regime.size < 2600
+    axes = {"a": np.linspace(0.2, 1.4, 150), "b": np.linspace(-0.3, 0.3, 100)}
+    assert found[-1].dataset.identical(jb.scan(jb.models.henon, axes, compute="regime"))
+
+
+def test_a_stop_ends_a_scan_that_would_take_hours():
+    subject = Subject.read(jb.models.henon, None, {"steps": 200_000_000})
+    stop = Stop()
+    threading.Timer(0.2, stop.set).start()
+    with pytest.raises(Stopped):
+        next(pictures(subject, subject.first_view({"a": (1.39, 1.4)}), REGIME, stop))
+
+
+def test_a_worker_drops_replaced_tasks_and_outlives_failures():
+    done, failures, began, ended = [], [], threading.Event(), threading.Event()
+    worker = Worker(lambda _, message: (failures.append(message), ended.set()))
+    worker.submit(lambda stop: (began.set(), stop.wait(), done.append("stopped")))
+    began.wait()
+    worker.submit(lambda _: done.append("replaced"), delay=3600)
+    worker.submit(lambda _: 1 / 0)
+    ended.wait()
+    worker.submit(lambda _: done.append("last"))
+    worker.join(60)
+    assert done == ["stopped", "last"]
+    assert "ZeroDivisionError" in failures[0]
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_cells_stay_distinct_at_the_limit_of_the_precision(dtype):
+    view = View({"a": read_limits("a", 1.3, 1.3 + 100 * np.finfo(dtype).eps), "b": (0, 1)}, {})
+    assert view.exhausted_axes(dtype) == ["a"]
+    values = view.grid(view.shapes(dtype)[-1])["a"].astype(dtype)
+    assert 99 <= len(values) == len(np.unique(values))
+
+
+def test_a_stored_plane_is_read_and_not_computed(atlas):
+    picture = last(*opened(atlas, pixels=(600, 600), x=0.9))
+    assert picture.is_stored
+    np.testing.assert_array_equal(picture.dataset.mle, atlas.mle.sel(x=0.9).sortby("a"))
+    assert json.loads(picture.dataset.start)["x"] == 0.9
+    np.testing.assert_array_equal(jb.rescan(picture.dataset).regime, picture.dataset.regime)
+    assert picture.cell_at(1.0, 0.1).mle == atlas.mle.sel(a=1.0, b=0.1, x=0.9, method="nearest")
+    # The uneven cells are drawn where they are.
+    rows = picture.evenly_spaced(np.tile(picture.axes[1][:, None], (1, 40)))[:, 0]
+    np.testing.assert_allclose(rows, np.linspace(0.01, 0.3, 600), rtol=0.1)
+
+
+def test_the_axes_of_a_stored_atlas_may_be_swapped(atlas):
+    picture = last(*opened(atlas, {"b": (0.01, 0.3), "a": (0.2, 1.4)}, (600, 600)))
+    np.testing.assert_array_equal(picture.dataset.mle, atlas.mle.sel(x=0.1).sortby("a").T)
+
+
+@pytest.mark.parametrize(
+    ("window", "values"),
+    [({"a": (1, 1.05)}, {}), ({"a": (0, 2)}, {}), ({}, {"x": 0.5}), ({}, {"y": 0.3})],
+    ids=["zoomed", "outside", "between planes", "another start"],
+)
+def test_what_an_atlas_lacks_is_computed(atlas, window, values):
+    subject, view = opened(atlas, window, **values)
+    picture = last(subject, view)
+    model = jb.models.henon.with_start(**{"x": 0.1, **values})
+    assert not picture.is_stored
+    assert picture.dataset.equals(jb.scan(model, view.grid((30, 20)), compute="regime"))
+
+
+def test_only_the_chunks_in_view_are_read(tmp_path, monkeypatch):
+    path = tmp_path / "atlas.zarr"
+    axes = {"a": np.linspace(0, 0.63, 64), "b": np.linspace(0, 0.315, 64)}
+    jb.scan(jb.models.henon, axes, compute="regime", store=path, tile=256)
+    subject, view = opened(path, {"a": (0.17, 0.3), "b": (0, 0.07)}, (8, 8))
+    keys, get = [], Location.get
+    monkeypatch.setattr(Location, "get", lambda self, key: keys.append(key) or get(self, key))
+    assert last(subject, view).is_stored
+    assert {key for key in keys if key.startswith("regime/")} == {"regime/c/1/0"}
+
+
+def test_an_atlas_of_a_python_model_needs_that_model_to_compute():
+    def rule(x, *, r=3.0, c=0.0):
+        return r * x * (1 - x) + c
+
+    model = jb.Model(rule, start=0.3)
+    atlas = jb.scan(model, {"r": np.linspace(2, 3, 9), "c": [0, 0.01, 0.02]}, compute="regime")
+    zoomed = {"r": (2.51, 2.52)}
+    picture = last(*opened(atlas, zoomed))
+    assert picture.is_stored
+    assert "--model" in picture.notes[0]
+    computed = last(*opened(atlas, zoomed, model=model))
+    names = {"jb": jb, "np": np, "model": model}
+    exec(exports.as_command(computed, REGIME), names)
+    assert names["view"].equals(computed.dataset)
+    with pytest.raises(jb.InvalidValueError, match="not made by this model"):
+        opened(atlas, model=jb.Model(lambda x, *, r=3.0, c=0.0: r * x + c, start=0.3))
+
+
+def test_the_command_keeps_a_model_file_as_text():
+    text = "# END of $(date)\n" + model_files.text_of(jb.models.henon)
+    command = exports.as_command(last(*opened(jb.parse_model(text), WINDOW, x=0.25)), REGIME)
+    assert f"<<'END_'\n{text}END_\n" in command
+    assert " a=0.2:1.4:30 b=-0.3:0.3:20 --set x=0.25 " in command
+
+
+def test_words():
+    atlas = jb.scan(jb.models.henon, {"a": [0.2, 1.0, 2.5]}, compute="regime")
+    said = [cells.in_words(atlas.isel(a=index)) for index in range(3)]
+    assert [each[0] for each in said] == ["fixed point", "periodic, period 4", "diverged"]
+    assert said[1][1] == f"exponent {float(atlas.mle[1]):.4g}"
+    assert len(said[2]) == 1
+
+
+@pytest.mark.parametrize("name", CATALOG)
+def test_a_built_in_as_a_model_file_is_the_same_map(name, x64):
+    model = getattr(jb.models, name)
+    copy = jb.parse_model(model_files.text_of(model))
+    assert (copy.params, copy.start, copy.domain) == (model.params, model.start, model.domain)
+    assert copy.angles == model.angles
+    np.testing.assert_allclose(copy.step(copy.start), model.step(model.start), rtol=1e-13)
+
+
+def test_an_edit_moves_only_the_sliders_whose_values_it_changed():
+    text = "[state]\nx = 0.1\n[parameters]\na = 1\nb = 2\nc = 3\nd = 4\n[equations]\n"
+    subject, view = opened(jb.parse_model(text + "x = 'a + b*c*d*x'"), c=7.0, d=8.0)
+    changed = text.replace("d = 4", "d = 5").replace("a = 1", "e = 1") + "x = 'e + b*c*d*x'"
+    view = model_files.carried_over(view, subject, model_files.edited(subject, changed)[0])
+    assert (view.axes, view.fixed) == (("e", "b"), {"c": 7, "d": 5, "x": 0.1})
+
+
+@pytest.mark.parametrize("name", examples.names())
+def test_each_example_has_a_view(name):
+    subject = examples.example(name, {"dtype": "float64"})
+    assert set(subject.ranges) <= set(subject.first_view().axes)
+    assert examples.description(name) == subject.model.description
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        (["henon.nc"], {}, "no atlas at"),
+        ([3], {}, "Expected a Model"),
+        ([None, WINDOW], {}, "needs a model"),
+        ([..., {"q": (0, 1)}], {}, "Unknown parameter"),
+        ([..., {"a": (1, 0)}], {}, "must be below"),
+        ([..., {"a": (0, np.inf)}], {}, "numbers up to"),
+        ([..., {"a": 1}], {}, "must be a dict"),
+        ([..., {**WINDOW, "x": (0, 1)}], {}, "at most two"),
+        ([...], {"size": 5000}, "8 to 1,536"),
+        ([...], {"port": 70000}, "port"),
+        ([...], {"steps": 0}, "steps"),
+        ([], {"dtype": "float16"}, "dtype"),
+        ([...], {"store": "x.zarr"}, "Unknown setting"),
+    ],
+)
+def test_bad_requests(arguments, options, message):
+    arguments = [jb.models.henon if each is ... else each for each in arguments]
+    with pytest.raises(jb.JaxbifError, match=message):
+        jb.explore(*arguments, **options, browser=False, block=False)
