@@ -84,7 +84,7 @@ def _peak_megabytes(process):
 def memory(browser, store):
     """Few steps make the store quickly, and reading it costs the same."""
     axes = {"a": np.linspace(0, 1.4, SIDE), "b": np.linspace(-0.3, 0.3, SIDE)}
-    counts = {"transient": 64, "steps": 64, "adaptive": False, "max_period": 8}
+    counts = {"transient": 32, "steps": 32, "adaptive": False, "max_period": 8}
     jb.scan(jb.models.henon, axes, compute="regime", store=store, **counts)
     with serving(store) as server:
         tab, rows = Tab(browser, server.url), []

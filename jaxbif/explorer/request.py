@@ -48,8 +48,9 @@ class Request:
 
         def compile_programs(stop: Stop) -> None:
             if subject and view and subject.model and subject.stored is None:
-                grid = view.grid(view.shapes(subject.dtype)[0])
-                scanning.scan(subject.model, grid, stop, compute="regime", **subject.settings)
+                # The programs are the same for any grid and any number of steps.
+                settings = {k: v for k, v in subject.settings.items() if k in ("dtype", "adaptive")}
+                scanning.scan(subject.model, view.grid((8, 8)), stop, compute="regime", **settings)
 
         worker.submit(compile_programs)
         return worker

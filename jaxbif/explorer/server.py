@@ -42,8 +42,9 @@ class Server:
         try:
             self._socket = socket.create_server((ADDRESS, port))
         except OSError as error:
+            reason = os.strerror(error.errno or 0)
             raise InvalidValueError(
-                f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}. Choose another, or none."
+                f"Cannot listen on port {port}: {reason}. Choose another, or none."
             ) from None
         self._application = _Application(request)
         self._socket.setblocking(False)

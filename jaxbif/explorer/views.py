@@ -31,10 +31,11 @@ class View:
     window: Mapping[str, Interval]
     values: Mapping[str, float]
     pixels: Shape = (640, 560)
+    # A field, since two windows are equal whatever their order.
+    axes: tuple[str, ...] = dataclasses.field(init=False)
 
-    @property
-    def axes(self) -> tuple[str, ...]:
-        return tuple(self.window)
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "axes", tuple(self.window))
 
     @property
     def fixed(self) -> dict[str, float]:

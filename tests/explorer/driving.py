@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -41,7 +42,11 @@ def serving(*arguments, folder=None, environment=None):
     command = [sys.executable, "-m", "jaxbif", "explore", *map(str, arguments), "--no-browser"]
     environment = {**os.environ, "PYTHONPATH": str(ROOT), **(environment or {})}
     options = {"stdout": subprocess.PIPE, "text": True, "cwd": folder, "env": environment}
-    with subprocess.Popen(command, **options) as process:
+    # A shell's background job ignores Ctrl-C, and its children would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen(command, **options)
+    signal.signal(signal.SIGINT, before)
+    with process:
         try:
             process.url = process.stdout.readline().strip()
             assert process.url.startswith("http://127.0.0.1:"), "The command did not start."

@@ -62,7 +62,8 @@ def image(tab):
     shape, encoded = tab.model(
         "image",
         """[model.data.image[0].shape, btoa(Array.from(
-            new Uint8Array(model.data.image[0].buffer), each => String.fromCharCode(each)).join(""))]""",
+            new Uint8Array(model.data.image[0].buffer), x => String.fromCharCode(x)
+        ).join(""))]""",
     )
     return np.frombuffer(base64.b64decode(encoded), np.uint8).reshape(*shape, 4).swapaxes(0, 1)
 
@@ -132,7 +133,9 @@ def open_tab(browser):
         each.close()
         assert each.errors == []
         # It needs no internet.
-        assert [x for x in each.requests if not re.match(r"http://127\.0\.0\.1:|data:", x)] == []
+        assert [
+            x for x in each.requests if not re.match(r"http://127\.0\.0\.1:|data:|file:", x)
+        ] == []
 
 
 @pytest.fixture
@@ -187,27 +190,34 @@ def test_the_limit_of_the_precision(tab):
     expect(tab["notes"]).to_be_empty()
 
 
-def test_coarse_first_then_a_cell_for_each_pixel(open_tab):
-    """With this many steps a fine picture of chaos would take hours, so it must be dropped."""
-    with serving("logistic", "r=3.9:4", "x=0.1:0.9", "--steps", 2_000_000) as slow:
+def test_coarse_first_and_work_is_dropped(open_tab):
+    """With this many steps any picture of chaos would take hours. A fixed point is quick."""
+    with serving("logistic", "r=3.9:4", "x=0.1:0.9", "--steps", 200_000_000) as slow:
+        # A tab that is closed in the middle of the work leaves the server to the others.
+        closed = open_tab(slow.url)
+        expect(closed["status"]).to_contain_text("Working")
+        closed.close()
+
         tab = open_tab(slow.url)
-        expect(tab["status"]).to_contain_text("Refining")
-        assert np.prod(image(tab).shape[:2]) < 3000
-        tab.type(tab.box("x-low"), 2)
-        expect(tab.box("x-low")).to_have_value("2")
+        expect(tab["status"]).to_contain_text("Working")
+        tab.model(
+            "image",
+            """void (window.sizes = [], model.properties.data.change.connect(
+                () => sizes.push(model.data.image[0].length)))""",
+        )
+        tab.type(tab.box("x-low"), 2.1)
+        tab.until("map", "model.x_range.start == 2.1")
         tab.type(tab.box("x-high"), 2.5)
         across, up = tab.model("map", "[model.inner_width, model.inner_height]")
         assert min(across, up) > 500
-        tab.shows(f"r=2:2.5:{across}", f"x=0.1:0.9:{up}")
-        assert image(tab).shape == (across, up, 4)
+        tab.shows(f"r=2.1:2.5:{across}", f"x=0.1:0.9:{up}")
+        sizes = tab.page.evaluate("sizes")
+        assert sizes == sorted(sizes)
+        assert (sizes[0] < 3000, sizes[-1]) == (True, across * up)
         expect(tab["legend"]).to_have_text("fixed point")
 
-        # A tab closed in the middle of the work leaves the server to the others.
-        closed = open_tab(slow.url)
-        expect(closed["status"]).to_contain_text("Refining")
-        closed.close()
         tab.type(tab.box("x-high"), 4)
-        tab.until("command", "model.value.includes('r=2:4:')")
+        expect(tab["status"]).to_contain_text("Working")
         slow.send_signal(signal.SIGINT)
         assert slow.wait(timeout=60) == 130
 
@@ -427,14 +437,15 @@ def test_exports(tab, tmp_path):
             assert json.loads(atlas.start) == {"x": 0.4, "y": 0.2}
 
 
-def test_a_notebook(open_tab):
+def test_a_notebook(open_tab, tmp_path):
     """The cell returns at once, and its output is a working page."""
     code = f"import jaxbif as jb\njb.explore(jb.parse_model({TEXT!r}), {WINDOW!r}, size={SIZE})"
     # In a process of its own, since Playwright has this thread's event loop.
     runner = [sys.executable, "-c", KERNEL, code]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(runner, cwd=ROOT, **pipes) as notebook:
-        tab = open_tab("about:blank")
-        tab.page.set_content(json.loads(notebook.stdout.readline()))
+        output = tmp_path / "output.html"
+        output.write_text(json.loads(notebook.stdout.readline()), encoding="utf-8")
+        tab = open_tab(output.as_uri())
         status = tab.page.frame_locator("iframe").locator(".status .bk-clearfix")
         expect(status).to_have_text(f"{SIZE} × {SIZE} cells, computed in float64. Done.")

@@ -197,7 +197,7 @@ class Details:
         parts.label_axes(self._portrait, shown, other if shown != other else f"next {shown}")
         parts.label_axes(self._diagram, str(self._along.value), shown)
         self._here.location = self._point[str(self._along.value)]
-        drawers = {
+        drawers: dict[str, Callable[..., None]] = {
             "attractor": self._draw_attractor,
             "series": self._draw_series,
             "diagram": self._draw_diagram,
