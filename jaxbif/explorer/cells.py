@@ -14,6 +14,7 @@ from jaxbif.explorer import scanning
 from jaxbif.explorer.subject import Subject
 from jaxbif.kernels.pure import orbit
 from jaxbif.models.definition import Interval
+from jaxbif.models.model import definition_of
 from jaxbif.plot.style import words
 
 SERIES_STEPS = 100
@@ -62,10 +63,13 @@ def in_words(cell: xr.Dataset, equilibrium: str | None = None) -> list[str]:
 
 
 def time_series(subject: Subject, values: Mapping[str, float]) -> np.ndarray:
-    """The start and the states after it, with shape (steps + 1, states)."""
+    """A row for the start and for each state after it, up to the first outside the domain."""
     model = subject.model_at(values)
     with jax.enable_x64(subject.dtype == "float64"):
-        return np.vstack([model.start, orbit(model, SERIES_STEPS).value])
+        states = np.vstack([model.start, orbit(model, SERIES_STEPS).value])
+    low, high = np.array(definition_of(model).domain).T
+    outside = np.flatnonzero(((states < low) | (states > high)).any(axis=1))
+    return states[: outside[0] + 1] if len(outside) else states
 
 
 def attractor(subject: Subject, values: Mapping[str, float], stop: Stop) -> xr.Dataset:

@@ -150,6 +150,12 @@ def test_words():
     assert len(said[2]) == 1
 
 
+def test_a_time_series_ends_where_it_leaves_the_domain():
+    model = jb.Model(lambda x, *, c=0.25: x - c, start=0.625, domain="nonnegative")
+    subject, view = opened(model)
+    assert cells.time_series(subject, view.values)[:, 0].tolist() == [0.625, 0.375, 0.125, -0.125]
+
+
 @pytest.mark.parametrize("name", CATALOG)
 def test_a_built_in_as_a_model_file_is_the_same_map(name, x64):
     model = getattr(jb.models, name)

@@ -33,6 +33,8 @@ _LISTED_NUMBERS = 4
 _CHOICES = ("state", "against", "line along")
 # An orbit that runs off would flatten the rest of its chart.
 _LARGEST_SHOWN = 1e12
+# A state that varies by less than this share is constant, and its rounding errors are not drawn.
+_ROUNDING = 1e-9
 
 
 class Details:
@@ -110,8 +112,12 @@ class Details:
         self._series.line("x", "y", source=self._sources["series"], color=style.SKY)
         dots(self._series, "series", size=3, fill_color=style.BLUE)
         self._portrait = chart("portrait", "Phase portrait")
-        dots(self._portrait, "approach", size=2.5, fill_color=style.NO_VALUE)
-        self._attractor = dots(self._portrait, "attractor", fill_color=style.BLUE).glyph
+        approach = dots(self._portrait, "approach", size=2.5, fill_color=style.NO_VALUE)
+        attractor = dots(self._portrait, "attractor", fill_color=style.BLUE)
+        self._attractor = attractor.glyph
+        # A distant fixed point would squash the orbit.
+        for limits in (self._portrait.x_range, self._portrait.y_range):
+            limits.update(renderers=[approach, attractor], range_padding=0.2)
         dots(self._portrait, "points", size=9, marker="diamond", line_color="black")
         self._circle = chart("multipliers", "Multipliers up to 2", match_aspect=True)
         self._circle.update(sizing_mode="stretch_height", width=150)
@@ -228,6 +234,8 @@ class Details:
         columns, samples = np.nonzero(np.abs(heights) < _LARGEST_SHOWN)
         heights = heights[columns, samples]
         if len(heights):
+            if np.ptp(heights) < _ROUNDING * np.abs(heights).max():
+                heights = np.full_like(heights, np.median(heights))
             rows = np.rint((heights - heights.min()) / (np.ptp(heights) or 1) * _DIAGRAM_ROWS)
             kept = np.unique(columns * (_DIAGRAM_ROWS + 1) + rows, return_index=True)[1]
             columns, heights = columns[kept], heights[kept]

@@ -46,7 +46,7 @@ def swatch(colour: str, label: str) -> Markup:
 def chart(classes: str, **options: Any) -> Any:
     options = {"tools": "", "toolbar_location": None, "sizing_mode": "stretch_both", **options}
     result = figure(css_classes=classes.split(), outline_line_color=RULE, **options)
-    result.styles = {"outline": "none"}
+    result.stylesheets = [".bk-Canvas { outline: none; }"]
     result.grid.visible = False
     axes: Any = result.axis
     axes.axis_line_color = axes.major_tick_line_color = MUTED

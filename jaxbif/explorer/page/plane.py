@@ -50,7 +50,7 @@ class Plane:
         self._kept: Frame | None = None
         self._curve_key: dict[str, Stroke] = {}
         self.legend, self.readout = parts.text("legend"), parts.text("readout")
-        wheel = WheelZoomTool(speed=1 / 400)
+        wheel = WheelZoomTool(speed=1 / 400, maintain_focus=False)
         self.plot = plot = parts.chart(
             "map",
             tools=["pan", "box_zoom", wheel, "zoom_in", "zoom_out", "reset"],
