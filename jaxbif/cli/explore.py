@@ -19,8 +19,9 @@ from jaxbif.errors import InvalidValueError
 @click.option("--transient", type=int, help="Steps to discard. [default: 1000]")
 @click.option("--steps", type=int, help="Steps to average over. [default: 2000]")
 @click.option("--max-steps", type=int, help="An undecided cell's budget. [default: about 130000]")
-@click.option("--max-period", type=int, help="The longest cycle to look for. [default: 64]")
+@click.option("--max-period", type=int, help="The longest cycle to look for. [default: 4096]")
 @click.option("--dtype", metavar="float64|float32", help="[default: float64; float32 on a TPU]")
+@click.option("--seed", type=int, help="That of the model's noise. [default: 0]")
 def command(
     spec: str | None,
     range_specs: Sequence[str],

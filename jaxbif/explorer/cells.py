@@ -64,9 +64,9 @@ def in_words(cell: xr.Dataset, equilibrium: str | None = None) -> list[str]:
 
 def time_series(subject: Subject, values: Mapping[str, float]) -> np.ndarray:
     """A row for the start and for each state after it, up to the first outside the domain."""
-    model = subject.model_at(values)
+    model, seed = subject.model_at(values), subject.settings.get("seed", 0)
     with jax.enable_x64(subject.dtype == "float64"):
-        states = np.vstack([model.start, orbit(model, SERIES_STEPS).value])
+        states = np.vstack([model.start, orbit(model, SERIES_STEPS, seed=seed).value])
     low, high = np.array(definition_of(model).domain).T
     outside = np.flatnonzero(((states < low) | (states > high)).any(axis=1))
     return states[: outside[0] + 1] if len(outside) else states

@@ -10,7 +10,7 @@ from jaxbif.explorer.subject import Subject
 from jaxbif.models.catalog import CATALOG, built_in
 from jaxbif.models.definition import Interval
 from jaxbif.models.model import Model
-from jaxbif.notation import load_model
+from jaxbif.notation import load_model, resolve_name
 from jaxbif.notation.files.decoding import read_file
 from jaxbif.notation.files.specification import read_specification
 
@@ -18,9 +18,12 @@ from jaxbif.notation.files.specification import read_specification
 _FOLDERS = (Path(__file__).parent / "example_files", Path(__file__).parents[2] / "examples")
 # For the files that are not also built in.
 _WINDOWS: dict[str, dict[str, Interval]] = {
+    "duffing": {"f": (0.1, 0.5), "omega": (0.7, 1.5)},
     "flour_beetle": {"c_pa": (0, 1), "mu_a": (0.1, 1)},
     "host_parasitoid": {"r": (0.5, 4), "a": (0.02, 0.4)},
     "kicked_rotor": {"K": (0, 10), "γ": (0.02, 1)},
+    "noisy_logistic": {"r": (2.8, 4), "sigma": (0, 0.02)},
+    "seasonal_ricker": {"r": (1, 4), "a": (0, 1)},
 }
 
 
@@ -45,8 +48,9 @@ def example(name: str, settings: Mapping[str, Any]) -> Subject:
         raise unknown_name("example", name, names())
     window = CATALOG[name].window if name in CATALOG else _WINDOWS.get(name, {})
     model = _model(name)
+    ranges = {resolve_name(k, list(model.params)): v for k, v in window.items()}
     # A file may lack a parameter of its built-in namesake.
-    return Subject(model, settings, {k: v for k, v in window.items() if k in model.params})
+    return Subject(model, settings, {k: v for k, v in ranges.items() if k in model.params})
 
 
 @functools.cache

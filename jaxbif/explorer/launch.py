@@ -97,8 +97,8 @@ def explore(
         port: On 127.0.0.1. By default a free one.
         browser: Whether to open a browser. By default, unless this is a notebook.
         block: Whether to serve until Ctrl-C before returning. By default, only in a script.
-        settings: `transient`, `steps`, `adaptive`, `max_steps`, `max_period` and `dtype`, as in
-            `scan`.
+        settings: `transient`, `steps`, `adaptive`, `max_steps`, `max_period`, `dtype` and `seed`,
+            as in `scan`.
 
     Returns:
         The explorer, with its `url` and the method `stop`.

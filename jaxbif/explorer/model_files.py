@@ -26,9 +26,12 @@ def text_of(model: Model) -> str:
     """Its file, or one written from its rule. Empty if a file cannot express the rule."""
     if own_text(model):
         return own_text(model)
+    rule = definition_of(model).rule
+    # A file's states are real scalars, and its angles all begin at 0.
+    if not rule.layout.is_scalar or any(low for low, _ in model.angles.values()):
+        return ""
     formulas = dict(line.split(" = ", 1) for line in as_plain_text(model))
-    # A file's angles all begin at 0.
-    if not formulas or any(low for low, _ in model.angles.values()):
+    if not formulas:
         return ""
     values, states = values_of(model), model.state_names
     equations = {name: formulas.pop(f"{name}'") for name in states}
@@ -36,13 +39,20 @@ def text_of(model: Model) -> str:
     tables = {
         "state": {name: spell_exactly(values[name]) for name in states},
         "parameters": {name: spell_exactly(values[name]) for name in model.params},
+        "noise": {name: _quoted(kind) for name, kind in model.noise.items()},
         "definitions": {name: _quoted(text) for name, text in formulas.items()},
         "equations": {name: _quoted(text) for name, text in equations.items()},
         "domain": _intervals(model.domain),
         "box": _intervals({name: box for name, box in boxes if box}),
         "angles": {name: spell_exactly(high) for name, (_, high) in model.angles.items()},
     }
-    blocks = [f"description = {_quoted(model.description)}"] if model.description else []
+    settings = {
+        "description": model.description,
+        "time": model.time,
+        "forcing_period": model.forcing_period,
+    }
+    lines = [f"{name} = {_quoted(value)}" for name, value in settings.items() if value]
+    blocks = ["\n".join(lines)] if lines else []
     blocks += [
         "\n".join([f"[{title}]", *(f"{_key(name)} = {text}" for name, text in rows.items())])
         for title, rows in tables.items()
@@ -96,7 +106,7 @@ def _intervals(intervals: Mapping[str, Interval]) -> dict[str, str]:
     return {name: f"[{', '.join(map(spell_exactly, ends))}]" for name, ends in intervals.items()}
 
 
-def _quoted(text: str) -> str:
+def _quoted(text: object) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 

@@ -2,18 +2,21 @@
 
 import dataclasses
 import math
+import time
+import weakref
 from collections.abc import Callable, Iterator
 
 import numpy as np
 import xarray as xr
 
 from jaxbif.backends.backend import Stop
+from jaxbif.backends.programs import compile_clock
 from jaxbif.errors import InvalidValueError
 from jaxbif.explorer import scanning
 from jaxbif.explorer.layers import Layer
 from jaxbif.explorer.stored import Stored
 from jaxbif.explorer.subject import NO_MODEL, Subject
-from jaxbif.explorer.views import Shape, View, nearest
+from jaxbif.explorer.views import COARSE_CELLS, Shape, View, nearest
 from jaxbif.models.angles import why_no_rotation_number
 from jaxbif.models.definition import Interval
 from jaxbif.models.model import definition_over
@@ -23,6 +26,9 @@ from jaxbif.models.model import definition_over
 _SLOW_READ, _PREVIEW = 2**24, (12, 12)
 # How often a store that is still being written is looked at again.
 _REFRESH_SECONDS = 2.0
+# A slow model's first picture has fewer cells, going by the speed of its last one.
+_COARSE_SECONDS, _FEWEST_COARSE_CELLS = 0.3, 256
+_cells_per_second: weakref.WeakKeyDictionary[Subject, float] = weakref.WeakKeyDictionary()
 
 Progress = Callable[[float], None]
 
@@ -78,7 +84,9 @@ def pictures(
 
     For a store that is still being written, this goes on until the store is finished.
     """
-    shapes, stored = view.shapes(subject.dtype), subject.stored
+    affordable = _COARSE_SECONDS * _cells_per_second.get(subject, math.inf)
+    shapes = view.shapes(subject.dtype, min(COARSE_CELLS, max(_FEWEST_COARSE_CELLS, affordable)))
+    stored = subject.stored
     if stored is not None and stored.holds(view, layer.variable):
         suffices = stored.covers(view) and stored.resolves(view)
         if suffices or subject.model is None:
@@ -89,7 +97,11 @@ def pictures(
             cells = math.prod(stored.cells_in(view))
             shapes = [each for each in shapes[:-1] if math.prod(each) > cells] + shapes[-1:]
     for shape in shapes:
-        yield _computed(subject, view, shape, layer, shape == shapes[-1], stop, progress)
+        began = time.perf_counter() - compile_clock.seconds
+        picture = _computed(subject, view, shape, layer, shape == shapes[-1], stop, progress)
+        seconds = time.perf_counter() - compile_clock.seconds - began
+        _cells_per_second[subject] = math.prod(shape) / max(seconds, 1e-3)
+        yield picture
 
 
 def _computed(

@@ -15,9 +15,9 @@ FEWEST_CELLS = 8
 # Well inside the range of float32.
 LARGEST_NUMBER = 1e30
 # The first picture has about this many cells, which take a planar map a twentieth of a second.
-_COARSE_CELLS = 2500
-# Each later picture has cells this many pixels wide. The earlier ones add a third to the work.
-_PIXELS_PER_CELL = (4, 2, 1)
+COARSE_CELLS = 2500
+# The pictures before the last have cells this many pixels wide, and add a third to the work.
+_PIXELS_PER_CELL = (16, 8, 4, 2)
 # The browser cannot place ticks on an axis with fewer float64 numbers than this.
 _FEWEST_NUMBERS = 64
 
@@ -60,10 +60,10 @@ class View:
             if _count_of_numbers(limits, dtype) < max(pixels, 2 * _FEWEST_NUMBERS)
         ]
 
-    def shapes(self, dtype: str) -> list[Shape]:
+    def shapes(self, dtype: str, coarse_cells: float = COARSE_CELLS) -> list[Shape]:
         """Of the pictures to compute, from the coarsest to the finest."""
         across, up = self.finest(dtype)
-        coarsest = max(1.0, math.sqrt(across * up / _COARSE_CELLS))
+        coarsest = max(1.0, math.sqrt(across * up / coarse_cells))
         sizes = [coarsest, *(each for each in _PIXELS_PER_CELL if each < coarsest / 1.5), 1]
         shapes = ((max(2, round(across / each)), max(2, round(up / each))) for each in sizes)
         return list(dict.fromkeys(shapes))

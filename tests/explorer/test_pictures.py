@@ -165,6 +165,29 @@ def test_a_built_in_as_a_model_file_is_the_same_map(name, x64):
     np.testing.assert_allclose(copy.step(copy.start), model.step(model.start), rtol=1e-13)
 
 
+def test_time_and_noise_are_written_too(x64):
+    def rule(x, *, n, xi, r=3.2, s=0.01):
+        return (r + s * np.cos(np.pi * n)) * x * (1 - x) + s * xi
+
+    model = jb.Model(rule, start=0.3, time="n", noise={"xi": "uniform"})
+    subject = Subject.read(jb.parse_model(model_files.text_of(model)), None, {"seed": 7})
+    series = cells.time_series(subject, subject.values)
+    np.testing.assert_allclose(series[1:], jb.orbit(model, 100, seed=7).value, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "start", [0.1j, {"z": np.array([0.1, 0.2, 0.3])}], ids=["complex", "array"]
+)
+def test_other_kinds_of_state(start):
+    model = jb.Model(lambda z, *, a=0.1, b=0.5: b * z * z + a, start=start)
+    subject, view = opened(model, **{model.state_names[1]: 0.25})
+    assert model_files.text_of(model) == ""
+    assert cells.time_series(subject, view.values)[0, 1] == 0.25
+    assert cells.in_words(last(subject, view).cell_at(0.1, 0.5))[0] == "fixed point"
+    sinks = [x for x in cells.fixed_points(subject, view.values, Stop()) if x.stability == "sink"]
+    assert sinks[0].state[0] == pytest.approx(1 - np.sqrt(0.8))
+
+
 def test_an_edit_moves_only_the_sliders_whose_values_it_changed():
     text = "[state]\nx = 0.1\n[parameters]\na = 1\nb = 2\nc = 3\nd = 4\n[equations]\n"
     subject, view = opened(jb.parse_model(text + "x = 'a + b*c*d*x'"), c=7.0, d=8.0)
@@ -176,6 +199,7 @@ def test_an_edit_moves_only_the_sliders_whose_values_it_changed():
 @pytest.mark.parametrize("name", examples.names())
 def test_each_example_has_a_view(name):
     subject = examples.example(name, {"dtype": "float64"})
+    assert subject.ranges or name not in CATALOG
     assert set(subject.ranges) <= set(subject.first_view().axes)
     assert examples.description(name) == subject.model.description
 

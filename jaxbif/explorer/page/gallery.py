@@ -2,6 +2,7 @@
 
 import base64
 import io
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,12 +14,14 @@ from jaxbif.backends.backend import Stop
 from jaxbif.explorer import examples, layers, scanning
 from jaxbif.explorer.page.parts import html, text, write
 from jaxbif.explorer.page.session import Link, Session
+from jaxbif.explorer.views import Shape
 
-_THUMBNAIL = (176, 104)
+_ROUGH, _FINE = (44, 26), (176, 104)
 # A small picture does not show the few cells that a full budget would decide.
 _QUICK = {"transient": 500, "steps": 500, "max_steps": 8000}
-# By example and precision. They are the same for every tab.
-_thumbnails: dict[tuple[str, str], str] = {}
+# By example and precision. Each is a shape and a PNG, and the same for every tab.
+_thumbnails: dict[tuple[str, str], tuple[Shape, str]] = {}
+_NONE = ((0, 0), "")
 
 
 class Gallery(Session):
@@ -33,7 +36,7 @@ class Gallery(Session):
         document.on_event(DocumentReady, lambda _: worker.submit(self._draw_thumbnails))
 
     def _show(self, name: str) -> None:
-        if source := _thumbnails.get((name, self._dtype)):
+        if source := _thumbnails.get((name, self._dtype), _NONE)[1]:
             picture = html('<img class="thumbnail" alt="Its exponent" src="{}">', source)
         else:
             picture = html('<span class="thumbnail"></span>')
@@ -42,16 +45,25 @@ class Gallery(Session):
         write(self._cards[name], html(card, address, picture, name, description))
 
     def _draw_thumbnails(self, stop: Stop) -> None:
+        """Rough ones first, and then the quick models first, so that a slow one holds up none."""
+        seconds = {}
         for name in self._cards:
-            if (name, self._dtype) not in _thumbnails:
-                _thumbnails[name, self._dtype] = _thumbnail(name, self._dtype, stop)
-            self.post(stop, self._show, name)
+            began = time.perf_counter()
+            self._draw(name, _ROUGH, stop)
+            seconds[name] = time.perf_counter() - began
+        for name in sorted(seconds, key=seconds.__getitem__):
+            self._draw(name, _FINE, stop)
+
+    def _draw(self, name: str, shape: Shape, stop: Stop) -> None:
+        if _thumbnails.get((name, self._dtype), _NONE)[0] < shape:
+            _thumbnails[name, self._dtype] = shape, _thumbnail(name, self._dtype, shape, stop)
+        self.post(stop, self._show, name)
 
 
-def _thumbnail(name: str, dtype: str, stop: Stop) -> str:
+def _thumbnail(name: str, dtype: str, shape: Shape, stop: Stop) -> str:
     stop.check()
     subject, layer = examples.example(name, {**_QUICK, "dtype": dtype}), layers.LAYERS["Exponent"]
-    grid = subject.first_view().grid(_THUMBNAIL)
+    grid = subject.first_view().grid(shape)
     # These are the programs of the example's own page, which therefore opens sooner.
     atlas, _ = scanning.scan(
         subject.model_at({}), grid, stop, compute=layer.compute, **subject.settings

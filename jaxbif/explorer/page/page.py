@@ -63,8 +63,8 @@ class Page(Session):
         self._status = text("status", "Starting…")
         self._plane.on(events.RangesUpdate, self._on_gesture)
         self._plane.on(events.Reset, lambda _: self._go_home())
-        # To Bokeh, a slow click and a quick second click are no taps.
-        for click in (events.Tap, events.PressUp, events.DoubleTap):
+        # To Bokeh, a quick second click is no tap.
+        for click in (events.Tap, events.DoubleTap):
             self._plane.on(click, self._on_click)
         for side in ("inner_width", "inner_height"):
             self._listener.to(self._plane.plot, side, lambda _: self._on_resize())
