@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 GPU_VENV := .venv-gpu
 LOWEST_VENV := .venv-lowest
 
-.PHONY: atlas test lint examples lowest gpu-check accuracy bench clean
+.PHONY: atlas test lint examples browser lowest gpu-check accuracy bench clean
 
 atlas: $(VENV)/.installed
 	$(BIN)/jaxbif scan gompertz c=0.5:8:512 r=0.05:2.5:512 --overwrite \
@@ -22,6 +22,12 @@ lint: $(VENV)/.installed-dev
 # Runs the manual's examples and the notebooks, and installs the package as a user would.
 examples: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 tests/manual/run_*.py
+
+# Drives the explorer in Chromium. Where there is none, it installs Debian's, which takes root.
+browser: $(VENV)/.installed-dev
+	test -n "$$CHROMIUM" || command -v chromium || \
+		(apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq chromium)
+	$(BIN)/pytest tests/explorer/run_browser.py $(PYTEST_ARGS)
 
 # Streams, resumes and draws atlases with the oldest dependencies that pyproject.toml allows.
 # It needs the oldest Python too, since they have no wheels for a newer one, and they use what

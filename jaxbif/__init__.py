@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from jaxbif.engine.recall import model_of, rescan
     from jaxbif.engine.scan import scan
     from jaxbif.engine.studies import basins, orbit_diagram
+    from jaxbif.explorer import explore
     from jaxbif.kernels.labels import Status
     from jaxbif.kernels.pure import (
         fixed_point,
@@ -49,6 +50,7 @@ _HOMES = {
     "control": None,
     "convergence": "engine.convergence",
     "discretize": None,
+    "explore": "explorer",
     "fixed_point": "kernels.pure",
     "fixed_points": "bifurcation",
     "kaplan_yorke": "kernels.pure",
@@ -86,6 +88,7 @@ __all__ = [
     "control",
     "convergence",
     "discretize",
+    "explore",
     "fixed_point",
     "fixed_points",
     "kaplan_yorke",

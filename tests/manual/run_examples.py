@@ -23,8 +23,8 @@ MODULES = [
     for each in pkgutil.walk_packages(jb.__path__, "jaxbif.")
     if "__main__" not in each.name
 ]
-# These need a cluster or other machines' files, or are the benchmark, which has its own test.
-NEEDS_MORE = re.compile(r"--scheduler|--shard|--devices|--tuning|s3://|^jaxbif bench")
+# These need a cluster or other machines' files, or have tests of their own.
+NEEDS_MORE = re.compile(r"--scheduler|--shard|--devices|--tuning|s3://|^jaxbif (bench|explore)")
 
 
 def smaller(command):
