@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxbif.engine.scan import scan
     from jaxbif.engine.studies import basins, orbit_diagram
     from jaxbif.explorer import explore
+    from jaxbif.invariant_manifolds import manifolds
     from jaxbif.kernels.labels import Status
     from jaxbif.kernels.pure import (
         fixed_point,
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from jaxbif.notation import load_model, parse_model
     from jaxbif.reporting import report
     from jaxbif.storage.files import open_atlas, save_atlas
+    from jaxbif.storage.labels import labels
 
 # Where each lazy name lives. None marks a submodule.
 _HOMES = {
@@ -54,8 +56,10 @@ _HOMES = {
     "fixed_point": "kernels.pure",
     "fixed_points": "bifurcation",
     "kaplan_yorke": "kernels.pure",
+    "labels": "storage.labels",
     "load_model": "notation",
     "lyapunov_spectrum": "kernels.pure",
+    "manifolds": "invariant_manifolds",
     "mle": "kernels.pure",
     "model": "models.model",
     "model_of": "engine.recall",
@@ -92,8 +96,10 @@ __all__ = [
     "fixed_point",
     "fixed_points",
     "kaplan_yorke",
+    "labels",
     "load_model",
     "lyapunov_spectrum",
+    "manifolds",
     "mle",
     "model",
     "model_of",

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from jaxbif.plot.control import stable_gains
     from jaxbif.plot.exponents import convergence
     from jaxbif.plot.orbits import orbit_diagram, phase_portrait, time_series
+    from jaxbif.plot.saddles import manifolds
 
 _HOMES = {
     "atlas": "atlases",
@@ -18,6 +19,7 @@ _HOMES = {
     "branches": "bifurcations",
     "convergence": "exponents",
     "curves": "bifurcations",
+    "manifolds": "saddles",
     "multipliers": "bifurcations",
     "orbit_diagram": "orbits",
     "panel": "atlases",
@@ -33,6 +35,7 @@ __all__ = [
     "branches",
     "convergence",
     "curves",
+    "manifolds",
     "multipliers",
     "orbit_diagram",
     "panel",
