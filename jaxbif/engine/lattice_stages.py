@@ -34,5 +34,9 @@ def lattice_stages(request: "Request") -> list[Stage]:
     plan = Plan.of(origin, *request.counts, settings.max_steps, settings.max_period)
     wants_mle = "mle" in settings.compute
     if "regime" in settings.compute or (stages and needs) or (wants_mle and settings.adaptive):
-        return [Stage(LatticeRegime(definition, own), plan), *stages]
-    return [Stage(LatticeExponent(definition, own), plan), *stages] if wants_mle else stages
+        stages.insert(0, Stage(LatticeRegime(definition, own), plan))
+    elif wants_mle:
+        stages.insert(0, Stage(LatticeExponent(definition, own), plan))
+    if "sali" in settings.compute:
+        stages.append(Stage(averages.LatticeAlignment(definition, own), plain))
+    return stages

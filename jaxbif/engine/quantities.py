@@ -23,6 +23,7 @@ from jaxbif.kernels.forced.averages import FixedRotation, FixedSamples
 from jaxbif.kernels.forced.entrainment import Entrainment, windows_within
 from jaxbif.kernels.forced.phase import AtFirstPhase
 from jaxbif.kernels.kernel import Variable
+from jaxbif.kernels.lyapunov.alignment import AlignmentIndex
 from jaxbif.kernels.lyapunov.exponent import MLE_VARIABLES, FixedExponent
 from jaxbif.kernels.lyapunov.spectrum import FixedSpectrum, spectrum_counts
 from jaxbif.kernels.lyapunov.windows import FixedCounts
@@ -125,6 +126,10 @@ def _spectrum(request: Request) -> Stage:
     return Stage(FixedSpectrum(request.as_written), counts._replace(seed=request.seed))
 
 
+def _sali(request: Request) -> Stage:
+    return Stage(AlignmentIndex(request.as_written), request.plain_counts)
+
+
 def _rotation(request: Request) -> Stage:
     if request.as_written.forcing.is_aperiodic:
         return Stage(FixedRotation(request.as_written), request.plain_counts)
@@ -154,6 +159,7 @@ QUANTITIES: dict[str, Callable[[Request], Stage]] = {
     "mle": _mle,
     "regime": _regime,
     "spectrum": _spectrum,
+    "sali": _sali,
     "rotation": _rotation,
     "statistics": _statistics,
     "samples": _samples,

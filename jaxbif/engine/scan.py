@@ -47,9 +47,9 @@ def scan(
         model: The map, with the values of all that is not scanned.
         axes: One to four names, each with its values in any spacing or order. A state's name
             scans its start.
-        compute: Any of "stability", "mle", "regime", "spectrum", "rotation", "statistics",
-            "samples" and "basins". By default "stability" and "regime"; only "regime" under noise,
-            under forcing with no period, and for a lattice.
+        compute: Any of "stability", "mle", "regime", "spectrum", "sali", "rotation",
+            "statistics", "samples" and "basins". By default "stability" and "regime"; only "regime"
+            under noise, under forcing with no period, and for a lattice.
         transient: Iterations to discard.
         steps: Iterations to average over.
         adaptive: Finish a cell as soon as it is shown to be on a cycle, and give the undecided

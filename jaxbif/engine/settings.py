@@ -107,6 +107,11 @@ class Settings:
         reason = why_no_cycles(definition)
         if reason and "stability" in self.compute:
             raise InvalidValueError(f"Cannot compute stability. {reason}")
+        if "sali" in self.compute and definition.size == 1:
+            raise InvalidValueError(
+                f"Cannot compute sali: it is the angle between two deviation vectors, and "
+                f"{definition.name} has one state, so they are always parallel. Compute mle."
+            )
         wanted = {"basins": "basins" in self.compute, "starts": self.starts, "sweep": self.sweep}
         for name in filter(wanted.get, wanted):
             if definition.forcing.is_aperiodic:

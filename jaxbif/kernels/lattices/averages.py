@@ -1,4 +1,4 @@
-"""The spectrum, the statistics and samples of a lattice."""
+"""The spectrum, SALI, the statistics and samples of a lattice."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from jaxbif.kernels.attractors.statistics import STATISTICS_VARIABLES
 from jaxbif.kernels.kernel import Cell, Given, Kernel
 from jaxbif.kernels.lattices import exponents
 from jaxbif.kernels.lattices.dynamics import Lattice, Origin, rolled
-from jaxbif.kernels.lyapunov import spectrum
+from jaxbif.kernels.lyapunov import alignment, spectrum
 from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.orbits.following import Orbit, discard, follow
 from jaxbif.models.definition import State
@@ -77,6 +77,23 @@ class LatticeSpectrum(_AfterTransient):
             "lyapunov_spectrum_error": in_order_of(growth.exponent, errors),
             "kaplan_yorke": jnp.where(period > 0, 0, extent),
         }
+
+
+@dataclasses.dataclass(frozen=True)
+class LatticeAlignment(_AfterTransient):
+    """There is no second attempt, so the vectors are rescaled at every step."""
+
+    variables = alignment.SALI_VARIABLES
+
+    def measure(
+        self, lattice: Lattice, loop: Loop, orbit: Orbit, counts: FixedCounts, period: Array
+    ) -> dict[str, Any]:
+        rows = exponents.fresh_tangents((2, self.definition.size), orbit.point[0].dtype)
+        vectors = (jnp.asarray(rows[0]),), (jnp.asarray(rows[1]),)
+        found = alignment.alignment_index(
+            lattice, loop.stepwise, orbit, counts.measured, vectors, alignment.linearised
+        )
+        return dict(zip(self.variables, found.numbers, strict=True))
 
 
 @dataclasses.dataclass(frozen=True)
