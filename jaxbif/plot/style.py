@@ -4,11 +4,13 @@ The colours are from the palettes of Okabe and Ito and of Paul Tol, which stay d
 common forms of colour blindness. Greys are for cells that have no answer to show.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
+
+from jaxbif.notation.display.markup import Notation
 
 BLUE, SKY, GREEN, YELLOW = "#0072B2", "#56B4E9", "#009E73", "#F0E442"
 ORANGE, VERMILION, PINK, BLACK = "#E69F00", "#D55E00", "#CC79A7", "#000000"
@@ -50,6 +52,24 @@ def words(label: object) -> str:
 def as_text(text: object) -> str:
     """A user's text, which matplotlib must not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def as_symbol(name: object, among: Iterable[object] = ()) -> str:
+    r"""A state's or parameter's name for a label, typeset as in the equations.
+
+    A name that is no symbol stays text, as does one that would look like another `among` them.
+
+    >>> print(as_symbol("c_pa"), as_symbol("mu_a"), as_symbol("x1"), as_symbol("cost in $"))
+    $c_{\mathit{pa}}$ $\mu_{a}$ $x_{1}$ cost in \$
+    """
+    latex = Notation({str(each) for each in (name, *among)}).symbols[str(name)].latex
+    # Matplotlib knows few of LaTeX's escapes, and none of the user's text may reach its parser.
+    return as_text(name) if r"\text" in latex else f"${latex}$"
+
+
+def is_label_of(label: str, name: str) -> bool:
+    """Whether an axis shows this name, be it labelled by a plot or by the user."""
+    return label in (name, as_text(name), as_symbol(name))
 
 
 def new_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4), **options: Any) -> Axes:
