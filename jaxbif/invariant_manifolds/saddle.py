@@ -1,0 +1,158 @@
+"""Finding the saddle that a user points at, and its eigenvectors at each point of its cycle."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbif.bifurcation import search
+from jaxbif.bifurcation.cycles import classify
+from jaxbif.bifurcation.family import Family, Floats, eigenvalues, spell_state
+from jaxbif.bifurcation.results import spell_cycle, spell_multipliers
+from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
+from jaxbif.invariant_manifolds.plane import Jacobian, PlanarMap, cross, unit
+from jaxbif.models import declarations
+
+# Newton's method may move the user's point by this share of the states' sizes.
+_NEAR = 0.5
+# A multiplier this close to the unit circle would take millions of steps to grow a manifold.
+_NEUTRAL = 1e-6
+# The Jacobian is compared at this distance either side of the saddle. A smooth map's changes by
+# about as much, and one that changes by the second number has a corner there.
+_BESIDE, _KINK = 1e-9, 1e-3
+# The orbits that measure the states' sizes start this far along the unstable direction.
+_PROBE = 1e-3
+
+
+class Saddle(NamedTuple):
+    """A saddle cycle. The arrays have an entry for each of its points, in the units of `plane`.
+
+    Attributes:
+        multipliers: The unstable one and then the stable one.
+        unstable, stable: Unit eigenvectors.
+    """
+
+    plane: PlanarMap
+    points: Floats
+    multipliers: tuple[float, float]
+    unstable: Floats
+    stable: Floats
+
+
+def find_saddle(family: Family, point: Any) -> Saddle:
+    """The cycle of the family's period through a point near `point`, which must be a saddle."""
+    finder = search.Search(family, np.empty((1, 0)))
+    cycle = _cycle_near(family, _read_point(family, point, finder.declared[0]))
+    rough = _linearised(PlanarMap(family, finder.typical), cycle)
+    return _linearised(PlanarMap(family, _sizes(family, rough)), cycle)
+
+
+def _read_point(family: Family, point: Any, declared: Floats) -> Floats:
+    definition = family.definition
+    if isinstance(point, str):
+        names = [each.name for each in definition.equilibria]
+        if point not in names:
+            raise unknown_name("equilibrium", point, names)
+        if not np.isfinite(state := declared[names.index(point)]).all():
+            raise InvalidValueError(
+                f"The equilibrium {point!r} does not exist at the model's parameter values."
+            )
+        return state  # type: ignore[no-any-return]
+    layout = definition.rule.layout
+    if point is None or (
+        layout.is_scalar and not isinstance(point, Mapping) and _count(point) != 2
+    ):
+        raise InvalidTypeError(
+            f"point must give a value for each of {', '.join(layout.state_names)}, name an "
+            f"equilibrium, or come from `jb.fixed_points`; got {point!r:.60}."
+        )
+    return np.array(declarations.read_start(point, layout), float)
+
+
+def _count(values: Any) -> int:
+    try:
+        return len(values)
+    except TypeError:
+        return 1
+
+
+def _cycle_near(family: Family, guess: Floats) -> Floats:
+    """Its points in rows, each to full precision."""
+    roots, found = search.converge(family, guess[None])
+    place, cycle = spell_state(family.definition.rule.state_names, guess), spell_cycle(family.steps)
+    advice = f"`jb.fixed_points(model, period={family.steps})` lists them."
+    moved = np.abs(family.gap(roots.points[0], guess) / family.weights(guess)).max()
+    if not found[0] or not moved <= _NEAR:
+        raise InvalidValueError(f"There is no {cycle} near {place}. {advice}")
+    if not len(search.find(family, roots.points).points):
+        raise InvalidValueError(
+            f"The {cycle} near {place} lies outside the domain"
+            f"{', or has a shorter period' if family.period > 1 else ''}. {advice}"
+        )
+    images = family.images(roots.points[0])
+    refined, found = search.converge(family, images)
+    return np.where(found[:, None], refined.points, images)
+
+
+def _linearised(plane: PlanarMap, cycle: Floats) -> Saddle:
+    family, points = plane.family, plane.points(cycle)
+    jacobians = [Jacobian(*each) for each in zip(*plane.images(points)[1], strict=True)]
+    product = Jacobian(1 + 0j, 1j)
+    for each in jacobians:
+        product = Jacobian(*map(each.times, product))
+    (a, b), (c, d) = matrix = np.array([np.real(product), np.imag(product)])
+    multipliers = eigenvalues(matrix)
+    subject = f"The {spell_cycle(len(cycle) * family.forcing_period)} "
+    subject += f"at {spell_state(family.definition.rule.state_names, cycle[0])}"
+    if np.isnan(multipliers).any() or _has_corner(plane, points):
+        raise InvalidValueError(f"{subject} has no eigenvectors: the map has no derivative there.")
+    if (kind := classify(multipliers, _NEUTRAL)) != "saddle":
+        raise InvalidValueError(
+            f"{subject} is not a saddle: it is {'' if kind == 'nonhyperbolic' else 'a '}{kind}, "
+            f"with {spell_multipliers(multipliers)}."
+        )
+    growth = float(multipliers[0].real)
+    # Over a long cycle the small multiplier is lost in the rounding of the product.
+    decay = math.prod(float(cross(*each)) for each in jacobians) / growth
+    # These forms keep an eigenvector exactly on an invariant axis. The unstable one is carried
+    # forwards and the stable one's normal backwards, since those are the ways that errors shrink.
+    unstable = [unit(max(complex(growth - d, c), complex(b, growth - a), key=abs))]
+    normals = [unit(max(complex(growth - d, b), complex(c, growth - a), key=abs))]
+    for ahead, behind in zip(jacobians[:-1], jacobians[:0:-1], strict=True):
+        unstable.append(unit(ahead.times(unstable[-1])))
+        normals.append(unit(behind.pulled_back(normals[-1])))
+    stable = 1j * np.roll(normals[::-1], 1)
+    return Saddle(plane, points, (growth, decay), _forward(unstable), _forward(stable))
+
+
+def _forward(vectors: Any) -> Floats:
+    """Each with the sign that makes the first state grow, or failing that the second."""
+    vectors = np.asarray(vectors)
+    return vectors * np.sign(np.where(vectors.real == 0, vectors.imag, vectors.real))  # type: ignore[no-any-return]
+
+
+def _has_corner(plane: PlanarMap, points: Floats) -> bool:
+    here = np.array(plane.images(points)[1])
+    for offset in _BESIDE * np.array([1, 1j, -1, -1j]):
+        inside = np.array([plane.contains(each) for each in points + offset])
+        change = np.abs(np.array(plane.images(points + offset)[1]) - here).max(axis=0)
+        if (inside & (change > _KINK * np.abs(here).max(axis=0))).any():
+            return True
+    return False
+
+
+def _sizes(family: Family, saddle: Saddle) -> Floats:
+    """An angle's circle or the box's side. Otherwise, the typical size of the state on the orbits
+    of the model's start and of the saddle's unstable directions, as far as those are bounded."""
+    plane, sizes = saddle.plane, saddle.plane.sizes
+    offsets = _PROBE * saddle.unstable[0] * np.array([1, -1])
+    for start in plane.states(saddle.points[0] + offsets):
+        probe = copy.copy(family)
+        probe.start = start
+        # A state that starts at 0 gets an arbitrary size if it stays there.
+        reached = np.where(start == 0, 0, search.Search(probe, np.empty((1, 0))).typical)
+        sizes = np.maximum(sizes, reached)
+    sides = np.array([each[1] - each[0] if each else 0 for each in family.definition.box])
+    return np.where(family.moduli > 0, family.moduli, np.where(sides > 0, sides, sizes))

@@ -1,0 +1,275 @@
+"""Adding one point to a branch, from the part of the manifold that is known.
+
+The known part is a curve C(t), called the source. For a cycle it belongs to another of its points.
+
+- An unstable branch grows by F(C(t)), for the next t (Krauskopf and Osinga 1998).
+- A stable branch grows by the next x with F(x) = C(t) for some t. As in the search circle method
+  (England, Krauskopf and Osinga 2004), that needs no inverse, and t may turn back where the branch
+  crosses a fold of a non-invertible map. Here x and t are found by pseudo-arclength continuation.
+
+A step is shortened until its length, its turning and its distance from the curve are all small.
+"""
+
+import cmath
+import math
+
+from jaxbif.invariant_manifolds.curves import Branch, Curve, angle_between
+from jaxbif.invariant_manifolds.plane import Jacobian, cross, dot, unit
+
+# Lengths are in units of the states' sizes. Far from the saddle these two grow with the distance.
+LONGEST_STEP = 0.01
+# A bend that is still sharp over so short a step is taken as a corner.
+_SHORTEST_STEP = 1e-8
+# In radians. The cubics between points are then good to about 1e-8.
+_LARGEST_TURN = 0.1
+# A branch that is this far from its saddle has escaped to infinity.
+ESCAPE_DISTANCE = 1e3
+# A step aims at this share of what is allowed, so that few are rejected.
+_SAFETY = 0.85
+# A step that the source leaves room for is none if it adds less than this share to the branch.
+_NEGLIGIBLE = 1e-8
+# A generous bound on the relative rounding error of a point or a place.
+_ROUNDING = 1e-13
+# Newton's method has converged when it moves by this share of the step. The error left is the
+# square of that.
+_CONVERGED, _ITERATIONS = 1e-5, 8
+# A stable branch tries to pass a corner with steps of these multiples of the shortest.
+_LEAPS = (4, 16, 64, 256, 1024)
+
+
+class Grower:
+    """Grows a branch that has its first segment.
+
+    Attributes:
+        short_of: The branch of the source whose tip limited the last step, if one did.
+    """
+
+    def __init__(self, branch: Branch, source: Curve, tolerance: float) -> None:
+        self.branch, self.source, self.tolerance = branch, source, tolerance
+        self.plane = branch.plane
+        self.short_of: Branch | None = None
+
+    def advance(self) -> bool:
+        """Take a step or end the branch. False if it must wait for the source to grow."""
+        raise NotImplementedError
+
+    def _excess(self, point: complex, tangent: complex, span: float) -> float:
+        """The size of a step to `point` over what is allowed. `span` is its length on the curve."""
+        tip, scale = self.branch.points[-1], self.branch.remoteness(self.branch.points[-1])
+        chord = point - tip
+        turn = 2 * max(
+            angle_between(chord, self.branch.tangents[-1]), angle_between(chord, tangent)
+        )
+        # An arc that turns by α lies within αh/8 of its chord h.
+        sag = span * turn / 8
+        return max(
+            span / (LONGEST_STEP * scale), turn / _LARGEST_TURN, math.sqrt(sag / self.tolerance)
+        )
+
+    @property
+    def _shortest(self) -> float:
+        return _SHORTEST_STEP * self.branch.remoteness(self.branch.points[-1])
+
+    def _is_negligible(self, step: float) -> bool:
+        return step < _NEGLIGIBLE * self.branch.arclengths[-1]
+
+    def _wait(self) -> bool:
+        """A branch ends with the one that it is made from, and for the same reason."""
+        assert self.short_of is not None
+        self.branch.end = self.short_of.end
+        return self.branch.end is not None
+
+    def _append(self, point: complex, tangent: complex, link: float) -> None:
+        branch = self.branch
+        if abs(point - branch.points[-1]) > _ROUNDING * (abs(point) + branch.places[-1]):
+            branch.append(point, tangent, link)
+        if branch.remoteness(point) > ESCAPE_DISTANCE:
+            branch.end = "escaped"
+
+    def _end(self, reason: str) -> bool:
+        self.branch.end = reason
+        return True
+
+
+def _next_step(planned: float, taken: float, excess: float) -> float:
+    """At most twice as long. One that the source cut short, and was easy, leaves the plan alone."""
+    return taken * _SAFETY / excess if 2 * excess > _SAFETY else max(planned, 2 * taken)
+
+
+def _is_finite(image: complex, jacobian: Jacobian) -> bool:
+    return cmath.isfinite(image + jacobian.by_x + jacobian.by_y)
+
+
+class UnstableGrower(Grower):
+    """`_step` is in the source's parameter, and `_speed` is the branch's length per unit of it."""
+
+    def __init__(self, branch: Branch, source: Curve, tolerance: float) -> None:
+        super().__init__(branch, source, tolerance)
+        self._place = branch.links[-1]
+        self._step = abs(self._place)
+        self._speed = branch.places[-1] / self._step if self._step else 0.0
+
+    def advance(self) -> bool:
+        branch, source, here = self.branch, self.source, self._place
+        heading, tip = math.copysign(1, here), branch.points[-1]
+        step, room = min(self._step, source.straight_for(here, heading)), source.room(here, heading)
+        self.short_of = source.side(heading) if step > room else None
+        step = min(step, room)
+        if step <= 0:
+            return self._wait()
+        while True:
+            place = here + heading * step
+            preimage, derivative = source.at(place)
+            image, jacobian = self.plane.image(preimage)
+            point, velocity = tip + self.plane.gap(image, tip), heading * jacobian.times(derivative)
+            is_least = step < _ROUNDING * abs(here)
+            is_finite = _is_finite(image, jacobian)
+            if not (is_finite and self.plane.contains(point)):
+                if is_least or (self._speed and step * self._speed < self._shortest):
+                    return self._end("left_domain" if is_finite else "undefined")
+                step /= 2
+                continue
+            speed, chord = abs(velocity), abs(point - tip)
+            tangent = velocity / speed if speed else branch.tangents[-1]
+            expected = step * max(speed, self._speed)
+            span = max(chord, expected)
+            if step == room and self._is_negligible(span):
+                self.short_of = source.side(heading)
+                return self._wait()
+            excess = self._excess(point, tangent, span) if span else 0.0
+            # A chord that does not match the speed at its ends hides a fold or a jump.
+            if not expected / 2 <= chord <= 2 * expected:
+                excess = max(excess, 2)
+            if excess <= 1 or span < self._shortest or (is_least and span < self.tolerance):
+                break
+            if is_least:
+                return self._end("discontinuity")
+            step *= max(_SAFETY / excess, 0.5)
+            self._step = step
+        self._step = _next_step(self._step, step, excess if excess <= 1 else 0)
+        self._place, self._speed = place, speed
+        self._append(point, tangent, place)
+        return True
+
+
+class StableGrower(Grower):
+    """`_step` is along the branch, and `_rate` is the change of the link per unit of it."""
+
+    def __init__(self, branch: Branch, source: Curve, tolerance: float) -> None:
+        super().__init__(branch, source, tolerance)
+        self._step, self._orientation = branch.places[-1], 1.0
+        jacobian, derivative = self.plane.image(branch.points[0])[1], source.at(0)[1]
+        self._orientation = math.copysign(
+            1, dot(self._direction(jacobian, derivative)[0], branch.tangents[0])
+        )
+        self._rate = self._direction(jacobian, derivative)[1]
+
+    def _direction(self, jacobian: Jacobian, derivative: complex) -> tuple[complex, float]:
+        """The tangent and the rate. They are NaN where the preimage of the source is no curve.
+
+        The points that map to the source's left always lie on the same side of the branch. That
+        orients the tangent with no look at the last one, and so through any corner.
+        """
+        normal = jacobian.pulled_back(1j * derivative)
+        if not normal:
+            return complex(math.nan), math.nan
+        tangent = self._orientation * 1j * unit(normal)
+        return tangent, dot(jacobian.times(tangent), derivative) / dot(derivative, derivative)
+
+    def advance(self) -> bool:
+        branch, source, rate = self.branch, self.source, self._rate
+        here, step = branch.links[-1], self._step
+        self.short_of = None
+        if rate:
+            step = min(step, source.straight_for(here, rate) / abs(rate))
+            room = _SAFETY * (source.room(here, rate) + _ROUNDING) / abs(rate)
+            if room < step:
+                step, self.short_of = room, source.side(rate)
+                if self._is_negligible(step):
+                    return self._wait()
+        while True:
+            found = self._corrected(step, branch.tangents[-1], here + step * rate)
+            excess = math.inf
+            if not isinstance(found, str):
+                excess = self._excess(*found[:2], abs(found[0] - branch.points[-1]))
+                if excess <= 1:
+                    self._step = _next_step(self._step, step, excess)
+                    return self._accept(*found)
+            if step < self._shortest:
+                if found == "short":
+                    return self._wait()
+                return self._end(found) if found in ("left_domain", "undefined") else self._leap()  # type: ignore[arg-type]
+            step *= max(_SAFETY / excess, 0.5)
+            self._step = step
+
+    def _corrected(
+        self, step: float, heading: complex, place: float
+    ) -> tuple[complex, complex, float, float] | str:
+        """The point, tangent, link and rate a step ahead; or why Newton's method found none.
+
+        The point moves at right angles to `heading`, and its image along the source.
+        """
+        branch, source, sideways = self.branch, self.source, 1j * heading
+        point = guess = branch.points[-1] + step * heading
+        for _ in range(_ITERATIONS):
+            (image, jacobian), (target, derivative) = self.plane.image(point), source.at(place)
+            if not _is_finite(image, jacobian):
+                return "undefined" if self.plane.contains(point) else "left_domain"
+            miss, pushed = self.plane.gap(target, image), jacobian.times(sideways)
+            if not (determinant := cross(pushed, derivative)):
+                break
+            shift, slide = cross(miss, derivative) / determinant, cross(miss, pushed) / determinant
+            point, place = point + shift * sideways, place + slide
+            if not abs(point - guess) < step:
+                break
+            noise = _ROUNDING * (1 + abs(point) + abs(target) + abs(place))
+            travel = abs(place - branch.links[-1]) + step
+            if abs(shift) > _CONVERGED * step + noise or abs(slide) > _CONVERGED * travel + noise:
+                continue
+            if source.room(place, place) < -_ROUNDING:
+                self.short_of = source.side(place)
+                return "short"
+            if not self.plane.contains(point):
+                return "left_domain"
+            tangent, rate = self._direction(jacobian, source.at(place)[1])
+            return (point, tangent, place, rate) if math.isfinite(rate) else "lost"
+        return "lost"
+
+    def _leap(self) -> bool:
+        """Pass a corner, along the tangent that the map and the source have just beyond it."""
+        branch, source, plane = self.branch, self.source, self.plane
+        tip, here = branch.points[-1], branch.links[-1]
+        image, slopes = plane.image(tip)
+        for multiple in _LEAPS:
+            step = multiple * self._shortest
+            beyond, place = tip + step * branch.tangents[-1], here + step * self._rate
+            if source.room(place, place) < -_ROUNDING:
+                self.short_of = source.side(place)
+                return self._wait()
+            next_image, jacobian = plane.image(beyond)
+            heading, rate = self._direction(jacobian, source.at(place)[1])
+            if not math.isfinite(rate):
+                continue
+            found = self._corrected(step, heading, here + step * rate)
+            if found == "short":
+                return self._wait()
+            if not isinstance(found, str) and angle_between(found[1], heading) < _LARGEST_TURN:
+                self._step = step
+                return self._accept(*found)
+        steepest = max(map(abs, (*slopes, *jacobian)))
+        jumps = abs(plane.gap(next_image, image)) > 2 * step * steepest
+        return self._end("discontinuity" if jumps else "stalled")
+
+    def _accept(self, point: complex, tangent: complex, link: float, rate: float) -> bool:
+        branch = self.branch
+        # A closed curve comes back through the saddle, and its image does so at the same time.
+        if branch.links[-1] * link < 0 and len(branch.points) > 2:
+            tip = branch.points[-1]
+            saddle = tip + self.plane.gap(branch.points[0], tip)
+            detour = abs(saddle - tip) + abs(point - saddle) - abs(point - tip)
+            if detour < self.tolerance and dot(tangent, branch.tangents[0]) > 0:
+                self._append(saddle, branch.tangents[0], 0.0)
+                return self._end("closed")
+        count, self._rate = len(branch.points), rate
+        self._append(point, tangent, link)
+        return len(branch.points) > count or self._end("stalled")

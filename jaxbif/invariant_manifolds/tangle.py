@@ -1,0 +1,218 @@
+"""`manifolds`: both manifolds of a saddle and their intersections, as datasets."""
+
+import collections
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxbif.bifurcation.arguments import MAX_PERIOD
+from jaxbif.bifurcation.cycles import FixedPoint
+from jaxbif.bifurcation.family import Family, Floats, double_precision, spell_state
+from jaxbif.bifurcation.results import spell_cycle, spell_multipliers
+from jaxbif.errors import InvalidTypeError, InvalidValueError, whole_number
+from jaxbif.invariant_manifolds.crossings import Crossings, find_crossings
+from jaxbif.invariant_manifolds.growth import Manifold, grow
+from jaxbif.invariant_manifolds.plane import PlanarMap
+from jaxbif.invariant_manifolds.saddle import find_saddle
+from jaxbif.models.definition import Interval
+from jaxbif.models.forcing.periodic import read_turns
+from jaxbif.models.model import Model, definition_of
+
+# Enough to cross the region of interest several times, and so to show a tangle.
+_DEFAULT_LENGTH = 10.0
+# Below this, steps near the saddle would be lost in rounding. Above, it has no effect.
+_TOLERANCES = (1e-10, 1.0)
+_MOST_POINTS = 10_000_000
+_RESERVED = ("point", "arclength", "crossing_angle", "stable_branch", "unstable_branch")
+
+ENDS = {
+    "length": "reached the length asked for",
+    "converged": "ran into a fixed point or cycle",
+    "closed": "came back to the saddle as a closed curve",
+    "escaped": "escaped towards infinity",
+    "left_domain": "left the domain",
+    "undefined": "reached where the map is undefined",
+    "discontinuity": "met a discontinuity of the map",
+    "stalled": "could not be followed further",
+    "max_points": "ran out of points (raise max_points)",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Manifolds:
+    """The manifolds of a saddle. It prints as a summary.
+
+    Attributes:
+        stable, unstable: Two branches for each point of `orbit`, in its order. Each is a dataset
+            along `point`, from the saddle outwards, with a variable for each state and the
+            coordinate `arclength`. Its attribute `end` says why it stops.
+        intersections: The homoclinic points, along `point`, the nearest along the branches first.
+            Beside the states it has the coordinates `crossing_angle`, in radians, and
+            `stable_branch` and `unstable_branch`, which index those lists.
+        undecided: The same for places where the branches meet at too small an angle to tell
+            whether they cross, touch or coincide.
+        orbit: The saddle, with a row for each of its points. Under periodic forcing these, and the
+            manifolds, are at the start of a period.
+        multipliers: The unstable one, and then the stable one.
+        period: In steps of the model.
+        state_names: The model's.
+        sizes: The unit of each state in lengths and tolerances.
+        angles: The range of each state that is an angle.
+    """
+
+    stable: list[xr.Dataset]
+    unstable: list[xr.Dataset]
+    intersections: xr.Dataset
+    undecided: xr.Dataset
+    orbit: Floats
+    multipliers: Floats
+    period: int
+    state_names: tuple[str, ...]
+    sizes: Floats
+    angles: Mapping[str, Interval]
+
+    def __str__(self) -> str:
+        place = spell_state(self.state_names, self.orbit[0])
+        lines = [
+            f"The saddle {spell_cycle(self.period)} {'at' if self.period == 1 else 'through'} "
+            f"{place} has {spell_multipliers(self.multipliers)}."
+        ]
+        for name, branches in (("Unstable", self.unstable), ("Stable", self.stable)):
+            counts = collections.Counter(each.attrs["end"] for each in branches)
+            parts = (f"{count} {ENDS[end]}" for end, count in counts.items())
+            lines.append(f"{name} branches: {'; '.join(parts)}.")
+        count = self.intersections.sizes["point"]
+        lines.append(f"These parts cross at {count or 'no'} point{'' if count == 1 else 's'}.")
+        if doubtful := self.undecided.sizes["point"]:
+            lines.append(f"At {doubtful} more they touch or coincide, to within their accuracy.")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return f"<{self}>"
+
+
+def manifolds(
+    model: Model,
+    point: Any,
+    period: int = 1,
+    *,
+    length: float | None = None,
+    tolerance: float = 1e-5,
+    max_points: int = 50_000,
+) -> Manifolds:
+    """The stable and unstable manifolds of a saddle of a planar map, and where they cross.
+
+    Each branch is grown outwards from an eigenvector, with steps that follow its curvature. The map
+    need not be invertible. If it is not, the stable manifold is the piece through the saddle, and
+    the other preimages of that piece are not found.
+
+    Lengths measure each state in units of its size: an angle's circle, the side of the model's box,
+    or else its typical magnitude. Further than 1 from the saddle, length counts less.
+
+    Args:
+        model: A map with two states, with its parameters.
+        point: A point near the saddle, the name of a declared equilibrium, or one of the results
+            of `jb.fixed_points`, which brings its own period.
+        period: That of the cycle through `point`.
+        length: How far to follow each branch. By default 10, shared among a cycle's points.
+        tolerance: How far the straight line between two points may be from the manifold.
+        max_points: The most points on a branch.
+
+    >>> tangle = jb.manifolds(jb.models.henon, "plus")
+    >>> print(f"{tangle.multipliers[0]:.4f}", [branch.end for branch in tangle.unstable])
+    -1.9237 ['length', 'length']
+    """
+    definition = definition_of(model)
+    _check_states(model)
+    if isinstance(point, FixedPoint):
+        if whole_number("period", period, 1, MAX_PERIOD) not in (1, point.period):
+            raise InvalidValueError(f"That cycle has the period {point.period}, not {period}.")
+        point, period = point.state, point.period
+    turns = read_turns(definition, period, MAX_PERIOD)
+    length = _DEFAULT_LENGTH / turns if length is None else _positive("length", length)
+    tolerance = _positive("tolerance", tolerance, *_TOLERANCES)
+    max_points = whole_number("max_points", max_points, 3, _MOST_POINTS)
+    with double_precision():
+        family = Family(model, {}, turns)
+        saddle = find_saddle(family, point)
+        unstable, stable = (
+            grow(saddle, is_stable, length, tolerance, max_points) for is_stable in (False, True)
+        )
+        crossings, plane = find_crossings(unstable, stable, length), saddle.plane
+        attrs = {"model": model.name, "period": family.steps}
+        rows = zip(
+            model.state_names, family.definition.origins, family.moduli.tolist(), strict=True
+        )
+        return Manifolds(
+            stable=_branches(stable, length, kind="stable", **attrs),
+            unstable=_branches(unstable, length, kind="unstable", **attrs),
+            intersections=_crossings(plane, crossings.take(crossings.is_decided), attrs),
+            undecided=_crossings(plane, crossings.take(~crossings.is_decided), attrs),
+            orbit=plane.states(saddle.points),
+            multipliers=np.array(saddle.multipliers),
+            period=family.steps,
+            state_names=model.state_names,
+            sizes=plane.sizes,
+            angles={name: (origin, origin + modulus) for name, origin, modulus in rows if modulus},
+        )
+
+
+def _check_states(model: Model) -> None:
+    if (count := len(model.state_names)) != 2:
+        raise InvalidValueError(
+            f"Manifolds are computed for planar maps, and {model.name} has {count} "
+            f"state{'s' if count > 1 else ''}, not 2."
+        )
+    for name in model.state_names:
+        if name in _RESERVED:
+            raise InvalidValueError(
+                f"The result has a coordinate or dimension {name!r} of its own. Rename the state."
+            )
+
+
+def _positive(name: str, value: Any, least: float = 0, most: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InvalidTypeError(f"{name} must be a number, not {value!r:.60}.")
+    if not (least <= float(value) <= most and 0 < float(value) < math.inf):
+        wanted = f"from {least:g} to {most:g}" if least else "positive and finite"
+        raise InvalidValueError(f"{name} must be {wanted}, not {value!r}.")
+    return float(value)
+
+
+def _dataset(plane: PlanarMap, points: Any, attrs: Mapping[str, Any], **coords: Any) -> xr.Dataset:
+    states = zip(plane.family.definition.rule.state_names, plane.states(points).T, strict=True)
+    return xr.Dataset(
+        {name: ("point", values) for name, values in states},
+        coords={name: ("point", values) for name, values in coords.items()},
+        attrs=attrs,
+    )
+
+
+def _branches(manifold: Manifold, length: float, **attrs: Any) -> list[xr.Dataset]:
+    datasets = []
+    for index, branch in enumerate(manifold.branches):
+        count = int(np.searchsorted(branch.arclengths, length)) + 1
+        end = "length" if branch.arclengths[-1] >= length else branch.end
+        own = attrs | {"orbit_index": index // 2, "side": (-1) ** index, "end": end}
+        points, arclengths = branch.points[:count], branch.arclengths[:count]
+        datasets.append(_dataset(manifold.plane, points, own, arclength=arclengths))
+    return datasets
+
+
+def _crossings(plane: PlanarMap, crossings: Crossings, attrs: Mapping[str, Any]) -> xr.Dataset:
+    width, height = plane.sizes
+    leaving, arriving = crossings.tangents.real * width + 1j * crossings.tangents.imag * height
+    turn = leaving * arriving.conjugate()
+    return _dataset(
+        plane,
+        crossings.points,
+        attrs,
+        crossing_angle=np.arctan2(np.abs(turn.imag), np.abs(turn.real)),
+        unstable_branch=crossings.branches[0],
+        stable_branch=crossings.branches[1],
+    )

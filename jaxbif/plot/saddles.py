@@ -1,0 +1,129 @@
+"""The stable and unstable manifolds of a saddle."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxbif.errors import InvalidTypeError, unknown_name
+from jaxbif.plot import style
+
+if TYPE_CHECKING:
+    from jaxbif.invariant_manifolds.tangle import Manifolds
+
+_COLOURS = {"stable": style.BLUE, "unstable": style.VERMILION}
+# The picture shows a branch as far as this from the saddle, in units of the states' sizes. An
+# unstable branch that stays within the second number is shown whole.
+_NEAR, _BOUNDED = 1.0, 10.0
+_MARGIN = 0.06
+# Of more intersections than this, the dots shrink, so that they do not hide the curves.
+_FEW = 40
+
+
+def manifolds(
+    result: "Manifolds",
+    *,
+    window: Mapping[str, Any] | None = None,
+    intersections: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """The stable manifold in blue and the unstable one in red, with the saddle and the crossings.
+
+    Args:
+        result: From `jb.manifolds`.
+        window: By state, the `(low, high)` to show. By default, far excursions are left out.
+        intersections: Whether to mark them.
+        ax: Axes to draw on. If they hold a picture already, such as basins, they keep its limits.
+    """
+    from jaxbif.bifurcation.arguments import read_range
+    from jaxbif.invariant_manifolds.tangle import Manifolds
+
+    if not isinstance(result, Manifolds):
+        raise InvalidTypeError(f"Expected the result of `jb.manifolds`, not {result!r:.60}.")
+    if not isinstance(window, Mapping | None):
+        raise InvalidTypeError(f"window must map states to (low, high), not be {window!r:.60}.")
+    names, limits = list(result.state_names), _limits(result)
+    is_overlay = ax is not None and ax.has_data()
+    if ax is not None and is_overlay:
+        if style.is_label_of(ax.get_xlabel(), names[1]):
+            names.reverse()
+        limits = dict(zip(names, (ax.get_xlim(), ax.get_ylim()), strict=True))
+    for name, bounds in (window or {}).items():
+        if name not in names:
+            raise unknown_name("state", name, names)
+        limits[name] = read_range(name, bounds)
+    ax = style.new_axes(ax, (7.2, 4.8))
+    copies = _copies(result, names, limits)
+    for kind, colour in _COLOURS.items():
+        for index, branch in enumerate(getattr(result, kind)):
+            line = _repeated(_broken_at_wraps(branch, names, result.angles), copies)
+            label = None if index else f"{kind} manifold"
+            ax.plot(*line.T, color=colour, linewidth=0.8, label=label)
+    if intersections and (count := result.intersections.sizes["point"]):
+        dots = _repeated(_rows(result.intersections, names), copies)
+        size = float(np.clip(3.5 * np.sqrt(_FEW / count), 1.2, 3.5))
+        marks = {"markersize": size, "markeredgewidth": 0, "label": "intersections"}
+        ax.plot(*dots.T, "o", color=style.BLACK, **marks)
+    orbit = result.orbit[:, [result.state_names.index(name) for name in names]]
+    marks = {"markerfacecolor": "white", "markeredgecolor": style.BLACK, "label": "saddle"}
+    ax.plot(*_repeated(orbit, copies).T, "D", markersize=5, **marks)
+    ax.set(xlim=limits[names[0]], ylim=limits[names[1]])
+    if not is_overlay:
+        ax.set(xlabel=style.as_symbol(names[0], names), ylabel=style.as_symbol(names[1], names))
+    if not is_overlay or ax.get_legend() is None:
+        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
+        handles = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+        ax.legend(handles.values(), handles.keys(), frameon=False, fontsize="small", **place)
+    return ax
+
+
+def _rows(points: xr.Dataset, names: Any) -> np.ndarray:
+    return np.stack([points[name].values for name in names], axis=1)
+
+
+def _limits(result: "Manifolds") -> dict[str, Any]:
+    """An angle's range; for another state, that of the saddle's surroundings."""
+    names, shown = result.state_names, [result.orbit]
+    is_plain = np.array([name not in result.angles for name in names])
+    for branch in (*result.unstable, *result.stable):
+        rows = _rows(branch, names)
+        distances = np.abs((rows - rows[0]) / result.sizes * is_plain).max(axis=1)
+        is_whole = branch.attrs["kind"] == "unstable" and distances.max() <= _BOUNDED
+        shown.append(rows if is_whole else rows[distances <= _NEAR])
+    low, high = np.vstack(shown).min(axis=0), np.vstack(shown).max(axis=0)
+    margins = _MARGIN * np.where(high > low, high - low, result.sizes)
+    ranges = zip(low - margins, high + margins, strict=True)
+    return dict(zip(names, ranges, strict=True)) | dict(result.angles)
+
+
+def _broken_at_wraps(branch: xr.Dataset, names: list[str], angles: Mapping[str, Any]) -> np.ndarray:
+    """The points. Where an angle wraps, the line runs off one edge and comes in at the other."""
+    rows = _rows(branch, names)
+    moduli = np.array([np.ptp(angles.get(name, (0, 0))) for name in names])
+    steps = np.diff(rows, axis=0)
+    jumps = np.where(np.abs(steps) > moduli / 2, np.sign(steps) * moduli, 0)
+    at = np.flatnonzero(jumps.any(axis=1))
+    bridges = [rows[at + 1] - jumps[at], np.full((len(at), 2), np.nan), rows[at] + jumps[at]]
+    return np.insert(rows, np.repeat(at + 1, 3), np.stack(bridges, axis=1).reshape(-1, 2), axis=0)
+
+
+def _copies(result: "Manifolds", names: list[str], limits: Mapping[str, Any]) -> np.ndarray:
+    """The shifts by whole turns that fill the limits, or the middle few of very many."""
+    shifts = []
+    for name in names:
+        if name not in result.angles:
+            shifts.append(np.zeros(1))
+            continue
+        origin, modulus = result.angles[name][0], np.ptp(result.angles[name])
+        low, high = (np.sort(limits[name]) - origin) / modulus
+        shifts.append(modulus * np.arange(np.floor(low), np.floor(high) + 1))
+    return np.stack(np.meshgrid(*shifts), axis=-1).reshape(-1, 2)
+
+
+def _repeated(rows: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """With NaN between the copies, so that no line joins them."""
+    if len(shifts) == 1:
+        return rows + shifts[0]  # type: ignore[no-any-return]
+    return (np.vstack([rows, [np.nan, np.nan]]) + shifts[:, None]).reshape(-1, 2)
