@@ -48,6 +48,7 @@ SCANS = {
         PLANE,
         {"compute": ["spectrum", "statistics"], **FIXED},
     ),
+    "sali": (HOLLING, STARTS, {"compute": "sali"}),
     "adaptive": (
         HOLLING,
         PLANE,
@@ -56,7 +57,11 @@ SCANS = {
     "starts and sweep": (HOLLING, PLANE, {"compute": "regime", "starts": 2, "sweep": "h:up"}),
     "periodic forcing": (seasonal, PLANE, {"compute": "samples"}),
     "noise": (noisy, PLANE, {"compute": ["regime", "samples"]}),
-    "lattice": (ring, PLANE, {"compute": ["spectrum", "statistics", "samples"], "modes": 2}),
+    "lattice": (
+        ring,
+        PLANE,
+        {"compute": ["spectrum", "sali", "statistics", "samples"], "modes": 2},
+    ),
     "basins": (HOLLING, STARTS, {"compute": "basins"}),
     "four states": (
         four_states.with_equilibria({"far": lambda h: (np.nan,) * 4}),

@@ -7,7 +7,8 @@
    error of the cubics, and gives both tangents from the map's own Jacobians.
 
 Where the manifolds touch or coincide, as in an integrable map, the cubics cross only by their
-errors. The third step then disagrees with the second, and the place is called undecided.
+errors. A place is undecided if the third step disagrees with the second, or if the angle is too
+small anywhere along the orbit: near the saddle the map magnifies any error to a large angle.
 """
 
 import itertools
@@ -19,7 +20,8 @@ from scipy.spatial import KDTree
 from jaxbif.bifurcation.family import Floats
 from jaxbif.invariant_manifolds.curves import Spline
 from jaxbif.invariant_manifolds.growth import FIRST_SEGMENT, Manifold
-from jaxbif.invariant_manifolds.plane import PlanarMap, cross, dot, unit
+from jaxbif.invariant_manifolds.homoclinic import Future, Past
+from jaxbif.invariant_manifolds.plane import PlanarMap, cross, unit
 
 # Chords that miss by this share of their length count, so that rounding loses none at a vertex.
 _MARGIN = 1e-6
@@ -28,12 +30,10 @@ _ITERATIONS = 12
 # crossings are one. The second is above the error of a crossing, and the first above rounding.
 _MET, _SAME = 1e-11, 1e-10
 # The error of the tangents makes a smaller angle between them meaningless, in radians.
-_LEAST_ANGLE = 1e-7
+_LEAST_ANGLE = 1e-6
 # The last Newton step is trusted if it changes the angle by less than this share, and moves the
 # point by less than this distance, whose square is the error that it leaves.
 _ANGLE_CHANGE, _LONGEST_MOVE = 0.25, 1e-4
-# An orbit that has not reached the saddle after so many links is cut there.
-_LONGEST_ORBIT = 5000
 
 
 class Crossings(NamedTuple):
@@ -76,20 +76,29 @@ def find_crossings(unstable: Manifold, stable: Manifold, length: float) -> Cross
     curves, places = _crossing_chords(plane, *(_Chords.of(each, length) for each in manifolds))
     places, have_met = _on_cubics(plane, splines, curves, places)
     (points, leaving), (_, arriving) = map(_evaluated, splines, curves, places)
-    lines = np.zeros((2, 2, len(points)), complex)
-    for row, carried in enumerate((_unstable_line, _stable_line)):
-        for index in np.unique(curves[row]):
-            own = curves[row] == index
-            lines[row][:, own] = carried(manifolds[row], splines[row], index, places[row, own])
-    (on_unstable, along_unstable), (on_stable, along_stable) = lines
-    sines, rough = cross(along_unstable, along_stable), cross(unit(leaving), unit(arriving))
-    gaps = plane.gap(on_stable, on_unstable)
-    refined = on_unstable + along_unstable * cross(gaps, along_stable) / sines
-    is_decided = have_met & (np.abs(sines) > _LEAST_ANGLE)
+    halves = [
+        [
+            (own, half(manifolds[row], splines[row], index, places[row, own]))
+            for index in np.unique(curves[row])
+            for own in [curves[row] == index]
+        ]
+        for row, half in enumerate((Past.of, Future.of))
+    ]
+    feet, tangents = np.zeros((2, 2, len(points)), complex)
+    least = np.ones(len(points))
+    for row in range(2):
+        for own, half in halves[row]:
+            feet[row, own], tangents[row, own] = half.foot, half.tangent
+    for row in range(2):
+        for own, half in halves[row]:
+            least[own] = np.minimum(least[own], half.least_sine(tangents[1 - row, own]))
+    sines, rough = cross(*tangents), cross(unit(leaving), unit(arriving))
+    refined = feet[0] + tangents[0] * cross(plane.gap(feet[1], feet[0]), tangents[1]) / sines
+    is_decided = have_met & (np.minimum(least, np.abs(sines)) > _LEAST_ANGLE)
     is_decided &= np.abs(np.abs(rough / sines) - 1) < _ANGLE_CHANGE
     is_decided &= np.abs(refined - points) < _LONGEST_MOVE
     points = np.where(is_decided, refined, points)
-    found = Crossings(points, 2 * curves + (places < 0), np.abs(places), lines[:, 1], is_decided)
+    found = Crossings(points, 2 * curves + (places < 0), np.abs(places), tangents, is_decided)
     saddle = np.array([curve.plus.points[0] for curve in unstable.curves])
     is_saddle = np.abs(plane.gap(points[:, None], saddle)).min(axis=1) < FIRST_SEGMENT
     found = found.take(~is_saddle)
@@ -153,56 +162,3 @@ def _on_cubics(
     have_met = ((places >= tips[..., 0]) & (places <= tips[..., 1])).all(axis=0)
     have_met &= np.abs(gaps) < _MET * (1 + np.abs(point))
     return np.where(have_met, places, starts), have_met
-
-
-def _orbits(
-    manifold: Manifold, splines: list[Spline], index: int, places: Floats, is_stable: bool
-) -> list[tuple[Floats, Floats]]:
-    """The points and derivatives at those places of a curve, and at each link to the saddle."""
-    plane, orbits = manifold.plane, [splines[index].at(places)]
-    while np.abs(places).max() > FIRST_SEGMENT and len(orbits) < _LONGEST_ORBIT:
-        places, index = splines[index].links(places), manifold.source_of(index)
-        last = orbits[-1][0]
-        points, derivatives = splines[index].at(places)
-        # One Gauss-Newton step mends the interpolated link. It is skipped at the tip of a fold,
-        # where it would be long and is not needed.
-        if is_stable:
-            miss, velocities = plane.gap(plane.images(last)[0], points), derivatives
-        else:
-            images, jacobians = plane.images(points)
-            miss, velocities = plane.gap(last, images), jacobians.times(derivatives)
-        moves = dot(miss, velocities) / dot(velocities, velocities)
-        places = places + np.where(np.abs(moves) < 0.01 * np.abs(places), moves, 0)
-        orbits.append(splines[index].at(places))
-    return orbits
-
-
-def _unstable_line(
-    manifold: Manifold, splines: list[Spline], index: int, places: Floats
-) -> tuple[Floats, Floats]:
-    """A point and the direction of the true manifold's tangent line at each of those places.
-
-    The eigenvector's line is carried forwards along the orbit, which shrinks its error.
-    """
-    plane, orbits = manifold.plane, _orbits(manifold, splines, index, places, is_stable=False)
-    offsets, tangents = np.zeros(len(places), complex), unit(orbits[-1][1])
-    for (points, _), (following, _) in itertools.pairwise(orbits[::-1]):
-        images, jacobians = plane.images(points)
-        tangents = unit(jacobians.times(tangents))
-        offsets = plane.gap(images, following) + jacobians.times(offsets)
-        offsets = 1j * tangents * cross(tangents, offsets)
-    return orbits[0][0] + offsets, tangents
-
-
-def _stable_line(
-    manifold: Manifold, splines: list[Spline], index: int, places: Floats
-) -> tuple[Floats, Floats]:
-    """The same for a stable manifold, whose line is pulled backwards by its normal."""
-    plane, orbits = manifold.plane, _orbits(manifold, splines, index, places, is_stable=True)
-    heights, normals = np.zeros(len(places)), 1j * unit(orbits[-1][1])
-    for (following, _), (points, _) in itertools.pairwise(orbits[::-1]):
-        images, jacobians = plane.images(points)
-        heights = heights + dot(normals, plane.gap(following, images))
-        normals = jacobians.pulled_back(normals)
-        heights, normals = heights / np.abs(normals), unit(normals)
-    return orbits[0][0] + heights * normals, 1j * normals

@@ -8,7 +8,7 @@ import numpy as np
 from jaxbif.invariant_manifolds.curves import Branch, Curve
 from jaxbif.invariant_manifolds.plane import PlanarMap, dot
 from jaxbif.invariant_manifolds.saddle import Saddle
-from jaxbif.invariant_manifolds.steps import Grower, StableGrower, UnstableGrower
+from jaxbif.invariant_manifolds.steps import Grower, Limits, StableGrower, UnstableGrower
 
 # A branch starts as a segment of the eigenvector this long. Its error is about the square.
 FIRST_SEGMENT = 1e-6
@@ -35,14 +35,12 @@ class Manifold(NamedTuple):
         return (index - self.shift) % len(self.curves)
 
 
-def grow(
-    saddle: Saddle, is_stable: bool, length: float, tolerance: float, max_points: int
-) -> Manifold:
-    """Each branch to `length` or to its end. Those that others are made from may go further."""
+def grow(saddle: Saddle, is_stable: bool, limits: Limits) -> Manifold:
+    """Each branch to the length asked for, or to its end. Those that others are made from may go further."""
     manifold = _started(saddle, is_stable)
     kind = StableGrower if is_stable else UnstableGrower
     growers: dict[Branch, Grower] = {
-        branch: kind(branch, manifold.curves[manifold.source_of(index // 2)], tolerance)
+        branch: kind(branch, manifold.curves[manifold.source_of(index // 2)], limits)
         for index, branch in enumerate(manifold.branches)
     }
 
@@ -50,7 +48,7 @@ def grow(
         """The branches that are too short, and those that they are waiting for."""
         chosen: dict[Branch, None] = {}
         for first in growers:
-            branch = first if first.arclengths[-1] < length else None
+            branch = first if first.arclengths[-1] < limits.length else None
             while branch and not branch.end and branch not in chosen:
                 chosen[branch] = None
                 branch = growers[branch].short_of
@@ -62,8 +60,8 @@ def grow(
         is_at_rest = not any(moved) and set(wanted()) <= set(active)
         for branch in active:
             if is_at_rest:
-                branch.end = "converged"
-            elif not branch.end and len(branch.points) >= max_points:
+                growers[branch].come_to_rest()
+            elif not branch.end and len(branch.points) >= limits.max_points:
                 branch.end = "max_points"
     return manifold
 

@@ -17,6 +17,8 @@ from jaxbif.models import declarations
 
 # Newton's method may move the user's point by this share of the states' sizes.
 _NEAR = 0.5
+# It also starts on rings around that point, since a strong saddle's basin is a thin sliver.
+_RINGS = np.outer(np.geomspace(1e-5, _NEAR / 2, 16), np.exp(2j * np.pi * np.arange(16) / 16))
 # A multiplier this close to the unit circle would take millions of steps to grow a manifold.
 _NEUTRAL = 1e-6
 # The Jacobian is compared at this distance either side of the saddle. A smooth map's changes by
@@ -79,19 +81,21 @@ def _count(values: Any) -> int:
 
 
 def _cycle_near(family: Family, guess: Floats) -> Floats:
-    """Its points in rows, each to full precision."""
-    roots, found = search.converge(family, guess[None])
+    """The points of the nearest cycle in rows, each to full precision."""
+    weights, offsets = family.weights(guess), np.append(0, _RINGS).view(float).reshape(-1, 2)
+    roots, found = search.converge(family, guess + weights * offsets)
+    moves = np.linalg.norm(family.gap(roots.points, guess) / weights, axis=1)
+    nearest = np.argmin(np.where(found, moves, np.inf))
     place, cycle = spell_state(family.definition.rule.state_names, guess), spell_cycle(family.steps)
     advice = f"`jb.fixed_points(model, period={family.steps})` lists them."
-    moved = np.abs(family.gap(roots.points[0], guess) / family.weights(guess)).max()
-    if not found[0] or not moved <= _NEAR:
+    if not (found[nearest] and moves[nearest] <= _NEAR):
         raise InvalidValueError(f"There is no {cycle} near {place}. {advice}")
-    if not len(search.find(family, roots.points).points):
+    if not len(search.find(family, roots.points[[nearest]]).points):
         raise InvalidValueError(
             f"The {cycle} near {place} lies outside the domain"
             f"{', or has a shorter period' if family.period > 1 else ''}. {advice}"
         )
-    images = family.images(roots.points[0])
+    images = family.images(roots.points[nearest])
     refined, found = search.converge(family, images)
     return np.where(found[:, None], refined.points, images)
 
@@ -144,8 +148,8 @@ def _has_corner(plane: PlanarMap, points: Floats) -> bool:
 
 
 def _sizes(family: Family, saddle: Saddle) -> Floats:
-    """An angle's circle or the box's side. Otherwise, the typical size of the state on the orbits
-    of the model's start and of the saddle's unstable directions, as far as those are bounded."""
+    """Half an angle's circle or half the box's side. Otherwise, the state's typical size on the
+    bounded orbits among those of the model's start and of the saddle's unstable directions."""
     plane, sizes = saddle.plane, saddle.plane.sizes
     offsets = _PROBE * saddle.unstable[0] * np.array([1, -1])
     for start in plane.states(saddle.points[0] + offsets):
@@ -155,4 +159,5 @@ def _sizes(family: Family, saddle: Saddle) -> Floats:
         reached = np.where(start == 0, 0, search.Search(probe, np.empty((1, 0))).typical)
         sizes = np.maximum(sizes, reached)
     sides = np.array([each[1] - each[0] if each else 0 for each in family.definition.box])
-    return np.where(family.moduli > 0, family.moduli, np.where(sides > 0, sides, sizes))
+    sides = np.where(family.moduli > 0, family.moduli, sides)
+    return np.where(sides > 0, sides / 2, sizes)

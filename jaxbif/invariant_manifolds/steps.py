@@ -11,30 +11,44 @@ A step is shortened until its length, its turning and its distance from the curv
 """
 
 import cmath
+import itertools
 import math
+from typing import NamedTuple
 
 from jaxbif.invariant_manifolds.curves import Branch, Curve, angle_between
 from jaxbif.invariant_manifolds.plane import Jacobian, cross, dot, unit
 
 # Lengths are in units of the states' sizes. Far from the saddle these two grow with the distance.
-LONGEST_STEP = 0.01
+_LONGEST_STEP = 0.01
 # A bend that is still sharp over so short a step is taken as a corner.
 _SHORTEST_STEP = 1e-8
 # In radians. The cubics between points are then good to about 1e-8.
 _LARGEST_TURN = 0.1
-# A branch that is this far from its saddle has escaped to infinity.
-ESCAPE_DISTANCE = 1e3
 # A step aims at this share of what is allowed, so that few are rejected.
 _SAFETY = 0.85
 # A step that the source leaves room for is none if it adds less than this share to the branch.
 _NEGLIGIBLE = 1e-8
+# The image or preimage of a branch that has converged has done so too, unless the map magnifies the
+# distance that is left by more than this. It may then be on its way to infinity.
+_MOST_MAGNIFICATION = 1e4
 # A generous bound on the relative rounding error of a point or a place.
 _ROUNDING = 1e-13
 # Newton's method has converged when it moves by this share of the step. The error left is the
 # square of that.
 _CONVERGED, _ITERATIONS = 1e-5, 8
+# An image that moves this many times further than the slopes allow has jumped along the source.
+_JUMP = 10
 # A stable branch tries to pass a corner with steps of these multiples of the shortest.
 _LEAPS = (4, 16, 64, 256, 1024)
+
+
+class Limits(NamedTuple):
+    """The arguments of `manifolds` by these names."""
+
+    length: float
+    tolerance: float
+    escape: float
+    max_points: int
 
 
 class Grower:
@@ -44,9 +58,9 @@ class Grower:
         short_of: The branch of the source whose tip limited the last step, if one did.
     """
 
-    def __init__(self, branch: Branch, source: Curve, tolerance: float) -> None:
-        self.branch, self.source, self.tolerance = branch, source, tolerance
-        self.plane = branch.plane
+    def __init__(self, branch: Branch, source: Curve, limits: Limits) -> None:
+        self.branch, self.source, self.plane = branch, source, branch.plane
+        self.tolerance, self._escape = limits.tolerance, limits.escape
         self.short_of: Branch | None = None
 
     def advance(self) -> bool:
@@ -63,7 +77,7 @@ class Grower:
         # An arc that turns by α lies within αh/8 of its chord h.
         sag = span * turn / 8
         return max(
-            span / (LONGEST_STEP * scale), turn / _LARGEST_TURN, math.sqrt(sag / self.tolerance)
+            span / (_LONGEST_STEP * scale), turn / _LARGEST_TURN, math.sqrt(sag / self.tolerance)
         )
 
     @property
@@ -73,17 +87,30 @@ class Grower:
     def _is_negligible(self, step: float) -> bool:
         return step < _NEGLIGIBLE * self.branch.arclengths[-1]
 
+    @property
+    def _magnification(self) -> float:
+        """The branch's length per unit of the source's, at the tip."""
+        raise NotImplementedError
+
     def _wait(self) -> bool:
-        """A branch ends with the one that it is made from, and for the same reason."""
+        """For the source to grow. If that has ended, so does the branch."""
         assert self.short_of is not None
-        self.branch.end = self.short_of.end
-        return self.branch.end is not None
+        if not (reason := self.short_of.end):
+            return False
+        if reason == "converged":
+            return self.come_to_rest()
+        return self._end(reason if reason == "max_points" else "source_ended")
+
+    def come_to_rest(self) -> bool:
+        """End the branch, since its source has converged."""
+        is_near = self._magnification < _MOST_MAGNIFICATION
+        return self._end("converged" if is_near else "source_ended")
 
     def _append(self, point: complex, tangent: complex, link: float) -> None:
         branch = self.branch
         if abs(point - branch.points[-1]) > _ROUNDING * (abs(point) + branch.places[-1]):
             branch.append(point, tangent, link)
-        if branch.remoteness(point) > ESCAPE_DISTANCE:
+        if branch.remoteness(point) > self._escape:
             branch.end = "escaped"
 
     def _end(self, reason: str) -> bool:
@@ -96,6 +123,11 @@ def _next_step(planned: float, taken: float, excess: float) -> float:
     return taken * _SAFETY / excess if 2 * excess > _SAFETY else max(planned, 2 * taken)
 
 
+def _along(vector: complex, derivative: complex) -> float:
+    """The change of a curve's parameter that moves its point most nearly by `vector`."""
+    return (vector / derivative).real if derivative else math.nan
+
+
 def _is_finite(image: complex, jacobian: Jacobian) -> bool:
     return cmath.isfinite(image + jacobian.by_x + jacobian.by_y)
 
@@ -103,11 +135,15 @@ def _is_finite(image: complex, jacobian: Jacobian) -> bool:
 class UnstableGrower(Grower):
     """`_step` is in the source's parameter, and `_speed` is the branch's length per unit of it."""
 
-    def __init__(self, branch: Branch, source: Curve, tolerance: float) -> None:
-        super().__init__(branch, source, tolerance)
+    def __init__(self, branch: Branch, source: Curve, limits: Limits) -> None:
+        super().__init__(branch, source, limits)
         self._place = branch.links[-1]
         self._step = abs(self._place)
         self._speed = branch.places[-1] / self._step if self._step else 0.0
+
+    @property
+    def _magnification(self) -> float:
+        return self._speed
 
     def advance(self) -> bool:
         branch, source, here = self.branch, self.source, self._place
@@ -155,26 +191,29 @@ class UnstableGrower(Grower):
 class StableGrower(Grower):
     """`_step` is along the branch, and `_rate` is the change of the link per unit of it."""
 
-    def __init__(self, branch: Branch, source: Curve, tolerance: float) -> None:
-        super().__init__(branch, source, tolerance)
-        self._step, self._orientation = branch.places[-1], 1.0
-        jacobian, derivative = self.plane.image(branch.points[0])[1], source.at(0)[1]
-        self._orientation = math.copysign(
-            1, dot(self._direction(jacobian, derivative)[0], branch.tangents[0])
-        )
-        self._rate = self._direction(jacobian, derivative)[1]
+    def __init__(self, branch: Branch, source: Curve, limits: Limits) -> None:
+        super().__init__(branch, source, limits)
+        self._step, self._orientation = branch.places[-1], 1
+        jacobian, heading = self.plane.image(branch.points[0])[1], branch.tangents[0]
+        tangent, self._rate = self._direction(jacobian, source.at(0)[1], heading)
+        if dot(tangent, heading) < 0:
+            self._orientation, self._rate = -1, -self._rate
 
-    def _direction(self, jacobian: Jacobian, derivative: complex) -> tuple[complex, float]:
-        """The tangent and the rate. They are NaN where the preimage of the source is no curve.
+    @property
+    def _magnification(self) -> float:
+        return 1 / abs(self._rate) if self._rate else math.inf
+
+    def _direction(
+        self, jacobian: Jacobian, derivative: complex, heading: complex
+    ) -> tuple[complex, float]:
+        """The tangent and the rate. Where the map is flat, the branch keeps its `heading`.
 
         The points that map to the source's left always lie on the same side of the branch. That
         orients the tangent with no look at the last one, and so through any corner.
         """
         normal = jacobian.pulled_back(1j * derivative)
-        if not normal:
-            return complex(math.nan), math.nan
-        tangent = self._orientation * 1j * unit(normal)
-        return tangent, dot(jacobian.times(tangent), derivative) / dot(derivative, derivative)
+        tangent = self._orientation * 1j * unit(normal) if normal else heading
+        return tangent, _along(jacobian.times(tangent), derivative)
 
     def advance(self) -> bool:
         branch, source, rate = self.branch, self.source, self._rate
@@ -216,9 +255,11 @@ class StableGrower(Grower):
             if not _is_finite(image, jacobian):
                 return "undefined" if self.plane.contains(point) else "left_domain"
             miss, pushed = self.plane.gap(target, image), jacobian.times(sideways)
-            if not (determinant := cross(pushed, derivative)):
+            height, slope = cross(miss, derivative), cross(pushed, derivative)
+            if height and not slope:
                 break
-            shift, slide = cross(miss, derivative) / determinant, cross(miss, pushed) / determinant
+            shift = height and height / slope
+            slide = _along(shift * pushed - miss, derivative)
             point, place = point + shift * sideways, place + slide
             if not abs(point - guess) < step:
                 break
@@ -226,38 +267,50 @@ class StableGrower(Grower):
             travel = abs(place - branch.links[-1]) + step
             if abs(shift) > _CONVERGED * step + noise or abs(slide) > _CONVERGED * travel + noise:
                 continue
+            steepest = max(abs(self._rate), *map(abs, jacobian))
+            if abs(place - branch.links[-1]) > _JUMP * (steepest * step + self._shortest):
+                break
             if source.room(place, place) < -_ROUNDING:
                 self.short_of = source.side(place)
                 return "short"
             if not self.plane.contains(point):
                 return "left_domain"
-            tangent, rate = self._direction(jacobian, source.at(place)[1])
+            tangent, rate = self._direction(jacobian, source.at(place)[1], heading)
             return (point, tangent, place, rate) if math.isfinite(rate) else "lost"
         return "lost"
 
     def _leap(self) -> bool:
-        """Pass a corner, along the tangent that the map and the source have just beyond it."""
+        """Pass a corner, along the tangent that the map and the source have just beyond it.
+
+        Failing that, another preimage of the source may cross the branch here. Its two sides then
+        change places, and it goes straight on.
+        """
         branch, source, plane = self.branch, self.source, self.plane
-        tip, here = branch.points[-1], branch.links[-1]
-        image, slopes = plane.image(tip)
-        for multiple in _LEAPS:
-            step = multiple * self._shortest
-            beyond, place = tip + step * branch.tangents[-1], here + step * self._rate
+        tip, tangent, here = branch.points[-1], branch.tangents[-1], branch.links[-1]
+        for flip, multiple in itertools.product((1, -1), _LEAPS):
+            step, orientation = multiple * self._shortest, self._orientation
+            place = here + step * self._rate
             if source.room(place, place) < -_ROUNDING:
                 self.short_of = source.side(place)
                 return self._wait()
-            next_image, jacobian = plane.image(beyond)
-            heading, rate = self._direction(jacobian, source.at(place)[1])
-            if not math.isfinite(rate):
-                continue
-            found = self._corrected(step, heading, here + step * rate)
-            if found == "short":
-                return self._wait()
-            if not isinstance(found, str) and angle_between(found[1], heading) < _LARGEST_TURN:
-                self._step = step
-                return self._accept(*found)
-        steepest = max(map(abs, (*slopes, *jacobian)))
-        jumps = abs(plane.gap(next_image, image)) > 2 * step * steepest
+            beyond, jacobian = plane.image(tip + step * tangent)
+            self._orientation *= flip
+            heading, rate = self._direction(jacobian, source.at(place)[1], tangent)
+            if math.isfinite(rate) and (
+                flip > 0 or angle_between(heading, tangent) < _LARGEST_TURN
+            ):
+                found = self._corrected(step, heading, here + step * rate)
+                if not isinstance(found, str) and angle_between(found[1], heading) < _LARGEST_TURN:
+                    self._step = step
+                    return self._accept(*found)
+                if found == "short":
+                    self._orientation = orientation
+                    return self._wait()
+            self._orientation = orientation
+        if not _is_finite(beyond, jacobian):
+            return self._end("undefined")
+        image, before = plane.image(tip)
+        jumps = abs(plane.gap(beyond, image)) > 2 * step * max(map(abs, (*before, *jacobian)))
         return self._end("discontinuity" if jumps else "stalled")
 
     def _accept(self, point: complex, tangent: complex, link: float, rate: float) -> bool:

@@ -19,25 +19,29 @@ from jaxbif.invariant_manifolds.crossings import Crossings, find_crossings
 from jaxbif.invariant_manifolds.growth import Manifold, grow
 from jaxbif.invariant_manifolds.plane import PlanarMap
 from jaxbif.invariant_manifolds.saddle import find_saddle
+from jaxbif.invariant_manifolds.steps import Limits
 from jaxbif.models.definition import Interval
 from jaxbif.models.forcing.periodic import read_turns
 from jaxbif.models.model import Model, definition_of
 
 # Enough to cross the region of interest several times, and so to show a tangle.
 _DEFAULT_LENGTH = 10.0
-# Below this, steps near the saddle would be lost in rounding. Above, it has no effect.
+# A lower tolerance would take millions of points, and a higher one has no effect.
 _TOLERANCES = (1e-10, 1.0)
+# Further out, the rounding of a point would exceed the shortest step of a branch that comes back.
+_ESCAPES = (1.0, 1e6)
 _MOST_POINTS = 10_000_000
 _RESERVED = ("point", "arclength", "crossing_angle", "stable_branch", "unstable_branch")
 
 ENDS = {
     "length": "reached the length asked for",
-    "converged": "ran into a fixed point or cycle",
+    "converged": "converged to a point",
     "closed": "came back to the saddle as a closed curve",
     "escaped": "escaped towards infinity",
     "left_domain": "left the domain",
     "undefined": "reached where the map is undefined",
     "discontinuity": "met a discontinuity of the map",
+    "source_ended": "stopped with the branch that it is made from",
     "stalled": "could not be followed further",
     "max_points": "ran out of points (raise max_points)",
 }
@@ -103,6 +107,7 @@ def manifolds(
     *,
     length: float | None = None,
     tolerance: float = 1e-5,
+    escape: float = 1e3,
     max_points: int = 50_000,
 ) -> Manifolds:
     """The stable and unstable manifolds of a saddle of a planar map, and where they cross.
@@ -111,8 +116,8 @@ def manifolds(
     need not be invertible. If it is not, the stable manifold is the piece through the saddle, and
     the other preimages of that piece are not found.
 
-    Lengths measure each state in units of its size: an angle's circle, the side of the model's box,
-    or else its typical magnitude. Further than 1 from the saddle, length counts less.
+    Lengths measure each state in units of its size: half an angle's circle, half the side of the
+    model's box, or else its typical magnitude. Further than 1 from the saddle, length counts less.
 
     Args:
         model: A map with two states, with its parameters.
@@ -121,6 +126,7 @@ def manifolds(
         period: That of the cycle through `point`.
         length: How far to follow each branch. By default 10, shared among a cycle's points.
         tolerance: How far the straight line between two points may be from the manifold.
+        escape: The distance from the saddle at which a branch has escaped.
         max_points: The most points on a branch.
 
     >>> tangle = jb.manifolds(jb.models.henon, "plus")
@@ -135,14 +141,16 @@ def manifolds(
         point, period = point.state, point.period
     turns = read_turns(definition, period, MAX_PERIOD)
     length = _DEFAULT_LENGTH / turns if length is None else _positive("length", length)
-    tolerance = _positive("tolerance", tolerance, *_TOLERANCES)
-    max_points = whole_number("max_points", max_points, 3, _MOST_POINTS)
+    limits = Limits(
+        length,
+        _positive("tolerance", tolerance, *_TOLERANCES),
+        _positive("escape", escape, *_ESCAPES),
+        whole_number("max_points", max_points, 3, _MOST_POINTS),
+    )
     with double_precision():
         family = Family(model, {}, turns)
         saddle = find_saddle(family, point)
-        unstable, stable = (
-            grow(saddle, is_stable, length, tolerance, max_points) for is_stable in (False, True)
-        )
+        unstable, stable = (grow(saddle, is_stable, limits) for is_stable in (False, True))
         crossings, plane = find_crossings(unstable, stable, length), saddle.plane
         attrs = {"model": model.name, "period": family.steps}
         rows = zip(

@@ -14,9 +14,10 @@ if TYPE_CHECKING:
     from jaxbif.invariant_manifolds.tangle import Manifolds
 
 _COLOURS = {"stable": style.BLUE, "unstable": style.VERMILION}
-# The picture shows a branch as far as this from the saddle, in units of the states' sizes. An
-# unstable branch that stays within the second number is shown whole.
+# The picture shows a branch as far as this from the saddle, in units of the states' sizes. It shows
+# the whole of an unstable branch that stays within the second number, and of any with these ends.
 _NEAR, _BOUNDED = 1.0, 10.0
+_FINITE = ("converged", "closed")
 _MARGIN = 0.06
 # Of more intersections than this, the dots shrink, so that they do not hide the curves.
 _FEW = 40
@@ -91,6 +92,7 @@ def _limits(result: "Manifolds") -> dict[str, Any]:
         rows = _rows(branch, names)
         distances = np.abs((rows - rows[0]) / result.sizes * is_plain).max(axis=1)
         is_whole = branch.attrs["kind"] == "unstable" and distances.max() <= _BOUNDED
+        is_whole |= branch.attrs["end"] in _FINITE
         shown.append(rows if is_whole else rows[distances <= _NEAR])
     low, high = np.vstack(shown).min(axis=0), np.vstack(shown).max(axis=0)
     margins = _MARGIN * np.where(high > low, high - low, result.sizes)
@@ -110,7 +112,7 @@ def _broken_at_wraps(branch: xr.Dataset, names: list[str], angles: Mapping[str, 
 
 
 def _copies(result: "Manifolds", names: list[str], limits: Mapping[str, Any]) -> np.ndarray:
-    """The shifts by whole turns that fill the limits, or the middle few of very many."""
+    """The shifts by whole turns that fill the limits."""
     shifts = []
     for name in names:
         if name not in result.angles:
