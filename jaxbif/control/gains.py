@@ -24,7 +24,7 @@ class StableGains:
         names: The two gains.
         corners: Of shape (3, 2): the gains that give the multipliers (1, 1), (−1, −1) and (1, −1).
         gains: The model's own gains, by name.
-        target: The fixed point.
+        target: The fixed point, or the point of the cycle at which the control acts.
     """
 
     names: tuple[str, ...]

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbif.control.target import Target
+from jaxbif.control.target import Target, iterate
 from jaxbif.models.definition import Definition, State
 
 
@@ -13,7 +13,8 @@ from jaxbif.models.definition import Definition, State
 class Feedback:
     """Subtract u = Σ gain·(state − target) from the next value of a state, or from a parameter.
 
-    With `limit`, the name of a parameter, the control is off wherever |u| would exceed it.
+    With `limit`, the name of a parameter, the control is off wherever |u| would exceed it. For
+    a cycle it is also off wherever another point of the cycle is nearer than the target.
     """
 
     target: Target
@@ -22,7 +23,7 @@ class Feedback:
     limit: str | None = None
 
     def __call__(self, *state: Array, **values: Array) -> State:
-        offsets = self.target.definition.difference(state, self.target(**values))
+        offsets = self.target.offsets(state, values)
         push = sum(values[gain] * each for gain, each in zip(self.gains, offsets, strict=True))
         if self.limit is not None:
             push = jnp.where(jnp.abs(push) > values[self.limit], 0, push)
@@ -40,15 +41,26 @@ class Feedback:
         params = add(rule.param_names, tuple(values[name] for name in rule.param_names))
         return add(rule.state_names, definition.lift(state, params))
 
+    def around(self, state: State, values: dict[str, Array], signal: Array) -> State:
+        """One turn of the target's cycle, of which only the first step is driven."""
+        definition, state = self.target.definition, self.driven(state, values, signal)
+        params = tuple(values[name] for name in definition.rule.param_names)
+        rest = self.target.period - 1
+        return iterate(definition, definition.wrap(state), params, rest) if rest else state
+
 
 @dataclasses.dataclass(frozen=True)
 class Blend:
-    """Go only the fraction `gain` of the way from the state to its image."""
+    """Go only the fraction `gain` of the way from the state to its image after `period` steps."""
 
     definition: Definition
     gain: str
+    period: int = 1
 
     def __call__(self, *state: Array, **values: Array) -> State:
-        params = [values[name] for name in self.definition.rule.param_names]
-        moves = self.definition.difference(self.definition.lift(state, params), state)
+        params = tuple(values[name] for name in self.definition.rule.param_names)
+        last = (
+            state if self.period == 1 else iterate(self.definition, state, params, self.period - 1)
+        )
+        moves = self.definition.difference(self.definition.lift(last, params), state)
         return tuple(x + values[self.gain] * move for x, move in zip(state, moves, strict=True))

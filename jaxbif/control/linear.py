@@ -11,13 +11,13 @@ from jax import Array
 from scipy.linalg import hessenberg
 
 from jaxbif.bifurcation.family import Floats, eigenvalues, spell_state
-from jaxbif.bifurcation.results import spell_multipliers
+from jaxbif.bifurcation.results import spell_cycle, spell_multipliers
 from jaxbif.control.laws import Feedback
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 
 
 class Plant(NamedTuple):
-    """Near the target, with gains k, the offset from it is multiplied by `matrix` − `input`·kᵀ."""
+    """With gains k, each period multiplies the offset from the target by `matrix` − `input`·kᵀ."""
 
     law: Feedback
     state: Floats
@@ -29,7 +29,7 @@ class Plant(NamedTuple):
 def _linearized(law: Feedback, values: dict[str, Array]) -> tuple[Array, Array, Array]:
     state = jnp.stack(law.target(**values))
     matrix, column = jax.jacfwd(
-        lambda x, signal: jnp.stack(law.driven(tuple(x), values, signal)), argnums=(0, 1)
+        lambda x, signal: jnp.stack(law.around(tuple(x), values, signal)), argnums=(0, 1)
     )(state, jnp.zeros((), state.dtype))
     return state, matrix, column
 
@@ -82,10 +82,12 @@ def gains_for(plant: Plant, poles: Floats) -> Floats:
     weak[0] = np.abs(links[0]) * _unit(plant) <= 1e-12
     if weak.any():
         first = int(weak.argmax())
+        period = plant.law.target.period
+        subject = f"{spell_cycle(period)} {'through ' * (period > 1)}{_place(plant)}"
         raise InvalidValueError(
-            f"The fixed point {_place(plant)} is not controllable through {plant.law.actuator}: no "
-            f"gain moves its {spell_multipliers(eigenvalues(matrix[first:, first:]))}. Act on "
-            "another state or parameter, or choose another `target`."
+            f"The {subject} is not controllable through {plant.law.actuator}: no gain moves its "
+            f"{spell_multipliers(eigenvalues(matrix[first:, first:]))}. Act on another state or "
+            "parameter, or choose another `target`."
         )
     row = np.eye(size, dtype=complex)[-1]
     for pole in poles:

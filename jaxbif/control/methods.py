@@ -8,9 +8,9 @@ import numpy as np
 from jaxbif.bifurcation.arguments import read_parameter
 from jaxbif.bifurcation.family import double_precision, eigenvalues
 from jaxbif.control import linear
+from jaxbif.control.choice import LONGEST_PERIOD, choose_target, controllable
 from jaxbif.control.laws import Blend, Feedback
-from jaxbif.control.target import choose_target, controllable
-from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
+from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models import declarations
 from jaxbif.models.model import Model, definition_of
 
@@ -23,6 +23,7 @@ def state_feedback(
     /,
     target: Any = None,
     *,
+    period: int | None = None,
     on: str | None = None,
     poles: Any = None,
     names: Sequence[str] | None = None,
@@ -33,10 +34,15 @@ def state_feedback(
     For a planar map, x' = f(x, y) − sigma·(x − x*) − theta·(y − y*). The target follows the fixed
     point as the other parameters change, and is the new model's one declared equilibrium.
 
+    A cycle is controlled once in each period, at the steps when the state is nearer to the target
+    than to the cycle's other points. Its multipliers are those over the whole period.
+
     Args:
         model: The free map.
-        target: The name of an equilibrium, or a point near a fixed point. By default, of the fixed
-            points with the fewest states at zero, the one nearest the start.
+        target: The name of an equilibrium, a result of `jb.fixed_points`, or a point near a fixed
+            point or cycle. By default, of those with the fewest states at zero, the one nearest
+            the start.
+        period: Of the cycle to hold. By default that of `target`, or 1.
         on: The state whose equation is changed. By default the first.
         poles: The multipliers to give the target. This sets the gains.
         names: The names of the gains, one per state. By default `sigma` and `theta` for a planar
@@ -54,9 +60,9 @@ def state_feedback(
     default = ("sigma", "theta") if len(states) == 2 else _per_state(model)
     names = _read_names(model, default if names is None else names)
     with double_precision():
-        law = Feedback(choose_target(model, target), on, names)
+        law = Feedback(choose_target(model, target, period), on, names)
         values = _gain_values(model, law, poles, gains)
-    return _controlled(model, law, "state_feedback", values, {law.target.name: law.target})
+    return _controlled(model, law, "state_feedback", values, law.target.as_equilibria)
 
 
 def ogy(
@@ -65,6 +71,7 @@ def ogy(
     parameter: str | None = None,
     *,
     target: Any = None,
+    period: int | None = None,
     limit: float | str | None = "auto",
     poles: Any = None,
     names: Sequence[str] | None = None,
@@ -79,7 +86,7 @@ def ogy(
     Args:
         model: The free map.
         parameter: The parameter that is adjusted at each step. Needed if there are several.
-        target: As in `state_feedback`.
+        target: As in `state_feedback`, like `period`.
         limit: The control is off while it would change the parameter by more than this. It becomes
             the parameter `limit`. By default 2% of the parameter; with None it is always on.
         poles: The multipliers to give the target. This sets the gains.
@@ -99,7 +106,7 @@ def ogy(
     names = _read_names(model, _per_state(model) if names is None else names)
     limit_name = None if limit is None else _unused(model, names, _LIMIT)
     with double_precision():
-        law = Feedback(choose_target(model, target), parameter, names, limit_name)
+        law = Feedback(choose_target(model, target, period), parameter, names, limit_name)
         if poles is None and not gains:
             free = eigenvalues(linear.linearize(law, _at_rest(model, law)).matrix)
             poles = np.where(np.abs(free) < 1 - 1e-9, free, 0)
@@ -110,10 +117,10 @@ def ogy(
         values[limit_name] = declarations.read_value("limit", limit)
         if not np.all(values[limit_name] > 0):
             raise InvalidValueError(f"limit must be positive, or None for no limit; got {limit!r}.")
-    return _controlled(model, law, "ogy", values, {law.target.name: law.target})
+    return _controlled(model, law, "ogy", values, law.target.as_equilibria)
 
 
-def hybrid(model: Model, /, *, name: str = "rho", **gain: float) -> Model:
+def hybrid(model: Model, /, *, name: str = "rho", period: int = 1, **gain: float) -> Model:
     """The model x' = rho·f(x) + (1 − rho)·x (Luo, Chen, Wang and Fang, 2003).
 
     It has the same fixed points, and each multiplier λ becomes 1 + rho·(λ − 1). So a small enough
@@ -122,6 +129,8 @@ def hybrid(model: Model, /, *, name: str = "rho", **gain: float) -> Model:
     Args:
         model: The free map.
         name: The name of the gain.
+        period: With a period p, f is the p-th iterate. One step of the new model then stands for p
+            steps, and each point of a p-cycle is one of its fixed points.
         **gain: Its value. By default 1, which is the free map.
 
     >>> controlled = jb.control.hybrid(jb.models.logistic, rho=0.5)
@@ -134,7 +143,8 @@ def hybrid(model: Model, /, *, name: str = "rho", **gain: float) -> Model:
         if given != name:
             raise unknown_name("gain", given, [name])
     equilibria = {each.name: each.formula for each in definition.equilibria}
-    return _controlled(model, Blend(definition, name), "hybrid", {name: 1.0, **gain}, equilibria)
+    law = Blend(definition, name, whole_number("period", period, 1, LONGEST_PERIOD))
+    return _controlled(model, law, "hybrid", {name: 1.0, **gain}, equilibria)
 
 
 def _per_state(model: Model) -> tuple[str, ...]:
@@ -177,7 +187,9 @@ def _gain_values(
 ) -> dict[str, Any]:
     for name in gains:
         if name not in law.gains:
-            raise unknown_name("gain or option", name, [*law.gains, "target", "poles", "names"])
+            raise unknown_name(
+                "gain or option", name, [*law.gains, "target", "period", "poles", "names"]
+            )
     if poles is None:
         return {name: gains.get(name, 0.0) for name in law.gains}
     if gains:
