@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from jaxbif.errors import InvalidValueError, unknown_name
 from jaxbif.plot import attractors, style
+from jaxbif.plot.grids import columns_for
 from jaxbif.plot.orbits import orbit_diagram
 from jaxbif.plot.painting import label_axes, labelled_cells, paint_classes, paint_numbers
 from jaxbif.plot.view import View
@@ -22,6 +23,8 @@ _USUAL = (
 _CENTRES = {"mle": 0.0, "lyapunov_spectrum": 0.0, "spectral_radius": 1.0}
 # Of more states or modes than the first number, `atlas` draws as many as the second.
 _MANY, _FIRST_FEW = 8, 3
+# A grid of panels should fit a screen.
+_MOST_COLUMNS, _COLUMNS_PER_ROW = 5, 1.4
 _LONG_PERIODS = ((9, 16), (17, math.inf))
 
 
@@ -117,7 +120,7 @@ def _new_panels(view: View, count: int) -> np.ndarray:
     from matplotlib import pyplot
 
     flat = len(view.axes) == 1
-    columns = 1 if flat else 2 if count == 4 else min(count, 3 if count <= 12 else 4)
+    columns = 1 if flat else columns_for(count, _MOST_COLUMNS, _COLUMNS_PER_ROW)
     rows = math.ceil(count / columns)
     size = (8.5, 0.6 + 2.0 * rows) if flat else (5.4 * columns, 0.3 + 3.9 * rows)
     figure = pyplot.figure(figsize=size, layout="constrained")
@@ -130,19 +133,18 @@ def _new_panels(view: View, count: int) -> np.ndarray:
 def _draw(ax: Axes, view: View, name: str, inner: dict[str, int]) -> None:
     painter = _PAINTERS.get(name) or _paint_plain
     title = painter(ax, view, name, inner)
-    details = [
-        f"{dim} {label}"
-        if isinstance(label, int)
-        else label
-        if dim == "state"
-        else style.words(label)
-        for dim, position in inner.items()
-        for label in view.atlas[dim].values[[position]].tolist()
-    ]
-    ax.set_title(
-        style.as_text(": ".join(filter(None, [title, ", ".join(details)]))), fontsize="medium"
-    )
+    details = ", ".join(_detail(view, dim, position) for dim, position in inner.items())
+    ax.set_title(": ".join(filter(None, [style.as_text(title), details])), fontsize="medium")
     label_axes(ax, view)
+
+
+def _detail(view: View, dim: str, position: int) -> str:
+    labels = view.atlas[dim].values.tolist()
+    if isinstance(labels[position], int):
+        return f"{dim} {labels[position]}"
+    if dim == "state":
+        return style.as_symbol(labels[position], labels)
+    return style.as_text(style.words(labels[position]))
 
 
 def _paint_labels(ax: Axes, view: View, name: str, inner: dict[str, int]) -> str:

@@ -1,7 +1,7 @@
 """Pictures of branches, multipliers and bifurcation curves."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,7 +78,8 @@ def branches(result: Branches, state: str | None = None, *, ax: Axes | None = No
         key[KIND_NAMES[each.kind]] = _mark(
             ax, each.kind, [each.value] * each.period, each.orbit[:, column]
         )
-    ax.set(xlim=bounds, xlabel=style.as_text(parameter), ylabel=style.as_text(state))
+    ax.set_xlim(bounds)
+    label_with(ax, parameter, state, result.state_names)
     _crop_escapes(ax, result, column)
     add_legend(ax, key, f"No {spell_cycle(result.period)} was found")
     return ax
@@ -124,7 +125,7 @@ def curves(result: Curves, *, ax: Axes | None = None) -> Axes:
     expect(result, Curves, "jb.bifurcation_curves")
     ax, key = style.new_axes(ax, (7.4, 4.4)), {}
     across, up = result.window
-    if (ax.get_xlabel(), ax.get_ylabel()) == (style.as_text(up), style.as_text(across)):
+    if style.is_transposed(ax, across, up):
         across, up = up, across
     is_overlay = ax.has_data()
     limits = (ax.get_xlim(), ax.get_ylim()) if is_overlay else tuple(result.window.values())
@@ -152,9 +153,15 @@ def curves(result: Curves, *, ax: Axes | None = None) -> Axes:
         key["unstable on both sides"] = Line2D([], [], color="#777777", linewidth=1)
     for point in result.points:
         key[KIND_NAMES[point.kind]] = _mark(ax, point.kind, point.params[across], point.params[up])
-    ax.set(xlim=limits[0], ylim=limits[1], xlabel=style.as_text(across), ylabel=style.as_text(up))
+    ax.set(xlim=limits[0], ylim=limits[1])
+    label_with(ax, across, up)
     add_legend(ax, key, None if is_overlay else "No bifurcation curve was found")
     return ax
+
+
+def label_with(ax: Axes, across: str, up: str, others: Sequence[str] = ()) -> None:
+    among = (across, up, *others)
+    ax.set(xlabel=style.as_symbol(across, among), ylabel=style.as_symbol(up, among))
 
 
 def expect(result: Any, kind: type, source: str) -> None:

@@ -23,8 +23,8 @@ def stable_gains(result: StableGains, *, ax: Axes | None = None) -> Axes:
     """
     expect(result, StableGains, "jb.control.stable_gains")
     ax, key = style.new_axes(ax, (7.4, 4.4)), {}
-    labels = [style.as_text(name) for name in result.names]
-    order = [1, 0] if [ax.get_ylabel(), ax.get_xlabel()] == labels else [0, 1]
+    labels = [style.as_symbol(name, result.names) for name in result.names]
+    order = [1, 0] if style.is_transposed(ax, *result.names) else [0, 1]
     if ax.has_data():
         ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
     else:

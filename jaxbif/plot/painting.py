@@ -7,17 +7,18 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize, TwoSlopeNorm
+from matplotlib.ticker import MaxNLocator
 
 from jaxbif.plot import style
 from jaxbif.plot.view import View, edges, is_geometric
 
 
 def label_axes(ax: Axes, view: View) -> None:
-    ax.set_xlabel(style.as_text(view.axes[0]))
+    ax.set_xlabel(style.as_symbol(view.axes[0], view.axes))
     if is_geometric(view.values[0]):
         ax.set_xscale("log")
     if len(view.axes) == 2:
-        ax.set_ylabel(style.as_text(view.axes[1]))
+        ax.set_ylabel(style.as_symbol(view.axes[1], view.axes))
         if is_geometric(view.values[1]):
             ax.set_yscale("log")
 
@@ -84,10 +85,18 @@ def paint_numbers(
     side, extend = ax.inset_axes((1.03, 0, 0.045, 1)), "neither" if centre is None else "both"
     bar = ax.figure.colorbar(mesh, cax=side, label=label, extend=extend)
     if centre is not None:
-        ticks = [low, (low + centre) / 2, centre, (centre + high) / 2, high]
-        bar.set_ticks(
-            ticks, labels=[f"{each:.{3 if centre else 2}g}".replace("-", "−") for each in ticks]
-        )
+        ticks = _round_ticks(low, centre, high)
+        bar.set_ticks(ticks, labels=[f"{each:.12g}".replace("-", "−") for each in ticks])
+
+
+def _round_ticks(low: float, centre: float, high: float) -> list[float]:
+    """The centre, and a few round values on each side of it."""
+    locator, ticks = MaxNLocator(4, steps=[1, 2, 5, 10]), [centre]
+    for end in (low, high):
+        reach = abs(end - centre)
+        offsets = np.asarray(locator.tick_values(0, reach))
+        ticks += list(centre + np.sign(end - centre) * offsets[(offsets > 0) & (offsets <= reach)])
+    return sorted(ticks)
 
 
 def _sides(values: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:

@@ -67,9 +67,10 @@ def as_symbol(name: object, among: Iterable[object] = ()) -> str:
     return as_text(name) if r"\text" in latex else f"${latex}$"
 
 
-def is_label_of(label: str, name: str) -> bool:
-    """Whether an axis shows this name, be it labelled by a plot or by the user."""
-    return label in (name, as_text(name), as_symbol(name))
+def is_transposed(ax: Axes, across: str, up: str) -> bool:
+    """Whether the axes show these two the other way round, as labelled by a plot or by the user."""
+    pairs = ((ax.get_xlabel(), up), (ax.get_ylabel(), across))
+    return all(label in (x, as_text(x), as_symbol(x, (across, up))) for label, x in pairs)
 
 
 def new_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4), **options: Any) -> Axes:
