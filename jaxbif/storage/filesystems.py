@@ -91,6 +91,20 @@ class LocalFiles:
         return None
 
 
+@contextlib.contextmanager
+def drafted(target: Path) -> Iterator[Path]:
+    """A path at which to write a large file. It replaces `target` only if the writing ends well."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
+    try:
+        yield draft
+        flush_to_disk(draft)
+        draft.replace(target)
+        flush_to_disk(target.parent)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def _link_unless_taken(draft: Path, target: Path) -> None:
     try:
         os.link(draft, target)

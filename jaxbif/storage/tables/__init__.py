@@ -1,0 +1,24 @@
+"""Results as tables, in CSV and MATLAB files. docs/tables.md describes them."""
+
+import os
+from pathlib import Path
+
+from jaxbif.storage.errors import StoreError
+from jaxbif.storage.filesystems import drafted
+from jaxbif.storage.tables.columns import Table
+from jaxbif.storage.tables.matlab import write_mat
+from jaxbif.storage.tables.spreadsheet import write_csv
+
+WRITERS = {".csv": write_csv, ".mat": write_mat}
+
+
+def save_table(table: Table, path: Path) -> None:
+    """In the format that the suffix names. The file appears whole or not at all."""
+    try:
+        # A link keeps pointing at the file.
+        with drafted(Path(os.path.realpath(path))) as draft, draft.open("wb") as file:
+            WRITERS[path.suffix.lower()](table, file)
+    except StoreError:
+        raise
+    except OSError as error:
+        raise StoreError(f"Cannot write {path}: {error.strerror or error}.") from error

@@ -1,0 +1,58 @@
+"""Writing a table as CSV (RFC 4180) that a spreadsheet reads as it is meant."""
+
+import codecs
+import re
+from typing import BinaryIO
+
+import numpy as np
+
+from jaxbif.storage.tables.columns import Table, distinct
+
+# Excel and LibreOffice open no more than this.
+MOST_ROWS, MOST_COLUMNS = 2**20 - 1, 2**14
+# As Python strings, this many take about 20 MB.
+_TEXTS_AT_A_TIME = 2**18
+# R, MATLAB and pandas all read these spellings.
+_NOT_FINITE = {"nan": "", "inf": "Inf", "-inf": "-Inf"}
+
+
+def as_text(text: str) -> str:
+    """With an apostrophe before anything that a spreadsheet would run as a formula."""
+    return f"'{text}" if re.match(r"\s*[=+\-@＝＋－＠]|[\t\r\n]", text) else text
+
+
+def write_csv(table: Table, file: BinaryIO) -> None:
+    columns = table.columns()
+    titles = distinct([title for column in columns for title in column.titles])
+    texts = [each.values for _, each in table.variables if each.dtype.kind in "OUT"]
+    if not all(text.isascii() for text in {*titles, *(x for each in texts for x in each.flat)}):
+        # Without this mark, Excel reads Greek letters in the local code page.
+        file.write(codecs.BOM_UTF8)
+    _write_rows(file, [list(map(_field, titles))])
+    step = max(1, _TEXTS_AT_A_TIME // len(titles))
+    for piece in table.pieces(len(titles)):
+        blocks = [piece.read(column) for column in columns]
+        for first in range(0, piece.length, step):
+            fields = [_fields(values[first : first + step], words) for values, words in blocks]
+            _write_rows(file, np.hstack(fields).tolist())
+
+
+def _write_rows(file: BinaryIO, rows: list[list[str]]) -> None:
+    file.write("".join(",".join(row) + "\r\n" for row in rows).encode("utf-8", "replace"))
+
+
+def _field(text: str) -> str:
+    # Some spreadsheets also split at semicolons and tabs.
+    text = as_text(text)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
+
+
+def _fields(values: np.ndarray, words: list[str] | None) -> np.ndarray:
+    """Each number in the fewest digits that read back as the same number."""
+    if words is not None:
+        return np.array([_field(word) for word in words], object)[values]
+    if values.dtype.kind == "b":
+        return np.where(values, "TRUE", "FALSE").astype(object)
+    numbers = values.ravel() if values.dtype == np.float32 else values.ravel().tolist()
+    texts = [_NOT_FINITE.get(text, text) for text in map(str, numbers)]
+    return np.array(texts, object).reshape(values.shape)
