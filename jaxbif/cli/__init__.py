@@ -14,7 +14,18 @@ from jaxbif.cli.streams import spell_what_streams_cannot_encode
 from jaxbif.errors import JaxbifError, JaxbifWarning, unknown_name
 from jaxbif.version import __version__
 
-COMMANDS = ("models", "scan", "plot", "info", "analyze", "report", "explore", "bench")
+COMMANDS = (
+    "models",
+    "orbit",
+    "scan",
+    "plot",
+    "table",
+    "info",
+    "analyze",
+    "report",
+    "explore",
+    "bench",
+)
 
 
 class _Commands(click.Group):

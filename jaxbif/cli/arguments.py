@@ -27,6 +27,13 @@ set_option = click.option(
     metavar="NAME=VALUE",
     help="Set a parameter, or a state's start. May be repeated.",
 )
+show_option = click.option(
+    "--show",
+    "shown",
+    multiple=True,
+    metavar="NAMES",
+    help="The states, or a model file's definitions, to draw.",
+)
 
 
 def is_atlas(spec: str) -> bool:
@@ -175,6 +182,33 @@ def read_ranges(known: Sequence[str], items: Sequence[str]) -> dict[str, tuple[f
     return ranges
 
 
+def read_window(axes: Sequence[str], items: Sequence[str]) -> dict[str, list[float]]:
+    """From `h=2:4`, which crops an axis, or `h=3`, which fixes it."""
+    window = {}
+    for name, text in named(items, axes, "h=2:4").items():
+        window[name] = [read_number(each, name) for each in text.split(":")]
+        if len(window[name]) > 2:
+            raise InvalidValueError(f"Write {name}=LOW:HIGH or {name}=VALUE, not {name}={text}.")
+    return window
+
+
+def read_shown(
+    items: Sequence[str], states: Sequence[str], definitions: Sequence[str]
+) -> list[str] | None:
+    """From `--show N,I`, as the model spells them."""
+    from jaxbif.notation import resolve_name
+
+    known = [*states, *definitions]
+    names = [resolve_name(name.strip(), known) for each in items for name in each.split(",")]
+    for name in names:
+        if name not in known:
+            raise InvalidValueError(
+                f"{unknown_name('state or definition', name, known)} A definition is followed "
+                "only if it changes along an orbit, and the model's states are enough to give it."
+            )
+    return list(dict.fromkeys(names)) or None
+
+
 def read_devices(text: str | None) -> Any:
     if text is None or text.isdecimal():
         return text and int(text)
@@ -208,7 +242,7 @@ def save_picture(axes: Any, path: str, dpi: int = 150) -> None:
     import numpy as np
     from matplotlib import pyplot
 
-    figure = np.array(axes, object).flat[0].figure
+    figure = np.array(axes, object).flat[0].figure.figure
     figure.savefig(local_path(path), dpi=dpi)
     pyplot.close(figure)
     click.echo(f"Wrote {path}")

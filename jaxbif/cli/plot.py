@@ -4,6 +4,7 @@ import click
 
 from jaxbif.cli import arguments
 from jaxbif.cli.echo import echo_ranges
+from jaxbif.cli.pictures import draw_atlas
 
 
 @click.command("plot")
@@ -11,9 +12,15 @@ from jaxbif.cli.echo import echo_ranges
 @click.argument("crops", nargs=-1, metavar="[NAME=LOW:HIGH | NAME=VALUE]...")
 @click.option("-o", "--output", metavar="PICTURE", help="PNG, PDF or SVG. [default: ATLAS.png]")
 @click.option("-v", "--variable", "variables", multiple=True, help="Show this. May be repeated.")
+@arguments.show_option
 @click.option("--dpi", type=click.IntRange(20, 1200), default=150, show_default=True)
 def command(
-    path: str, crops: tuple[str, ...], output: str | None, variables: tuple[str, ...], dpi: int
+    path: str,
+    crops: tuple[str, ...],
+    output: str | None,
+    variables: tuple[str, ...],
+    shown: tuple[str, ...],
+    dpi: int,
 ) -> None:
     """Draw a saved atlas, of any size. A range crops an axis, and a value fixes it.
 
@@ -26,10 +33,7 @@ def command(
     output = output or f"{Path(path.rstrip('/')).stem}.png"
     arguments.prepare_picture(output)
     with jb.open_atlas(path) as atlas:
-        window = {
-            name: [arguments.read_number(each, name) for each in text.split(":")]
-            for name, text in arguments.named(crops, list(map(str, atlas.dims)), "h=2:4").items()
-        }
+        window = arguments.read_window(list(map(str, atlas.dims)), crops)
         echo_ranges(window)
         names = [name for each in variables for name in each.split(",")]
-        arguments.save_picture(jb.plot.atlas(atlas, names or None, window=window), output, dpi)
+        arguments.save_picture(draw_atlas(atlas, shown, names, window), output, dpi)

@@ -1,33 +1,44 @@
 import contextlib
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxbif.cli import arguments
+from jaxbif.cli import arguments, tables
 from jaxbif.cli.echo import echo_axes
 from jaxbif.cli.info import progress_of
-from jaxbif.errors import InvalidValueError
+from jaxbif.cli.pictures import NOTHING_TO_SHOW, draw_atlas
+from jaxbif.errors import InvalidValueError, JaxbifWarning
 from jaxbif.storage.location import Location, is_url
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _VALUES = 256
+# A scan of at most this many cells is printed as a table.
+_SMALL = 64
+_SUFFIXES = (".nc", ".zarr", *tables.SUFFIXES)
 
 
 @click.command("scan")
 @click.argument("spec", metavar="MODEL")
 @click.argument("axis_specs", nargs=-1, metavar="[NAME=FIRST:LAST:COUNT]...")
 @arguments.set_option
-@click.option("-o", "--output", metavar="FILE", help="x.nc, or x.zarr to stream and resume.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    help="x.nc, a table x.csv or x.mat, or x.zarr to stream and resume.",
+)
 @click.option("--plot", "picture", metavar="PICTURE", help="Draw it as PNG, PDF or SVG.")
+@arguments.show_option
 @click.option(
     "--compute",
     multiple=True,
     metavar="NAMES",
-    help="Of stability, mle, regime, spectrum, rotation, statistics, samples, basins. "
-    "[default: stability,regime]",
+    help="Of stability, mle, regime, spectrum, sali, rotation, statistics, samples, "
+    "basins. [default: stability,regime]",
 )
 @click.option("--transient", type=float, help="Steps to discard. [default: 1000]")
 @click.option("--steps", type=float, help="Steps to average over. [default: 2000]")
@@ -43,7 +54,7 @@ _VALUES = 256
 @click.option("--modes", type=int, help="How many exponents of the spectrum. [default: all]")
 @click.option("--only-unresolved", is_flag=True, help="Of an atlas, with a larger budget.")
 @click.option("--no-domain", is_flag=True, help="Let orbits leave the model's domain.")
-@click.option("--overwrite", is_flag=True, help="Replace an atlas made by another job.")
+@click.option("--overwrite", is_flag=True, help="Replace a table, or another job's atlas.")
 @click.option("--shard", metavar="I/N", help="Compute one of N shares of a Zarr store.")
 @click.option("--tile", type=int, metavar="CELLS", help="The most cells in a tile.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
@@ -56,6 +67,7 @@ def command(
     assignments: tuple[str, ...],
     output: str | None,
     picture: str | None,
+    shown: tuple[str, ...],
     only_unresolved: bool,
     no_domain: bool,
     overwrite: bool,
@@ -66,15 +78,17 @@ def command(
 
     MODEL is a built-in's name, model.toml, file.py:name, or an atlas to compute again. An axis
     may also be FIRST:LAST:COUNT:log or a list such as 1,2,5. Without axes, a built-in gets the
-    window that `jaxbif models` shows.
+    window that `jaxbif models` shows. A scan of up to 64 cells is printed as a table.
 
     \b
     Examples:
+      jaxbif scan logistic r=2.8,3.2,3.5,3.9 -o table.csv
       jaxbif scan holling_refuge h=0.5:6:1024 K=15:220:1024 --set m=0.1 -o atlas.zarr
       jaxbif scan logistic r=2.5:4:2000 --compute regime,samples --plot diagram.png
       jaxbif scan atlas.zarr h=2:3:512 K=50:90:512 --plot zoom.png
     """
     import jaxbif as jb
+    from jaxbif.storage.tables.columns import Table
 
     options["compute"] = [name.strip() for each in options["compute"] for name in each.split(",")]
     options["devices"] = arguments.read_devices(options["devices"])
@@ -94,11 +108,18 @@ def command(
         arguments.prepare_picture(picture)
         if sum(len(values) > 1 for values in axes.values()) > 2:
             raise InvalidValueError("--plot shows at most two axes. Use -o, then `jaxbif plot`.")
+    if shown:
+        _check_shown(shown, picture, model, axes, options)
+    is_table = output is not None and tables.is_table(output)
     streamed = output is not None and output.rstrip("/").lower().endswith(".zarr")
     if streamed:
         options |= {"store": output, "overwrite": overwrite}
     elif "shard" in options:
         raise InvalidValueError("--shard needs a Zarr store, as in -o atlas.zarr.")
+    elif output is not None and is_table:
+        tables.check_path(output, overwrite)
+        if output.lower().endswith(".mat") and not only_unresolved:
+            _check_fits_matlab(model, axes, options)
     elif output is not None:
         _check_netcdf_path(output)
         if not only_unresolved:
@@ -113,14 +134,19 @@ def command(
         else:
             echo_axes(axes)
             atlas = jb.scan(model, axes, client=client, **options)
-    if not streamed:
+    table = Table.of_atlas(atlas)
+    if is_small := table.length <= _SMALL:
+        tables.echo(tables.main_columns(table))
+    if not streamed and (not is_small or "basin" in atlas):
         _summarise(atlas)
-    if output is not None:
+    if output is not None and is_table:
+        tables.save(table, output)
+    elif output is not None:
         if not streamed:
             jb.save_atlas(atlas, output)
         click.echo(f"Wrote {output}: {progress_of(atlas)}")
     if picture:
-        arguments.save_picture(jb.plot.atlas(atlas), picture)
+        arguments.save_picture(draw_atlas(atlas, shown), picture)
 
 
 def _completed(
@@ -152,10 +178,35 @@ def _read_starts(text: str | None) -> Any:
     return [[arguments.read_number(each, "--starts") for each in point] for point in points]
 
 
+def _check_shown(
+    shown: Sequence[str], picture: str | None, model: Any, axes: Any, options: dict[str, Any]
+) -> None:
+    arguments.read_shown(shown, model.state_names, model.definition_names)
+    if not picture:
+        raise InvalidValueError("--show chooses what --plot draws. Add --plot picture.png.")
+    is_line = sum(len(values) > 1 for values in axes.values()) <= 1
+    compute = options.get("compute", ())
+    if axes and "statistics" not in compute and not (is_line and "samples" in compute):
+        raise InvalidValueError(NOTHING_TO_SHOW)
+
+
+def _check_fits_matlab(model: Any, axes: dict[str, Any], options: dict[str, Any]) -> None:
+    from jaxbif.engine.scan import job_for
+    from jaxbif.storage.tables.matlab import check_size
+
+    with warnings.catch_warnings():
+        # The scan itself gives them.
+        warnings.simplefilter("ignore", JaxbifWarning)
+        job = job_for(model, axes, **options)
+    numbered = [k for k in ("mode", "sample", "attractor") if k in job.coordinates]
+    widths = [len(job.coordinates[k]) for k in numbered if "basin" not in job.variables]
+    check_size(job.grid.size, max(widths, default=1))
+
+
 def _check_netcdf_path(path: str) -> None:
     location = Location(path)
     if location.is_local:
-        arguments.check_output(location.path if is_url(path) else path, [".nc", ".zarr"])
+        arguments.check_output(location.path if is_url(path) else path, _SUFFIXES)
     elif not path.lower().endswith(".nc"):
         raise InvalidValueError(f"{path} must end in one of .nc, .zarr.")
     location.check_bucket()

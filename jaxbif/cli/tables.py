@@ -9,6 +9,7 @@ A command that writes the results of an analysis takes `-o` and `--overwrite`, a
         tables.save_analysis(result, output, model)
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -24,6 +25,14 @@ if TYPE_CHECKING:
     from jaxbif.storage.tables.columns import Table
 
 SUFFIXES = (".csv", ".mat")
+# What a printed atlas leaves to the files, by the first words of the variables' names.
+_DETAILS = (
+    *("steps_taken", "extinct", "spectral_radius", "fixed_point", "multiplier_", "samples"),
+    *("lyapunov_spectrum_error", "attractor_state", "attractor_mle", "attractor_share"),
+)
+# Of a variable with more columns than this, as a lattice has, the first ones are printed.
+_MOST_PRINTED_COLUMNS = 8
+_PRINTED_DIGITS = 6
 
 output_option = click.option("-o", "--output", metavar="FILE", help="A table: x.csv or x.mat.")
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace a table that exists.")
@@ -67,6 +76,38 @@ def save_analysis(result: Any, path: str, model: "Model") -> None:
     save(analysis_table(result, model), path)
 
 
+def main_columns(table: "Table") -> "Table":
+    """As much of an atlas as a terminal has room for."""
+    variables = []
+    for name, variable in table.variables:
+        further = [dim for dim in variable.dims if dim not in table.grid]
+        is_slots = "attractor" in further and variable.ndim > 1
+        if name in table.grid or not (name.startswith(_DETAILS) or is_slots):
+            first = {dim: slice(_MOST_PRINTED_COLUMNS) for dim in further if dim != "attractor"}
+            variables.append((name, variable.isel(first)))
+    return dataclasses.replace(table, variables=variables)
+
+
+def echo(table: "Table") -> None:
+    import numpy as np
+
+    titles, cells = [], []
+    for column in table.columns():
+        values, words = table.read(column)
+        if words is not None:
+            values = np.array(words, object)[values]
+        elif column.name in table.grid:
+            # Cells that lie close together must still be told apart.
+            values = np.array([[f"{value + 0:.12g}"] for value in values[:, 0]], object)
+        elif column.name == "mle_error":
+            values = np.array([[float(f"{value:.2g}")] for value in values[:, 0]])
+        elif column.name in ("period", "attractor_period"):
+            values = np.where(values == 0, "", values.astype(str))
+        titles += column.titles
+        cells += values.T.tolist()
+    click.echo(aligned(titles, list(zip(*cells, strict=True)), _PRINTED_DIGITS))
+
+
 def aligned(header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 10) -> str:
     """Columns of text for a terminal. A dash stands for no value."""
 
@@ -75,6 +116,7 @@ def aligned(header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 
             return "-"
         return f"{cell + 0:.{digits}g}" if isinstance(cell, float) else str(cell)
 
-    lines = [[text(cell) for cell in row] for row in (header, *rows)]
+    lines = [[text(cell) for cell in row] for row in rows]
+    lines.insert(0, list(header))
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -151,7 +151,7 @@ class Job:
         footprint = max(
             USUAL_FOOTPRINT,
             size * self._columns,
-            size * (settings.samples or 0) // 8,
+            (size + len(self.model.definition_names)) * (settings.samples or 0) // 8,
             size * 8 * (settings.max_attractors or 0 if settings.starts else 0),
             size * 32 if "basins" in settings.compute else 0,
         )

@@ -14,7 +14,7 @@ from jaxbif.engine.scan import job_for, scan
 from jaxbif.engine.settings import LARGEST_BUDGET
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.models.catalog import built_in
-from jaxbif.models.model import Model
+from jaxbif.models.model import Model, with_observables
 from jaxbif.storage import provenance
 
 
@@ -104,5 +104,8 @@ def _refined(atlas: xr.Dataset, model: Model, axes: Any, changes: dict[str, Any]
         )
     if not changed:
         changes["max_steps"] = min(BUDGET_FACTOR * int(atlas.attrs["max_steps"]), LARGEST_BUDGET)
+    if "definitions" not in atlas.attrs:
+        # It is older than they are, so the cells that are kept would have no values for them.
+        model = with_observables(model, None)
     job = job_for(model, recorded_axes(atlas), **recorded_settings(atlas, changes))
     return Placement.read(**where).run(dataclasses.replace(job, refinement=refinement))

@@ -59,7 +59,9 @@ def read_modes(definition: Definition, modes: Any) -> int:
     return most if modes is None else whole_number("modes", modes, 1, most)
 
 
-def orbit(model: Model, steps: int = 1000, transient: int = 0, *, seed: Any = 0) -> Result:
+def orbit(
+    model: Model, steps: int = 1000, transient: int = 0, *, seed: Any = 0, definitions: bool = False
+) -> Result:
     """The states after each of `steps` iterations that follow `transient` others.
 
     `value` has shape (steps, states). The start is not among them. After a failure the rows are
@@ -70,12 +72,27 @@ def orbit(model: Model, steps: int = 1000, transient: int = 0, *, seed: Any = 0)
         steps: Iterations to keep.
         transient: Iterations to discard first.
         seed: That of the model's noise, if it has any.
+        definitions: Add a column for each of `model.definition_names`, after the states.
 
     >>> jb.orbit(jb.models.logistic.with_params(r=2).with_start(x=0.25), steps=2).value.tolist()
     [[0.375], [0.46875]]
     """
     definition, params, start = unpack(model)
-    return orbit_of(definition, Cell(params, start), *read_counts(transient, steps), seed_of(seed))
+    (transient, steps), seed = read_counts(transient, steps), seed_of(seed)
+    states, status = orbit_of(definition, Cell(params, start), transient, steps, seed)
+    if definitions and definition.observables:
+        states = _with_observables(definition, params, states, transient + 1, seed)
+    return Result(states, status)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _with_observables(
+    definition: Definition, params: Params, states: Array, first_step: int, seed: Any
+) -> Array:
+    def row(state: Array, index: Array) -> Array:
+        return jnp.stack([*state, *definition.observe(tuple(state), params, Clock.at(index, seed))])
+
+    return jax.vmap(row)(states, first_step + jnp.arange(len(states), dtype=jnp.int32))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3))

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxbif.models.arrays.layout import Layout
 from jaxbif.models.forcing.inputs import Clock, Forcing
+from jaxbif.models.observables import Observables
 from jaxbif.models.python.tracing import TracedFunction, as_values
 from jaxbif.models.rule import Rule
 
@@ -52,6 +53,7 @@ class Definition:
     origins: tuple[float, ...] = ()
     # If set, the last state is no user's: it is the phase of a forcing with this period.
     phases: int | None = None
+    observables: Observables | None = None
 
     def __post_init__(self) -> None:
         if not self.origins:
@@ -68,6 +70,22 @@ class Definition:
     @property
     def is_lattice(self) -> bool:
         return self.rule.is_lattice
+
+    @property
+    def observable_names(self) -> tuple[str, ...]:
+        return self.observables.names if self.observables else ()
+
+    def observe(
+        self, state: Sequence[Array], params: Sequence[Array], clock: Clock | None = None
+    ) -> State:
+        """The observables at a state, from which the step that `clock` names begins."""
+        if self.observables is None:
+            return ()
+        if self.phases:
+            # Rounded, since a dither moves the last bits of every state.
+            state, clock = state[:-1], Clock.at((state[-1] + 0.5).astype(jnp.int32))
+        values = dict(zip(self.rule.param_names, params, strict=True))
+        return self.observables.at(state, values, clock)
 
     def inputs(self, clock: Clock | None, dtype: Any) -> tuple[Array, ...]:
         """What a forced rule takes after its parameters. Only an autonomous one needs no clock."""

@@ -20,6 +20,7 @@ from jaxbif.models.arrays.layout import Layout
 from jaxbif.models.definition import UNBOUNDED, Definition, Interval, Params, State
 from jaxbif.models.forcing.inputs import Clock, Forcing, read_forcing, read_seed
 from jaxbif.models.forcing.periodic import check_period
+from jaxbif.models.observables import Observables
 from jaxbif.models.rule import Rule, read_signature
 
 
@@ -137,6 +138,11 @@ class Model:
     @property
     def state_names(self) -> tuple[str, ...]:
         return self._definition.rule.state_names
+
+    @property
+    def definition_names(self) -> tuple[str, ...]:
+        """A model file's definitions that change along an orbit, and are followed like states."""
+        return self._definition.observable_names
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -270,6 +276,10 @@ def assemble(definition: Definition, params: Sequence[Any], start: Sequence[Any]
     result = object.__new__(Model)
     result._fill(definition, params, start)
     return result
+
+
+def with_observables(model: Model, observables: Observables | None) -> Model:
+    return model._redefined(observables=observables)
 
 
 def definition_of(model: Any) -> Definition:

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 
 from jaxbif import discretize
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifWarning
-from jaxbif.models.model import Model, definition_of
+from jaxbif.models.model import Model, definition_of, with_observables
 from jaxbif.notation.files.decoding import check_guessed_names, check_guessed_prose, read_file
 from jaxbif.notation.files.indices import at_step
 from jaxbif.notation.files.methods import Method
 from jaxbif.notation.files.specification import Specification, read_specification
 from jaxbif.notation.formulas.evaluation import StepIndex, as_real, evaluate, evaluate_all
 from jaxbif.notation.formulas.syntax import Formula, names_in
+from jaxbif.notation.observables import observables_of
 
 # Some checks need the traced map, so the model makes them. Words of its errors, by their setting.
 _SETTING_AT_FAULT = {
@@ -147,7 +148,7 @@ def _build(specification: Specification, name: str) -> Model:
     # Its time runs within a step, and so the map itself is autonomous.
     is_stroboscopic = specification.method and specification.method.period
     try:
-        return Model(
+        model = Model(
             FileRule(specification),
             name=name,
             description=specification.description,
@@ -172,3 +173,4 @@ def _build(specification: Specification, name: str) -> Model:
             if words in message and setting in specification.setting_places:
                 raise specification.setting_places[setting].error(message) from None
         raise
+    return with_observables(model, observables_of(specification, definition_of(model).forcing))

@@ -16,3 +16,6 @@ MAX_FINDINGS = 100
 # Names, numbers and operations in a set of formulas once every definition is written out in full.
 # A compiler may do just that, so a short chain of definitions could otherwise stall it.
 MAX_EXPANDED_SIZE = 100_000
+# Definitions that are followed along orbits, each of which adds variables to an atlas. Any more are
+# left out, and are no fault.
+MAX_OBSERVABLES = 32

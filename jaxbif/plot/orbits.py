@@ -1,7 +1,8 @@
 """Pictures of orbits: diagrams along a parameter, phase portraits and time series."""
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,16 +15,20 @@ from jaxbif.plot.painting import label_axes
 from jaxbif.plot.view import View
 
 _COLOURS = (style.BLUE, style.VERMILION, style.GREEN, style.PINK, style.ORANGE)
+_EARLY = "#A8A8A8"
 _MOST_STATES = 3
 # More panels than this, one above another, are too low to read.
 _MOST_SERIES = 8
 # Marks closer than this share of the axis get no label of their own.
 _LABEL_SPACING = 0.025
 
+# States or definitions, by name or by position.
+Chosen = str | int | Iterable[str | int]
 
-def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, size: float) -> None:
+
+def _dots(ax: Axes, coordinates: Iterable[np.ndarray], colour: str, size: float) -> None:
     """As one rasterised line without its line, which draws a million points in a moment."""
-    ax.plot(x, y, "o", color=colour, markersize=size, markeredgewidth=0, rasterized=True)
+    ax.plot(*coordinates, "o", color=colour, markersize=size, markeredgewidth=0, rasterized=True)
 
 
 def orbit_diagram(
@@ -40,7 +45,7 @@ def orbit_diagram(
         diagram: From `jb.orbit_diagram`. Several, such as an upward and a downward sweep, are
             drawn over each other.
         bifurcations: From `jb.bifurcations`, to be marked.
-        states: Which to show; by default the first three.
+        states: Which to show, or which of a model file's definitions. By default the first three.
         window: As in `atlas`.
         ax: Axes for those panels and the exponent's.
 
@@ -63,17 +68,20 @@ def orbit_diagram(
         else list(states)
     )
     for name in chosen:
-        if name not in known:
-            raise unknown_name("state", name, known)
+        for view in views:
+            if name not in (choices := [*known, *_definitions(view.atlas)]):
+                raise unknown_name("state", name, choices)
     axes = _stacked(ax, [2] * len(chosen) + [1] * ("mle" in first.atlas))
 
     for view, colour in zip(views, _COLOURS * len(views), strict=False):
         for panel, name in zip(axes, chosen, strict=False):
-            samples = view.read("samples", state=known.index(name))
+            is_state = name in known
+            variable = "samples" if is_state else f"samples_{name}"
+            samples = view.read(variable, **({"state": known.index(name)} if is_state else {}))
             along = np.broadcast_to(view.values[0][:, None], samples.shape)
             size = float(np.clip(500 / len(samples), 0.6, 4))
-            _dots(panel, along.ravel(), samples.ravel(), colour, size)
-            panel.set_ylabel(style.as_text(name))
+            _dots(panel, (along.ravel(), samples.ravel()), colour, size)
+            panel.set_ylabel(style.as_symbol(name, chosen))
         if "mle" in view.atlas:
             axes[-1].plot(view.values[0], view.read("mle"), color=colour, linewidth=0.8)
     if "mle" in first.atlas:
@@ -138,71 +146,127 @@ def _mark(axes: np.ndarray, view: View, bifurcations: Iterable[Any]) -> None:
             )  # fmt: skip
 
 
-def _states(orbit: Any, names: Sequence[str] | None) -> tuple[np.ndarray, list[str]]:
-    """The orbit as an array of shape (steps, states), and a label for each state."""
+class _Series(NamedTuple):
+    """An orbit with a column for each name. The first `size` are states, the rest definitions."""
+
+    values: np.ndarray
+    names: list[str]
+    size: int
+
+    def columns(self, chosen: Chosen) -> list[int]:
+        """From names or positions."""
+        chosen = [chosen] if isinstance(chosen, str | int) else list(chosen)
+        for each in chosen:
+            if isinstance(each, str) and each not in self.names:
+                raise unknown_name("state", each, self.names)
+            if not isinstance(each, str) and each not in range(len(self.names)):
+                raise InvalidValueError(
+                    f"states must be names, or positions below {len(self.names)}, not {chosen}."
+                )
+        return [self.names.index(each) if isinstance(each, str) else int(each) for each in chosen]
+
+    def label(self, column: int) -> str:
+        return style.as_symbol(self.names[column], self.names)
+
+
+def _definitions(atlas: xr.Dataset) -> list[str]:
+    """Those that have samples."""
+    names = json.loads(atlas.attrs.get("definitions", "[]"))
+    return [name for name in names if f"samples_{name}" in atlas]
+
+
+def _series(orbit: Any, names: Any) -> _Series:
+    size = None
     if isinstance(orbit, xr.Dataset) and "samples" in orbit:
-        orbit, names = (
-            orbit["samples"].transpose(..., "sample", "state"),
-            names or list(orbit["state"].values),
-        )
-        orbit = (
-            orbit.values.reshape(orbit.shape[-2:])
-            if orbit.size == np.prod(orbit.shape[-2:])
-            else orbit
-        )
+        cell, more = orbit, _definitions(orbit)
+        orbit = cell["samples"].transpose(..., "sample", "state")
+        if orbit.size == np.prod(orbit.shape[-2:]):
+            observed = [cell[f"samples_{name}"].values.ravel() for name in more]
+            orbit = np.column_stack([orbit.values.reshape(orbit.shape[-2:]), *observed])
+        size = cell.sizes["state"]
+        names = getattr(names, "state_names", names) or cell["state"].values.tolist()
+        names = [*names, *(more if len(names) == size else ())]
     values = np.asarray(getattr(orbit, "value", orbit), float)
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2:
         raise InvalidValueError(
             f"Expected one orbit, of shape (steps, states), not {values.shape}."
         )
-    size = values.shape[1]
-    names = names or ("xyz"[:size] if size <= 3 else [f"x{index}" for index in range(size)])
-    if len(names) != size:
-        raise InvalidValueError(f"The orbit has {size} states, but there are {len(names)} names.")
-    return values, [style.as_text(name) for name in names]
+    width = values.shape[1]
+    if hasattr(names, "state_names"):
+        size = len(names.state_names)
+        names = [*names.state_names, *(names.definition_names if width > size else ())]
+    names = names or ("xyz"[:width] if width <= 3 else [f"x{index}" for index in range(width)])
+    if len(names) != width:
+        raise InvalidValueError(f"The orbit has {width} states, but there are {len(names)} names.")
+    return _Series(values, list(map(str, names)), size or width)
 
 
 def phase_portrait(
     orbit: Any,
-    names: Sequence[str] | None = None,
+    names: Any = None,
     *,
-    states: tuple[int, int] = (0, 1),
+    states: Chosen | None = None,
     fixed_points: Iterable[Any] = (),
     colour: str = style.BLUE,
     ax: Axes | None = None,
 ) -> Axes:
-    """Two states against each other; for a map of one state, each value against the one before.
+    """Two or three states against each other; of one state, each value against the one before.
 
-    `orbit` is the result of `jb.orbit`, an array, or one cell of an orbit diagram. `fixed_points`,
-    from `jb.fixed_points`, are marked: filled if they attract.
+    Args:
+        orbit: The result of `jb.orbit`, an array, or one cell of an orbit diagram.
+        names: Of its columns, or the model.
+        states: One to three states or definitions, by name or position. By default the first two,
+            but all of a map of three states, unless `ax` is flat.
+        fixed_points: From `jb.fixed_points`, to be marked: filled if they attract.
+        colour: Of the dots.
+        ax: The axes to draw on. Three states need `projection="3d"`.
     """
-    values, labels = _states(orbit, names)
-    if len(labels) == 1:
-        values, labels = np.hstack([values[:-1], values[1:]]), [labels[0], f"next {labels[0]}"]
-    if len(states) != 2 or not all(0 <= each < len(labels) for each in states):
-        raise InvalidValueError(f"states must be two positions below {len(labels)}, not {states}.")
-    ax = style.new_axes(ax, (5.2, 4.4))
+    series = _series(orbit, names)
+    columns = _projection(series, states, ax)
+    points, labels = series.values[:, columns], [series.label(each) for each in columns]
+    if len(columns) == 1:
+        points, labels = np.hstack([points[:-1], points[1:]]), [labels[0], f"next {labels[0]}"]
+    is_solid = len(columns) == 3
+    if ax is not None and is_solid != (ax.name == "3d"):
+        raise InvalidValueError('Three states need axes with projection="3d", and fewer flat ones.')
+    marks = list(fixed_points)
+    if marks and max(columns) >= series.size:
+        raise InvalidValueError("Fixed points are marked among states, not among definitions.")
+    size = (5.6, 4.8) if is_solid else (5.2, 4.4)
+    ax = style.new_axes(ax, size, subplot_kw={"projection": "3d"} if is_solid else None)
     # Rounded, so that a cycle counts as its few points and gets large dots.
-    distinct = len(np.unique(values[-4096:].astype(np.float32), axis=0))
-    _dots(
-        ax,
-        values[:, states[0]],
-        values[:, states[1]],
-        colour,
-        float(np.clip(40 / np.sqrt(distinct), 0.8, 6)),
-    )
-    for point in fixed_points:
-        state = np.resize(np.asarray(point.state), len(labels))[list(states)]
+    with np.errstate(over="ignore"):
+        distinct = len(np.unique(points[-4096:].astype(np.float32), axis=0))
+    _dots(ax, points.T, colour, float(np.clip(40 / np.sqrt(max(distinct, 1)), 0.8, 6)))
+    for point in marks:
+        state = np.resize(np.asarray(point.state)[columns], len(labels))
         fill = style.BLACK if point.stability == "sink" else "white"
         ax.plot(*state, "D", markersize=5, markerfacecolor=fill, markeredgecolor=style.BLACK)
-    ax.set(xlabel=labels[states[0]], ylabel=labels[states[1]])
+    ax.set(**{f"{axis}label": label for axis, label in zip("xyz", labels, strict=False)})
+    if is_solid:
+        # Matplotlib's layout leaves no room for the third label, nor for many long numbers.
+        ax.set_box_aspect(None, zoom=0.86)  # type: ignore[call-arg]
+        ax.locator_params(nbins=4)
     return ax
 
 
-def _space_time(values: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def _projection(series: _Series, states: Chosen | None, ax: Axes | None) -> list[int]:
+    if states is None:
+        is_solid = series.size == 3 if ax is None else ax.name == "3d"
+        return list(range(min(series.size, 3 if is_solid else 2)))
+    if len(series.names) == 1 and not isinstance(states, str | int) and tuple(states) == (0, 1):
+        # A value and the next.
+        return [0]
+    columns = series.columns(states)
+    if not 1 <= len(columns) <= 3:
+        raise InvalidValueError(f"A portrait shows one to three states, not {len(columns)}.")
+    return columns
+
+
+def _space_time(values: np.ndarray, first_step: int, axes: np.ndarray) -> np.ndarray:
     [panel], (steps, size) = axes, values.shape
-    extent = (0.5, steps + 0.5, -0.5, size - 0.5)
+    extent = (first_step - 0.5, first_step + steps - 0.5, -0.5, size - 0.5)
     image = panel.imshow(
         values.T, aspect="auto", origin="lower", extent=extent, interpolation="nearest"
     )
@@ -212,22 +276,74 @@ def _space_time(values: np.ndarray, axes: np.ndarray) -> np.ndarray:
 
 
 def time_series(
-    orbit: Any, names: Sequence[str] | None = None, *, ax: Sequence[Axes] | None = None
+    orbit: Any,
+    names: Any = None,
+    *,
+    states: Chosen | None = None,
+    first_step: int = 1,
+    ax: Sequence[Axes] | None = None,
 ) -> np.ndarray:
     """Each state against the step, in a panel of its own, since their sizes can differ widely.
 
     More than 8 states make one space-time diagram, unless `ax` has a panel for each.
+
+    Args:
+        orbit: The result of `jb.orbit`, an array, or one cell of an orbit diagram.
+        names: Of its columns, or the model.
+        states: The states or definitions to show, by name or position. By default the states.
+        first_step: The number of the orbit's first row.
+        ax: Axes for the panels.
     """
-    values, labels = _states(orbit, names)
-    if len(labels) > _MOST_SERIES and np.size(np.array(ax, object)) == 1:
-        return _space_time(values, _stacked(ax, [3]))
-    axes = _stacked(ax, [1] * len(labels))
-    steps = np.arange(1, len(values) + 1)
-    for panel, series, label in zip(axes, values.T, labels, strict=True):
+    series = _series(orbit, names)
+    columns = list(range(series.size)) if states is None else series.columns(states)
+    if not columns:
+        raise InvalidValueError("There is nothing to draw: name at least one state.")
+    if len(columns) > _MOST_SERIES and np.size(np.array(ax, object)) == 1:
+        return _space_time(series.values[:, columns], first_step, _stacked(ax, [3]))
+    axes = _stacked(ax, [1] * len(columns))
+    steps = first_step + np.arange(len(series.values))
+    for panel, column in zip(axes, columns, strict=True):
+        values = series.values[:, column]
         if len(values) <= 500:
-            panel.plot(steps, series, ".-", color=style.BLUE, linewidth=0.6, markersize=3)
+            panel.plot(steps, values, ".-", color=style.BLUE, linewidth=0.6, markersize=3)
         else:
-            _dots(panel, steps, series, style.BLUE, 1.0)
-        panel.set_ylabel(label)
+            _dots(panel, (steps, values), style.BLUE, 2.0 if len(values) <= 2000 else 1.0)
+        panel.set_ylabel(series.label(column))
+        style.hide_rounding(panel)
     axes[-1].set_xlabel("step")
     return axes
+
+
+def overview(
+    orbit: Any, model: Any, states: Sequence[str] | None = None, first_step: int = 1
+) -> np.ndarray:
+    """The time series beside the portrait, as `jaxbif orbit` draws them.
+
+    The series are of `states`, or of the states and as many definitions as there is room for. The
+    portrait is of the first of those. An orbit that begins at its start has its first half in
+    grey there, so that the attractor stands out from the transient.
+    """
+    from matplotlib import pyplot
+
+    series = _series(orbit, model)
+    shown = states or series.names[: max(series.size, _MOST_SERIES)]
+    count = len(shown) if len(shown) <= _MOST_SERIES else 1
+    columns = _projection(series, states and states[: 3 if len(states) == 3 else 2], None)
+    figure = pyplot.figure(figsize=(11, max(4.4, 0.8 + 1.05 * count)), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=(6, 5))
+    panels = left.subplots(count, sharex=True, squeeze=False).ravel()
+    time_series(orbit, model, states=shown, first_step=first_step, ax=list(panels))
+    left.align_ylabels()
+    ax = right.add_subplot(projection="3d" if len(columns) == 3 else None)
+    half = len(series.values) // 2 if first_step == 1 else 0
+    if half:
+        phase_portrait(series.values[: half + 1], model, states=columns, colour=_EARLY, ax=ax)
+    phase_portrait(series.values[half:], model, states=columns, ax=ax)
+    if half:
+        spans = {_EARLY: (1, half), style.BLUE: (half + 1, len(series.values))}
+        handles = [Line2D([], [], color=each, marker="o", ms=4, ls="") for each in spans]
+        labels = [f"steps {first:,} to {last:,}" for first, last in spans.values()]
+        right.legend(
+            handles, labels, loc="outside upper center", ncols=2, frameon=False, fontsize="small"
+        )
+    return np.array([*panels, ax], object)

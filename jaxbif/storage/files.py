@@ -10,9 +10,12 @@ import xarray as xr
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifWarning
 from jaxbif.storage import whole
 from jaxbif.storage.errors import StoreError
-from jaxbif.storage.location import Location
+from jaxbif.storage.location import Location, local_path
+from jaxbif.storage.provenance import check_format
 from jaxbif.storage.streamed import checks
 from jaxbif.storage.streamed.manifest import READY, Manifest, read_manifest
+from jaxbif.storage.tables import WRITERS, save_table
+from jaxbif.storage.tables.columns import Table
 
 
 def open_atlas(
@@ -100,11 +103,16 @@ def save_atlas(
 ) -> None:
     """Write a compressed netCDF file that appears whole or not at all. It replaces `path`.
 
-    `path` may be an fsspec URL, and `storage_options` go to fsspec.
+    `path` may be an fsspec URL, and `storage_options` go to fsspec. A local path that ends in
+    `.csv` or `.mat` gets a table instead, with a row for each cell and the labels in words.
     """
     if not isinstance(atlas, xr.Dataset):
         raise InvalidTypeError(f"Expected an atlas and then a path, not {type(atlas).__name__}.")
     location = Location(path, storage_options)
     if location.path.lower().endswith(".zarr"):
         raise InvalidValueError(f"{path} names a Zarr store. Pass it to `scan` as its store.")
-    whole.write_netcdf(atlas, location)
+    if location.path.lower().endswith(tuple(WRITERS)):
+        check_format(atlas.attrs, "The dataset")
+        save_table(Table.of_atlas(atlas), local_path(location.url))
+    else:
+        whole.write_netcdf(atlas, location)

@@ -19,7 +19,7 @@ def labels(codes: xr.DataArray) -> xr.DataArray:
     """
     if not isinstance(codes, xr.DataArray):
         raise InvalidTypeError(
-            f"Expected one variable of an atlas, such as `atlas.regime`, not {type(codes).__name__}."
+            f"Expected a variable of an atlas, such as `atlas.regime`, not {type(codes).__name__}."
         )
     if not has_labels(codes):
         raise InvalidValueError(

@@ -56,6 +56,10 @@ def attributes(
     settings = {k: v for k, v in settings.items() if v is not None}
     forcing = {"time": model.time, "forcing_period": model.forcing_period, "noise": model.noise}
     forcing = {name: each for name, each in forcing.items() if each}
+    observed = {}
+    if definition.observables and {"statistics", "samples"} & set(settings["compute"]):
+        observed["definitions"] = _json(definition.observables.names)
+        observed["definitions_hash"] = definition.observables.digest
     return {
         "jaxbif_format": FORMAT,
         "Conventions": CONVENTIONS,
@@ -71,6 +75,7 @@ def attributes(
         "equilibria": _json(model.equilibrium_names),
         **({"forcing": _json(forcing)} if forcing else {}),
         **{name: _plain(value) for name, value in settings.items()},
+        **observed,
         **rules.record(model),
         **versions(),
         "platform": platform,
@@ -98,7 +103,11 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
         old, new = stored.get(name), wanted.get(name)
         if name in _INCIDENTAL or old == new:
             continue
-        if name == "axes_hash":
+        if name in ("definitions", "definitions_hash"):
+            # An atlas from before they were followed has none, though its file is the same.
+            if name == "definitions_hash" and stored["model_source"] != wanted["model_source"]:
+                found.append("the model's definitions")
+        elif name == "axes_hash":
             found.append("the values on the axes")
         elif name in ("parameters", "start") and old and new:
             old, new = json.loads(old), json.loads(new)

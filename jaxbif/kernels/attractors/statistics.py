@@ -1,4 +1,4 @@
-"""The mean, least and greatest value of each state on the attractor."""
+"""The mean, least and greatest value of each state and observable on the attractor."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,7 +13,8 @@ from jaxbif.kernels.kernel import Cell, Variable
 from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.kernels.orbits.fixed_steps import FixedSteps, Measured
 from jaxbif.kernels.orbits.following import Orbit
-from jaxbif.models.definition import State
+from jaxbif.models.definition import Definition, State
+from jaxbif.models.forcing.inputs import Clock
 from jaxbif.numerics.loops import Count, Loop
 
 STATISTICS_VARIABLES = {
@@ -23,13 +24,25 @@ STATISTICS_VARIABLES = {
 }
 
 
-def summarise(walk: Walk, orbit: Orbit, view: Callable[[State], State]) -> tuple[State, ...]:
-    """The means, minima and maxima of `view(point)` after each step. NaN if the orbit fails."""
+def summarise(
+    walk: Walk, orbit: Orbit, view: Callable[[State], State], with_observables: bool = False
+) -> tuple[State, ...]:
+    """The means, minima and maxima of `view(point)` after each step. NaN if the orbit fails.
 
-    def observe(
-        seen: tuple[State, ...], _: State, lifted: State, weight: Array
-    ) -> tuple[State, ...]:
-        values = view(walk.dynamics.definition.wrap(lifted))
+    Those of the observables may follow in each. One that is NaN at any step is NaN in all three.
+    """
+    dynamics, observables = walk.dynamics, walk.dynamics.definition.observables
+    with_observables &= observables is not None
+
+    def values_at(point: State, clock: Clock | None) -> State:
+        if not with_observables:
+            return view(point)
+        more = dynamics.definition.observe(dynamics.state(point), dynamics.cell.params, clock)
+        return (*view(point), *more)
+
+    def observe(seen: tuple, _: State, lifted: State, weight: Array) -> tuple:
+        clock = None if seen[3] is None else seen[3].advanced()
+        values = values_at(dynamics.definition.wrap(lifted), clock)
         # Sums of differences from a typical value keep float32 accurate over long walks.
         return (
             tuple(
@@ -37,38 +50,60 @@ def summarise(walk: Walk, orbit: Orbit, view: Callable[[State], State]) -> tuple
             ),
             tuple(jnp.where(x < old, x, old) for old, x in zip(seen[1], values, strict=True)),
             tuple(jnp.where(x > old, x, old) for old, x in zip(seen[2], values, strict=True)),
+            clock,
         )
 
-    typical = view(orbit.point)
+    clock = orbit.clock if with_observables and observables and observables.forcing.names else None
+    typical = values_at(orbit.point, clock)
+    if with_observables:
+        typical = tuple(jnp.where(jnp.isfinite(x), x, 0) for x in typical)
     start = tuple(tuple(jnp.full_like(x, each) for x in typical) for each in (0, jnp.inf, -jnp.inf))
-    end, (shifts, lows, highs) = walk.fold(orbit, observe, start)
+    end, (shifts, lows, highs, _) = walk.fold(orbit, observe, (*start, clock))
     means = tuple(map(jnp.clip, map(jnp.add, typical, shifts), lows, highs))
+    known = [end.alive & ~jnp.isnan(x) if with_observables else end.alive for x in shifts]
     return tuple(
-        tuple(jnp.where(end.alive, x, jnp.nan) for x in each) for each in (means, lows, highs)
+        tuple(jnp.where(is_known, x, jnp.nan) for is_known, x in zip(known, each, strict=True))
+        for each in (means, lows, highs)
     )
 
 
-def _named(numbers: State) -> dict[str, Array]:
-    return dict(zip(STATISTICS_VARIABLES, jnp.split(jnp.stack(numbers), 3), strict=True))
+def _variables(definition: Definition) -> dict[str, Variable]:
+    return STATISTICS_VARIABLES | {
+        f"{kind}_{name}": Variable(f"{kind} of {name} on the attractor")
+        for kind in STATISTICS_VARIABLES
+        for name in definition.observable_names
+    }
+
+
+def _named(definition: Definition, numbers: State) -> dict[str, Array]:
+    result, size = {}, definition.size
+    for kind, values in zip(STATISTICS_VARIABLES, jnp.split(jnp.stack(numbers), 3), strict=True):
+        result[kind] = values[:size]
+        for at, name in enumerate(definition.observable_names, start=size):
+            result[f"{kind}_{name}"] = values[at]
+    return result
 
 
 @dataclasses.dataclass(frozen=True)
 class Statistics(WalkKernel):
     """Exact on a cycle, and 0 for a species that dies out."""
 
-    variables = STATISTICS_VARIABLES
+    @property
+    def variables(self) -> dict[str, Variable]:  # type: ignore[override]
+        return _variables(self.definition)
 
     @property
     def size(self) -> int:
-        return 3 * self.definition.size
+        return 3 * (self.definition.size + len(self.definition.observable_names))
 
     def measure(self, walk: Walk, settled: Settled) -> State:
-        parts = summarise(walk, settled.start(walk.dynamics), walk.dynamics.state)
-        pairs = (pair for part in parts for pair in zip(settled.extinct, part, strict=True))
+        parts = summarise(walk, settled.start(walk.dynamics), walk.dynamics.state, True)
+        extinct = (*settled.extinct, *[False] * len(self.definition.observable_names))
+        pairs = (pair for part in parts for pair in zip(extinct, part, strict=True))
         return tuple(jnp.where(gone, 0 * x, x) for gone, x in pairs)
 
     def finish(self, cell: Cell, state: Study) -> dict[str, Any]:
-        return _named(state.numbers)
+        return _named(self.definition, state.numbers)
 
 
 class StatisticsCounts(NamedTuple):
@@ -81,19 +116,22 @@ class StatisticsCounts(NamedTuple):
 class FixedStatistics(FixedSteps):
     """Over the `steps` iterations that follow the transient."""
 
-    variables = STATISTICS_VARIABLES
     uses_tangent = False
 
     @property
+    def variables(self) -> dict[str, Variable]:  # type: ignore[override]
+        return _variables(self.definition)
+
+    @property
     def size(self) -> int:
-        return 3 * self.definition.size
+        return 3 * (self.definition.size + len(self.definition.observable_names))
 
     def measure(
         self, dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: StatisticsCounts
     ) -> Measured:
         no = jnp.asarray(False)
         walk = Walk(dynamics, loop, counts.measured, jnp.int32(counts.measured), smooth=no)
-        return Measured(orbit, sum(summarise(walk, orbit, dynamics.state), ()), no, no)
+        return Measured(orbit, sum(summarise(walk, orbit, dynamics.state, True), ()), no, no)
 
     def finish(self, cell: Cell, state: Any) -> dict[str, Any]:
-        return _named(state.numbers)
+        return _named(self.definition, state.numbers)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbif.kernels.attractors.rotation import Rotation, along_lift
-from jaxbif.kernels.attractors.samples import Samples
+from jaxbif.kernels.attractors.samples import Sampling
 from jaxbif.kernels.attractors.statistics import StatisticsCounts
 from jaxbif.kernels.attractors.walks import Walk
-from jaxbif.kernels.kernel import Cell, Given, Kernel
+from jaxbif.kernels.kernel import Cell, Given
 from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.kernels.orbits.fixed_steps import FixedSteps, Measured
 from jaxbif.kernels.orbits.following import Orbit, begin, discard
@@ -20,11 +20,8 @@ _ONE_STEP = Loop(stride=1, unrolled=True)
 
 
 @dataclasses.dataclass(frozen=True)
-class FixedSamples(Kernel):
+class FixedSamples(Sampling):
     """The states after each of the `count` steps that follow the transient, as `orbit` has them."""
-
-    count: int
-    variables = Samples.variables
 
     def compute(
         self, cell: Cell, given: Given, loop: Loop, counts: StatisticsCounts
@@ -32,11 +29,11 @@ class FixedSamples(Kernel):
         dynamics = Dynamics(self.definition, cell)
         first = discard(dynamics, loop, begin(dynamics).at(0, counts.seed), counts.discarded)
 
-        def step(orbit: Orbit, _: None) -> tuple[Orbit, Array]:
+        def step(orbit: Orbit, _: None) -> tuple[Orbit, dict[str, Array]]:
             orbit = discard(dynamics, _ONE_STEP, orbit, 1)
-            return orbit, jnp.where(orbit.alive, jnp.stack(dynamics.state(orbit.point)), jnp.nan)
+            return orbit, self.sample(dynamics, orbit)
 
-        return {"samples": lax.scan(step, first, length=self.count)[1]}
+        return lax.scan(step, first, length=self.count)[1]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbif.kernels.attractors.samples import Samples
+from jaxbif.kernels.attractors.samples import SAMPLES_VARIABLES
 from jaxbif.kernels.attractors.statistics import STATISTICS_VARIABLES
 from jaxbif.kernels.kernel import Cell, Given, Kernel
 from jaxbif.kernels.lattices import exponents
@@ -126,7 +126,7 @@ class LatticeSamples(_AfterTransient):
 
     count: int
     is_settled: bool
-    variables = Samples.variables
+    variables = SAMPLES_VARIABLES
 
     def measure(
         self, lattice: Lattice, loop: Loop, orbit: Orbit, counts: FixedCounts, period: Array

@@ -4,8 +4,9 @@ Each equation is shifted so that its left side is the next step. On the right, a
 present value, its new value, or an earlier one, which becomes a state of its own.
 """
 
+import contextlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from jaxbif.notation.files.declarations import Declarations
@@ -22,7 +23,7 @@ from jaxbif.notation.formulas.syntax import (
     with_names,
 )
 from jaxbif.notation.limits import MAX_EXPANDED_SIZE, MAX_STATES
-from jaxbif.notation.places import Place
+from jaxbif.notation.places import Place, PlacedError
 
 
 def at_step(name: str, step: int) -> str:
@@ -35,12 +36,14 @@ class Recurrence(NamedTuple):
 
     `definitions` are in an order in which they can be worked out. They include the new values that
     are used, such as x'. `delayed` gives the declared state that each delayed one follows.
+    `observable` is like `definitions`, but also has those that the equations do not use.
     """
 
     start: dict[str, float]
     equations: dict[str, Formula]
     definitions: dict[str, Formula]
     delayed: dict[str, str]
+    observable: dict[str, Formula]
 
 
 def without_indices(formula: Formula) -> Formula:
@@ -61,11 +64,13 @@ def as_recurrence(
         with declared.findings.collecting():
             shifted[state] = shifter.equation(state, formula)
     named = shifter.definitions()
-    for state in [each for each in shifted if each in shifter.advanced]:
-        tree, place = shifted[state]
+    new_values = {}
+    for state, (tree, place) in shifted.items():
         if state in angles and not is_ode:
             tree = Call("mod", (tree, Number(angles[state])))
-        named[at_step(state, 1)] = Formula(tree, place)
+        new_values[at_step(state, 1)] = Formula(tree, place)
+        if state in shifter.advanced:
+            named[at_step(state, 1)] = Formula(tree, place)
     delayed = {}
     for state in declared.states:
         for lag in range(1, shifter.lags.get(state, 0) + 1):
@@ -74,7 +79,8 @@ def as_recurrence(
             shifted[at_step(state, -lag)] = Formula(Name(at_step(state, 1 - lag)), place)
     named = dependencies.in_order(named)
     start = _start(declared, shifter.lags, is_complete=not declared.findings.errors)
-    return Recurrence(start, shifted, named, delayed)
+    observable = {} if declared.findings.errors else shifter.observable(new_values)
+    return Recurrence(start, shifted, named, delayed, observable)
 
 
 def _step_of_start(declared: Declarations) -> int:
@@ -150,17 +156,37 @@ class _Shifter:
 
     def definitions(self) -> dict[str, Formula]:
         """Each definition, at each step at which it is used."""
+        result = {name: without_indices(formula) for name, formula in self.typed.items()}
+        return result | self.wanted_definitions(self.declared.findings.collecting)
+
+    def observable(self, new_values: Mapping[str, Formula]) -> dict[str, Formula]:
+        """Each definition at the present step. Call it last: it records delays that are no states.
+
+        One that the equations do not use is no fault of the file, so it is left out if it fails.
+        """
+        for name in self.typed:
+            if (name, 0) not in self.seen:
+                self.seen.add((name, 0))
+                self.wanted.append((name, 0))
+        try:
+            found = self.wanted_definitions(lambda: contextlib.suppress(PlacedError))
+            return dependencies.in_order({**found, **new_values})
+        except PlacedError:
+            return {}
+
+    def wanted_definitions(
+        self, on_fault: Callable[[], contextlib.AbstractContextManager[None]]
+    ) -> dict[str, Formula]:
         offsets = {side.offset for side, _ in self.declared.equations.values()}
         common = offsets.pop() - 1 if len(offsets) == 1 else None
-        result = {name: without_indices(formula) for name, formula in self.typed.items()}
-        size = 0
+        result, size = {}, 0
         # The list grows while it is read.
         for name, shift in self.wanted:
             formula, own = self.typed[name], self.declared.definitions[name]
             size += sum(1 for _ in walk(formula.tree)) if shift else 0
             if size > MAX_EXPANDED_SIZE:
                 raise dependencies.too_large(formula)
-            with self.declared.findings.collecting():
+            with on_fault():
                 present = common if own is None else own
                 result[at_step(name, shift)] = self.shifted(formula, present, shift)
         return result

@@ -30,6 +30,8 @@ class Specification:
 
     `definitions` are in an order in which they can be worked out, and include any new values, such
     as x', that are used. `delayed` gives, for each state that a delay adds, the one it follows.
+    `observable` also has the definitions that are not used, some of which may have no value, and
+    `definition_names` are in the order of the file.
     """
 
     source: Source
@@ -40,6 +42,8 @@ class Specification:
     delayed: dict[str, str]
     params: dict[str, float]
     definitions: dict[str, Formula]
+    observable: dict[str, Formula]
+    definition_names: list[str]
     equations: dict[str, Formula]
     method: Method | None
     forcing: Forcing
@@ -100,6 +104,8 @@ def _read(source: Source, findings: Findings) -> Specification:
         delayed=recurrence.delayed,
         params=params,
         definitions=definitions,
+        observable=recurrence.observable,
+        definition_names=list(typed),
         equations=recurrence.equations,
         method=method,
         forcing=read_forcing(layout, declared),

@@ -30,7 +30,7 @@ def new_manifest(layout: Layout, attrs: Mapping[str, Any], tiling: Tiling) -> Ma
     """All shards of a job make the same one."""
     arrays = {}
     namesakes: dict[str, list[str]] = collections.defaultdict(list)
-    # The variables come first, so that tiles always have the usual keys.
+    # The variables come first, so that an axis never changes the keys of their tiles.
     for name, entry in sorted(layout.items(), key=lambda pair: pair[1].values is not None):
         alike = namesakes[folded(name)]
         alike.append(name)

@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import json
+import re
 import warnings
 from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any
@@ -97,7 +98,7 @@ class _TiledArray(BackendArray):
     def _chunk(self, key: str) -> bytes | None:
         location, manifest = self._location, self._manifest
         counts = manifest.tiling.counts
-        place = key.removeprefix(f"{self._name}/c/").split("/")[: len(counts)]
+        place = re.findall(r"\d+", key.removeprefix(f"{self._name}/"))[: len(counts)]
         tile = int(np.ravel_multi_index(tuple(map(int, place)), counts))
         if not self._marked[tile]:
             return None

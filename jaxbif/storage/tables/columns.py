@@ -15,6 +15,12 @@ from jaxbif.storage.tiling import Tiling
 
 # The most values that are read from a store at once: 64 MB of float64.
 VALUES_AT_A_TIME = 2**23
+# The variables of an atlas, or the first words of their names, in the order of the columns.
+_ORDER = (
+    *("basin", "regime", "period", "mle", "steps", "extinct", "stability", "spectral", "fixed"),
+    *("multiplier_real", "multiplier_imag", "lyapunov", "kaplan", "sali", "rotation"),
+    *("mean", "minimum", "maximum", "attractor_count", "escaped", "unresolved", "attractor"),
+)
 
 
 class Column(NamedTuple):
@@ -52,11 +58,14 @@ class Table:
     attrs: Mapping[str, Any]
 
     @classmethod
-    def of_atlas(cls, atlas: xr.Dataset) -> "Table":
+    def of_atlas(cls, atlas: xr.Dataset, variables: Iterable[str] | None = None) -> "Table":
         """The axes, then the variables over them. A basin's row also describes its attractor."""
         axes = [name for name in json.loads(atlas.attrs["axes"]) if name in atlas.coords]
         grid = {name: atlas.sizes[name] for name in axes if name in atlas.dims}
-        return cls(grid, [(str(k), atlas[k]) for k in (*axes, *atlas.data_vars)], atlas.attrs)
+        if variables is None:
+            # A store lists its variables by the alphabet, and a scan as they were computed.
+            variables = sorted(map(str, atlas.data_vars), key=_rank)
+        return cls(grid, [(k, atlas[k]) for k in dict.fromkeys([*axes, *variables])], atlas.attrs)
 
     @property
     def length(self) -> int:
@@ -118,11 +127,16 @@ class Table:
         return is_apart and "basin" in dict(self.variables)
 
     def _of_each_start(self, variable: xr.Variable) -> xr.Variable:
-        """Attractors are numbered from 1. A start that reaches none gets NaN, "" or a period of 0."""
+        """Attractors are numbered from 1. A start that reaches none gets NaN, "" or 0."""
         basin = dict(self.variables)["basin"].variable.compute()
         nothing = 0 if variable.dtype.kind == "i" and not has_labels(variable) else np.nan
         padded = np.array([nothing, *variable.values.tolist()])
         return xr.Variable(basin.dims, padded[np.maximum(basin.values, 0)], variable.attrs)
+
+
+def _rank(name: str) -> tuple[int, str]:
+    places = (at for at, word in enumerate(_ORDER) if f"{name}_".startswith(f"{word}_"))
+    return next(places, len(_ORDER)), name
 
 
 def distinct(names: Sequence[str], taken: Iterable[str] = (), longest: int = 2**31) -> list[str]:
