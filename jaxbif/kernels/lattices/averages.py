@@ -1,4 +1,4 @@
-"""The spectrum, the statistics and samples of a lattice."""
+"""The spectrum, SALI, the statistics and samples of a lattice."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbif.kernels.attractors.samples import Samples
+from jaxbif.kernels.attractors.samples import SAMPLES_VARIABLES
 from jaxbif.kernels.attractors.statistics import STATISTICS_VARIABLES
 from jaxbif.kernels.kernel import Cell, Given, Kernel
 from jaxbif.kernels.lattices import exponents
 from jaxbif.kernels.lattices.dynamics import Lattice, Origin, rolled
-from jaxbif.kernels.lyapunov import spectrum
+from jaxbif.kernels.lyapunov import alignment, spectrum
 from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.orbits.following import Orbit, discard, follow
 from jaxbif.models.definition import State
@@ -80,6 +80,23 @@ class LatticeSpectrum(_AfterTransient):
 
 
 @dataclasses.dataclass(frozen=True)
+class LatticeAlignment(_AfterTransient):
+    """There is no second attempt, so the vectors are rescaled at every step."""
+
+    variables = alignment.SALI_VARIABLES
+
+    def measure(
+        self, lattice: Lattice, loop: Loop, orbit: Orbit, counts: FixedCounts, period: Array
+    ) -> dict[str, Any]:
+        rows = exponents.fresh_tangents((2, self.definition.size), orbit.point[0].dtype)
+        vectors = (jnp.asarray(rows[0]),), (jnp.asarray(rows[1]),)
+        found = alignment.alignment_index(
+            lattice, loop.stepwise, orbit, counts.measured, vectors, alignment.linearised
+        )
+        return dict(zip(self.variables, found.numbers, strict=True))
+
+
+@dataclasses.dataclass(frozen=True)
 class LatticeStatistics(_AfterTransient):
     """Over one turn of a cycle, and otherwise over all the steps."""
 
@@ -109,7 +126,7 @@ class LatticeSamples(_AfterTransient):
 
     count: int
     is_settled: bool
-    variables = Samples.variables
+    variables = SAMPLES_VARIABLES
 
     def measure(
         self, lattice: Lattice, loop: Loop, orbit: Orbit, counts: FixedCounts, period: Array

@@ -1,0 +1,122 @@
+"""What the commands share to print a table, and to write one as `-o x.csv` or `-o x.mat`.
+
+A command that writes the results of an analysis takes `-o` and `--overwrite`, and calls:
+
+    if output:
+        tables.check_path(output, overwrite)  # before any work
+    ...
+    if output:
+        tables.save_analysis(result, output, model)
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxbif.cli import arguments
+from jaxbif.errors import InvalidValueError
+from jaxbif.storage.location import local_path
+
+if TYPE_CHECKING:
+    from jaxbif.models.model import Model
+    from jaxbif.storage.tables.columns import Table
+
+SUFFIXES = (".csv", ".mat")
+# What a printed atlas leaves to the files, by the first words of the variables' names.
+_DETAILS = (
+    *("steps_taken", "extinct", "spectral_radius", "fixed_point", "multiplier_", "samples"),
+    *("lyapunov_spectrum_error", "attractor_state", "attractor_mle", "attractor_share"),
+)
+# Of a variable with more columns than this, as a lattice has, the first ones are printed.
+_MOST_PRINTED_COLUMNS = 8
+_PRINTED_DIGITS = 6
+
+output_option = click.option("-o", "--output", metavar="FILE", help="A table: x.csv or x.mat.")
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace a table that exists.")
+
+
+def is_table(path: str) -> bool:
+    return path.lower().endswith(SUFFIXES)
+
+
+def check_path(path: str, overwrite: bool) -> None:
+    """Refuse, before any work, a table that could not be written or would replace a file."""
+    arguments.check_output(path, SUFFIXES)
+    target = local_path(path)
+    if target.exists() and target.stat().st_size and not overwrite:
+        raise InvalidValueError(f"{path} exists. Choose another path, or add --overwrite.")
+
+
+def save(table: "Table", path: str) -> None:
+    from jaxbif.storage.tables import save_table, spreadsheet
+
+    save_table(table, local_path(path))
+    click.echo(f"Wrote {path}: {table.length:,} row{'s' * (table.length != 1)}")
+    width = sum(len(column.titles) for column in table.columns())
+    is_large = table.length > spreadsheet.MOST_ROWS or width > spreadsheet.MOST_COLUMNS
+    if is_large and path.lower().endswith(".csv"):
+        click.echo(
+            f"Note: a spreadsheet shows only the first {spreadsheet.MOST_ROWS:,} rows and "
+            f"{spreadsheet.MOST_COLUMNS:,} columns.",
+            err=True,
+        )
+
+
+def save_analysis(result: Any, path: str, model: "Model") -> None:
+    """Write what `fixed_points`, `branches` or `bifurcation_curves` gave, and print "Wrote ...".
+
+    A list of several `Branches` or `Curves`, as for several periods, makes one table. With
+    `--json`, call it with standard output redirected, as for a picture.
+    """
+    from jaxbif.cli.analysis_table import analysis_table
+
+    save(analysis_table(result, model), path)
+
+
+def main_columns(table: "Table") -> "Table":
+    """As much of an atlas as a terminal has room for."""
+    variables = []
+    for name, variable in table.variables:
+        further = [dim for dim in variable.dims if dim not in table.grid]
+        is_slots = "attractor" in further and variable.ndim > 1
+        if name in table.grid or not (name.startswith(_DETAILS) or is_slots):
+            first = {dim: slice(_MOST_PRINTED_COLUMNS) for dim in further if dim != "attractor"}
+            variables.append((name, variable.isel(first)))
+    return dataclasses.replace(table, variables=variables)
+
+
+def echo(table: "Table") -> None:
+    import numpy as np
+
+    titles, cells = [], []
+    for column in table.columns():
+        values, words = table.read(column)
+        if words is not None:
+            values = np.array(words, object)[values]
+        elif column.name in table.grid:
+            # Cells that lie close together must still be told apart.
+            values = np.array([[f"{value + 0:.12g}"] for value in values[:, 0]], object)
+        elif column.name == "mle_error":
+            values = np.array([[float(f"{value:.2g}")] for value in values[:, 0]])
+        elif column.name in ("period", "attractor_period"):
+            values = np.where(values == 0, "", values.astype(str))
+        titles += column.titles
+        cells += values.T.tolist()
+    click.echo(aligned(titles, list(zip(*cells, strict=True)), _PRINTED_DIGITS))
+
+
+def aligned(header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 10) -> str:
+    """Columns of text for a terminal. A dash stands for no value."""
+
+    def text(cell: Any) -> str:
+        if cell is None or cell == "" or (isinstance(cell, float) and math.isnan(cell)):
+            return "-"
+        return f"{cell + 0:.{digits}g}" if isinstance(cell, float) else str(cell)
+
+    lines = [[text(cell) for cell in row] for row in rows]
+    lines.insert(0, list(header))
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
