@@ -2,6 +2,7 @@
 # Draws the pictures of the manual with the commands that its pages give.
 set -euo pipefail
 images=$(cd "$(dirname "$0")" && pwd)/images
+examples=$images/../../examples
 cd "$(mktemp -d)"
 
 jaxbif scan henon a=0.9:1.75:1400 b=-0.15:0.35:900 --compute mle -o henon.nc
@@ -18,9 +19,13 @@ jaxbif scan fear_refuge h=3.9:4.3:160 m=0.44:0.47:160 --compute regime --starts 
 jaxbif plot many.nc -v regime,attractor_count -o "$images/multistability.png" --dpi 85
 jaxbif scan fear_refuge x=0:37:400 y=0:0.05:400 --set h=4.059 --compute basins -o basins.nc
 jaxbif plot basins.nc -o "$images/basins.png" --dpi 120
-python - "$images" <<'PYTHON'
+jaxbif scan "$examples/standard_map.toml" x=0:6.283:700 p=0:6.283:500 \
+    --compute sali --transient 0 --steps 1000 -o sali.nc
+jaxbif plot sali.nc -o "$images/sali.png" --dpi 120
+python - "$images" "$examples" <<'PYTHON'
 import sys
 import numpy as np
+from matplotlib import pyplot
 import jaxbif as jb
 
 h = np.linspace(4.0, 4.1, 201)
@@ -32,4 +37,12 @@ marks = [*jb.bifurcations(logistic, "r", (2.8, 4)), *jb.bifurcations(logistic, "
 jb.plot.orbit_diagram(diagram, marks)[0].figure.savefig(f"{sys.argv[1]}/diagram.png", dpi=100)
 running = jb.convergence(jb.models.henon, steps=1_000_000)
 jb.plot.convergence(running).figure.savefig(f"{sys.argv[1]}/convergence.png", dpi=110)
+figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
+henon = jb.manifolds(jb.models.henon, (0.63, 0.19))
+jb.plot.manifolds(henon, window={"y": (-0.6, 0.6)}, ax=left).get_legend().remove()
+standard = jb.load_model(f"{sys.argv[2]}/standard_map.toml")
+centred = {"x": (-np.pi, np.pi), "p": (-np.pi, np.pi)}
+jb.plot.manifolds(jb.manifolds(standard, (0, 0), length=7), window=centred, ax=right)
+left.set_title("Hénon map"), right.set_title("Standard map, K = 1.2")
+figure.savefig(f"{sys.argv[1]}/manifolds.png", dpi=95)
 PYTHON

@@ -3,8 +3,8 @@
 1. Chords that cross are found with a k-d tree.
 2. Newton's method moves each crossing onto the cubics between the points.
 3. Its orbit is read off the manifolds' links, back to the saddle and on to it. One Newton step for
-   that whole orbit, with its ends held on the eigenvectors (Beyn and Kleinkauf 1997), removes the
-   error of the cubics, and gives both tangents from the map's own Jacobians.
+   that whole orbit, with its ends held on the eigenvectors, removes the error of the cubics, and
+   gives both tangents from the map's own Jacobians.
 
 Where the manifolds touch or coincide, as in an integrable map, the cubics cross only by their
 errors. A place is undecided if the third step disagrees with the second, or if the angle is too
@@ -76,22 +76,7 @@ def find_crossings(unstable: Manifold, stable: Manifold, length: float) -> Cross
     curves, places = _crossing_chords(plane, *(_Chords.of(each, length) for each in manifolds))
     places, have_met = _on_cubics(plane, splines, curves, places)
     (points, leaving), (_, arriving) = map(_evaluated, splines, curves, places)
-    halves = [
-        [
-            (own, half(manifolds[row], splines[row], index, places[row, own]))
-            for index in np.unique(curves[row])
-            for own in [curves[row] == index]
-        ]
-        for row, half in enumerate((Past.of, Future.of))
-    ]
-    feet, tangents = np.zeros((2, 2, len(points)), complex)
-    least = np.ones(len(points))
-    for row in range(2):
-        for own, half in halves[row]:
-            feet[row, own], tangents[row, own] = half.foot, half.tangent
-    for row in range(2):
-        for own, half in halves[row]:
-            least[own] = np.minimum(least[own], half.least_sine(tangents[1 - row, own]))
+    feet, tangents, least = _true_lines(manifolds, splines, curves, places)
     sines, rough = cross(*tangents), cross(unit(leaving), unit(arriving))
     refined = feet[0] + tangents[0] * cross(plane.gap(feet[1], feet[0]), tangents[1]) / sines
     is_decided = have_met & (np.minimum(least, np.abs(sines)) > _LEAST_ANGLE)
@@ -105,6 +90,28 @@ def find_crossings(unstable: Manifold, stable: Manifold, length: float) -> Cross
     found = found.take(np.lexsort((found.places.sum(axis=0), ~found.is_decided)))
     repeats = _tree(plane, found.points).query_pairs(_SAME, output_type="ndarray").max(axis=1)
     return found.take(np.setdiff1d(np.arange(len(found.points)), repeats))
+
+
+def _true_lines(
+    manifolds: tuple[Manifold, Manifold],
+    splines: list[list[Spline]],
+    curves: Floats,
+    places: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """A point and the direction of each manifold's tangent line, and the least sine of the angle
+    between the manifolds on the rest of the orbit."""
+    feet, tangents = np.zeros((2, *places.shape), complex)
+    halves: list[tuple[int, Floats, Past | Future]] = []
+    for row in range(2):
+        for index in np.unique(curves[row]):
+            own, kind = curves[row] == index, Future if row else Past
+            half = kind.of(manifolds[row], splines[row], index, places[row, own])
+            feet[row, own], tangents[row, own] = half.foot, half.tangent
+            halves.append((row, own, half))
+    least = np.ones(places.shape[1])
+    for row, own, half in halves:
+        least[own] = np.minimum(least[own], half.least_sine(tangents[1 - row, own]))
+    return feet, tangents, least
 
 
 def _tree(plane: PlanarMap, points: Floats) -> KDTree:

@@ -36,7 +36,7 @@ class Manifold(NamedTuple):
 
 
 def grow(saddle: Saddle, is_stable: bool, limits: Limits) -> Manifold:
-    """Each branch to the length asked for, or to its end. Those that others are made from may go further."""
+    """Each branch to its length or its end. Those that others are made from may go further."""
     manifold = _started(saddle, is_stable)
     kind = StableGrower if is_stable else UnstableGrower
     growers: dict[Branch, Grower] = {

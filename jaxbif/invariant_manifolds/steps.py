@@ -2,7 +2,7 @@
 
 The known part is a curve C(t), called the source. For a cycle it belongs to another of its points.
 
-- An unstable branch grows by F(C(t)), for the next t (Krauskopf and Osinga 1998).
+- An unstable branch grows by F(C(t)), for the next t.
 - A stable branch grows by the next x with F(x) = C(t) for some t. As in the search circle method
   (England, Krauskopf and Osinga 2004), that needs no inverse, and t may turn back where the branch
   crosses a fold of a non-invertible map. Here x and t are found by pseudo-arclength continuation.

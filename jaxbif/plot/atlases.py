@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxbif.errors import InvalidValueError, unknown_name
-from jaxbif.plot import attractors, style
+from jaxbif.plot import alignment, attractors, style
 from jaxbif.plot.grids import columns_for
 from jaxbif.plot.orbits import orbit_diagram
 from jaxbif.plot.painting import label_axes, labelled_cells, paint_classes, paint_numbers
@@ -18,7 +18,7 @@ from jaxbif.plot.view import View
 # What `atlas` shows unless told otherwise, as far as the dataset has it.
 _USUAL = (
     *("stability", "mle", "regime", "period", "lyapunov_spectrum", "kaplan_yorke"),
-    *("rotation_number", "mean", "minimum", "maximum", "attractor_count", "basin"),
+    *("sali", "rotation_number", "mean", "minimum", "maximum", "attractor_count", "basin"),
 )
 _CENTRES = {"mle": 0.0, "lyapunov_spectrum": 0.0, "spectral_radius": 1.0}
 # Of more states or modes than the first number, `atlas` draws as many as the second.
@@ -193,6 +193,7 @@ _PAINTERS: dict[str, Callable[[Axes, View, str, dict[str, int]], str]] = {
     "period": _paint_periods,
     "attractor_regime": _paint_labels,
     "attractor_period": _paint_periods,
+    "sali": alignment.paint_sali,
     "rotation_number": attractors.paint_rotation,
     "attractor_count": attractors.paint_counts,
     "basin": attractors.paint_basins,

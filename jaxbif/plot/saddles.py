@@ -48,7 +48,7 @@ def manifolds(
     names, limits = list(result.state_names), _limits(result)
     is_overlay = ax is not None and ax.has_data()
     if ax is not None and is_overlay:
-        if style.is_label_of(ax.get_xlabel(), names[1]):
+        if ax.get_xlabel() in (names[1], style.as_symbol(names[1], names)):
             names.reverse()
         limits = dict(zip(names, (ax.get_xlim(), ax.get_ylim()), strict=True))
     for name, bounds in (window or {}).items():
@@ -65,7 +65,7 @@ def manifolds(
     if intersections and (count := result.intersections.sizes["point"]):
         dots = _repeated(_rows(result.intersections, names), copies)
         size = float(np.clip(3.5 * np.sqrt(_FEW / count), 1.2, 3.5))
-        marks = {"markersize": size, "markeredgewidth": 0, "label": "intersections"}
+        marks: dict[str, Any] = {"markersize": size, "markeredgewidth": 0, "label": "intersections"}
         ax.plot(*dots.T, "o", color=style.BLACK, **marks)
     orbit = result.orbit[:, [result.state_names.index(name) for name in names]]
     marks = {"markerfacecolor": "white", "markeredgecolor": style.BLACK, "label": "saddle"}
@@ -74,9 +74,13 @@ def manifolds(
     if not is_overlay:
         ax.set(xlabel=style.as_symbol(names[0], names), ylabel=style.as_symbol(names[1], names))
     if not is_overlay or ax.get_legend() is None:
-        place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0}
-        handles = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
-        ax.legend(handles.values(), handles.keys(), frameon=False, fontsize="small", **place)
+        ax.legend(
+            loc="upper left",
+            bbox_to_anchor=(1.01, 1),
+            borderaxespad=0,
+            frameon=False,
+            fontsize="small",
+        )
     return ax
 
 

@@ -172,6 +172,12 @@ def client():
         yield client
 
 
+def test_sali_on_dask(client):
+    starts, options = {"x": np.linspace(-0.5, 0.5, 40)}, {"compute": "sali", "steps": 50}
+    found = jb.scan(jb.models.henon, starts, client=client, tile=16, **options)
+    xr.testing.assert_equal(found, jb.scan(jb.models.henon, starts, **options))
+
+
 def test_a_dask_worker_is_killed_in_mid_run(tmp_path, whole, client, monkeypatch):
     store, victim = tmp_path / "a.zarr", next(iter(client.run(os.getpid).values()))
     submit, futures, in_flight, kept = client.submit, [], [], {}

@@ -109,9 +109,10 @@ def test_on_chaos_in_four_dimensions():
     assert -math.log(atlas.sali.item()) / 400 == pytest.approx(first - second, rel=0.15)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_on_an_invariant_curve_of_a_planar_map_it_falls_as_the_square_of_time(dtype):
-    starts, lengths = {"p": np.linspace(1.9, 2.6, 64)}, [100, 1000, 10_000]
+@pytest.mark.parametrize(("dtype", "most"), [("float64", 100_000), ("float32", 3000)])
+def test_on_an_invariant_curve_of_a_planar_map_it_falls_as_the_square_of_time(dtype, most):
+    """For longer than this, rounding does not keep a float32 orbit on its curve."""
+    starts, lengths = {"p": np.linspace(1.9, 2.6, 64)}, [most // 100, most // 10, most]
     model = standard.with_params(K=0.5)
     levels = [np.median(np.log10(sali(model, n, starts, dtype=dtype))) for n in lengths]
     np.testing.assert_allclose(np.diff(levels), -2, atol=0.15)
@@ -127,8 +128,10 @@ def test_a_plane_of_starts_on_both_back_ends_and_in_a_store(tmp_path):
     options = {"compute": ["mle", "sali"], "adaptive": False, "transient": 0, "steps": 1003}
     atlas = jb.scan(standard, plane, **options, store=tmp_path / "a.zarr", tile=32).load()
     regular, chaotic = atlas.mle.values < 0.007, atlas.mle.values > 0.05
-    assert regular.sum() > 20 and chaotic.sum() > 20
-    assert (atlas.sali.values[regular] > 1e-9).all() and (atlas.sali.values[chaotic] < 1e-30).all()
+    assert regular.sum() > 20
+    assert chaotic.sum() > 20
+    assert (atlas.sali.values[regular] > 1e-9).all()
+    assert (atlas.sali.values[chaotic] < 1e-30).all()
     other = sali(standard, 1003, plane, tuning={"layout": "accelerator"})
     np.testing.assert_allclose(other[regular], atlas.sali.values[regular], rtol=1e-5)
 
@@ -136,7 +139,8 @@ def test_a_plane_of_starts_on_both_back_ends_and_in_a_store(tmp_path):
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_failures_singular_maps_and_extreme_rates(dtype):
     found = sali(jb.models.henon, 50, {"a": [1.4, 3.0], "b": [0.0, 0.3]}, dtype=dtype)
-    assert 0 < found[0, 0] <= np.float32(1e-30) and np.isnan(found[1]).all()
+    assert 0 < found[0, 0] <= np.float32(1e-30)
+    assert np.isnan(found[1]).all()
 
     @jb.model(start=(0.0, 0.0))
     def spiral(x, y, *, r=1.0):

@@ -138,7 +138,8 @@ def test_the_stable_manifold_is_that_of_the_inverse():
 def test_henons_homoclinic_points_come_from_the_saddle_and_return_to_it():
     found = henon_tangle()
     points, saddle = rows(found.intersections), found.orbit[0]
-    assert len(points) > 30 and found.undecided.sizes["point"] == 0
+    assert len(points) > 30
+    assert found.undecided.sizes["point"] == 0
     assert np.abs(points - saddle).max(axis=1).min() > 1e-4
     # An error ε lets an orbit come within ε^0.74 forwards, and ε^0.26 backwards.
     for rule, reach in (
@@ -191,7 +192,8 @@ def test_the_standard_maps_primary_homoclinic_point(K, angles):
     assert gap < 1e-11
     assert found.intersections.crossing_angle[nearest] == pytest.approx(angle, rel=1e-4)
     for branch in found.stable + found.unstable:
-        assert branch.x.min() >= 0 and branch.x.max() < TAU
+        assert branch.x.min() >= 0
+        assert branch.x.max() < TAU
         assert np.abs(np.diff(np.unwrap(branch.x))).max() < 0.05
 
 
@@ -218,7 +220,8 @@ def test_a_stable_manifold_through_the_folds_of_a_noninvertible_map():
     outwards = points - [0.4, 0]
     with np.errstate(all="ignore"):
         inner, outer = (mapped(folding, points + x * outwards, 80) for x in (-1e-6, 1e-6))
-    assert (np.abs(inner) < 0.5).all() and not np.isfinite(outer).any()
+    assert (np.abs(inner) < 0.5).all()
+    assert not np.isfinite(outer).any()
 
 
 def test_a_multiplier_of_zero():
@@ -232,7 +235,9 @@ def test_a_multiplier_of_zero():
 def test_a_stable_branch_goes_through_another_preimage():
     """The delayed logistic map takes both x = 0 and y = 1 into the stable manifold x = 0."""
     upper = jb.manifolds(jb.models.delayed_logistic, (0, 0), length=1.9).stable[0]
-    assert upper.end == "length" and upper.y[-1] > 2 and not upper.x.any()
+    assert upper.end == "length"
+    assert upper.y[-1] > 2
+    assert not upper.x.any()
 
 
 def test_a_saddle_on_the_edge_of_the_domain():
@@ -273,7 +278,8 @@ def test_periodic_forcing_gives_the_manifolds_of_the_period_map():
         return henon(*henon(x, y, 1.3), 1.4)
 
     found = jb.manifolds(forced, (0.63, 0.2), length=4)
-    assert found.period == 2 and found.intersections.sizes["point"]
+    assert found.period == 2
+    assert found.intersections.sizes["point"]
     first = rows(found.unstable[0])[found.unstable[0].arclength < 0.5]
     assert distances(mapped(twice, first), found.unstable).max() < 2e-5
     gaps = mapped(twice, rows(found.intersections), 7) - found.orbit
@@ -299,7 +305,8 @@ def test_a_complex_state():
     z = rows(found.intersections) @ [1, 1j]
     for _ in range(20):
         z = ikeda(z)
-    assert len(z) and np.abs(z - found.orbit[0] @ [1, 1j]).max() < 1e-5
+    assert len(z)
+    assert np.abs(z - found.orbit[0] @ [1, 1j]).max() < 1e-5
 
 
 NOISY = planar(lambda x, y, *, xi: (2 * x + xi, y / 2), noise={"xi": "normal"})
