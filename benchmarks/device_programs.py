@@ -14,7 +14,7 @@ import numpy as np
 from jax.experimental import topologies
 
 from jaxbif.backends import programs
-from jaxbif.backends.xla import compiling, pool
+from jaxbif.backends.xla import compiling, pool, rounds
 
 _LAUNCH = re.compile(r"^\s*(?:ROOT )?%\S+ = (.*?) (?:fusion|copy|custom-call)\((.*?)\)", re.M)
 _LOOP = re.compile(r' while\(.*body=%([\w.\-]+)(?:.*"known_trip_count":\{"n":"(\d+)")?')
@@ -72,12 +72,17 @@ def recording(compile=True):
 
 
 def prepared(job):
-    """The programs that a surveyed job compiles in advance. Nothing is compiled or run."""
+    """The programs of a surveyed job, with each loop for the whole pool. Nothing is run."""
     executor = job.executor(jax.devices()[0], job.grid.size)
     count = min(job.grid.size, executor.schedule.capacity)
     values = {name: np.resize(each, count) for name, each in job.grid.axes.items()}
     inputs = job.inputs({name: each[:1] for name, each in values.items()})
-    with recording(compile=False) as recorded, programs.tracing_context(job.settings.dtype):
+    prepare = rounds.RoundPrograms.prepare
+    with (
+        recording(compile=False) as recorded,
+        programs.tracing_context(job.settings.dtype),
+        mock.patch.object(rounds.RoundPrograms, "prepare", lambda *x, is_first: prepare(*x, True)),
+    ):
         batch = executor.batch(values)
         executor.prepare(batch, job.stages, batch.put(inputs))
     return recorded
