@@ -78,9 +78,7 @@ def _path(key: str, create: bool = False) -> Path | None:
     if _suspensions or os.environ.get(SWITCH, "").strip().lower() in _OFF:
         return None
     try:
-        chosen = os.environ.get(FOLDER)
-        folder = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("jaxbif")
-        folder /= "programs"
+        folder = _folder() / "programs"
         if create:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
@@ -90,6 +88,15 @@ def _path(key: str, create: bool = False) -> Path | None:
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
         return None
     return folder / (hashlib.sha256((_environment() + key).encode()).hexdigest() + _SUFFIX)
+
+
+def _folder() -> Path:
+    if chosen := os.environ.get(FOLDER):
+        return Path(chosen).expanduser()
+    # Whoever has moved JAX's own cache off the home folder wants this one there too.
+    if (beside := os.environ.get("JAX_COMPILATION_CACHE_DIR")) and "://" not in beside:
+        return Path(beside).expanduser() / "jaxbif"
+    return platformdirs.user_cache_path("jaxbif")
 
 
 def _trim(folder: Path) -> None:

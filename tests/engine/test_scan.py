@@ -42,7 +42,7 @@ def test_the_dataset():
     )
     assert atlas.regime.flag_meanings == (
         "pending fixed_point periodic quasiperiodic chaotic unstable_orbit diverged undefined "
-        "infeasible unresolved"
+        "infeasible unresolved entrained"
     )
     assert json.loads(atlas.attrs["start"]) == {"x": 0, "y": 0.1}
     assert not jax.config.jax_enable_x64
