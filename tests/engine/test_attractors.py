@@ -210,3 +210,13 @@ def test_an_orbit_diagram_holds_successive_states():
     )
     assert [len(np.unique(row)) for row in x[:3]] == [2, 50, 1]
     assert np.isnan(x[3]).all()
+
+
+def test_invariant_circles_have_dimension_one_with_fixed_steps():
+    axes = {"c": np.linspace(2.3, 3.6, 400), "r": [0.3]}
+    on_circle = (
+        np.array(names(jb.scan(M.gompertz, axes, compute="regime").regime)) == "quasiperiodic"
+    )
+    atlas = jb.scan(M.gompertz, axes, compute="spectrum", adaptive=False)
+    assert on_circle.sum() > 200
+    assert (atlas.kaplan_yorke.values.ravel()[on_circle.ravel()] >= 1).mean() > 0.97

@@ -69,7 +69,9 @@ class LatticeSpectrum(_AfterTransient):
         frame = jnp.asarray(exponents.fresh_tangents((self.modes, size), dtype))
         growth = exponents.measure(lattice, loop, orbit, frame, counts)
         errors = spectrum.errors_of(growth.gains, growth.exponent, counts)
-        neutral = spectrum.with_neutral_at_zero(growth.exponent, growth.weighted, counts.averaged)
+        neutral = spectrum.with_neutral_at_zero(
+            growth.exponent, growth.weighted, counts.averaged, errors
+        )
         extent = spectrum.dimension(spectrum.descending(neutral))
         extent = jnp.where((self.modes < size) & (extent >= self.modes), jnp.nan, extent)
         return {

@@ -217,11 +217,15 @@ def dimension(spectrum: Array) -> Array:
     return jnp.where(jnp.isnan(total), jnp.nan, result)
 
 
-def with_neutral_at_zero(exponents: Array, weighted: Array, count: Count) -> Array:
+def with_neutral_at_zero(
+    exponents: Array, weighted: Array, count: Count, errors: Array | float = 0.0
+) -> Array:
     """Along an invariant curve noise decides the exponent's sign, which must not decide whether
     the dimension is 0 or 1."""
     steps = jnp.asarray(count).astype(exponents.dtype)
-    return jnp.where(jnp.abs(weighted) * steps < _NEUTRAL_STRETCH, 0, exponents)
+    # The weighted average sees one step in a stride, so a rotation can beat with it.
+    is_neutral = (jnp.abs(weighted) * steps < _NEUTRAL_STRETCH) | (jnp.abs(exponents) < errors)
+    return jnp.where(is_neutral, 0, exponents)
 
 
 def named(numbers: State) -> dict[str, Array]:
@@ -244,7 +248,8 @@ class FixedSpectrum(FixedSteps):
         self, dynamics: Dynamics, loop: Loop, orbit: Orbit, counts: FixedCounts
     ) -> Measured:
         found = measure_spectrum(dynamics, loop, orbit, counts, self.one_sided)
-        extent = dimension(with_neutral_at_zero(found.plain, found.weighted, counts.averaged))
+        neutral = with_neutral_at_zero(found.plain, found.weighted, counts.averaged, found.errors)
+        extent = dimension(neutral)
         return Measured(
             found.end, (*found.plain, *found.errors, extent), found.overflowed, found.false_cycle
         )
