@@ -55,6 +55,7 @@ def atlas_row(name, side, device):
     return [
         f"{name}, {side}²",
         f"{counted.useful_share:.0%}",
+        counted.rounds,
         f"{counted.programs:,}",
         f"{sum(calls * each['launches'] for calls, each in totals):,}",
         counted.waits + sum(calls * each["open_loops"] for calls, each in totals),
@@ -81,6 +82,7 @@ def main():
     header = [
         "",
         "useful lane-steps",
+        "rounds",
         "programs run",
         "launches",
         "waits",

@@ -13,6 +13,7 @@ class Counts:
     Attributes:
         useful_steps: Steps of the map in lanes that held a cell of the round.
         executed_steps: The same in all lanes, with those that only filled a block.
+        rounds: Rounds that had cells to work on.
         programs: Calls of compiled programs.
         waits: Times that the host waited for a device's answer.
         bytes_moved: Between the host and a device.
@@ -21,6 +22,7 @@ class Counts:
 
     useful_steps: int = 0
     executed_steps: int = 0
+    rounds: int = 0
     programs: int = 0
     waits: int = 0
     bytes_moved: int = 0

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbif.backends import programs
+from jaxbif.backends import counts, programs
 from jaxbif.backends.backend import Batch, States, Stop
 from jaxbif.backends.choice import new_batch
 from jaxbif.backends.tuning import Schedule
@@ -174,4 +174,5 @@ def _run_rounds(
             if each.repeats * each.steps >= _LONG_ROUND and each.steps >= QUANTUM:
                 before_long_round(states)
             states.run(each, count)
+            counts.add(rounds=1)
             tally = states.tally()

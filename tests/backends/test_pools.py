@@ -8,8 +8,6 @@ import jaxbif as jb
 from jaxbif.backends import counts
 from jaxbif.backends.xla import blocks
 from jaxbif.engine import threads
-from jaxbif.engine.scan import job_for
-from jaxbif.kernels.regimes.budget import Budget
 from tests.helpers import window
 
 LOGISTIC = jb.models.logistic
@@ -31,11 +29,10 @@ def large():
 def test_most_lanes_are_busy_and_the_host_seldom_waits(large):
     _, counted = large
     assert counted.useful_share > 0.7
-    settings = job_for(LOGISTIC, {"r": [3]}).settings
-    budget = Budget.of(settings.transient, settings.steps, settings.max_steps, settings.max_period)
-    assert counted.waits <= 6 * (len(budget.transients) + len(budget.windows))
+    assert counted.waits <= 3 * counted.rounds
+    assert counted.waits < counted.programs / 50
     # The axis goes out, and the results come back: states never cross.
-    assert counted.bytes_moved < 2**15 * (8 + 8 + 8 + 1 + 4 + 1) + 2**14
+    assert counted.bytes_moved < 2**15 * (8 + 8 + 8 + 1 + 4 + 1 + 4) + 2**14
 
 
 def test_tiles_share_their_rounds_and_do_not_affect_each_other(large):

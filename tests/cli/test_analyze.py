@@ -3,15 +3,14 @@ import math
 
 import pytest
 
-from jaxbif.cli import arguments, main
+from jaxbif.cli import main
 
 GOMPERTZ_WINDOW = ("gompertz", "c=2.5:3", "r=1.5:2.5")
 
 
 @pytest.fixture
-def analyze(capsys, monkeypatch):
+def analyze(capsys):
     """Run the command in this process, and give its exit code, output and messages."""
-    monkeypatch.setattr(arguments, "keep_compiled_programs", lambda: None)
 
     def run(*words):
         with pytest.raises(SystemExit) as stop:

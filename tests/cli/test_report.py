@@ -4,7 +4,7 @@ import subprocess
 import pytest
 
 import jaxbif as jb
-from jaxbif.cli import arguments, main
+from jaxbif.cli import main
 from jaxbif.reporting import Report, page
 from jaxbif.reporting.reproduce import instructions
 from jaxbif.reporting.sections import Listing
@@ -25,7 +25,6 @@ needs_shell = pytest.mark.skipif(not shutil.which("sh"), reason="There is no POS
 @pytest.fixture
 def report(capsys, monkeypatch, tmp_path):
     """Run the command in this process, and give its exit code, output and messages."""
-    monkeypatch.setattr(arguments, "keep_compiled_programs", lambda: None)
     monkeypatch.chdir(tmp_path)
 
     def run(*words):

@@ -108,8 +108,9 @@ def noting(self, program, *arguments):
     if self.device.id not in used:
         used.add(self.device.id)
         together.wait()
+    assert all(each.devices() == {self.device} for each in jax.tree.leaves(arguments))
     results = call(self, program, *arguments)
-    assert all(each.devices() == {self.device} for each in jax.tree.leaves((arguments, results)))
+    assert all(each.devices() == {self.device} for each in jax.tree.leaves(results))
     return results
 Pool.call = noting
 axes = {"a": np.linspace(0, 1.5, 96), "b": np.linspace(-0.3, 0.3, 96)}
