@@ -151,7 +151,9 @@ def _curves_from(family: Family, cycles: Floats, nearness: Margin) -> Curves:
         for last, end in zip((path.nodes[0], path.nodes[-1]), path.ends, strict=True):
             if end.early:
                 where = family.where(last.u)
-                notes.append(f"A {KIND_NAMES[kind]} curve of {cycle}s stops at {where}: {end.reason}.")
+                notes.append(
+                    f"A {KIND_NAMES[kind]} curve of {cycle}s stops at {where}: {end.reason}."
+                )
         curves.append(two_parameters._Curve(CurveMonitor(equations, kind), path, []))
     followed = map(two_parameters._dataset, curves)
     return Curves(

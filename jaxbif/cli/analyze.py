@@ -5,11 +5,11 @@ import math
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from jaxbif.cli import arguments
+from jaxbif.cli import arguments, tables
 from jaxbif.cli.echo import echo_ranges
 from jaxbif.errors import InvalidValueError, JaxbifWarning
 
@@ -18,6 +18,17 @@ if TYPE_CHECKING:
 
     from jaxbif.bifurcation.cycles import FixedPoint
     from jaxbif.bifurcation.results import Branches, Curves
+    from jaxbif.models.model import Model
+
+# The scan that finds the commonest cycles has this many cells along a side, or along a line.
+_SIDE, _LINE = 256, 1024
+
+
+class _Cycles(NamedTuple):
+    """The scan of regimes, and the curves of its commonest cycles, one result for each period."""
+
+    atlas: "xr.Dataset | None"
+    curves: "list[Curves]"
 
 
 @click.command("analyze")
@@ -25,6 +36,13 @@ if TYPE_CHECKING:
 @click.argument("ranges", nargs=-1, metavar="[NAME=LOW:HIGH]...")
 @arguments.set_option
 @click.option("--period", default=1, show_default=True, help="The minimal period of the cycles.")
+@click.option(
+    "--cycles/--no-cycles",
+    default=None,
+    help="Add the bifurcations of the cycles that the start reaches most. [default: in two ranges]",
+)
+@tables.output_option
+@tables.overwrite_option
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with every digit.")
 @click.option("--plot", "picture", metavar="FILE", help="Also draw the result.")
 def command(
@@ -32,6 +50,9 @@ def command(
     ranges: Sequence[str],
     assignments: Sequence[str],
     period: int,
+    cycles: bool | None,
+    output: str | None,
+    overwrite: bool,
     as_json: bool,
     picture: str | None,
 ) -> None:
@@ -40,15 +61,21 @@ def command(
     \b
     Examples:
       jaxbif analyze holling_refuge h=2:3
+      jaxbif analyze henon a=0:1.4 b=-0.3:0.3 -o curves.csv --plot curves.png
       jaxbif analyze gompertz c=0.5:5 r=0.05:4.5 --json
     """
     if len(ranges) > 2:
         raise InvalidValueError(
             f"Give at most two ranges, not {len(ranges)}. Use --set for the rest."
         )
+    if cycles and (period != 1 or not ranges):
+        raise InvalidValueError("--cycles needs a range, and chooses the periods: omit --period.")
+    if output:
+        tables.check_path(output, overwrite)
     if picture:
         arguments.prepare_picture(picture)
     import jaxbif as jb
+    from jaxbif.bifurcation.signs import domain_advice
 
     model = arguments.read_model(spec, assignments)
     window = arguments.read_ranges([*model.params, *model.state_names], ranges)
@@ -61,8 +88,14 @@ def command(
             result = jb.branches(model, *next(iter(window.items())), period)
         else:
             result = jb.fixed_points(model, period)
+        advice = domain_advice(model, window, _states(result, len(window)))
+        found = _Cycles(None, [])
+        if cycles or (cycles is None and len(window) == 2 and period == 1):
+            result, found = _with_cycles(model, result)
     echo_ranges(window)
-    notes = [str(each.message) for each in raised] + list(getattr(result, "notes", ()))
+    notes = [str(each.message) for each in raised]
+    notes += [note for each in (result, *found.curves) for note in getattr(each, "notes", ())]
+    notes += advice
     for note in dict.fromkeys(notes):
         click.echo(f"Note: {note}", err=True)
     if as_json:
@@ -70,14 +103,62 @@ def command(
         document = {"model": model.name, "params": fixed, "window": window, "period": period}
         document["period"] = max(period, model.forcing_period or 1)
         document |= {**_contents(result, len(window)), "notes": list(dict.fromkeys(notes))}
+        if len(window) == 2:
+            document["cycle_curves"] = [
+                _curve_record(x) for each in found.curves for x in each.curves
+            ]
         click.echo(json.dumps(_plain(document), indent=1, allow_nan=False))
     else:
         click.echo((_fixed_point_table, _bifurcation_table, _curve_tables)[len(window)](result))
-    if picture:
-        axes = (jb.plot.multipliers, jb.plot.branches, jb.plot.curves)[len(window)](result)
-        # Standard output must hold nothing but the JSON.
-        with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
-            arguments.save_picture(axes, picture)
+        if any(each.curves for each in found.curves):
+            click.echo(f"\n{_cycle_table(found.curves)}")
+    # Standard output must hold nothing but the JSON.
+    with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
+        if output:
+            tables.save_analysis([result, *found.curves] if found.curves else result, output, model)
+        if picture:
+            arguments.save_picture(_drawn(result, found, len(window)), picture)
+
+
+def _with_cycles(model: "Model", result: Any) -> tuple[Any, _Cycles]:
+    """Along one range the cycles' bifurcations join those of the fixed points."""
+    import numpy as np
+
+    from jaxbif.bifurcation.of_cycles import cycle_bifurcations, cycle_curves
+    from jaxbif.engine.scan import scan
+
+    window = result.window
+    axes = {k: np.linspace(*x, _SIDE if len(window) == 2 else _LINE) for k, x in window.items()}
+    atlas = scan(model, axes, compute="regime")
+    if len(window) == 2:
+        return result, _Cycles(atlas, cycle_curves(model, window, atlas))
+    found, notes = cycle_bifurcations(model, window, atlas)
+    joined = sorted([*result.bifurcations, *found], key=lambda each: each.value)
+    result = dataclasses.replace(result, bifurcations=joined, notes=(*result.notes, *notes))
+    return result, _Cycles(None, [])
+
+
+def _states(result: Any, dimensions: int) -> list[Any]:
+    if dimensions == 0:
+        return [each.orbit for each in result]
+    return [
+        each["orbit"].values for each in (result.curves if dimensions == 2 else result.branches)
+    ]
+
+
+def _drawn(result: Any, cycles: _Cycles, dimensions: int) -> Any:
+    from jaxbif import plot
+
+    if cycles.atlas is None or not any(each.curves for each in cycles.curves):
+        return (plot.multipliers, plot.branches, plot.curves)[dimensions](result)
+    from matplotlib import pyplot
+
+    from jaxbif.reporting.ownership import attracting
+
+    left, right = pyplot.subplots(1, 2, figsize=(14, 5), layout="constrained")[1]
+    plot.curves(result, ax=left).set_title("Fixed points", fontsize="medium")
+    plot.panel(cycles.atlas, "period", ax=right)
+    return plot.curves(attracting(result), ax=right, cycles=cycles.curves)
 
 
 def _contents(result: Any, dimensions: int) -> dict[str, Any]:
@@ -90,9 +171,8 @@ def _contents(result: Any, dimensions: int) -> dict[str, Any]:
 
 def _curve_record(curve: "xr.Dataset") -> dict[str, Any]:
     values = {name: each.values for name, each in curve.data_vars.items() if name != "orbit"}
-    return {name: curve.attrs[name] for name in ("kind", "first_end", "last_end")} | {
-        "values": values
-    }
+    described = {name: curve.attrs[name] for name in ("kind", "period", "first_end", "last_end")}
+    return described | {"values": values}
 
 
 def _plain(value: Any) -> Any:
@@ -110,17 +190,6 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    def text(cell: Any) -> str:
-        if cell is None or (isinstance(cell, float) and math.isnan(cell)):
-            return "-"
-        return f"{cell + 0:.10g}" if isinstance(cell, float) else str(cell)
-
-    lines = [[text(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-
-
 def _fixed_point_table(points: "list[FixedPoint]") -> str:
     from jaxbif.bifurcation.results import spell_multipliers
 
@@ -135,7 +204,7 @@ def _fixed_point_table(points: "list[FixedPoint]") -> str:
         ]
         for each in points
     ]
-    return _table(["name", *points[0].state_names, "stability", "multipliers"], rows)
+    return tables.aligned(["name", *points[0].state_names, "stability", "multipliers"], rows)
 
 
 def _bifurcation_table(result: "Branches") -> str:
@@ -155,29 +224,41 @@ def _bifurcation_table(result: "Branches") -> str:
         ]
         for each in result.bifurcations
     ]
-    return "\n".join([_table(header, rows), "", *map(str, result.bifurcations)])
+    if any(each.period != result.period for each in result.bifurcations):
+        header.insert(1, "period")
+        for row, each in zip(rows, result.bifurcations, strict=True):
+            row.insert(1, each.period)
+    return "\n".join([tables.aligned(header, rows), "", *map(str, result.bifurcations)])
+
+
+def _curve_titles(result: "Curves") -> list[str]:
+    return ["curve", f"from ({', '.join(result.window)})", "to", "criticality"]
+
+
+def _curve_row(curve: "xr.Dataset", names: Sequence[str]) -> list[Any]:
+    ends = (", ".join(f"{curve[name].values[end]:.7g}" for name in names) for end in (0, -1))
+    found = set(curve["criticality"].values.tolist())
+    # Every special point is degenerate, which says nothing of the curve as a whole.
+    criticality = ", ".join(sorted(found - {"degenerate"} or found))
+    return [curve.attrs["kind"], *(f"({each})" for each in ends), criticality]
 
 
 def _curve_tables(result: "Curves") -> str:
+    from jaxbif.bifurcation.results import spell_cycle
+
     if not result.curves:
-        return "No bifurcation curve in the window."
+        return f"No bifurcation curve of a {spell_cycle(result.period)} in the window."
     names = list(result.window)
-
-    def end(curve: "xr.Dataset", index: int) -> str:
-        return "(" + ", ".join(f"{curve[name].values[index]:.7g}" for name in names) + ")"
-
-    def criticality(curve: "xr.Dataset") -> str | None:
-        found = set(curve["criticality"].values.tolist())
-        # Every special point is degenerate, which says nothing of the curve as a whole.
-        return ", ".join(sorted(found - {"degenerate"} or found)) or None
-
-    rows = [
-        [curve.attrs["kind"], end(curve, 0), end(curve, -1), criticality(curve)]
-        for curve in result.curves
-    ]
-    tables = [_table(["curve", f"from ({', '.join(names)})", "to", "criticality"], rows)]
+    texts = [tables.aligned(_curve_titles(result), [_curve_row(x, names) for x in result.curves])]
     if result.points:
         header = ["point", *names, *result.points[0].state_names]
         points = [[p.kind, *(p.params[name] for name in names), *p.state] for p in result.points]
-        tables.append(_table(header, points))
-    return "\n\n".join(tables)
+        texts.append(tables.aligned(header, points))
+    return "\n\n".join(texts)
+
+
+def _cycle_table(results: "list[Curves]") -> str:
+    rows = [
+        [each.period, *_curve_row(x, list(each.window))] for each in results for x in each.curves
+    ]
+    return tables.aligned(["period", *_curve_titles(results[0])], rows)

@@ -24,7 +24,7 @@ _CENTRES = {"mle": 0.0, "lyapunov_spectrum": 0.0, "spectral_radius": 1.0}
 # Of more states or modes than the first number, `atlas` draws as many as the second.
 _MANY, _FIRST_FEW = 8, 3
 # A grid of panels should fit a screen.
-_MOST_COLUMNS, _COLUMNS_PER_ROW = 5, 1.4
+_COLUMNS_PER_ROW = 1.4
 _LONG_PERIODS = ((9, 16), (17, math.inf))
 
 
@@ -120,14 +120,20 @@ def _new_panels(view: View, count: int) -> np.ndarray:
     from matplotlib import pyplot
 
     flat = len(view.axes) == 1
-    columns = 1 if flat else columns_for(count, _MOST_COLUMNS, _COLUMNS_PER_ROW)
+    columns = 1 if flat else columns_for(count, 4 if count < 10 else 5, _COLUMNS_PER_ROW)
     rows = math.ceil(count / columns)
     size = (8.5, 0.6 + 2.0 * rows) if flat else (5.4 * columns, 0.3 + 3.9 * rows)
     figure = pyplot.figure(figsize=size, layout="constrained")
     figure.suptitle(style.as_text(view.atlas.attrs.get("model", "")))
-    return np.array(
-        [figure.add_subplot(rows, columns, 1 + index) for index in range(count)], object
-    )
+    # Each panel spans two cells of the grid, so that a shorter last row can stand in the middle.
+    holes = rows * columns - count
+    span = 2 if holes else 1
+    grid, panels = figure.add_gridspec(rows, span * columns), []
+    for index in range(count):
+        row, column = divmod(index, columns)
+        left = span * column + (holes if row == rows - 1 else 0)
+        panels.append(figure.add_subplot(grid[row, left : left + span]))
+    return np.array(panels, object)
 
 
 def _draw(ax: Axes, view: View, name: str, inner: dict[str, int]) -> None:

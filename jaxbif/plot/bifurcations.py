@@ -46,6 +46,7 @@ _DASHES: dict[str, Any] = {"subcritical": "--", "degenerate": ":"}
 # A white rim keeps a line visible on any colour of an atlas.
 RIM = [patheffects.withStroke(linewidth=3.4, foreground="white")]
 _THIN_RIM = [patheffects.withStroke(linewidth=1.8, foreground="white")]
+_FINE_RIM = [patheffects.withStroke(linewidth=1.5, foreground="white")]
 
 
 def branches(result: Branches, state: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -113,7 +114,7 @@ def multipliers(result: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def curves(result: Curves, *, ax: Axes | None = None) -> Axes:
+def curves(result: Curves, *, ax: Axes | None = None, cycles: Sequence[Curves] = ()) -> Axes:
     """The curves and their special points. Subcritical parts are dashed, degenerate ones dotted.
 
     A part is thin where the cycle is unstable on both sides, so that no attractor changes there.
@@ -121,6 +122,7 @@ def curves(result: Curves, *, ax: Axes | None = None) -> Axes:
     Args:
         result: From `jb.bifurcation_curves`.
         ax: Axes to draw on, such as a panel of an atlas, whose orientation and limits are kept.
+        cycles: Results for other periods in the same window, to draw as fine lines.
     """
     expect(result, Curves, "jb.bifurcation_curves")
     ax, key = style.new_axes(ax, (7.4, 4.4)), {}
@@ -130,6 +132,13 @@ def curves(result: Curves, *, ax: Axes | None = None) -> Axes:
     is_overlay = ax.has_data()
     limits = (ax.get_xlim(), ax.get_ylim()) if is_overlay else tuple(result.window.values())
     shown = set()
+    for other in cycles:
+        expect(other, Curves, "jb.bifurcation_curves")
+        for curve in other.curves:
+            colour = KIND_COLOURS[curve.attrs["kind"]]
+            key[KIND_NAMES[curve.attrs["kind"]]] = Line2D([], [], color=colour, linewidth=2)
+            line = curve[across].values, curve[up].values
+            ax.plot(*line, color=colour, linewidth=0.9, path_effects=_FINE_RIM)
     for curve in result.curves:
         kind, x, y = curve.attrs["kind"], curve[across].values, curve[up].values
         attracting = curve["attracting"].values
@@ -151,6 +160,8 @@ def curves(result: Curves, *, ax: Axes | None = None) -> Axes:
             key[label] = Line2D([], [], color="#777777", linestyle=dashes, linewidth=2)
     if "unstable" in shown:
         key["unstable on both sides"] = Line2D([], [], color="#777777", linewidth=1)
+    if any(other.curves for other in cycles):
+        key["of a cycle"] = Line2D([], [], color="#777777", linewidth=0.9)
     for point in result.points:
         key[KIND_NAMES[point.kind]] = _mark(ax, point.kind, point.params[across], point.params[up])
     ax.set(xlim=limits[0], ylim=limits[1])

@@ -15,10 +15,10 @@ from matplotlib.lines import Line2D
 
 from jaxbif import plot
 from jaxbif.bifurcation.cycles import FixedPoint
-from jaxbif.bifurcation.results import Branches, Curves
+from jaxbif.bifurcation.results import Bifurcation, Branches, Curves
 from jaxbif.kernels.labels import Stability
 from jaxbif.plot import style
-from jaxbif.plot.bifurcations import RIM
+from jaxbif.plot.bifurcations import RIM, label_with
 from jaxbif.reporting.portraits import Place
 
 MOST_STATES = 4
@@ -62,6 +62,7 @@ def panel(
     variable: str,
     curves: Curves | None,
     places: Sequence[Place] = (),
+    cycles: Sequence[Curves] = (),
     **which: Any,
 ) -> Figure:
     """A map of two parameters under the curves, or a strip along one."""
@@ -71,9 +72,9 @@ def panel(
     else:
         figure, ax = _new(6.2, 5)
     plot.panel(atlas, variable, ax=ax, **which)
-    if curves is not None and curves.curves:
+    if curves is not None and (curves.curves or cycles):
         own = ax.get_legend()
-        plot.curves(curves, ax=ax)
+        plot.curves(curves, ax=ax, cycles=cycles)
         _move_legend_below(figure, ax, own)
     _letter_places(ax, axes, places)
     return figure
@@ -135,12 +136,12 @@ def branches(result: Branches, state: str) -> Figure:
     return figure
 
 
-def orbit_diagram(diagram: xr.Dataset, found: Branches | None) -> Figure:
+def orbit_diagram(diagram: xr.Dataset, marks: Sequence[Bifurcation]) -> Figure:
     states = diagram["state"].values.tolist()[:MOST_STATES]
     heights = [2 if len(states) > 1 else 3.2] * len(states) + [1.3]
     figure = Figure((9, 1.4 + sum(heights)), layout="constrained")
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    plot.orbit_diagram(diagram, found.bifurcations if found else (), states=states, ax=axes)
+    plot.orbit_diagram(diagram, marks, states=states, ax=axes)
     figure.align_ylabels()
     return figure
 
@@ -153,7 +154,7 @@ def portrait(
     fixed: xr.Dataset | None,
 ) -> Figure:
     """The attractor, the first steps towards it, and the fixed points that lie in view."""
-    figure, ax = _new(4.1, 4)
+    figure, ax = _new(3.8, 3.8)
     key = {}
     if approach is not None:
         path = _plane(approach)
@@ -164,8 +165,9 @@ def portrait(
         key["long run"] = Line2D([], [], color=style.BLUE, marker="o", linestyle="")
     if fixed is not None:
         key |= _mark_fixed_points(ax, fixed)
-    labels = [names[0], names[1] if len(names) > 1 else f"next {names[0]}"]
-    ax.set(xlabel=style.as_text(labels[0]), ylabel=style.as_text(labels[1]))
+    label_with(ax, names[0], names[:2][-1], names)
+    if len(names) == 1:
+        ax.set_ylabel(f"next {ax.get_ylabel()}")
     ax.set_title(style.as_text(title), fontsize="medium", pad=14)
     ax.locator_params(nbins=5)
     ax.ticklabel_format(scilimits=(-3, 4))

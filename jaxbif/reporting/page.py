@@ -16,7 +16,7 @@ import jinja2
 
 from jaxbif.errors import JaxbifWarning
 from jaxbif.models.model import Model
-from jaxbif.reporting import tables
+from jaxbif.reporting import layout, tables
 from jaxbif.reporting.outputs import file_stem, write_all
 from jaxbif.reporting.request import DEFAULT_SIZE, Request
 from jaxbif.reporting.sections import Block, Equations, Picture, Section
@@ -130,6 +130,10 @@ def _render(study: Study, sections: list[Section]) -> str:
     environment.filters |= {
         "spell": spell,
         "base64": lambda content: base64.b64encode(content).decode(),
+        "parts": layout.table_parts,
+        "ems": layout.equation_ems,
+        "grids": layout.grids,
+        "has_long_word": lambda text: any(len(x) > layout.LONGEST_WORD for x in text.split()),
         "runs": lambda blocks: itertools.groupby(blocks, lambda each: type(each).__name__),
     }
     return environment.get_template("page.html").render(
@@ -159,5 +163,7 @@ def _side_files(study: Study, blocks: list[Block]) -> Iterator[tuple[Path, bytes
             lines = " \\\\\n".join(each.latex for each in block.lines)
             text = f"\\begin{{gather*}}\n{lines}\n\\end{{gather*}}\n"
             yield request.tables / "equations.tex", text.encode("utf-8", "replace")
-    if study.curves is not None and study.curves.curves:
-        yield request.tables / "curve-points.csv", tables.curve_points(study.curves).as_csv()
+    of_fixed_points = [] if study.curves is None else [study.curves]
+    for name, results in (("curve-points", of_fixed_points), ("cycle-curve-points", study.cycles)):
+        if any(each.curves for each in results):
+            yield request.tables / f"{name}.csv", tables.curve_points(name, results).as_csv()

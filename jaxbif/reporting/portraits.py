@@ -1,8 +1,10 @@
 """Choosing a typical place for each regime of an atlas, and following the orbit there."""
 
 import dataclasses
+import itertools
+import math
 import string
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -19,29 +21,72 @@ from jaxbif.models.model import Model, definition_of
 
 FAILURES = ("diverged", "undefined", "infeasible")
 _MOST_PERIODS = 3
+# Round values are tried with up to this many more digits than the window's width has, and this
+# many of each length. They must keep this share of the greatest distance from other regions.
+_MOST_DIGITS, _TRIES, _LEAST_DEPTH = 5, 2, 0.4
 _FIRST_STEPS = 300
 # Beyond this many times the size of the start, an escaping orbit would hide how it began.
 _FAR = 1e3
 
 
 class Place(NamedTuple):
-    """A cell of the atlas. Its `letter` marks it there."""
+    """A parameter point. Its `letter` marks it on the atlas."""
 
     letter: str
     params: dict[str, float]
 
 
-def typical_places(atlas: xr.Dataset) -> list[Place]:
-    """For each regime, and each of the commonest periods, the cell farthest from any other."""
-    lettered = zip(string.ascii_uppercase, _regions(atlas), strict=False)
-    return [Place(letter, deepest(atlas["regime"], cells)) for letter, cells in lettered]
+def typical_places(
+    atlas: xr.Dataset, scan_at: Callable[[dict[str, float]], xr.Dataset]
+) -> list[Place]:
+    """For each regime, and each of the commonest periods, round values deep inside its region.
+
+    Between two cells there may be a periodic window, so `scan_at` has the last word on each point.
+    If it accepts no round one, the deepest cell serves.
+    """
+    places = []
+    for letter, cells in zip(string.ascii_uppercase, _regions(atlas), strict=False):
+        cell = deepest(atlas["regime"], cells)
+        wanted = _labels(atlas.sel(cell))
+        alike = (x for x in _round_places(atlas["regime"], cells) if _labels(scan_at(x)) == wanted)
+        places.append(Place(letter, next(alike, cell)))
+    return places
+
+
+def _labels(cell: xr.Dataset) -> tuple[int, int]:
+    return cell["regime"].item(), cell["period"].item()
+
+
+def _depths(cells: np.ndarray) -> np.ndarray:
+    """How far each of `cells` is from the rest of the grid, and from its edge."""
+    return ndimage.distance_transform_edt(np.pad(cells, 1))[(slice(1, -1),) * cells.ndim]  # type: ignore[no-any-return]
 
 
 def deepest(grid: xr.DataArray, cells: np.ndarray) -> dict[str, float]:
-    """The place among `cells` that is farthest from the rest of the grid, and from its edge."""
-    depth = ndimage.distance_transform_edt(np.pad(cells, 1))[(slice(1, -1),) * cells.ndim]
-    index = np.unravel_index(depth.argmax(), cells.shape)
+    index = np.unravel_index(_depths(cells).argmax(), cells.shape)
     return {str(k): float(grid[k].values[i]) for k, i in zip(grid.dims, index, strict=True)}
+
+
+def _round_places(grid: xr.DataArray, cells: np.ndarray) -> Iterator[dict[str, float]]:
+    """Points of the region: those with the fewest digits first, and of these the deepest."""
+    depths, axes = _depths(cells), [grid[name].values for name in grid.dims]
+    tried = set()
+    for digits in range(1, _MOST_DIGITS + 1):
+        # For each axis, the cells that hold a round value, and that value.
+        choices = []
+        for values in axes:
+            width = np.ptp(values)
+            rounded = np.round(values, digits - math.ceil(math.log10(width)))
+            holds = np.abs(rounded - values) <= width / (len(values) - 1) / 2
+            holds &= (values.min() <= rounded) & (rounded <= values.max())
+            choices.append((np.flatnonzero(holds), rounded[holds] + 0.0))
+        there = depths[np.ix_(*(positions for positions, _ in choices))]
+        for flat in itertools.islice(np.argsort(-there, axis=None, kind="stable"), _TRIES):
+            index = np.unravel_index(flat, there.shape)
+            point = tuple(float(x[i]) for (_, x), i in zip(choices, index, strict=True))
+            if there[index] >= _LEAST_DEPTH * depths.max() and point not in tried:
+                tried.add(point)
+                yield dict(zip(map(str, grid.dims), point, strict=True))
 
 
 def _regions(atlas: xr.Dataset) -> Iterator[np.ndarray]:

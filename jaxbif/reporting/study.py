@@ -8,14 +8,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxbif.bifurcation import bifurcation_curves, branches, fixed_points
-from jaxbif.bifurcation.results import Branches, Curves
+from jaxbif.bifurcation.of_cycles import cycle_bifurcations, cycle_curves
+from jaxbif.bifurcation.results import Bifurcation, Branches, Curves
+from jaxbif.bifurcation.signs import domain_advice
 from jaxbif.engine.scan import scan
 from jaxbif.kernels.labels import Regime
 from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import definition_of
 from jaxbif.notation import typeset
 from jaxbif.plot.style import words
-from jaxbif.reporting import figures, portraits, tables, wording
+from jaxbif.reporting import figures, ownership, portraits, tables, wording
 from jaxbif.reporting.portraits import Place
 from jaxbif.reporting.reproduce import instructions
 from jaxbif.reporting.request import Request
@@ -43,7 +45,11 @@ class Study:
         self.regimes: xr.Dataset | None = None
         self.stability: xr.Dataset | None = None
         self.curves: Curves | None = None
+        self.cycles: list[Curves] = []
         self.places: list[Place] = []
+        # The fixed points that the analysis has met, and the scans of single parameter points.
+        self._states: list[np.ndarray] = []
+        self._cells: dict[tuple[float, ...], xr.Dataset] = {}
         definition = definition_of(self.model)
         # If set, fixed points and their bifurcations are left out, and this says why.
         self.omission = why_no_cycles(definition) or (_LATTICE if definition.is_lattice else None)
@@ -52,9 +58,14 @@ class Study:
         ranges = self.request.ranges
         with figures.settings():
             opening = [self._model(), self._fixed_points()]
-            # The atlases come first on the page, but are drawn under the curves.
+            # The atlases come first on the page, but are drawn under the curves, which they seed.
+            atlases = self._scan_regimes()
             curves = [self._curves()] if len(ranges) == 2 and not self.omission else []
-            body = [self._atlases(), *curves, *map(self._along, ranges), self._portraits()]
+            self._draw_atlases(atlases)
+            body = [atlases, *curves, *map(self._along, ranges), self._portraits()]
+        if not self.omission:
+            with opening[0].attempt("The check of the domain"):
+                opening[0].note(domain_advice(self.model, ranges, self._states))
         closing = Section("To make this report again")
         with closing.attempt("The command"):
             closing.add(*instructions(self.request))
@@ -67,6 +78,19 @@ class Study:
     def _scan(self, axes: Mapping[str, Any], **options: Any) -> xr.Dataset:
         counts: dict[str, Any] = self.request.counts
         return scan(self.model, axes, progress=False, **counts, **options)
+
+    def _scan_at(self, params: Mapping[str, float]) -> xr.Dataset:
+        key = tuple(params.values())
+        if key not in self._cells:
+            axes = {name: [value] for name, value in params.items()}
+            samples = _PORTRAIT_NUMBERS // max(len(self.model.state_names), 4)
+            cell = self._scan(axes, compute=("regime", "samples"), samples=samples)
+            self._cells[key] = cell.isel(dict.fromkeys(axes, 0))
+        return self._cells[key]
+
+    def _axes(self) -> dict[str, np.ndarray]:
+        ranges = self.request.ranges
+        return {name: self._values(name, len(ranges) == 1) for name in ranges}
 
     def _values(self, name: str, is_line: bool) -> np.ndarray:
         count = self.request.size * (_FINER if is_line else 1)
@@ -103,6 +127,7 @@ class Study:
             if not points:
                 section.add("No fixed point was found in the domain at these parameter values.")
                 return section
+            self._states += [each.orbit for each in points]
             section.add(tables.fixed_points(points))
             if self.model.equilibrium_names and not all(each.name for each in points):
                 section.note([_UNDECLARED])
@@ -119,26 +144,34 @@ class Study:
         with section.attempt("The bifurcation curves"):
             self.curves = found = bifurcation_curves(self.model, self.request.ranges)
             section.note(found.notes)
-            if not found.curves:
-                section.add("No bifurcation curve of a fixed point was found in this window.")
-                return section
-            section.add(tables.curves(found))
-            section.add(
-                tables.special_points(found)
-                if found.points
-                else "No point of codimension two was found on them."
-            )
-            caption = "The bifurcation curves of all the fixed points."
-            section.add(self._picture("curves", caption, figures.curves(found)))
+            self._states += [each["orbit"].values for each in found.curves]
+            self._fixed_point_curves(section, found)
+        if self.regimes is not None:
+            with section.attempt("The bifurcation curves of cycles"):
+                results = cycle_curves(self.model, self.request.ranges, self.regimes)
+                section.note(note for each in results for note in each.notes)
+                self.cycles = [each for each in results if each.curves]
+                if self.cycles:
+                    section.add(tables.cycle_curves(self.cycles))
         return section
 
-    def _atlases(self) -> Section:
-        section = self._begin("Atlases")
-        ranges = self.request.ranges
-        axes = {name: self._values(name, len(ranges) == 1) for name in ranges}
+    def _fixed_point_curves(self, section: Section, found: Curves) -> None:
+        if not found.curves:
+            section.add("No bifurcation curve of a fixed point was found in this window.")
+            return
+        section.add(tables.curves(found))
+        section.add(
+            tables.special_points(found)
+            if found.points
+            else "No point of codimension two was found on them."
+        )
+        caption = "The bifurcation curves of all the fixed points."
+        section.add(self._picture("curves", caption, figures.curves(found)))
+
+    def _scan_regimes(self) -> Section:
+        section, axes = self._begin("Atlases"), self._axes()
         with section.attempt("The atlas of regimes"):
             self.regimes = self._scan(axes, compute="regime")
-            self.places = portraits.typical_places(self.regimes)
             section.note(wording.unresolved(self.regimes))
             section.add(
                 f"Each of the {' × '.join(str(len(each)) for each in axes.values())} cells "
@@ -146,25 +179,41 @@ class Study:
                 "attractor.",
                 tables.regimes(self.regimes),
             )
-            for name, caption in {
-                "regime": "What the orbit does in the long run. Letters mark the phase portraits.",
-                "period": "The period of the cycle that the orbit reaches.",
-                "mle": "The largest Lyapunov exponent, as a natural logarithm per step.",
-            }.items():
-                if name == "period" and definition_of(self.model).forcing.is_aperiodic:
-                    continue
-                places = self.places if name == "regime" else ()
-                figure = figures.panel(self.regimes, name, self.curves, places)
-                section.add(self._picture(f"atlas-{name}", caption, figure))
-            for name in self._dying(self.regimes)[:_MOST_PANELS]:
-                figure = figures.panel(self.regimes, "extinct", self.curves, state=name)
-                section.add(self._picture(f"extinct-{name}", f"Where {name} dies out.", figure))
-        if self.omission:
-            return section
-        with section.attempt("The atlas of stability"):
-            self.stability = self._scan(axes, compute="stability")
-            self._stability_panels(section, self.stability)
+            self.places = portraits.typical_places(self.regimes, self._scan_at)
         return section
+
+    def _draw_atlases(self, section: Section) -> None:
+        if self.regimes is not None:
+            with section.attempt("The atlas of regimes"):
+                self._orbit_panels(section, self.regimes)
+        if self.omission:
+            return
+        with section.attempt("The atlas of stability"):
+            # The portraits lie between the cells. In one scan with them they need no second search.
+            axes = self._axes()
+            wider = {
+                k: np.union1d(x, [each.params[k] for each in self.places]) for k, x in axes.items()
+            }
+            self.stability = self._scan(wider, compute="stability")
+            self._stability_panels(section, self.stability.sel(axes))
+
+    def _orbit_panels(self, section: Section, atlas: xr.Dataset) -> None:
+        # Where a fixed point is unstable on both sides of a curve, no orbit shows a change.
+        curves = self.curves and ownership.attracting(self.curves)
+        caption = "What the orbit does in the long run. Letters mark the phase portraits."
+        figure = figures.panel(atlas, "regime", curves, self.places)
+        section.add(self._picture("atlas-regime", caption, figure))
+        if not definition_of(self.model).forcing.is_aperiodic:
+            caption = "The period of the cycle that the orbit reaches."
+            if self.cycles:
+                caption += f" Fine lines are bifurcations of {wording.periods(self.cycles)}."
+            figure = figures.panel(atlas, "period", curves, cycles=self.cycles)
+            section.add(self._picture("atlas-period", caption, figure))
+        caption = "The largest Lyapunov exponent, as a natural logarithm per step."
+        section.add(self._picture("atlas-mle", caption, figures.panel(atlas, "mle", curves)))
+        for name in self._dying(atlas)[:_MOST_PANELS]:
+            figure = figures.panel(atlas, "extinct", curves, state=name)
+            section.add(self._picture(f"extinct-{name}", f"Where {name} dies out.", figure))
 
     def _dying(self, atlas: xr.Dataset) -> list[str]:
         """The populations that tend to 0 in any cell. For another state, 0 is nothing special."""
@@ -172,20 +221,22 @@ class Study:
         populations = [x for x in self.model.state_names if x in (*bounded, *self.model.growth)]
         return [name for name in populations if atlas["extinct"].sel(state=name).any()]
 
-    def _has_curves(self) -> bool:
-        return self.curves is not None and bool(self.curves.curves)
-
     def _stability_panels(self, section: Section, atlas: xr.Dataset) -> None:
         names = atlas["equilibrium"].values.tolist()
         if len(names) > _MOST_PANELS:
             section.note([f"Only {_MOST_PANELS} of the {len(names)} fixed points are drawn."])
         section.note(wording.not_found(atlas))
+        own = (
+            {}
+            if self.curves is None
+            else ownership.curves_by_fixed_point(self.model, self.curves, atlas)
+        )
         for name in names[:_MOST_PANELS]:
             caption = f"The type of the fixed point “{name}”"
-            caption += ", under the curves of all of them." if self._has_curves() else "."
+            caption += ", under its own curves." if name in own and own[name].curves else "."
             if not self.model.equilibrium_names:
                 caption += wording.whereabouts(atlas.sel(equilibrium=name))
-            figure = figures.panel(atlas, "stability", self.curves, equilibrium=name)
+            figure = figures.panel(atlas, "stability", own.get(name), equilibrium=name)
             section.add(self._picture(f"stability-{name}", caption, figure))
 
     def _start(self) -> str:
@@ -208,20 +259,30 @@ class Study:
                     f"The model's {wording.values({other: own[other]})} lies outside the window, "
                     "so this line runs through its middle."
                 )
-        found = None
+        found: list[Bifurcation] = []
         if not self.omission:
             with section.attempt(f"The bifurcations along {name}"):
-                found = branches(self.model.with_params(**held), name, ranges[name])
-                section.note(found.notes)
-                self._bifurcations(section, name, found)
+                result = branches(self.model.with_params(**held), name, ranges[name])
+                section.note(result.notes)
+                self._states += [each["orbit"].values for each in result.branches]
+                found += result.bifurcations
+                self._bifurcations(section, name, result)
         with section.attempt(f"The orbit diagram along {name}"):
             axes = {k: [held[k]] if k in held else self._values(k, True) for k in ranges}
             diagram = self._scan(axes, compute=("regime", "samples"), samples=_DIAGRAM_SAMPLES)
             section.note(wording.unresolved(diagram))
-            figure = figures.orbit_diagram(diagram, found)
-            section.add(
-                self._picture(f"orbit-diagram-{name}", wording.orbit_diagram(diagram), figure)
-            )
+            of_cycles: list[Bifurcation] = []
+            if not self.omission:
+                with section.attempt(f"The bifurcations of cycles along {name}"):
+                    line = self.model.with_params(**held), {name: ranges[name]}, diagram.sel(held)
+                    of_cycles, notes = cycle_bifurcations(*line)
+                    section.note(notes)
+            marks = ownership.on_the_orbit(self.model, found + of_cycles, diagram)
+            caption = wording.orbit_diagram(diagram, bool(marks))
+            figure = figures.orbit_diagram(diagram, marks)
+            section.add(self._picture(f"orbit-diagram-{name}", caption, figure))
+            if of_cycles:
+                section.add(tables.cycle_bifurcations(of_cycles))
         return section
 
     def _bifurcations(self, section: Section, name: str, found: Branches) -> None:
@@ -244,8 +305,8 @@ class Study:
             return section
         names = self.model.state_names
         section.add(
-            "One for each regime found, and for each of the commonest periods, at the cell that "
-            "lies deepest inside its region."
+            "One for each regime found, and for each of the commonest periods, at a point "
+            "deep inside its region."
             + (f" They are projected on {names[0]} and {names[1]}." if len(names) > 2 else "")
         )
         for place in self.places:
@@ -255,9 +316,7 @@ class Study:
 
     def _portrait(self, place: Place) -> Picture:
         names = self.model.state_names
-        axes = {name: [value] for name, value in place.params.items()}
-        samples = _PORTRAIT_NUMBERS // max(len(names), 4)
-        cell = self._scan(axes, compute=("regime", "samples"), samples=samples).sel(place.params)
+        cell = self._scan_at(place.params)
         regime, period = Regime(cell["regime"].item()).name.lower(), cell["period"].item()
         label = f"period {period}" if regime == "periodic" else words(regime)
         is_failing = regime in portraits.FAILURES

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxbif.bifurcation.cycles import FixedPoint
-from jaxbif.bifurcation.results import KIND_NAMES, Branches, Curves
+from jaxbif.bifurcation.results import KIND_NAMES, Bifurcation, Branches, Curves
 from jaxbif.models.definition import Interval
 from jaxbif.models.model import Model, definition_of
 from jaxbif.plot.style import words
@@ -116,14 +116,32 @@ def bifurcations(result: Branches) -> list[Table]:
     return [*tables, Table(f"multipliers-{name}", caption, header, rows)]
 
 
+def cycle_bifurcations(found: Sequence[Bifurcation]) -> Table:
+    name = found[0].parameter
+    rows = [
+        [KIND_NAMES[x.kind], x.period, x.value, *x.state.tolist(), x.coefficient, x.criticality]
+        for x in found
+    ]
+    header = ["kind", "period", name, *found[0].state_names, "coefficient", "criticality"]
+    caption = (
+        f"Where the commonest cycles along {name} gain or lose stability, with a point of each."
+    )
+    return Table(f"cycle-bifurcations-{name}", caption, header, rows)
+
+
 def curves(result: Curves) -> Table:
     names = list(result.window)
-    header = ["curve", *(f"{end} {name}" for end in ("first", "last") for name in names)]
-    header += ["criticality", "least coefficient", "greatest coefficient"]
+    header = [
+        "curve",
+        *_end_titles(names),
+        "criticality",
+        "least coefficient",
+        "greatest coefficient",
+    ]
     rows = [
         [
             KIND_NAMES[curve.attrs["kind"]],
-            *(float(curve[name].values[end]) for end in (0, -1) for name in names),
+            *_ends(curve, names),
             _criticality(curve),
             *_extremes(curve["coefficient"].values),
         ]
@@ -131,6 +149,30 @@ def curves(result: Curves) -> Table:
     ]
     caption = "The curves, with their ends and the extremes of the coefficient at their points."
     return Table("curves", caption, header, rows)
+
+
+def cycle_curves(results: Sequence[Curves]) -> Table:
+    names = list(results[0].window)
+    rows = [
+        [KIND_NAMES[curve.attrs["kind"]], each.period, *_ends(curve, names), _criticality(curve)]
+        for each in results
+        for curve in each.curves
+    ]
+    caption = (
+        "The curves of the commonest cycles, as drawn on the atlas of periods. Each is followed "
+        "only while its cycle attracts."
+    )
+    return Table(
+        "cycle-curves", caption, ["curve", "period", *_end_titles(names), "criticality"], rows
+    )
+
+
+def _end_titles(names: Sequence[str]) -> list[str]:
+    return [f"{end} {name}" for end in ("first", "last") for name in names]
+
+
+def _ends(curve: xr.Dataset, names: Sequence[str]) -> list[float]:
+    return [float(curve[name].values[end]) for end in (0, -1) for name in names]
 
 
 def _criticality(curve: xr.Dataset) -> str | None:
@@ -144,16 +186,16 @@ def _extremes(values: np.ndarray) -> tuple[Cell, Cell]:
     return (_rounded(finite.min()), _rounded(finite.max())) if finite.size else (math.nan,) * 2
 
 
-def curve_points(result: Curves) -> Table:
+def curve_points(name: str, results: Sequence[Curves]) -> Table:
     """Every computed point of every curve, for drawing them elsewhere."""
-    names = [*result.window, *result.curves[0]["state"].values.tolist()]
-    names += ["coefficient", "criticality"]
+    found = [curve for each in results for curve in each.curves]
+    names = [*results[0].window, *found[0]["state"].values.tolist(), "coefficient", "criticality"]
     rows = [
-        [number, KIND_NAMES[curve.attrs["kind"]], *point]
-        for number, curve in enumerate(result.curves, 1)
-        for point in zip(*(curve[name].values.tolist() for name in names), strict=True)
+        [number, KIND_NAMES[curve.attrs["kind"]], *point, curve.attrs["period"]]
+        for number, curve in enumerate(found, 1)
+        for point in zip(*(curve[each].values.tolist() for each in names), strict=True)
     ]
-    return Table("curve-points", "The points of the curves.", ["curve", "kind", *names], rows)
+    return Table(name, "The points of the curves.", ["curve", "kind", *names, "period"], rows)
 
 
 def special_points(result: Curves) -> Table:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from jaxbif.bifurcation.results import Curves
 from jaxbif.kernels.labels import Stability
 from jaxbif.models.model import Model, definition_of
 from jaxbif.reporting.figures import MOST_STATES
@@ -20,6 +21,11 @@ def values(by_name: Mapping[str, float], digits: int = 9) -> str:
 
 def _rounded(number: float, digits: int) -> str:
     return spell(float(f"{number:.{digits}g}"))
+
+
+def periods(results: Sequence[Curves]) -> str:
+    *first, last = (str(each.period) for each in results)
+    return f"periods {', '.join(first)} and {last}" if first else f"period {last}"
 
 
 def forcing(model: Model) -> Iterator[str]:
@@ -68,8 +74,10 @@ def whereabouts(branch: xr.Dataset) -> str:
     return f" At {values(params, 4)} it is {values(state, 4)}."
 
 
-def orbit_diagram(diagram: xr.Dataset) -> str:
+def orbit_diagram(diagram: xr.Dataset, is_marked: bool) -> str:
     caption = "The orbit's long run, over its largest Lyapunov exponent."
+    if is_marked:
+        caption += " Dotted lines mark the bifurcations that this orbit goes through."
     if diagram.sizes["state"] > MOST_STATES:
         caption += f" Only the first {MOST_STATES} states are drawn."
     found = shares(diagram["regime"])
@@ -81,6 +89,9 @@ def orbit_diagram(diagram: xr.Dataset) -> str:
 def long_run(cell: xr.Dataset, is_cycle: bool, dying: Sequence[str]) -> str:
     """A cycle's exponent comes from its multipliers, and so has no error of averaging."""
     exponent, error = cell["mle"].item(), cell["mle_error"].item()
-    doubt = "" if is_cycle or math.isnan(error) else f" ± {_rounded(error, 1)}"
-    text = "" if math.isnan(exponent) else f" Exponent {_rounded(exponent, 4)}{doubt}."
+    text = "" if math.isnan(exponent) else f" Exponent {_rounded(exponent, 4)}."
+    if not is_cycle and math.isfinite(exponent) and 0 < error < math.inf:
+        # No digit beyond the first of the error means anything.
+        known = round(exponent, -math.floor(math.log10(error)))
+        text = f" Exponent {_rounded(known, 9)} ± {_rounded(error, 1)}."
     return text + "".join(f" {name} dies out." for name in dying)

@@ -1,0 +1,83 @@
+"""Fitting tables, equations and pictures to the width of a screen and of a printed page.
+
+The page has no script, so widths are estimated here. They are in ems of a wide font, DejaVu Sans.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+from jaxbif.plot.grids import columns_for
+from jaxbif.reporting.sections import Picture
+from jaxbif.reporting.table import Table, spell
+
+_CHARACTER, _BOLD, _PADDING = 0.64, 0.72, 1.2
+# What an A4 page holds in type of 7 points.
+_WIDEST_TABLE = 68
+# A longer word may be broken anywhere.
+LONGEST_WORD = 24
+# The widths of the page in pixels, and the fewest pixels to an inch of a figure that stay legible.
+_SCREEN, _PAPER = 1152, 680
+_LEAST_SCALE_ON_SCREEN, _LEAST_SCALE_ON_PAPER = 64, 52
+_COLUMNS_PER_ROW = 2
+
+
+class Part(NamedTuple):
+    """Some columns of a table, and their least width."""
+
+    columns: list[int]
+    ems: float
+
+
+def table_parts(table: Table) -> list[Part]:
+    """A table that is too wide goes on below, under its first column again."""
+
+    def longest_word(text: str) -> int:
+        return min(max(map(len, text.split()), default=0), LONGEST_WORD)
+
+    widths = []
+    for index, title in enumerate(table.header):
+        measure = len if table.is_numeric(index) else longest_word
+        cells = max((measure(spell(row[index])) for row in table.rows), default=0)
+        widths.append(_PADDING + max(_BOLD * longest_word(title), _CHARACTER * cells))
+    parts = [[0]]
+    for index, width in enumerate(widths[1:], 1):
+        if sum(widths[each] for each in parts[-1]) + width > _WIDEST_TABLE:
+            parts.append([0])
+        parts[-1].append(index)
+    return [Part(each, sum(widths[index] for index in each)) for each in parts]
+
+
+def equation_ems(mathml: str) -> float:
+    def width(element: ElementTree.Element) -> float:
+        parts = [width(each) for each in element]
+        if element.tag in ("mfrac", "mtable"):
+            return max(parts) + 0.4
+        if element.tag in ("msub", "msup", "msubsup"):
+            return parts[0] + 0.75 * max(parts[1:])
+        spacing = {"mo": 0.1, "mtd": 0.8, "msqrt": 1, "mspace": 1}.get(element.tag, 0)
+        letters = (element.text or "").strip("\u2061\u2062")
+        return sum(parts) + spacing + _CHARACTER * len(letters)
+
+    return width(ElementTree.fromstring(mathml))
+
+
+class Grid(NamedTuple):
+    pictures: list[Picture]
+    on_screen: int
+    on_paper: int
+
+
+def grids(pictures: Sequence[Picture]) -> Iterator[Grid]:
+    """Neighbours of one width share a grid, whose columns are chosen to leave no hole."""
+    for inches, run in itertools.groupby(pictures, lambda each: each.inches[0]):
+        alike = list(run)
+        columns = (
+            columns_for(len(alike), max(1, int(pixels / scale / inches)), _COLUMNS_PER_ROW)
+            for pixels, scale in (
+                (_SCREEN, _LEAST_SCALE_ON_SCREEN),
+                (_PAPER, _LEAST_SCALE_ON_PAPER),
+            )
+        )
+        yield Grid(alike, *columns)

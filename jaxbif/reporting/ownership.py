@@ -1,0 +1,112 @@
+"""Which bifurcations belong in a picture: those of the fixed point or the orbit that it shows."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from jaxbif.bifurcation.results import Bifurcation, Curves
+from jaxbif.models.model import Model, definition_of
+
+# The cells on each side of a bifurcation that are compared with it.
+_NEARBY = 2
+# A state may lie outside the range of a fixed point's values in those cells by this many times the
+# range. Beside a fold the point moves as a square root, so the cells see only a part of its way.
+_SLACK, _SLACK_AT_A_FOLD = 0.25, 3.0
+# On these curves a fixed point meets no other, so only one can own them.
+_UNSHARED = ("flip", "neimark_sacker")
+# Where two fixed points cross they look alike for up to this many cells.
+_CROSSING = 3 * _NEARBY
+# An orbit takes part in a bifurcation if it comes this near, as a share of the diagram's height.
+_NEAR = 0.15
+
+
+def _gaps(model: Model, states: np.ndarray, others: np.ndarray) -> np.ndarray:
+    moduli = np.array([each or 0.0 for each in definition_of(model).moduli])
+    gaps = states - others
+    return gaps - moduli * np.round(gaps / np.where(moduli > 0, moduli, 1))  # type: ignore[no-any-return]
+
+
+def curves_by_fixed_point(model: Model, found: Curves, atlas: xr.Dataset) -> dict[str, Curves]:
+    """For each equilibrium of a stability atlas, the parts of the curves on which it bifurcates."""
+    names, axes = atlas["equilibrium"].values.tolist(), list(found.window)
+    states = atlas["fixed_point"].transpose(*axes, "equilibrium", "state").values
+    kept: list[list[np.ndarray]] = []
+    for curve in found.curves:
+        cells = np.column_stack([np.searchsorted(atlas[k].values, curve[k].values) for k in axes])
+        slack = _SLACK if curve.attrs["kind"] in _UNSHARED else _SLACK_AT_A_FOLD
+        matches = []
+        for cell, state in zip(cells, curve["orbit"].values[:, 0], strict=True):
+            around = states[tuple(slice(max(i - _NEARBY, 0), i + _NEARBY) for i in cell)]
+            gaps = _gaps(model, around.reshape(-1, *around.shape[2:]), state)
+            low, high = np.fmin.reduce(gaps), np.fmax.reduce(gaps)
+            room = slack * (high - low) + 1e-7 * np.abs(state).max() + 1e-12
+            matches.append(((low <= room) & (-room <= high)).all(axis=1))
+        kept.append(_without_crossings(np.transpose(matches), cells))
+    return {name: parts(found, [each[at] for each in kept]) for at, name in enumerate(names)}
+
+
+def _without_crossings(matches: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
+    """Drop each short stretch of a curve that lies within a longer one of another fixed point."""
+    runs = [(owner, run) for owner, row in enumerate(matches) for run in _runs(row)]
+    for owner, run in runs:
+        is_short = np.ptp(cells[run], axis=0).max() <= _CROSSING
+        if is_short and any(
+            x != run and x.start <= run.start and run.stop <= x.stop for _, x in runs
+        ):
+            matches[owner, run] = False
+    return list(matches)
+
+
+def _runs(mask: np.ndarray) -> list[slice]:
+    changes = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
+    return list(itertools.starmap(slice, zip(changes[::2], changes[1::2], strict=True)))
+
+
+def parts(found: Curves, masks: Sequence[np.ndarray]) -> Curves:
+    """The stretches of each curve that its mask keeps, and the special points on them."""
+    curves = [
+        curve.isel(point=run)
+        for curve, mask in zip(found.curves, masks, strict=True)
+        for run in _runs(mask)
+        if run.stop - run.start > 1
+    ]
+
+    def passes(curve: xr.Dataset, params: dict[str, float]) -> bool:
+        misses = [np.abs(curve[k].values - params[k]) / np.ptp(x) for k, x in found.window.items()]
+        return bool(np.max(misses, axis=0).min() < 1e-5)
+
+    points = [
+        point
+        for point in found.points
+        if any(x.attrs["kind"] in point.curves and passes(x, dict(point.params)) for x in curves)
+    ]
+    return dataclasses.replace(found, curves=curves, points=points)
+
+
+def attracting(found: Curves) -> Curves:
+    """The stretches on which an attractor changes."""
+    return parts(found, [curve["attracting"].values for curve in found.curves])
+
+
+def on_the_orbit(
+    model: Model, bifurcations: Iterable[Bifurcation], diagram: xr.Dataset
+) -> list[Bifurcation]:
+    """Those whose cycle the orbit of the diagram has reached just before them, or just after."""
+
+    def is_reached(each: Bifurcation) -> bool:
+        samples = diagram["samples"].transpose(each.parameter, ..., "sample", "state").values
+        samples = samples.reshape(len(samples), -1, samples.shape[-1])
+        heights = np.fmax.reduce(samples, (0, 1)) - np.fmin.reduce(samples, (0, 1))
+        # A state that stays at 0 has no height.
+        heights = np.fmax(heights, 1e-3 * np.abs(model.start) + 1e-12)
+        cell = np.searchsorted(diagram[each.parameter].values, each.value)
+        around = samples[max(cell - _NEARBY, 0) : cell + _NEARBY, :, None]
+        distances = (np.abs(_gaps(model, around, each.orbit)) / heights).max(axis=-1)
+        # Both ways, or the points of a cycle that lies along the orbit would pass for it.
+        farthest = np.maximum(distances.min(axis=2).max(axis=1), distances.min(axis=1).max(axis=1))
+        return bool((farthest < _NEAR).any())
+
+    return [each for each in bifurcations if each.attracting and is_reached(each)]
