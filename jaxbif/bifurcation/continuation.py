@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from jaxbif.bifurcation.equations import Equations, solve
-from jaxbif.bifurcation.family import Floats
+from jaxbif.bifurcation.family import Family, Floats
 
 _SHORTEST_STEP = 1e-9
 _REMOTE_STEP = 0.3
@@ -215,11 +215,17 @@ def _passed(equations: Equations, a: Node, b: Node, homes: Floats) -> Node | Non
     return None
 
 
+def just_ahead(family: Family, node: Node) -> Floats:
+    """A point past the end of a path that has stalled at `node`."""
+    return node.u + 1e-5 * unit(node.tangent / family.weights(node.u)) * family.weights(node.u)
+
+
 def _stalled(equations: Equations, node: Node) -> End:
     family = equations.family
-    ahead = node.u + 1e-5 * unit(node.tangent / family.weights(node.u)) * family.weights(node.u)
+    ahead = just_ahead(family, node)
     margins = equations.margins(ahead)
-    if margins.min() < -SLACK:
+    # A cycle that shrinks onto a point of a switching line would cross that line too.
+    if margins.min() < -SLACK and not (family.borders and equations.is_shorter(node.u, 1e-4)):
         return End(equations.limits[int(margins.argmin())])
     if reason := equations.natural_end(node.u):
         return End(reason)

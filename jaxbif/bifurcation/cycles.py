@@ -8,7 +8,7 @@ import numpy as np
 from jaxbif.bifurcation import search
 from jaxbif.bifurcation.arguments import read_family
 from jaxbif.bifurcation.family import Family, Floats, double_precision, eigenvalues, spell_state
-from jaxbif.bifurcation.results import spell_cycle, spell_multipliers
+from jaxbif.bifurcation.results import Found, spell_cycle, spell_level_set, spell_multipliers
 from jaxbif.errors import JaxbifWarning
 from jaxbif.models.model import Model
 
@@ -37,6 +37,8 @@ class FixedPoint:
         orbit: The whole cycle from `state` on, of shape (period, states).
         name: The name of the declared equilibrium that this is, or None.
         state_names: The model's.
+        level_set: If the map conserves anything, the start's level set, such as "S + I = 100".
+            The multipliers and the stability are those within it.
     """
 
     state: Floats
@@ -46,12 +48,13 @@ class FixedPoint:
     orbit: Floats
     name: str | None
     state_names: tuple[str, ...]
+    level_set: str | None = None
 
     def __str__(self) -> str:
         name = f" {self.name}" if self.name else ""
         place = "at" if self.period == 1 else "through"
         subject = f"The {spell_cycle(self.period)}{name} {place}"
-        subject += f" {spell_state(self.state_names, self.state)}"
+        subject += f" {spell_state(self.state_names, self.state)}{spell_level_set(self.level_set)}"
         if self.stability == "undefined":
             return f"{subject} has no multipliers: the map has no derivative there."
         article = "" if self.stability == "nonhyperbolic" else "a "
@@ -72,12 +75,13 @@ def classify(multipliers: Floats, tolerance: Floats | float = _ON_CIRCLE) -> str
     return "sink" if (excess < 0).all() else "source" if (excess > 0).all() else "saddle"
 
 
-def fixed_points(model: Model, period: int = 1) -> list[FixedPoint]:
+def fixed_points(model: Model, period: int = 1) -> Found[FixedPoint]:
     """The fixed points, or the cycles of minimal period `period`, in the domain, each once.
 
     Newton's method runs from the declared equilibria, the box, the orbit of the start and seeds
     over many decades around it, until several rounds bring nothing new. No such search can prove
     that it missed nothing. It warns if cycles keep turning up, or if they are not isolated.
+    The list's `notes` hold those warnings, and tell of a level set or a cycle outside the domain.
 
     >>> for point in jb.fixed_points(jb.models.logistic.with_params(r=3.2), period=2):
     ...     print(point)
@@ -90,8 +94,8 @@ def fixed_points(model: Model, period: int = 1) -> list[FixedPoint]:
     return points
 
 
-def find_cycles(family: Family) -> tuple[list[FixedPoint], list[str]]:
-    """The cycles in order of their states, and what limits that list."""
+def find_cycles(family: Family) -> tuple[Found[FixedPoint], list[str]]:
+    """The cycles in order of their states, and the warnings on what limits that list."""
     finder = search.Search(family, np.empty((1, 0)))
     cycles: list[search.Roots] = []
     notes: list[str] = []
@@ -99,7 +103,7 @@ def find_cycles(family: Family) -> tuple[list[FixedPoint], list[str]]:
 
     def draw() -> search.Roots:
         seeds = np.vstack([finder.known_seeds(), finder.random_seeds(_SEEDS, found)])
-        return search.find(family, seeds)
+        return finder.find(seeds)
 
     for round_ in range(_MOST_ROUNDS):
         roots = draw() if cycles else finder.calibrated(draw)
@@ -122,11 +126,13 @@ def find_cycles(family: Family) -> tuple[list[FixedPoint], list[str]]:
     if sum(_is_singular(family, cycle)[0] for cycle in cycles) >= _MOST_SINGULAR:
         notes.append(
             f"The {spell_cycle(family.steps)}s are not isolated: they fill a curve or a region, "
-            f"and only {_MOST_SINGULAR} of those are listed. If the map conserves a quantity, use "
-            "it to remove a state."
+            f"and only {_MOST_SINGULAR} of those are listed. If the map conserves a nonlinear "
+            "quantity, use it to remove a state."
         )
     points = [_describe(family, cycle, finder.declared[0]) for cycle in cycles]
-    return sorted(points, key=lambda point: tuple(point.state)), notes
+    points.sort(key=lambda point: tuple(point.state))
+    remarks = finder.outside_domain(found_any=bool(points))
+    return Found(points, notes + remarks, family.level_set), notes
 
 
 def _is_singular(family: Family, roots: search.Roots) -> Floats:
@@ -183,6 +189,7 @@ def _describe(family: Family, cycle: search.Roots, declared: Floats) -> FixedPoi
         orbit=family.at_every_step(np.roll(orbit, -first, axis=0), state),
         name=names[0] if names else None,
         state_names=family.definition.rule.state_names,
+        level_set=family.level_set,
     )
 
 
@@ -198,6 +205,6 @@ def _multipliers_with_doubt(family: Family, state: Floats, error: Floats) -> tup
     jumps = (near > 1e-3 * (1 + np.abs(balanced[0]).max())) & (far < 2 * near)
     if jumps.any() and (error < 1e-9 * weights).all():
         # Autodiff gives one side's slope at a corner, which says nothing of stability.
-        return np.full(family.size, np.nan, complex), np.zeros(family.size)
-    spectra = np.array([eigenvalues(each) for each in jacobians])
+        return np.full(family.dimension, np.nan, complex), np.zeros(family.dimension)
+    spectra = np.array([eigenvalues(each)[: family.dimension] for each in jacobians])
     return spectra[0], np.nan_to_num(np.abs(np.abs(spectra) - np.abs(spectra[0]))).max(axis=0)

@@ -16,11 +16,12 @@ _RESERVED = {
     *("point", "phase", "state", "mode", "orbit", "multiplier_real", "multiplier_imag"),
     *("modulus", "stability", "coefficient", "criticality", "attracting"),
 }
+_RESERVED_IF_PIECEWISE = {"scenario", "multiplier_across_real", "multiplier_across_imag"}
 
 
 def check_names(family: Family) -> None:
     for name in (*family.names, *family.definition.rule.state_names):
-        if name in _RESERVED:
+        if name in _RESERVED or (family.switches and name in _RESERVED_IF_PIECEWISE):
             raise InvalidValueError(
                 f"The result has a variable or dimension {name!r} of its own. Rename the "
                 "model's state or parameter."
@@ -46,6 +47,7 @@ def path_dataset(
     state_names = family.definition.rule.state_names
     cycles = [family.at_every_step(family.orbit(u), u) for u in points]
     orbits = np.clip(cycles, family.floor, family.ceiling)
+    multipliers = multipliers[:, : family.dimension]
     along = {
         **dict(zip(family.names, points[:, family.size :].T, strict=True)),
         **dict(zip(state_names, orbits[:, 0].T, strict=True)),
@@ -53,7 +55,10 @@ def path_dataset(
     }
     return xr.Dataset(
         {
-            **{name: ("point", np.asarray(values)) for name, values in along.items()},
+            **{
+                name: (("point", "mode")[: np.ndim(values)], np.asarray(values))
+                for name, values in along.items()
+            },
             "orbit": (("point", "phase", "state"), orbits),
             "multiplier_real": (("point", "mode"), multipliers.real),
             "multiplier_imag": (("point", "mode"), multipliers.imag),
@@ -65,5 +70,6 @@ def path_dataset(
             "period": family.steps,
             "first_end": ends[0].reason,
             "last_end": ends[1].reason,
+            **({"level_set": family.level_set} if family.level_set else {}),
         },
     )

@@ -1,30 +1,46 @@
 """The iterated map and its derivatives at one point, as functions to compile.
 
 A point `u` is the state followed by the varied parameters. The period is an argument, so that one
-set of programs serves cycles of every length.
+set of programs serves cycles of every length. If the map conserves anything, `params` ends with the
+levels, and the state is first moved onto their level set.
 """
 
 import dataclasses
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxbif.models.conserved import Conserved
 from jaxbif.models.definition import Definition, Params, State
 from jaxbif.models.forcing.inputs import Clock
+from jaxbif.models.switches import Switches, find_switches
 
 # The steps that one call of `orbit` takes.
 ORBIT_CHUNK = 32
 
 
 @dataclasses.dataclass(frozen=True)
-class Derivatives:
+class _Map:
     """The `varied` parameters are static, since a zero tangent through sqrt(0) would give NaN."""
 
     definition: Definition
     varied: tuple[int, ...]
+    conserved: Conserved
 
+    def _split(self, u: Array, params: Array) -> tuple[State, Params]:
+        size, count = self.definition.size, len(self.definition.rule.param_names)
+        values = list(params)
+        for position, index in enumerate(self.varied):
+            values[index] = u[size + position]
+        state = self.conserved.onto(values[count:], tuple(u[:size]))
+        return self.definition.wrap(state), tuple(values[:count])
+
+
+@dataclasses.dataclass(frozen=True)
+class Derivatives(_Map):
     def first(self, u: Array, params: Array, period: Array) -> Array:
         return _with_derivative(self._iterated(params, period))(u)
 
@@ -33,12 +49,7 @@ class Derivatives:
 
     def third(self, direction: Array, u: Array, params: Array, period: Array) -> Array:
         """By the state, three times along `direction`."""
-        size, image = self.definition.size, self._iterated(params, period)
-
-        def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-            return lambda x: jax.jvp(function, (x,), (direction,))[1]
-
-        return slope(slope(slope(lambda x: image(jnp.concatenate([x, u[size:]])))))(u[:size])
+        return _third(self._iterated(params, period), u, direction, self.definition.size)
 
     def orbit(self, u: Array, params: Array) -> Array:
         state, values = self._split(u, params)
@@ -63,12 +74,6 @@ class Derivatives:
             [definition.equilibrium_state(each, values, u.dtype) for each in definition.equilibria]
         )
 
-    def _split(self, u: Array, params: Array) -> tuple[State, Params]:
-        size, values = self.definition.size, list(params)
-        for position, index in enumerate(self.varied):
-            values[index] = u[size + position]
-        return self.definition.wrap(tuple(u[:size])), tuple(values)
-
     def _iterated(self, params: Array, period: Array) -> Callable[[Array], Array]:
         def image(u: Array) -> Array:
             state, values = self._split(u, params)
@@ -77,6 +82,43 @@ class Derivatives:
             )
 
         return image
+
+
+@dataclasses.dataclass(frozen=True)
+class StepDerivatives(_Map):
+    """One step of a piecewise map. A `row` is the point, the step's index, and the sides."""
+
+    def first(self, row: Array, params: Array) -> Array:
+        """Of the image, the switching functions and the sides taken, one after another."""
+        u, step = self._read(row, params)
+        return _with_derivative(lambda u: jnp.concatenate(step(u)))(u)
+
+    def second(self, row: Array, params: Array) -> Array:
+        u, step = self._read(row, params)
+        return _with_derivative(_with_derivative(lambda u: step(u)[0]))(u)
+
+    def third(self, row: Array, params: Array) -> Array:
+        """By the state, three times along the direction with which the row ends."""
+        size, (u, step) = self.definition.size, self._read(row, params)
+        return _third(lambda u: step(u)[0], u, row[-size:], size)
+
+    def _read(self, row: Array, params: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
+        switches = cast(Switches, find_switches(self.definition, self.varied))
+        length = self.definition.size + len(self.varied)
+        clock, sides = Clock.at(row[length].astype("int32")), row[length + 1 :]
+
+        def step(u: Array) -> list[Array]:
+            image, functions, taken = switches.step(*self._split(u, params), clock, sides)
+            return [jnp.stack(image), functions, taken]
+
+        return row[:length], step
+
+
+def _third(image: Callable[[Array], Array], u: Array, direction: Array, size: int) -> Array:
+    def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda x: jax.jvp(function, (x,), (direction,))[1]
+
+    return slope(slope(slope(lambda x: image(jnp.concatenate([x, u[size:]])))))(u[:size])
 
 
 def _with_derivative(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

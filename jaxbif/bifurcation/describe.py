@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxbif.bifurcation import normal_forms
+from jaxbif.bifurcation import borders, normal_forms
 from jaxbif.bifurcation.equations import Crossing, equations_for, solve
 from jaxbif.bifurcation.family import Family, Floats
 from jaxbif.bifurcation.normal_forms import CRITICAL, Mode
@@ -12,6 +12,8 @@ from jaxbif.bifurcation.results import Bifurcation
 
 # Newton's method may move a located point this far, in units of the weights.
 _POLISH = 1e-4
+# A new orbit is tried at this size, where terms of second order are negligible.
+_AMPLITUDE = 1e-7
 
 
 def polished(family: Family, u: Floats, kind: str) -> Floats | None:
@@ -73,7 +75,7 @@ def describe(family: Family, u: Floats, kind: str, tangent: Floats) -> Bifurcati
         parameter=family.names[0],
         params=family.params(u),
         state=orbit[0],
-        multipliers=mode.multipliers,
+        multipliers=mode.multipliers[: family.dimension],
         coefficient=value,
         transversality=speed,
         criticality=criticality,
@@ -83,8 +85,62 @@ def describe(family: Family, u: Floats, kind: str, tangent: Floats) -> Bifurcati
         period=family.steps,
         orbit=family.at_every_step(orbit, u),
         state_names=family.definition.rule.state_names,
+        outside_domain=_is_born_outside(mode),
+        level_set=family.level_set,
         **_as_in_papers(mode, value, speed),
     )
+
+
+def describe_collision(collision: borders.Collision) -> Bifurcation:
+    """The border collision of a one-parameter family."""
+    piece, u = collision.contact[:2]
+    own, across = (each[: piece.dimension] for each in collision.multipliers)
+    side = {1.0: "above", -1.0: "below"}.get(collision.sense)
+    if collision.scenario == "persistence":
+        own, across, side = (*((across, own) if side == "above" else (own, across)), "both")
+    elif collision.scenario == "nonsmooth_fold" and not abs(own[0]) <= abs(across[0]):
+        own, across = (across, own) if np.isfinite(across).all() else (own, across)
+    orbit = np.clip(piece.at_every_step(u, u), piece.floor, piece.ceiling) + 0.0
+    return Bifurcation(
+        kind=borders.KIND,
+        parameter=piece.names[0],
+        params=piece.params(u),
+        state=orbit[0],
+        multipliers=own,
+        coefficient=math.nan,
+        transversality=math.nan,
+        criticality=None,
+        reason=None,
+        side=side,
+        attracting=collision.is_attracting,
+        period=piece.steps,
+        orbit=orbit,
+        state_names=piece.definition.rule.state_names,
+        L=None,
+        l1=None,
+        l2=None,
+        multipliers_across=across,
+        scenario=collision.scenario,
+        level_set=piece.level_set,
+    )
+
+
+def _is_born_outside(mode: Mode) -> bool:
+    """Whether the cycle is on the edge of the domain, and the new orbit swings across that edge."""
+    family, u, size = mode.family, mode.u, mode.family.size
+    if mode.kind in ("fold", "transcritical") or not np.isfinite(mode.right).all():
+        return False
+
+    def clearance(point: Floats) -> Floats:
+        orbit = family.at_every_step(family.orbit(point), point)
+        return np.minimum(orbit - family.floor, family.ceiling - orbit) / mode.weights[:size]
+
+    on_edge = clearance(u) < _AMPLITUDE**2
+    if not on_edge.any():
+        return False
+    swings = np.array([mode.right.real, mode.right.imag]) * _AMPLITUDE * mode.weights[:size]
+    points = (u + np.append(swing, 0) for swing in (*swings, *-swings))
+    return any((clearance(point)[on_edge] < -1e-4 * _AMPLITUDE).any() for point in points)
 
 
 def _stillness(mode: Mode) -> float:

@@ -14,6 +14,7 @@ _ITERATIONS = 12
 _SAME_POINT = 1e-6
 _ROUNDING = 2e-15
 _LIMITS = ("it leaves the range", "it leaves the domain")
+AT_BORDER = "it meets a switching line"
 
 
 class Equations:
@@ -23,6 +24,7 @@ class Equations:
         self.family, self.longest_step = family, longest_step
         # Why a path ends when each entry of `margins` turns negative.
         self.limits = [_LIMITS[0]] * 2 * len(family.names) + [_LIMITS[1]] * 2 * family.size
+        self.limits += [AT_BORDER] * family.borders
 
     def __call__(self, u: Floats, weights: Floats) -> tuple[Floats, Floats]:
         return self._cycle(u, weights, *self.family.first(u))
@@ -50,6 +52,7 @@ class Equations:
                 (family.high - params) / width,
                 (orbit.min(axis=0) - family.floor) / family.scale,
                 (family.ceiling - orbit.max(axis=0)) / family.scale,
+                family.clearances(u),
             ]
         )
 

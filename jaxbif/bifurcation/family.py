@@ -14,10 +14,12 @@ from numpy.typing import NDArray
 
 from jaxbif.backends.host import over_rows
 from jaxbif.bifurcation.derivatives import ORBIT_CHUNK, Derivatives
+from jaxbif.models.conserved import find_conserved
 from jaxbif.models.definition import Interval
 from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.model import Model, definition_over, unpack
 from jaxbif.models.stroboscopic import warn_of_few_substeps
+from jaxbif.models.switches import find_switches
 
 Floats = NDArray[Any]
 
@@ -43,8 +45,12 @@ def double_precision() -> Iterator[None]:
 class Family:
     """The `period`-th iterate of a model over a window of none, one or two of its parameters.
 
-    For a periodically forced model it is that of the period map.
+    For a periodically forced model it is that of the period map. Where the map conserves anything,
+    it is that on the level set of the start, and its last multipliers are zeros with no meaning.
     """
+
+    # How many switching functions bound it. Only a `Piece` has any.
+    borders = 0
 
     def __init__(self, model: Model, window: Mapping[str, Interval], period: int) -> None:
         _, params, start = unpack(model)
@@ -63,8 +69,14 @@ class Family:
         # The size of each state where it is near zero. The search sets it.
         self.scale = np.ones(self.size)
         varied = tuple(definition.rule.param_names.index(name) for name in window)
-        self._derivatives = Derivatives(definition, varied)
-        self._params = np.array(params, float)
+        self.switches = find_switches(self._as_written, varied)
+        self.conserved = find_conserved(model, window)
+        self.level_set = self.conserved.spell(model.state_names, self.start.tolist())
+        # The dimension of the level set, and so the number of multipliers that results give.
+        self.dimension = self.size - len(self.conserved)
+        self._levels = self.conserved.levels(self.start.tolist())
+        self._derivatives = Derivatives(definition, varied, self.conserved)
+        self._params = np.array([*params, *self._levels], float)
         self._held = np.zeros(self.size + len(varied))
         self._free = np.arange(len(self._held))
         self._recent: dict[tuple[int, bytes], Floats] = {}
@@ -100,7 +112,7 @@ class Family:
 
     def params(self, u: Floats) -> dict[str, float]:
         """Every parameter's value at `u`."""
-        values = self._params.copy()
+        values = self._params[: len(self._params) - len(self._levels)].copy()
         values[list(self._derivatives.varied)] = self.embed(u)[self.size :]
         return dict(zip(self.definition.rule.param_names, values.tolist(), strict=True))
 
@@ -157,17 +169,27 @@ class Family:
     def third(self, u: Floats, q: Floats) -> Floats:
         """C(q, q, q̄), where C is the third derivative by the state."""
         a, b = q.real, q.imag
-        directions = np.array([a, b, a + b, a - b])
-        aaa, bbb, plus, minus = over_rows(
-            self._derivatives.third, directions, self.embed(u), self._params, self.period
-        )
+        aaa, bbb, plus, minus = self._cubics(u, np.array([a, b, a + b, a - b]))
         if not np.iscomplexobj(q):
             return aaa
         abb, aab = (plus + minus - 2 * aaa) / 6, (plus - minus - 2 * bbb) / 6
         return aaa + abb + 1j * (aab + bbb)
 
+    def _cubics(self, u: Floats, directions: Floats) -> Floats:
+        """C(d, d, d) for each row d."""
+        third = self._derivatives.third
+        return over_rows(third, directions, self.embed(u), self._params, self.period)
+
     def multipliers(self, u: Floats) -> Floats:
-        return eigenvalues(self.first(u)[1][:, : self.size])
+        return eigenvalues(self.first(u)[1][:, : self.size])[: self.dimension]
+
+    def clearances(self, u: Floats) -> Floats:
+        """The distances to the `borders`, in units of the weights. They are negative beyond."""
+        return np.empty(0)
+
+    def is_smooth_at(self, u: Floats, order: int) -> bool:
+        """False on a switching line across which a derivative up to this order jumps."""
+        return True
 
     def orbit(self, u: Floats, length: int | None = None) -> Floats:
         """The first `length` (or `period`) states from `u`, one in each row."""
@@ -187,7 +209,7 @@ class Family:
             return orbit
         points = np.tile(self.embed(u), (len(orbit), 1))
         points[:, : self.size] = orbit
-        stepwise = Derivatives(self._as_written, self._derivatives.varied)
+        stepwise = Derivatives(self._as_written, self._derivatives.varied, self.conserved)
         return over_rows(stepwise.through_period, points, self._params).reshape(-1, self.size)
 
     def images(self, u: Floats) -> Floats:
@@ -206,6 +228,7 @@ class Family:
         """Whether the map moves nothing at these parameters, as at a step size of 0."""
         weights, probe = self.weights(u)[: self.size], u.copy()
         probe[: self.size] += 0.137 * weights * np.linspace(1, 0.5, self.size)
+        probe[: self.size] = self.conserved.onto(self._levels, tuple(probe[: self.size]))
         moves = self.gap(self.first(probe)[0], probe[: self.size])
         return bool((np.abs(moves) < 1e-9 * weights).all())
 

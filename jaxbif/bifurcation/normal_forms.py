@@ -119,6 +119,7 @@ def coefficient(mode: Mode, *, thorough: bool = True) -> Coefficient:
     terms = mode.terms()
     value = float(terms.sum().real)
     error, is_smooth = 1e-11 * float(np.abs(terms).sum()), math.isfinite(value)
+    is_smooth &= mode.family.is_smooth_at(mode.u, 2)
     order = 1 if mode.kind in ("fold", "transcritical") else 2
     if is_smooth and (thorough or abs(value) < 1e-7 * np.linalg.norm(mode.q) ** order):
         # Unequal entries, so that the probe leaves a diagonal on which a symmetric map is special.

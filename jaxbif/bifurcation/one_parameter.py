@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxbif.bifurcation import continuation, datasets
+from jaxbif.bifurcation import borders, continuation, datasets
 from jaxbif.bifurcation.arguments import read_family, read_parameter
 from jaxbif.bifurcation.cycles import classify
-from jaxbif.bifurcation.describe import describe
-from jaxbif.bifurcation.equations import Equations
+from jaxbif.bifurcation.describe import describe, describe_collision
 from jaxbif.bifurcation.family import Floats, double_precision
-from jaxbif.bifurcation.results import Bifurcation, Branches
-from jaxbif.bifurcation.sweep import Branch, Sweep, coincide, sweep
+from jaxbif.bifurcation.results import Bifurcation, Branches, Found, level_set_notes
+from jaxbif.bifurcation.sweep import CROSSINGS, Branch, Sweep, coincide, sweep
 from jaxbif.errors import JaxbifWarning
 from jaxbif.models.model import Model
 
@@ -23,13 +22,14 @@ if TYPE_CHECKING:
 
 def bifurcations(
     model: Model, parameter: str, bounds: Sequence[float], period: int = 1
-) -> list[Bifurcation]:
+) -> Found[Bifurcation]:
     """Every bifurcation of the fixed points, or of the cycles of minimal period `period`.
 
     Cycles are searched for across the range and each branch is followed by pseudo-arclength
     continuation, through folds and onto the branches that cross it. Where a multiplier meets the
     unit circle, Newton's method refines the point and autodiff gives its normal form. A branch
-    that stops early, and a border collision, each raise a `JaxbifWarning` that says where.
+    of a piecewise map is followed one smooth piece at a time, and has a border collision where it
+    meets a switching line. A branch that stops early raises a `JaxbifWarning` that says where.
 
     Args:
         model: The map. Its other parameters keep their values.
@@ -38,7 +38,8 @@ def bifurcations(
         period: The minimal period of the cycles.
 
     Returns:
-        A list in order of the parameter, empty if there is no bifurcation.
+        A list in order of the parameter, empty if there is no bifurcation. Its `notes` are those
+        of `branches`.
 
     >>> [flip] = jb.bifurcations(jb.models.logistic, "r", (2, 4))
     >>> flip.kind, flip.criticality, round(flip.params["r"], 12)
@@ -48,7 +49,7 @@ def bifurcations(
         result = sweep(read_family(model, {read_parameter(model, parameter): bounds}, period))
         found = [each for each, _ in listed(result)]
     warn(result.warnings)
-    return found
+    return Found(found, result.warnings + result.remarks, result.equations.family.level_set)
 
 
 def branches(model: Model, parameter: str, bounds: Sequence[float], period: int = 1) -> Branches:
@@ -62,7 +63,7 @@ def branches(model: Model, parameter: str, bounds: Sequence[float], period: int 
         family = read_family(model, {read_parameter(model, parameter): bounds}, period)
         datasets.check_names(family)
         result = sweep(family)
-        followed = [_dataset(result.equations, branch) for branch in result.branches]
+        followed = [_dataset(branch) for branch in result.branches]
         found = [each for each, _ in listed(result)]
     warn(result.warnings)
     return Branches(
@@ -71,7 +72,10 @@ def branches(model: Model, parameter: str, bounds: Sequence[float], period: int 
         window=datasets.window_of(family),
         period=family.steps,
         state_names=model.state_names,
-        notes=tuple(dict.fromkeys(result.warnings + result.remarks)),
+        notes=tuple(
+            dict.fromkeys(level_set_notes(family.level_set) + result.warnings + result.remarks)
+        ),
+        level_set=family.level_set,
     )
 
 
@@ -83,20 +87,30 @@ def warn(notes: Iterable[str]) -> None:
 
 def listed(result: Sweep) -> list[tuple[Bifurcation, Floats]]:
     """Each bifurcation once, with its point, in order of the parameter."""
-    family = result.equations.family
     found: list[tuple[Bifurcation, Floats]] = []
     for branch in result.branches:
+        family = branch.equations.family
         for kind, node, _ in branch.critical:
-            if any(each.kind == kind and coincide(family, u, node.u) for each, u in found):
+            if any(each.kind == kind and coincide(family, node.u, u) for each, u in found):
                 continue
             # A range may well start at the step size h = 0, where nothing of interest happens.
             if result.equations.margins(node.u)[:2].min() > 1e-6 or not family.is_identity(node.u):
                 found.append((describe(family, node.u, kind, node.tangent), node.u))
+    collisions = [each for branch in result.branches for each in branch.collisions if each.is_real]
+    # Both branches that meet there give the collision, and so may a crossing on the line.
+    for collision in sorted(collisions, key=lambda each: not each.contact.is_exact):
+        piece, point, _, is_exact = collision.contact
+        if not any(
+            each.kind in (borders.KIND, *CROSSINGS)
+            and coincide(piece, point, u, 1e-8 if is_exact else 1e-3)
+            for each, u in found
+        ):
+            found.append((describe_collision(collision), point))
     return sorted(found, key=lambda pair: (pair[0].value, *pair[0].state))
 
 
-def _dataset(equations: Equations, branch: Branch) -> "xr.Dataset | None":
-    family = equations.family
+def _dataset(branch: Branch) -> "xr.Dataset | None":
+    equations, family = branch.equations, branch.equations.family
     critical = [(each.after, each.node) for each in branch.critical]
     nodes = continuation.merged(equations, branch.path.nodes, critical)
     points = np.array([node.u for node in continuation.trimmed(equations, nodes)])
@@ -106,5 +120,5 @@ def _dataset(equations: Equations, branch: Branch) -> "xr.Dataset | None":
     if points[0, -1] > points[-1, -1]:
         points, ends = points[::-1], (ends[1], ends[0])
     multipliers = np.array([family.multipliers(u) for u in points])
-    stability = [classify(each) for each in multipliers]
+    stability = ["undefined" if branch.is_on_line else classify(each) for each in multipliers]
     return datasets.path_dataset(family, points, multipliers, ends, {"stability": stability})

@@ -1,13 +1,17 @@
 """What the analysis returns, and how it reads in words."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
 
 from jaxbif.bifurcation.family import Floats, spell_state
 
 if TYPE_CHECKING:
     import xarray as xr
+
+T = TypeVar("T")
 
 KIND_NAMES = {
     "fold": "fold",
@@ -15,6 +19,7 @@ KIND_NAMES = {
     "pitchfork": "pitchfork",
     "flip": "flip",
     "neimark_sacker": "Neimark-Sacker",
+    "border_collision": "border collision",
     "R1": "1:1 resonance (R1)",
     "R2": "1:2 resonance (R2)",
     "R3": "1:3 resonance (R3)",
@@ -28,6 +33,34 @@ KIND_NAMES = {
 
 def spell_cycle(period: int) -> str:
     return "fixed point" if period == 1 else f"{period}-cycle"
+
+
+def spell_level_set(level_set: str | None) -> str:
+    """A phrase to follow a cycle's name, with its leading space; nothing without a level set."""
+    return f" on the level set {level_set}" if level_set else ""
+
+
+def level_set_notes(level_set: str | None) -> list[str]:
+    if not level_set:
+        return []
+    return [
+        f"The map conserves a combination of its states, so all results are on the start's level "
+        f"set {level_set}. The multipliers are those within it."
+    ]
+
+
+class Found(list[T]):
+    """A list of results. `notes` are sentences on its limits; `level_set` is as in its items."""
+
+    def __init__(
+        self, items: Iterable[T] = (), notes: Iterable[str] = (), level_set: str | None = None
+    ) -> None:
+        super().__init__(items)
+        self.notes = tuple(dict.fromkeys([*level_set_notes(level_set), *notes]))
+        self.level_set = level_set
+
+    def __str__(self) -> str:
+        return "\n".join([repr(self), *self.notes])
 
 
 def spell_multipliers(multipliers: Floats) -> str:
@@ -44,18 +77,21 @@ class Bifurcation:
     """A bifurcation along one parameter. It prints as a sentence.
 
     Attributes:
-        kind: `fold`, `transcritical`, `pitchfork`, `flip` or `neimark_sacker`.
+        kind: `fold`, `transcritical`, `pitchfork`, `flip`, `neimark_sacker` or `border_collision`.
         parameter: The name of the parameter that was varied.
         params: The value of every parameter, so that `model.with_params(**params)` is there.
-        state: The fixed point, or the point of the cycle at which the coefficient is taken.
-        multipliers: Complex, largest modulus first.
+        state: The fixed point, or the point of the cycle at which the coefficient is taken,
+            or which is on the switching line.
+        multipliers: Complex, largest modulus first. At a border collision, those for smaller
+            values of the parameter if the cycle persists, and otherwise those of the most stable
+            cycle that exists.
         coefficient: Of the normal form. NaN at a strong resonance or where the map is not smooth.
         transversality: d|λ|/dμ along the branch. For a fold, where that is infinite, ⟨p, ∂f/∂μ⟩.
         criticality: `supercritical`, `subcritical` or `degenerate`. None for a fold or a
-            transcritical point that is not degenerate.
+            transcritical point that is not degenerate, and for a border collision.
         reason: Why it is degenerate, or None.
         side: Whether the new orbit exists `above` or `below` the value; `both` for a
-            transcritical point, and None for a degenerate one.
+            transcritical point and a cycle that persists, and None for a degenerate point.
         attracting: Whether the other multipliers are inside the unit circle, so that an attractor
             takes part.
         period: Of the cycle that bifurcates.
@@ -64,6 +100,12 @@ class Bifurcation:
         L: The papers' Neimark-Sacker quantity, for a planar map; otherwise None.
         l1: The papers' 2·dλ/dμ, for a flip; otherwise None.
         l2: Twice a flip's coefficient for the eigenvector whose last entry is 1, or None.
+        multipliers_across: At a border collision, those on the other side of the switching line.
+        scenario: At a border collision, `persistence`, `nonsmooth_fold`, `disappearance` where the
+            map jumps, or `degenerate`.
+        outside_domain: Whether the new orbit leaves the domain, so that no search lists it.
+        level_set: If the map conserves anything, the start's level set, such as "S + I = 100".
+            The multipliers are those within it.
     """
 
     kind: str
@@ -83,6 +125,10 @@ class Bifurcation:
     L: float | None
     l1: float | None
     l2: float | None
+    multipliers_across: Floats | None = None
+    scenario: str | None = None
+    outside_domain: bool = False
+    level_set: str | None = None
 
     @property
     def value(self) -> float:
@@ -91,20 +137,45 @@ class Bifurcation:
 
     def __str__(self) -> str:
         kind = " ".join(filter(None, [self.criticality, KIND_NAMES[self.kind], "bifurcation"]))
+        if self.scenario:
+            kind, outcome = KIND_NAMES[self.kind], self._collision()
+        else:
+            outcome = self.reason or self._outcome()
+        if self.outside_domain:
+            which = "one of them" if self.kind == "pitchfork" else "it"
+            which = "the new orbit" if self.reason else which
+            outcome += f", but {which} lies outside the domain"
         return (
             f"At {self.parameter} = {self.value:.10g} the {spell_cycle(self.period)} "
-            f"{'' if self.period == 1 else 'through '}{spell_state(self.state_names, self.state)} "
-            f"has a {kind}: {self.reason or self._outcome()}."
+            f"{'' if self.period == 1 else 'through '}{spell_state(self.state_names, self.state)}"
+            f"{spell_level_set(self.level_set)} has a {kind}: {outcome}."
         )
 
     def __repr__(self) -> str:
         return f"<{self}>"
 
+    @property
+    def _where(self) -> str:
+        return f"for {'larger' if self.side == 'above' else 'smaller'} {self.parameter}"
+
+    def _collision(self) -> str:
+        own, across = map(_spell_side, (self.multipliers, self.multipliers_across))
+        if self.scenario == "persistence":
+            return f"it persists, with {own} {self._where} and {across} for larger"
+        if self.scenario == "nonsmooth_fold":
+            return (
+                f"two {spell_cycle(self.period)}s, one with {own} and one with {across}, exist "
+                f"{self._where}"
+            )
+        cause = "the map jumps" if self.scenario == "disappearance" else "no one branch goes on"
+        exists = f"it exists {self._where}, with" if self.side else "it has"
+        return f"{exists} {own}, and {cause} at the switching line, to a formula with {across}"
+
     def _outcome(self) -> str:
         if self.kind == "transcritical":
             traded = "stability" if self.attracting else "an unstable direction"
             return f"two branches cross and exchange {traded}"
-        where = f"for {'larger' if self.side == 'above' else 'smaller'} {self.parameter}"
+        where = self._where
         if self.kind == "fold":
             which = "one of them stable" if self.attracting else "both unstable"
             return f"two {spell_cycle(self.period)}s, {which}, exist {where}"
@@ -116,6 +187,13 @@ class Bifurcation:
             return f"{self.period} {stability} circles, visited in turn, exist {where}"
         born = spell_cycle(2 * self.period) if self.kind == "flip" else "invariant circle"
         return f"{'a' if is_stable else 'an'} {stability} {born} exists {where}"
+
+
+def _spell_side(multipliers: Floats | None) -> str:
+    if multipliers is None or not np.isfinite(multipliers).all():
+        return "no finite multipliers"
+    is_stable = (np.abs(multipliers) < 1).all()
+    return f"{spell_multipliers(multipliers)}{' (stable)' if is_stable else ''}"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -131,6 +209,7 @@ class Branches:
         period: Of the cycles.
         state_names: The model's.
         notes: Sentences on what could not be followed or decided.
+        level_set: As of a `Bifurcation`.
     """
 
     branches: list["xr.Dataset"]
@@ -139,6 +218,7 @@ class Branches:
     period: int
     state_names: tuple[str, ...]
     notes: tuple[str, ...]
+    level_set: str | None = None
 
     def __repr__(self) -> str:
         head = f"{len(self.branches)} branch(es) with {len(self.bifurcations)} bifurcation(s)."
@@ -158,6 +238,7 @@ class SpecialPoint:
         period: Of the cycle.
         curves: The kinds of the curves on which it was found.
         state_names: The model's.
+        level_set: As of a `Bifurcation`.
     """
 
     kind: str
@@ -168,14 +249,15 @@ class SpecialPoint:
     period: int
     curves: tuple[str, ...]
     state_names: tuple[str, ...]
+    level_set: str | None = None
 
     def __str__(self) -> str:
         place = ", ".join(f"{name} = {self.params[name]:.10g}" for name in self.parameters)
         curves = " and a ".join(KIND_NAMES[kind] for kind in self.curves)
         return (
             f"At {place} the {spell_cycle(self.period)} {'' if self.period == 1 else 'through '}"
-            f"{spell_state(self.state_names, self.state)} has a {KIND_NAMES[self.kind]}, "
-            f"on a {curves} curve."
+            f"{spell_state(self.state_names, self.state)}{spell_level_set(self.level_set)} "
+            f"has a {KIND_NAMES[self.kind]}, on a {curves} curve."
         )
 
     def __repr__(self) -> str:
@@ -190,11 +272,13 @@ class Curves:
         curves: One Dataset each, along `point`: the two parameters, each state, `orbit`,
             `multiplier_real`, `multiplier_imag`, `coefficient`, `criticality` and `attracting`.
             The attributes are `kind`, `period`, and `first_end` and `last_end`, which say why
-            it ends.
+            it ends. A `border_collision` curve also has `scenario`, `multiplier_across_real` and
+            `multiplier_across_imag`.
         points: The points of codimension two.
         window: The two ranges by name.
         period: Of the cycles.
         notes: Sentences on what could not be followed or decided.
+        level_set: As of a `Bifurcation`.
     """
 
     curves: list["xr.Dataset"]
@@ -202,6 +286,7 @@ class Curves:
     window: Mapping[str, tuple[float, float]]
     period: int
     notes: tuple[str, ...]
+    level_set: str | None = None
 
     def __repr__(self) -> str:
         kinds = ", ".join(KIND_NAMES[curve.attrs["kind"]] for curve in self.curves)

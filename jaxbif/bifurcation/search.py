@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbif.bifurcation.family import Family, Floats
+from jaxbif.bifurcation.results import spell_cycle
 
 _EPSILON = np.finfo(float).eps
 _ITERATIONS = 70
@@ -35,6 +36,8 @@ class Search:
         self.family = family
         self.samples = samples
         self.random = np.random.default_rng(0)
+        # The points of the cycles that `find` has left out, and how much of each is in the domain.
+        self._outside, self._shares = np.empty((0, family.size + samples.shape[1])), np.empty(0)
         starts = np.hstack([np.tile(family.start, (len(samples), 1)), samples])
         self.orbits = np.array([family.orbit(start, _ORBIT_LENGTH) for start in starts])
         self.declared = np.array([family.equilibria(start) for start in starts])
@@ -99,6 +102,28 @@ class Search:
         around_circle = random.random((count, len(angles))) * family.moduli[angles]
         states[:, angles] = np.where(states[:, angles] == 0, 0, around_circle)
         return np.hstack([states, self.samples[sample]])
+
+    def find(self, seeds: Floats) -> Roots:
+        """As the function `find`. It keeps what `outside_domain` needs."""
+        roots, shares = _of_minimal_period(self.family, seeds)
+        self._outside = np.vstack([self._outside, roots.points[shares < 1]])
+        self._shares = np.append(self._shares, shares[shares < 1])
+        return roots.take(shares == 1)
+
+    def outside_domain(self, *, found_any: bool) -> list[str]:
+        """A sentence on a cycle that was left out, if it is partly inside or there is no other."""
+        family = self.family
+        if not len(self._shares) or (found_any and not self._shares.any()):
+            return []
+        sizes = np.abs(self._outside[:, : family.size] / self.typical).max(axis=1)
+        nearest = self._outside[np.lexsort((sizes, -self._shares))[0]]
+        orbit = family.orbit(nearest)
+        beyond = np.maximum(family.floor - orbit, orbit - family.ceiling) / self.typical
+        point = family.images(nearest)[beyond.max(axis=1).argmax()]
+        return [
+            f"A {spell_cycle(family.steps)} lies outside the domain, as at {family.where(point)}, "
+            "and is left out. To include it, take the domain off the model."
+        ]
 
     def calibrated(self, search: Callable[[], Roots]) -> Roots:
         """The roots from `search`, repeated if they show the start to be of the wrong size."""
@@ -232,18 +257,23 @@ def radii(family: Family, roots: Roots) -> Floats:
 
 def find(family: Family, seeds: Floats) -> Roots:
     """The roots that `seeds` lead to, of minimal period and with their cycles in the domain."""
+    roots, shares = _of_minimal_period(family, seeds)
+    return roots.take(shares == 1)
+
+
+def _of_minimal_period(family: Family, seeds: Floats) -> tuple[Roots, Floats]:
+    """Such roots, and the share of each one's cycle that is in the domain."""
     roots, valid = converge(family, seeds)
     roots = roots.take(valid)
     size, radius = family.size, radii(family, roots)
-    keep = np.ones(len(radius), bool)
+    keep, inside = np.ones(len(radius), bool), np.zeros(len(radius))
     current, single = roots.points.copy(), family.with_period(1)
     for steps in range(family.period):
         states = current[:, :size]
-        keep &= ((states >= family.floor - radius) & (states <= family.ceiling + radius)).all(
-            axis=1
-        )
+        keep &= np.isfinite(states).all(axis=1)
+        inside += ((states >= family.floor - radius) & (states <= family.ceiling + radius)).all(1)
         if steps and family.period % steps == 0:
             keep &= (np.abs(family.gap(states, roots.points[:, :size])) > 10 * radius).any(axis=1)
         if steps + 1 < family.period:
             current[:, :size] = single.first_many(current)[0]
-    return roots.take(keep)
+    return roots.take(keep), inside[keep] / family.period

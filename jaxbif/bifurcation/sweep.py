@@ -1,17 +1,21 @@
-"""Follow every branch of a one-parameter family, and find the critical points on each."""
+"""Follow every branch of a one-parameter family, and find the critical points on each.
+
+A branch of a piecewise map lies in one smooth piece, and ends at a switching line.
+"""
 
 import dataclasses
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxbif.bifurcation import continuation, search, zeros
+from jaxbif.bifurcation import borders, continuation, search, zeros
 from jaxbif.bifurcation.continuation import SLACK, Node, Path
 from jaxbif.bifurcation.cycles import ENDLESS
 from jaxbif.bifurcation.describe import identify
 from jaxbif.bifurcation.equations import Crossing, Equations, solve
 from jaxbif.bifurcation.family import Family, Floats, eigenvalues
+from jaxbif.bifurcation.pieces import Piece, piece_through
 from jaxbif.bifurcation.results import spell_cycle
 
 _SAMPLES = 17
@@ -19,6 +23,7 @@ _MOST_ROUNDS = 8
 _MOST_BRANCHES = 200
 # The first tests of `read_tests`. The excess of each multiplier's modulus over 1 follows.
 _ONE, _MINUS_ONE, _ORIENTATION, _MODULI = range(4)
+CROSSINGS = ("transcritical", "pitchfork")
 
 
 class Critical(NamedTuple):
@@ -30,12 +35,18 @@ class Critical(NamedTuple):
 
 
 class Branch(NamedTuple):
+    """`collisions` has each end on a switching line. `is_on_line` if the whole branch is on one."""
+
+    equations: Equations
     path: Path
     critical: list[Critical]
     readings: list[zeros.Reading]
+    collisions: list[borders.Collision]
+    is_on_line: bool
 
-    def near_misses(self, family: Family) -> Iterator[tuple[str, Node]]:
+    def near_misses(self) -> Iterator[tuple[str, Node]]:
         """The nodes at which a multiplier comes closest to the unit circle without crossing it."""
+        family = self.equations.family
         values = np.array([reading.values[_MODULI:] for reading in self.readings])
         size = np.abs(values)
         lowest = (size[1:-1] < size[:-2] - 1e-9) & (size[1:-1] < size[2:] - 1e-9)
@@ -93,7 +104,7 @@ def read_tests(equations: Equations, node: Node) -> zeros.Reading:
     weights = family.weights(node.u)
     jacobian = equations(node.u, weights)[1]
     matrix = jacobian[:, : family.size] + np.eye(family.size)
-    multipliers = eigenvalues(matrix)
+    multipliers = eigenvalues(matrix)[: family.dimension]
     values = np.array(
         [
             zeros.signed_distance(multipliers, 1),
@@ -117,7 +128,7 @@ def sweep(family: Family, *, coarse: bool = False) -> Sweep:
         seeds = finder.random_seeds(seeds_per_round, found)
         sliding = search.slide(family, seeds[: seeds_per_round // 4])
         seeds = np.vstack([finder.known_seeds(), seeds[seeds_per_round // 4 :], sliding])
-        return search.find(family, seeds)
+        return finder.find(seeds)
 
     for round_ in range(_MOST_ROUNDS):
         roots = draw() if round_ else finder.calibrated(draw)
@@ -132,6 +143,8 @@ def sweep(family: Family, *, coarse: bool = False) -> Sweep:
         if round_ and len(result.branches) == count:
             if not count:
                 result.remarks.append(f"No branch of {spell_cycle(family.steps)}s was found.")
+            if family.period > 1 or not count:
+                result.remarks += finder.outside_domain(found_any=count > 0)
             return result
     result.warnings.append(
         f"The search was still finding new branches when it stopped at {len(result.branches)}, so "
@@ -159,7 +172,7 @@ def _regular_points(
             result.warnings.append(
                 f"Some {cycle}s, as at {family.where(points[sampled & ~is_regular][0])}, have a "
                 "multiplier 1 over much of the range, so they form no branch and are left out. If "
-                "the map conserves a quantity, use it to remove a state."
+                "the map conserves a nonlinear quantity, use it to remove a state."
             )
         per_sample = [points[is_regular & (points[:, -1] == each)] for each in finder.samples[:, 0]]
         if finder.is_endless(points[is_regular]) and any(_is_crowd(finder, p) for p in per_sample):
@@ -198,8 +211,7 @@ def _thinned(family: Family, points: Floats) -> Floats:
 
 
 def _follow_all(result: Sweep, points: Floats) -> None:
-    equations = result.equations
-    family = equations.family
+    family = result.equations.family
 
     def cycles_of(points: Floats) -> Floats:
         return np.array([family.images(u) for u in points]).reshape(
@@ -209,7 +221,7 @@ def _follow_all(result: Sweep, points: Floats) -> None:
     def off(branches: list[Branch], cycles: Floats) -> Floats:
         for branch in branches:
             on = continuation.covers(
-                equations, branch.path.nodes, cycles.reshape(-1, family.size + 1)
+                branch.equations, branch.path.nodes, cycles.reshape(-1, family.size + 1)
             )
             cycles = cycles[~on.reshape(-1, family.period).any(axis=1)]
         return cycles
@@ -218,24 +230,49 @@ def _follow_all(result: Sweep, points: Floats) -> None:
     while len(waiting) and len(result.branches) < _MOST_BRANCHES:
         cycle, waiting = waiting[0], waiting[1:]
         seed = search.swiftest(family, cycle)
+        equations = BranchEquations(piece_through(family, seed), result.equations.longest_step)
         start = continuation.settle(equations, seed)
         if (
             start is None
             or continuation.escapes(equations, start)
             or equations.is_shorter(seed, 1e-4)
+            or equations.family.clearances(start.u).min(initial=0) < -SLACK
         ):
             continue
-        branch = examine(result, continuation.follow(equations, start))
-        result.branches.append(branch)
-        crossing = off(result.branches, cycles_of(_on_crossing_branches(equations, branch)))
-        waiting = np.concatenate([off([branch], waiting), crossing])
+        new = _follow_across_borders(result, equations, start)
+        crossing = np.array([u for branch in new for u in _on_crossing_branches(branch)])
+        waiting = np.concatenate([off(new, waiting), off(result.branches, cycles_of(crossing))])
 
 
-def _on_crossing_branches(equations: Equations, branch: Branch) -> Floats:
+def _follow_across_borders(result: Sweep, equations: Equations, start: Node) -> list[Branch]:
+    """Add the branch through `start`, and those that go on from its ends in other pieces."""
+    count, waiting = len(result.branches), [(equations, start)]
+    while waiting and len(result.branches) < _MOST_BRANCHES:
+        equations, start = waiting.pop()
+        if _is_followed(result, equations.family, start.u):
+            continue
+        result.branches.append(examine(result, equations, continuation.follow(equations, start)))
+        for collision in result.branches[-1].collisions:
+            across = BranchEquations(collision.across, equations.longest_step)
+            if collision.is_continued and (node := borders.start_across(collision, across)):
+                waiting.append((across, node))
+    return result.branches[count:]
+
+
+def _is_followed(result: Sweep, piece: Family, u: Floats) -> bool:
+    """Whether a branch in the same piece passes through the cycle."""
+    return isinstance(piece, Piece) and any(
+        continuation.covers(branch.equations, branch.path.nodes, point[None])[0]
+        for branch in result.branches
+        for point in piece.aligned(u, cast(Piece, branch.equations.family))
+    )
+
+
+def _on_crossing_branches(branch: Branch) -> list[Floats]:
     """A point on each half of the branches through each crossing."""
-    points = []
+    equations, points = branch.equations, []
     for kind, node, _ in branch.critical:
-        if kind in ("transcritical", "pitchfork"):
+        if kind in CROSSINGS:
             for direction in Crossing(equations.family).directions(node.u):
                 for heading in (direction, -direction):
                     other = continuation.settle(equations, node.u + 3e-3 * heading, heading)
@@ -243,12 +280,11 @@ def _on_crossing_branches(equations: Equations, branch: Branch) -> Floats:
                         continue
                     if abs(read_tests(equations, other).values[_ONE]) > 1e-9:
                         points.append(other.u)
-    return np.array(points)
+    return points
 
 
-def examine(result: Sweep, path: Path) -> Branch:
+def examine(result: Sweep, equations: Equations, path: Path) -> Branch:
     """Find the critical points on a path, and note where it stops early or jumps."""
-    equations = result.equations
     family = equations.family
     for node, end in zip((path.nodes[0], path.nodes[-1]), path.ends, strict=True):
         if end.early:
@@ -279,6 +315,9 @@ def examine(result: Sweep, path: Path) -> Branch:
             continue
         if found is None:
             jumps.append(u)
+        elif found[0] not in CROSSINGS and not family.is_smooth_at(u, 1):
+            # On a switching line one side's multiplier decides nothing.
+            continue
         elif not any(
             each.kind == found[0] and coincide(family, each.node.u, u) for each in critical
         ):
@@ -289,9 +328,42 @@ def examine(result: Sweep, path: Path) -> Branch:
             explained.append(u)
             result.warnings.append(
                 f"At {family.where(u)} a multiplier jumps across the unit circle: a border "
-                "collision, where the map is not smooth. It has no normal form and is not listed."
+                "collision at a switch that jaxbif cannot follow, such as `mod`, a sort or one "
+                "inside a loop. It is not listed."
             )
-    return Branch(Path(nodes, path.ends), critical, readings)
+    path = Path(nodes, path.ends)
+    collisions = _collisions(result, equations, path)
+    return Branch(
+        equations, path, critical, readings, collisions, _is_on_line(result, equations, path)
+    )
+
+
+def _collisions(result: Sweep, equations: Equations, path: Path) -> list[borders.Collision]:
+    collisions = []
+    for contact in borders.contacts(equations, path):
+        piece, u = contact[:2]
+        if not Equations(piece).is_shorter(u, 1e-4):
+            collisions.append(borders.collision_at(contact))
+        else:
+            result.remarks.append(
+                f"At {piece.where(u)} a {spell_cycle(piece.steps)} shrinks onto a cycle of lower "
+                "period on a switching line. That border collision is listed with the lower period."
+            )
+    return collisions
+
+
+def _is_on_line(result: Sweep, equations: Equations, path: Path) -> bool:
+    """Whether a switching line holds the whole branch, which is then remarked on."""
+    family = equations.family
+    inside = continuation.trimmed(equations, path.nodes) if family.borders else []
+    if len(inside) < 3 or any(family.is_smooth_at(node.u, 1) for node in inside[1:-1:4]):
+        return False
+    result.remarks.append(
+        f"The branch through {family.where(inside[len(inside) // 2].u)} lies on a switching line, "
+        "so it has no type. Its multipliers are those on the side of the start, and of its "
+        "bifurcations only crossings with other branches are listed."
+    )
+    return True
 
 
 def coincide(family: Family, u: Floats, other: Floats, tolerance: float = 1e-7) -> bool:

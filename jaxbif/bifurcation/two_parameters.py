@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxbif.bifurcation import continuation, datasets, normal_forms, zeros
+from jaxbif.bifurcation import borders, continuation, datasets, normal_forms, zeros
 from jaxbif.bifurcation.arguments import read_family
 from jaxbif.bifurcation.continuation import SLACK, Node, Path
 from jaxbif.bifurcation.describe import identify
-from jaxbif.bifurcation.equations import equations_for
+from jaxbif.bifurcation.equations import Equations, equations_for
 from jaxbif.bifurcation.family import Family, Floats, double_precision
 from jaxbif.bifurcation.normal_forms import Mode
 from jaxbif.bifurcation.one_parameter import warn
-from jaxbif.bifurcation.results import KIND_NAMES, Curves, SpecialPoint
+from jaxbif.bifurcation.pieces import Piece
+from jaxbif.bifurcation.results import KIND_NAMES, Curves, SpecialPoint, level_set_notes
 from jaxbif.bifurcation.special_points import ON_COEFFICIENT, CurveMonitor, Special
-from jaxbif.bifurcation.sweep import Sweep, coincide, sweep
+from jaxbif.bifurcation.sweep import CROSSINGS, Sweep, coincide, sweep
 from jaxbif.errors import InvalidTypeError, InvalidValueError, whole_number
 from jaxbif.models.model import Model
 
@@ -25,8 +26,9 @@ if TYPE_CHECKING:
 
 _MOST_CURVES = 200
 # Curves through a crossing of branches come first: the others are singular where they meet them.
-_ORDER = ("transcritical", "pitchfork", "neimark_sacker", "fold", "flip")
-_CROSSINGS = _ORDER[:2]
+_ORDER = (*CROSSINGS, "neimark_sacker", "fold", "flip", borders.KIND)
+# From a curve's end on a switching line, others are sought this far on, in units of the weights.
+_PAST_BORDER = 1e-2
 _MEETING = {
     "R1": ("fold", "neimark_sacker"),
     "R2": ("flip", "neimark_sacker"),
@@ -35,17 +37,33 @@ _MEETING = {
 
 
 class _Seed(NamedTuple):
-    """A point on a curve of this kind; or, unless `is_exact`, one that may be near such a curve."""
+    """A point on a curve of this kind; or, unless `is_exact`, one that may be near such a curve.
+
+    In a piecewise map it has the `sides` of its piece, and a border collision has its `switch`.
+    """
 
     kind: str
     u: Floats
     is_exact: bool
+    sides: Floats | None = None
+    switch: int = 0
+
+    def equations(self, family: Family) -> Equations:
+        if self.sides is None:
+            return equations_for(self.kind, family)
+        piece = Piece(family, self.sides)
+        if self.kind == borders.KIND:
+            return borders.OnBorder(piece, self.switch)
+        return equations_for(self.kind, piece)
 
 
 class _Curve(NamedTuple):
+    """`known` is the part of the path on which a seed is known. A virtual part is not."""
+
     monitor: CurveMonitor
     path: Path
     special: list[Special]
+    known: list[Node]
 
 
 def bifurcation_curves(
@@ -55,7 +73,8 @@ def bifurcation_curves(
 
     A coarse scan follows the branches along a grid of lines. Each bifurcation on a line, and each
     near miss, seeds a curve, which is followed by pseudo-arclength continuation. A curve that
-    stops early raises a `JaxbifWarning` that says where and why.
+    stops early raises a `JaxbifWarning` that says where and why. In a piecewise map the border
+    collisions form curves too, and every curve ends where it meets a further switching line.
 
     Args:
         model: The map. Its other parameters keep their values.
@@ -83,14 +102,15 @@ def bifurcation_curves(
         seeds, warnings, remarks = _scan(family, whole_number("lines", lines, 2, 200))
         curves = _follow_all(family, seeds, warnings)
         followed = [_dataset(curve) for curve in curves]
-        points = _distinct_points(family, curves)
+        points = _distinct_points(curves)
     warn(warnings)
     return Curves(
         curves=[each for each in followed if each is not None],
         points=points,
         window=datasets.window_of(family),
         period=family.steps,
-        notes=tuple(dict.fromkeys(warnings + remarks)),
+        notes=tuple(dict.fromkeys(level_set_notes(family.level_set) + warnings + remarks)),
+        level_set=family.level_set,
     )
 
 
@@ -117,36 +137,44 @@ def _scan(family: Family, lines: int) -> tuple[list[_Seed], list[str], list[str]
 
 
 def _seeds_on(line: Family, result: Sweep) -> Iterator[_Seed]:
+    crossings = [
+        node.u for each in result.branches for kind, node, _ in each.critical if kind in CROSSINGS
+    ]
     for branch in result.branches:
+        sides = getattr(branch.equations.family, "sides", None)
         for kind, node, _ in branch.critical:
             if not line.is_identity(node.u):
-                yield _Seed(kind, line.embed(node.u), is_exact=True)
-        for kind, node in branch.near_misses(line):
-            yield _Seed(kind, line.embed(node.u), is_exact=False)
+                yield _Seed(kind, line.embed(node.u), True, sides)
+        for kind, node in branch.near_misses():
+            yield _Seed(kind, line.embed(node.u), False, sides)
+        for collision in branch.collisions:
+            piece, u, switch, is_exact = collision.contact
+            if collision.is_real and not any(coincide(piece, u, each) for each in crossings):
+                yield _Seed(borders.KIND, line.embed(u), is_exact, piece.sides, switch)
 
 
 def _follow_all(family: Family, seeds: list[_Seed], warnings: list[str]) -> list[_Curve]:
     curves: list[_Curve] = []
     # The list grows: where curves meet, each seeds the others.
     for seed in seeds:
-        if seed.is_exact and _is_known(curves, seed.kind, seed.u):
+        kind, equations = seed.kind, seed.equations(family)
+        if seed.is_exact and _is_known(curves, kind, equations.family.images(seed.u)):
             continue
-        found = _start(family, seed)
-        if found is None:
+        start = _start(equations, seed)
+        if start is None:
             if seed.is_exact:
                 warnings.append(
                     f"No curve could be started from the {KIND_NAMES[seed.kind]} bifurcation at "
                     f"{family.where(seed.u)}, which is degenerate or does not persist."
                 )
             continue
-        kind, start = found
-        if _is_known(curves, kind, start.u):
+        if _is_known(curves, kind, equations.family.images(start.u)):
             continue
         if len(curves) == _MOST_CURVES:
             warnings.append(f"Only the first {_MOST_CURVES} curves are given. Narrow the window.")
             break
-        monitor = CurveMonitor(equations_for(kind, family), kind)
-        path = continuation.follow(monitor.equations, start)
+        monitor = CurveMonitor(equations, kind)
+        path = continuation.follow(equations, start)
         if len(path.nodes) < 3 and not seed.is_exact:
             continue
         for node, end in zip((path.nodes[0], path.nodes[-1]), path.ends, strict=True):
@@ -154,33 +182,62 @@ def _follow_all(family: Family, seeds: list[_Seed], warnings: list[str]) -> list
                 warnings.append(
                     f"A {KIND_NAMES[kind]} curve stops at {family.where(node.u)}: {end.reason}."
                 )
-        nodes, readings = zeros.survey(monitor.equations, path.nodes, monitor)
-        special = list(monitor.special_points(nodes, readings))
-        curves.append(_Curve(monitor, Path(nodes, path.ends), special))
+        special: list[Special] = []
+        if kind != borders.KIND:
+            nodes, readings = zeros.survey(equations, path.nodes, monitor)
+            path, special = Path(nodes, path.ends), list(monitor.special_points(nodes, readings))
+        known = path.nodes if seed.sides is None else continuation.trimmed(equations, path.nodes)
+        curves.append(_Curve(monitor, path, special, known))
         for point in special:
-            seeds += _seeds_beside(family, point.kind, kind, point.node.u)
+            seeds += _seeds_beside(family, point.kind, seed, point.node.u)
+        for contact in borders.contacts(equations, path):
+            seeds += _seeds_past(family, contact, seed)
     return sorted(curves, key=lambda curve: _ORDER.index(curve.monitor.kind))
 
 
-def _seeds_beside(family: Family, point: str, curve: str, u: Floats) -> Iterator[_Seed]:
+def _seeds_beside(family: Family, point: str, curve: _Seed, u: Floats) -> Iterator[_Seed]:
     """Seeds for the curves of other kinds that pass through a special point."""
     for kind in _MEETING.get(point, ()):
-        if kind != curve:
+        if kind != curve.kind:
             for offset in 2e-3 * np.vstack([np.eye(len(u))[-2:], -np.eye(len(u))[-2:]]):
-                yield _Seed(kind, u + offset * family.weights(u), is_exact=False)
+                yield _Seed(kind, u + offset * family.weights(u), False, curve.sides)
 
 
-def _start(family: Family, seed: _Seed) -> tuple[str, Node] | None:
-    """The kind of the curve that `seed` leads to, and a node on it within the limits."""
-    kind, equations = seed.kind, equations_for(seed.kind, family)
+def _seeds_past(family: Family, contact: borders.Contact, curve: _Seed) -> Iterator[_Seed]:
+    """At a curve's end on a switching line: for that line's curve, and its own beyond."""
+    piece, u, switch, _ = contact
+    if Equations(piece).is_shorter(u, 1e-3):
+        return
+    for seed in (
+        _Seed(borders.KIND, u, False, piece.sides, switch),
+        curve._replace(u=u, is_exact=False, sides=borders.collision_at(contact).across.sides),
+    ):
+        if node := continuation.settle(seed.equations(family), u):
+            yield from (
+                seed._replace(u=node.u + sign * _PAST_BORDER * node.tangent) for sign in (1, -1)
+            )
+
+
+def _start(equations: Equations, seed: _Seed) -> Node | None:
+    """A node within the limits, on the curve that `seed` leads to."""
+    kind, family = seed.kind, equations.family
     node = continuation.settle(equations, seed.u)
-    if node is not None and not seed.is_exact:
+    if node is not None and not seed.is_exact and isinstance(equations, borders.OnBorder):
+        contact = borders.Contact(equations.family, node.u, equations.switch)
+        if (
+            equations.is_shorter(node.u, 1e-3)
+            or not _is_regular(equations, node)
+            or not borders.collision_at(contact).is_real
+        ):
+            return None
+    elif node is not None and not seed.is_exact:
         mode = Mode(family, node.u, kind)
         # A guess is drawn to singular points, from which no curve can be told from another.
         if (
             mode.obstacle()
             or equations.is_shorter(node.u, 1e-3)
             or not _is_regular(equations, node)
+            or not family.is_smooth_at(node.u, 1)
         ):
             return None
         found = identify(family, node.u, complex(mode.multiplier))
@@ -188,27 +245,28 @@ def _start(family: Family, seed: _Seed) -> tuple[str, Node] | None:
             return None
     if node is None or equations.margins(node.u).min() < -SLACK:
         return None
-    return None if continuation.escapes(equations, node) else (kind, node)
+    return None if continuation.escapes(equations, node) else node
 
 
-def _is_regular(equations: continuation.Equations, node: Node) -> bool:
+def _is_regular(equations: Equations, node: Node) -> bool:
     jacobian = equations(node.u, equations.family.weights(node.u))[1]
     return bool(np.linalg.svd(jacobian, compute_uv=False)[-1] > 1e-5)
 
 
-def _is_known(curves: list[_Curve], kind: str, u: Floats) -> bool:
-    kinds = _CROSSINGS if kind in _CROSSINGS else (kind,)
+def _is_known(curves: list[_Curve], kind: str, cycle: Floats) -> bool:
+    kinds = CROSSINGS if kind in CROSSINGS else (kind,)
     return any(
-        continuation.covers(monitor.equations, path.nodes, monitor.equations.family.images(u)).any()
-        for monitor, path, _ in curves
-        if monitor.kind in kinds
+        continuation.covers(monitor.equations, known, cycle).any()
+        for monitor, _, _, known in curves
+        if monitor.kind in kinds and known
     )
 
 
-def _distinct_points(family: Family, curves: list[_Curve]) -> list[SpecialPoint]:
+def _distinct_points(curves: list[_Curve]) -> list[SpecialPoint]:
     points: list[SpecialPoint] = []
     places: list[Floats] = []
-    for monitor, _, special in curves:
+    for monitor, _, special, _ in curves:
+        family = monitor.equations.family
         for kind, (u, _), _ in special:
             for index, (point, place) in enumerate(zip(points, places, strict=True)):
                 if point.kind == kind and coincide(family, u, place, 1e-5):
@@ -227,13 +285,14 @@ def _distinct_points(family: Family, curves: list[_Curve]) -> list[SpecialPoint]
                         period=family.steps,
                         curves=(monitor.kind,),
                         state_names=family.definition.rule.state_names,
+                        level_set=family.level_set,
                     )
                 )
     return sorted(points, key=lambda point: [round(point.params[k], 9) for k in family.names])
 
 
 def _dataset(curve: _Curve) -> "xr.Dataset | None":
-    monitor, path, special = curve
+    monitor, path, special, _ = curve
     equations, family = monitor.equations, monitor.equations.family
     nodes = continuation.merged(
         equations, path.nodes, [(after, node) for _, node, after in special]
@@ -241,6 +300,8 @@ def _dataset(curve: _Curve) -> "xr.Dataset | None":
     points = np.array([node.u for node in continuation.trimmed(equations, nodes)])
     if len(points) < 2:
         return None
+    if isinstance(equations, borders.OnBorder):
+        return _border_dataset(equations, points, path)
     modes, coefficients = zip(*map(monitor.sample, points), strict=True)
     vanishing = {each.node.u.tobytes() for each in special if each.kind in ON_COEFFICIENT}
     criticality = [
@@ -259,3 +320,18 @@ def _dataset(curve: _Curve) -> "xr.Dataset | None":
     return datasets.path_dataset(
         family, points, multipliers, path.ends, variables, kind=monitor.kind
     )
+
+
+def _border_dataset(equations: borders.OnBorder, points: Floats, path: Path) -> "xr.Dataset":
+    piece = equations.family
+    found = [borders.collision_at(borders.Contact(piece, u, equations.switch)) for u in points]
+    own, across = np.array([each.multipliers for each in found]).swapaxes(0, 1)
+    variables = {
+        "coefficient": np.full(len(points), np.nan),
+        "criticality": [""] * len(points),
+        "attracting": [each.is_attracting for each in found],
+        "scenario": [each.scenario for each in found],
+        "multiplier_across_real": across[:, : piece.dimension].real,
+        "multiplier_across_imag": across[:, : piece.dimension].imag,
+    }
+    return datasets.path_dataset(piece, points, own, path.ends, variables, kind=borders.KIND)

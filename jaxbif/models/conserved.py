@@ -1,0 +1,235 @@
+"""Find the linear combinations of the states that a map conserves, such as S + I + R.
+
+Each makes 1 a multiplier of every cycle, and strings the cycles out along curves. An orbit never
+leaves the level set of its start, so stability and bifurcations are those within that set.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from fractions import Fraction
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbif.errors import JaxbifWarning
+from jaxbif.models.evaluation import evaluate
+from jaxbif.models.forcing.periodic import sample_of, why_no_cycles
+from jaxbif.models.model import Model, definition_of
+
+# Enough to meet a loss that acts in a few percent of the states or of the parameters' values.
+_PROBES = 512
+# Most maps conserve nothing, which this many probes beyond the number of states show.
+_SPARE_PROBES = 8
+# A conserved combination changes by rounding alone: at most probes by the first share of its
+# terms' size, and by the second where much cancels within the rule.
+_USUAL_ROUNDING = 4e-15
+_WORST_ROUNDING = 1e-11
+# In a basis whose leading coefficients are 1, a smaller one is an error of the SVD.
+_NEGLIGIBLE = 1e-8
+
+
+@dataclasses.dataclass(frozen=True)
+class Conserved:
+    """Conserved combinations, and how they fix some states in terms of the others.
+
+    Attributes:
+        combinations: The coefficients of each, in reduced row echelon form.
+        dependent: For each, the index of a state that is taken to follow from the others.
+        solved: The same combinations, mixed so that each has one of those states, with factor 1.
+    """
+
+    combinations: tuple[tuple[float, ...], ...] = ()
+    dependent: tuple[int, ...] = ()
+    solved: tuple[tuple[float, ...], ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.combinations)
+
+    def involves(self, index: int) -> bool:
+        return any(row[index] for row in self.combinations)
+
+    def levels(self, state: Sequence[Any]) -> list[Any]:
+        """The values that name the level set through `state`. Its entries may be any arrays."""
+        return [sum(c * x for c, x in zip(row, state, strict=True) if c) for row in self.solved]
+
+    def onto(self, levels: Sequence[Any], state: Sequence[Any]) -> tuple[Any, ...]:
+        """`state` moved onto a level set by changing its dependent entries.
+
+        A map that first does this has the cycles of the original on that set and no others. Their
+        multipliers are those within the set, and a 0 in place of each trivial 1.
+        """
+        moved = list(state)
+        for index, row, level in zip(self.dependent, self.solved, levels, strict=True):
+            moved[index] = level - sum(
+                c * state[other] for other, c in enumerate(row) if c and other != index
+            )
+        return tuple(moved)
+
+    def spell(self, names: Sequence[str], start: Sequence[float], varied: Any = ()) -> str | None:
+        """The level set through `start`, as "S + I = 100". The starts named in `varied` vary."""
+        equations = []
+        for row in self.combinations:
+            terms = [(c, name, x) for c, name, x in zip(row, names, start, strict=True) if c]
+            left = " ".join(_term(c, name) for c, name, _ in terms).removeprefix("+ ")
+            if any(name in varied for _, name, _ in terms):
+                equations.append(f"{left} = its value at each start")
+            else:
+                equations.append(f"{left} = {sum(c * x for c, _, x in terms) + 0:.10g}")
+        return ", ".join(equations) or None
+
+
+NONE = Conserved()
+
+
+def _term(coefficient: float, name: str) -> str:
+    factor = "" if abs(coefficient) == 1 else f"{abs(coefficient):.10g} "
+    return f"{'+' if coefficient > 0 else '-'} {factor}{name}"
+
+
+def find_conserved(model: Model, varied: Mapping[str, Any]) -> Conserved:
+    """The combinations that are conserved at all the values in `varied`, with the rest held.
+
+    Each name in `varied` has an array of values, or a range as a pair. The map is tried at random
+    states of the domain and random such values, and w is conserved if w·(f(x) − x) vanishes to
+    rounding at all of them. It warns of a combination whose coefficients change with the values.
+    """
+    definition = definition_of(model)
+    if definition.size == 1 or why_no_cycles(definition):
+        return NONE
+    varied = {name: each for name, each in varied.items() if name in model.params}
+    # One point of the parameters shows every combination, whether or not it changes with them.
+    first, second = (_held(varied, seed) for seed in (0, 1))
+    if not len(_combinations(model, first, definition.size + _SPARE_PROBES)):
+        return NONE
+    rows = _combinations(model, varied, _PROBES)
+    if varied:
+        here, there = (_combinations(model, each, _PROBES) for each in (first, second))
+        if len(rows) < min(len(here), len(there)):
+            _warn_of_varying_coefficients(model, first, here, rows)
+    return _solved(rows, np.array(model.start, float)) if len(rows) else NONE
+
+
+def _held(varied: Mapping[str, Any], seed: int) -> dict[str, np.ndarray]:
+    """A value of each parameter within its range. It is off the grid, whose values are special."""
+    random = np.random.default_rng(seed)
+    return {name: random.uniform(np.min(each), np.max(each), 1) for name, each in varied.items()}
+
+
+def _warn_of_varying_coefficients(
+    model: Model, held: Mapping[str, np.ndarray], here: np.ndarray, common: np.ndarray
+) -> None:
+    row = next(each for each in here if not np.isclose(each, common).all(axis=1).any())
+    equation = str(Conserved((tuple(row),)).spell(model.state_names, model.start))
+    where = ", ".join(f"{name} = {value[0]:.6g}" for name, value in held.items())
+    warnings.warn(
+        f"{model.name} conserves {equation.split(' = ')[0]} at {where}, but not with the same "
+        "coefficients at the other values. So no level set is taken for it, and every fixed point "
+        "has a multiplier 1. Hold the parameter in the coefficients, or use the combination to "
+        "remove a state.",
+        JaxbifWarning,
+        stacklevel=2,
+    )
+
+
+@np.errstate(all="ignore")
+def _combinations(model: Model, varied: Mapping[str, Any], count: int) -> np.ndarray:
+    """One in each row. An angle is in none, and a map that moves nothing has none."""
+    moduli = definition_of(model).moduli
+    plain = [index for index, modulus in enumerate(moduli) if not modulus]
+    changes, sizes = (each[:, plain] for each in _changes(model, varied, count))
+    usable = np.isfinite(sizes).all(axis=1) & sizes.any(axis=1)
+    changes, sizes, none = changes[usable], sizes[usable], np.empty((0, len(moduli)))
+    if not plain or len(changes) <= len(plain):
+        # The few first probes can all be undefined by chance.
+        return _combinations(model, varied, _PROBES) if plain and count < _PROBES else none
+    units = np.median(sizes, axis=0)
+    units[units == 0] = 1
+    scaled = changes / units / (sizes / units).max(axis=1, keepdims=True)
+    _, values, right = np.linalg.svd(scaled, full_matrices=False)
+    null = right[values < _WORST_ROUNDING]
+    if len(null) in (0, len(moduli)):
+        return none
+
+    def is_conserved(row: np.ndarray) -> bool:
+        shares = np.nan_to_num(np.abs(changes @ row) / (sizes @ np.abs(row)))
+        return bool(np.median(shares) <= _USUAL_ROUNDING and shares.max() <= _WORST_ROUNDING)
+
+    rows = []
+    for row in _echelon(null) / units:
+        tidied = next(filter(is_conserved, _tidied(row / row[np.flatnonzero(row)[0]])), None)
+        if tidied is not None:
+            rows.append(np.zeros(len(moduli)))
+            rows[-1][plain] = tidied
+    return np.array(rows).reshape(-1, len(moduli))
+
+
+def _changes(model: Model, varied: Mapping[str, Any], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """f(x) − x at `count` probes, one in each row, and the sizes that set its rounding error."""
+    definition, random = definition_of(model), np.random.default_rng(0)
+    states = _probes(model, count, random)
+    values = {
+        name: sample_of(varied[name], count, random) if name in varied else np.full(count, value)
+        for name, value in model.params.items()
+    }
+    with jax.enable_x64(True):
+        if flow := getattr(definition.rule.function, "flow", None):
+            # Runge-Kutta conserves what the differential equation does, which is cheaper to try.
+            lengths = np.broadcast_to(flow.lengths(values), count)
+            changes = flow.slopes(values, [states], random.random(count) * lengths)[0]
+            changes = changes * lengths[:, None]
+        else:
+            program, inputs = definition.rule.program(np.float64), definition.forcing.probes(count)
+            images = evaluate(program, *states.T, *values.values(), *inputs)
+            changes = np.stack(images, axis=1) - states
+    return changes, np.abs(states) + np.abs(changes)
+
+
+def _probes(model: Model, count: int, random: np.random.Generator) -> np.ndarray:
+    """States of the domain with the start's signs: of its sizes, of one size, and decades off."""
+    start = np.array(model.start, float)
+    shape, largest = (count, len(start)), np.abs(start).max() or 1.0
+    own = np.where(start == 0, largest, np.abs(start))
+    sizes = np.where(random.random((count, 1)) < 0.5, own, largest)
+    decades = random.choice([0.5, 3], (count, 1)) * random.uniform(-1, 0.7, shape)
+    states = np.where(start < 0, -1, 1) * sizes * 10**decades
+    # A quarter have any signs, as far as the domain allows.
+    states[::4] *= random.choice([-1, 1], states[::4].shape)
+    low, high = np.array(definition_of(model).domain).T
+    inside = np.where(np.isfinite(low), low + np.abs(states), high - np.abs(states))
+    inside = np.where(np.isfinite(high - low), low + (high - low) * random.random(shape), inside)
+    return np.where((states < low) | (states > high), inside, states)
+
+
+def _echelon(rows: np.ndarray) -> np.ndarray:
+    """The reduced row echelon form of orthonormal rows."""
+    leading: list[int] = []
+    for column in range(rows.shape[1]):
+        if np.linalg.matrix_rank(rows[:, [*leading, column]], _NEGLIGIBLE) > len(leading):
+            leading.append(column)
+    reduced = np.linalg.solve(rows[:, leading], rows)
+    return np.where(np.abs(reduced) < _NEGLIGIBLE, 0, reduced)
+
+
+def _tidied(row: np.ndarray) -> Iterator[np.ndarray]:
+    """Guesses at the exact coefficients, the roundest first."""
+    yield np.array([float(Fraction(each).limit_denominator(100)) or each for each in row])
+    for digits in (6, 10, 17):
+        yield np.array([float(f"{each:.{digits}g}") for each in row])
+
+
+def _solved(rows: np.ndarray, start: np.ndarray) -> Conserved:
+    """The largest terms at the start become dependent: a small state would lose its digits."""
+    solved, dependent = rows.copy(), []
+    sizes = np.abs(start) + _NEGLIGIBLE * (np.abs(start).max() or 1.0)
+    for at, row in enumerate(solved):
+        dependent.append(int(np.argmax(np.abs(row) * sizes)))
+        row /= row[dependent[-1]]
+        others = np.arange(len(solved)) != at
+        solved[others] -= np.outer(solved[others, dependent[-1]], row)
+
+    def frozen(matrix: np.ndarray) -> tuple[tuple[float, ...], ...]:
+        return tuple(map(tuple, (matrix + 0.0).tolist()))
+
+    return Conserved(frozen(rows), tuple(dependent), frozen(solved))

@@ -1,0 +1,170 @@
+"""The switches of a piecewise rule, and the rule with each of them held on one side.
+
+A switch is a comparison, or an `abs`, `sign`, `min`, `max` or `clip`. Its switching function h is
+the difference of what it compares, and its side is the sign of h. With every side held the rule is
+one smooth formula, which goes on past the switching lines h = 0 (di Bernardo and others 2008).
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxbif.models.definition import Definition, Params, State, wrapped
+from jaxbif.models.forcing.inputs import Clock
+from jaxbif.models.program import UNDIFFERENTIATED, Operation, Program, flattened
+
+_COMPARISONS = ("lt", "le", "gt", "ge")
+_REDUCTIONS = {"reduce_max": "max", "reduce_min": "min"}
+_SWITCHES = {*_COMPARISONS, *_REDUCTIONS, "abs", "sign", "max", "min", "clamp"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Switches:
+    """A rule's program, and those of its operations that are switches, by their first output."""
+
+    definition: Definition
+    program: Program
+    operations: frozenset[int]
+
+    @functools.cached_property
+    def count(self) -> int:
+        """The number of switching functions. An operation on an array has one for each element."""
+
+        def functions(*arguments: Array) -> Array:
+            size, arity = self.definition.size, self.definition.rule.arity
+            return self.step(arguments[:size], arguments[size:arity], Clock.at(0), None)[1]
+
+        with jax.enable_x64(True):
+            scalars = [jax.ShapeDtypeStruct((), np.float64)] * self.definition.rule.arity
+            return int(jax.eval_shape(functions, *scalars).size)
+
+    def step(
+        self, state: State, params: Params, clock: Clock, sides: Array | None
+    ) -> tuple[State, Array, Array]:
+        """The image, the switching functions, and the sides that were taken.
+
+        A side is 1 or −1. Where `sides` has 0, or is None, the state decides as the rule would.
+        """
+        definition, held = self.definition, _Held(sides)
+        state = tuple(
+            held.angle(value, modulus, origin) if modulus else value
+            for value, modulus, origin in zip(
+                state, definition.moduli, definition.origins, strict=True
+            )
+        )
+
+        def apply(operation: Operation, values: list[Any]) -> list[Any]:
+            if operation.outputs[0] not in self.operations:
+                return operation.apply(values)
+            if body := _rectifier(operation):
+                return body.interpret(values, lambda value: value, held.apply)
+            return held.apply(operation, values)
+
+        arguments = (*state, *params, *definition.inputs(clock, state[0].dtype))
+        image = self.program.interpret(arguments, lambda value: value, apply)
+        return (
+            definition.wrap(tuple(map(jnp.asarray, image))),
+            jnp.concatenate(held.functions),
+            jnp.concatenate(held.taken),
+        )
+
+
+@functools.lru_cache(maxsize=256)
+def find_switches(definition: Definition, varied: tuple[int, ...]) -> Switches | None:
+    """The switches that the states or the `varied` parameters can move. None if there is none.
+
+    Those inside a loop are not seen, nor the jumps of `floor` and `mod`.
+    """
+    with jax.enable_x64(True):
+        program = definition.rule.program(np.dtype("float64")).unwrapped(definition.moduli)
+    moving = {*range(definition.size), *(definition.size + index for index in varied)}
+    # `mod` tests the sign of a remainder, which is no smooth function of the state.
+    remainders: set[int] = set()
+    found = set()
+    for operation in program.operations:
+        if not moving.intersection(operation.inputs):
+            continue
+        moving.update(operation.outputs)
+        if operation.name == "rem":
+            remainders.update(operation.outputs)
+        elif operation.name in _COMPARISONS and remainders.intersection(operation.inputs):
+            continue
+        elif _is_switch(operation) or _rectifier(operation):
+            found.add(operation.outputs[0])
+    return Switches(definition, program, frozenset(found)) if found else None
+
+
+def _is_switch(operation: Operation) -> bool:
+    operands: Sequence[Any] = operation.equation.invars
+    return operation.name in _SWITCHES and jnp.issubdtype(operands[0].aval.dtype, jnp.floating)
+
+
+def _rectifier(operation: Operation) -> Program | None:
+    """The body of a function such as `jax.nn.relu`, which hides a switch behind a derivative."""
+    if operation.name != "custom_jvp_call":
+        return None
+    body = flattened(operation.equation.params["call_jaxpr"], UNDIFFERENTIATED)
+    names = {each.name for each in body.operations} - {"convert_element_type", "broadcast_in_dim"}
+    return body if names and names <= {"max", "min"} else None
+
+
+class _Held:
+    """Does the switches of one step on the given sides, and lists their functions."""
+
+    def __init__(self, sides: Array | None) -> None:
+        self._sides, self._used = sides, 0
+        self.functions: list[Array] = []
+        self.taken: list[Array] = []
+
+    def is_positive(self, function: Array, at_zero: bool = True) -> Array:
+        own = function >= 0 if at_zero else function > 0
+        if self._sides is not None:
+            given = self._sides[self._used : self._used + function.size].reshape(function.shape)
+            own = jnp.where(given == 0, own, given > 0)
+        self._used += function.size
+        self.functions.append(function.ravel())
+        self.taken.append(jnp.where(own, 1.0, -1.0).astype(function.dtype).ravel())
+        return own
+
+    def angle(self, value: Array, modulus: float, origin: float) -> Array:
+        """A rule may differ at the two ends of an angle's range, so they are a switching line too.
+
+        The sides are the halves of the circle, and each is wrapped far from its own ends.
+        """
+        is_first_half = self.is_positive(jnp.sin(math.tau * (value - origin) / modulus))
+        return jnp.where(
+            is_first_half,
+            wrapped(value, modulus, origin - modulus / 4),
+            wrapped(value, modulus, origin + modulus / 4),
+        )
+
+    def apply(self, operation: Operation, values: list[Any]) -> list[Any]:
+        if not _is_switch(operation):
+            return operation.apply(values)
+        result: Any = operation.equation.outvars[0]
+        if operation.name not in _REDUCTIONS:
+            operands = (jnp.broadcast_to(each, result.aval.shape) for each in values)
+            return [self._switch(operation.name, *operands)]
+        axes = tuple(operation.equation.params["axes"])
+        rows = jnp.moveaxis(values[0], axes, range(len(axes))).reshape(-1, *result.aval.shape)
+        pairwise = functools.partial(self._switch, _REDUCTIONS[operation.name])
+        return [functools.reduce(pairwise, list(rows))]
+
+    def _switch(self, name: str, first: Array, *others: Array) -> Array:
+        if name == "clamp":
+            return self._switch("min", self._switch("max", others[0], first), others[1])
+        if name in ("abs", "sign"):
+            size = first if name == "abs" else jnp.ones_like(first)
+            return jnp.where(self.is_positive(first), size, -size)
+        [second] = others
+        is_larger = self.is_positive(first - second, at_zero=name not in ("gt", "le"))
+        if name in _COMPARISONS:
+            return is_larger if name in ("gt", "ge") else ~is_larger
+        return jnp.where(is_larger if name == "max" else ~is_larger, first, second)
