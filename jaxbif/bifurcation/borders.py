@@ -97,7 +97,7 @@ def contacts(equations: Equations, path: Path) -> Iterator[Contact]:
         if distances.min() < _REACHED:
             contact = Contact(piece, u, int(distances.argmin()))
             contact = _refined(contact) if len(piece.names) == 1 else contact
-            if not contact.is_exact or equations.margins(contact.u).min() >= -SLACK:
+            if Equations(contact.piece).margins(contact.u).min() >= -SLACK:
                 yield contact
 
 

@@ -19,10 +19,11 @@ from jaxbif.engine.refinement import Refinement
 from jaxbif.engine.settings import Settings
 from jaxbif.engine.surveys.branches import Branches
 from jaxbif.engine.surveys.catalogue import SAMPLE, Catalogue, sample_of
-from jaxbif.engine.surveys.roots import typical_sizes
+from jaxbif.engine.surveys.roots import levels_at, typical_sizes
 from jaxbif.errors import InvalidValueError, JaxbifWarning
 from jaxbif.kernels.kernel import Variable
 from jaxbif.models.angles import why_no_rotation_number
+from jaxbif.models.conserved import NONE, Conserved, find_conserved
 from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.model import Model, assemble, definition_of, definition_over
 from jaxbif.models.stroboscopic import warn_of_few_substeps
@@ -41,6 +42,7 @@ class Job:
     branches: Branches | None = None
     catalogue: Catalogue | None = None
     refinement: Refinement | None = None
+    conserved: Conserved = NONE
 
     @classmethod
     def read(cls, model: Model, axes: Any, tuning: Any, **settings: Any) -> "Job":
@@ -51,6 +53,8 @@ class Job:
             definition_over(model, grid.axes), list(model.params.values()), model.start
         )
         job = cls(model, grid, Settings.read(model, grid, **settings), Tuning.read(tuning))
+        if "stability" in job.settings.compute:
+            job = dataclasses.replace(job, conserved=find_conserved(model, grid.axes))
         for name in grid.axes:
             if name in (*job.variables, *job.coordinates, "progress") or "/" in name:
                 raise InvalidValueError(
@@ -67,6 +71,11 @@ class Job:
     def attributes(self, platform: str, device: str) -> dict[str, Any]:
         settings = dataclasses.asdict(self.settings)
         attrs = provenance.attributes(self.model, self.grid.axes, settings, platform, device)
+        if self.conserved:
+            model = self.model
+            attrs["level_set"] = self.conserved.spell(
+                model.state_names, model.start, self.grid.axes
+            )
         return attrs | (self.refinement.attributes if self.refinement else {})
 
     def surveyed(
@@ -84,7 +93,7 @@ class Job:
             params = list(model.params.values())
             autonomous = assemble(period_map(definition_of(model)), params, model.start)
             executor = Executor(autonomous, dtype, host, schedule, stop or Stop())
-            branches = Branches.find(executor, self.grid)
+            branches = Branches.find(executor, self.grid, self.conserved)
             job = dataclasses.replace(job, branches=branches)
         if "basins" in settings.compute:
             catalogue = Catalogue.find(
@@ -100,7 +109,8 @@ class Job:
     @functools.cached_property
     def stages(self) -> list[Stage]:
         surveys, axes = (self.branches, self.catalogue), tuple(self.grid.axes)
-        return quantities.stages(quantities.Request(self.model, self.settings, *surveys, axes))
+        request = quantities.Request(self.model, self.settings, *surveys, axes, self.conserved)
+        return quantities.stages(request)
 
     @functools.cached_property
     def variables(self) -> dict[str, Variable]:
@@ -169,7 +179,9 @@ class Job:
         return max(1, executor.schedule.capacity * lines // math.prod(tiling.tile))
 
     def inputs(self, values: Arrays) -> Arrays:
-        return self.branches.inputs(values) if self.branches else {}
+        if not self.branches:
+            return {}
+        return self.branches.inputs(values) | levels_at(self.model, self.conserved, values)
 
     def compute(
         self,

@@ -29,6 +29,7 @@ from jaxbif.kernels.lyapunov.spectrum import FixedSpectrum, spectrum_counts
 from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.regimes.budget import Budget
 from jaxbif.kernels.regimes.classifier import REGIME_VARIABLES, AdaptiveRegime, FixedRegime
+from jaxbif.models.conserved import NONE, Conserved
 from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.periodic import period_map, with_phase
 from jaxbif.models.model import Model, assemble, definition_of
@@ -54,6 +55,7 @@ class Request(NamedTuple):
     branches: Branches | None = None
     catalogue: Catalogue | None = None
     axes: tuple[str, ...] = ()
+    conserved: Conserved = NONE
 
     @property
     def as_written(self) -> Definition:
@@ -95,9 +97,10 @@ class Request(NamedTuple):
 def _stability(request: Request) -> Stage:
     definition = period_map(request.as_written)
     if definition.equilibria:
-        return Stage(DeclaredStability(definition))
+        return Stage(DeclaredStability(definition, request.conserved))
     search = request.branches.settings if request.branches else None
-    return Stage(SearchedStability(definition), search, ("predictions", "remoteness"))
+    needs = ("predictions", "remoteness", *(["levels"] if request.conserved else []))
+    return Stage(SearchedStability(definition, request.conserved), search, needs)
 
 
 def _mle(request: Request) -> Stage:

@@ -19,6 +19,7 @@ from jaxbif.engine.surveys.roots import (
     typical_sizes,
 )
 from jaxbif.kernels.equilibria.search import SearchSettings
+from jaxbif.models.conserved import Conserved
 from jaxbif.models.model import Model
 
 MOST_SLOTS = 32
@@ -45,9 +46,9 @@ class Branches:
 
     @classmethod
     @np.errstate(all="ignore")
-    def find(cls, executor: Executor, grid: Grid) -> "Branches":
+    def find(cls, executor: Executor, grid: Grid, conserved: Conserved) -> "Branches":
         model = executor.model
-        survey = Survey(executor, Nodes.of(grid, model))
+        survey = Survey(executor, Nodes.of(grid, model, conserved), conserved)
         roots, nodes = survey.roots, survey.nodes
         scales = _scales(model, roots)
         members = _branches(model, nodes, roots, scales)

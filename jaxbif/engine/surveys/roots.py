@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbif.engine.executor import Executor, Stage
+from jaxbif.engine.executor import Arrays, Executor, Stage
 from jaxbif.engine.grid import Grid
 from jaxbif.kernels.equilibria.search import RootSurvey, same_root
+from jaxbif.models.conserved import Conserved
 from jaxbif.models.model import Model, definition_of
 
 _STARTS_PER_NODE = 32
@@ -41,11 +42,12 @@ class Nodes:
     axes: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, grid: Grid, model: Model) -> "Nodes":
+    def of(cls, grid: Grid, model: Model, conserved: Conserved) -> "Nodes":
         size = len(model.state_names)
         budget = 2304 if size <= 3 else 256 if size <= 8 else 64
-        # A start does not move the fixed points.
-        axes = {k: np.unique(v if k in model.params else v[:1]) for k, v in grid.axes.items()}
+        # A start moves the fixed points only by choosing their level set.
+        idle = [name for at, name in enumerate(model.state_names) if not conserved.involves(at)]
+        axes = {k: np.unique(v[:1] if k in idle else v) for k, v in grid.axes.items()}
         for left, name in zip(
             range(len(axes), 0, -1), sorted(axes, key=lambda k: len(axes[k])), strict=True
         ):
@@ -75,6 +77,16 @@ class Nodes:
                 (places[axis] + step >= 0) & (places[axis] + step < self.shape[axis])
             )
             yield has, nodes[has] + step * math.prod(self.shape[axis + 1 :])
+
+
+def levels_at(model: Model, conserved: Conserved, values: Arrays) -> Arrays:
+    """What the kernels are given of the level sets of the cells at these values."""
+    if not conserved:
+        return {}
+    count = max(map(len, values.values()))
+    pairs = zip(model.state_names, model.start, strict=True)
+    starts = [np.broadcast_to(values.get(name, x), count) for name, x in pairs]
+    return {"levels": np.stack(conserved.levels(starts), axis=-1)}
 
 
 def typical_sizes(model: Model) -> np.ndarray:
@@ -122,7 +134,8 @@ def predicted(roots: Roots, shift: np.ndarray) -> np.ndarray:
 class Survey:
     """`roots` holds every fixed point found. `continuum` says whether some were not isolated."""
 
-    def __init__(self, executor: Executor, nodes: Nodes) -> None:
+    def __init__(self, executor: Executor, nodes: Nodes, conserved: Conserved) -> None:
+        self._conserved = conserved
         self._executor, self._model, self.nodes = executor, executor.model, nodes
         self._scales = typical_sizes(self._model)
         count, size = math.prod(nodes.shape), len(self._scales)
@@ -160,15 +173,20 @@ class Survey:
         return self._new(found.where(found.isolated))
 
     def _solve(self, nodes: np.ndarray, guesses: np.ndarray) -> Roots:
-        names, params = list(self.nodes.axes), list(self._model.params)
-        # An axis that is a start moves no parameter.
-        units = np.array([[float(name == each) for each in params] for name in names])
-        stage = Stage(RootSurvey(definition_of(self._model)), (self._scales, units), ("guess",))
+        model, conserved, names = self._model, self._conserved, list(self.nodes.axes)
+
+        def rates(axis: str) -> list[float]:
+            starts = [float(axis == each) for each in model.state_names]
+            return [*(float(axis == each) for each in model.params), *conserved.levels(starts)]
+
+        values = dict(zip(names, self.nodes.values(nodes).T, strict=True))
+        given = {"guess": guesses, **levels_at(model, conserved, values)}
+        settings = (self._scales, np.array([rates(name) for name in names]))
         results = self._executor.run(
-            [stage],
-            dict(zip(names, self.nodes.values(nodes).T, strict=True)),
+            [Stage(RootSurvey(definition_of(model), conserved), settings, tuple(given))],
+            values,
             ["root", "slopes", "inside", "isolated", "found"],
-            lambda cells: {"guess": guesses[cells]},
+            lambda cells: {name: each[cells] for name, each in given.items()},
         )
         slopes = np.nan_to_num(results["slopes"].astype(float), posinf=0, neginf=0)
         slopes[~results["isolated"]] = 0

@@ -1,6 +1,10 @@
-"""Kernels for fixed points that have no formula: Newton from several starts, sorted into slots."""
+"""Kernels for fixed points that have no formula: Newton from several starts, sorted into slots.
+
+If the map conserves anything, each cell is `given` its `levels`, and roots are sought there alone.
+"""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +13,8 @@ from jax import Array, lax
 
 from jaxbif.kernels.equilibria.stability import STABILITY_VARIABLES, classify
 from jaxbif.kernels.kernel import Cell, Given, Kernel
-from jaxbif.models.definition import Definition, Params, State
+from jaxbif.models.conserved import NONE, Conserved
+from jaxbif.models.definition import Params, State
 from jaxbif.numerics import floats
 from jaxbif.numerics.loops import Loop
 from jaxbif.numerics.matrices import solve, value_and_jacobian
@@ -29,17 +34,27 @@ def same_root(eps: float) -> float:
     return eps**0.4
 
 
-def _gap(definition: Definition, params: Params, point: State) -> State:
-    return definition.difference(definition.advance(point, params), point)
+@dataclasses.dataclass(frozen=True)
+class _Searching(Kernel):
+    conserved: Conserved = NONE
 
+    def _values(self, cell: Cell, given: Given) -> Params:
+        """The parameters, and then the levels."""
+        return (*cell.params, *(given["levels"] if self.conserved else ()))
 
-def _root(
-    definition: Definition, params: Params, guess: Array, scales: Array, limit: int, loop: Loop
-) -> Root:
-    root = find_root(
-        lambda x: _gap(definition, params, x), tuple(guess), tuple(scales), limit, loop
-    )
-    return Root(definition.wrap(root.point), root.found)
+    def _gap(self, values: Params) -> Callable[[State], State]:
+        """f(x) − x, which vanishes only on the level set."""
+        definition, count = self.definition, len(values) - len(self.conserved)
+
+        def gap(point: State) -> State:
+            image = definition.advance(self.conserved.onto(values[count:], point), values[:count])
+            return definition.difference(image, point)
+
+        return gap
+
+    def _root(self, values: Params, guess: Array, scales: Array, limit: int, loop: Loop) -> Root:
+        root = find_root(self._gap(values), tuple(guess), tuple(scales), limit, loop)
+        return Root(self.definition.wrap(root.point), root.found)
 
 
 def _is_isolated(jacobian: Array, point: State, scales: Array) -> Array:
@@ -53,19 +68,20 @@ def _is_isolated(jacobian: Array, point: State, scales: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class RootSurvey(Kernel):
+class RootSurvey(_Searching):
     """One root from one guess, with its slope along each axis of the grid.
 
-    The settings are the states' typical sizes, and for each axis a unit vector of parameters.
+    The settings are the states' typical sizes, and for each axis the rates at which it moves the
+    parameters and the levels.
     """
 
     def compute(self, cell: Cell, given: Given, loop: Loop, settings: tuple) -> dict[str, Any]:
-        definition, params, (scales, axes) = self.definition, cell.params, settings
-        point, found = _root(definition, params, given["guess"], scales, _SURVEY_STEPS, loop)
-        _, jacobian = value_and_jacobian(lambda x: _gap(definition, params, x), point)
+        definition, values, (scales, axes) = self.definition, self._values(cell, given), settings
+        point, found = self._root(values, given["guess"], scales, _SURVEY_STEPS, loop)
+        _, jacobian = value_and_jacobian(self._gap(values), point)
 
         def slope(unit: Array) -> Array:
-            push = jax.jvp(lambda p: _gap(definition, p, point), (params,), (tuple(unit),))[1]
+            push = jax.jvp(lambda p: self._gap(p)(point), (values,), (tuple(unit),))[1]
             return jnp.stack(solve(-jacobian, push))
 
         return {
@@ -85,7 +101,7 @@ class SearchSettings(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class SearchedStability(Kernel):
+class SearchedStability(_Searching):
     """Each cell is `given` a prediction for each slot, and a penalty for how remote its source is.
 
     An infinite penalty marks a slot that is only padding. `unplaced` flags the cells that have a
@@ -96,10 +112,11 @@ class SearchedStability(Kernel):
 
     def compute(self, cell: Cell, given: Given, loop: Loop, settings: SearchSettings) -> dict:
         definition, scales, predictions = self.definition, settings.scales, given["predictions"]
+        values = self._values(cell, given)
 
         def solve_one(guess: Array) -> tuple[Array, Array, Array, Array]:
-            point, found = _root(definition, cell.params, guess, scales, _CELL_STEPS, loop)
-            _, jacobian = value_and_jacobian(lambda x: _gap(definition, cell.params, x), point)
+            point, found = self._root(values, guess, scales, _CELL_STEPS, loop)
+            _, jacobian = value_and_jacobian(self._gap(values), point)
             isolated = _is_isolated(jacobian, point, scales)
             return jnp.stack(point), found, isolated, ~definition.outside(point)
 
@@ -113,7 +130,7 @@ class SearchedStability(Kernel):
         chosen = assign(jnp.where(allowed, costs, jnp.inf))
         placed = jnp.where(chosen[:, :, None], roots[None], 0).sum(axis=1)
         results = lax.map(
-            lambda slot: classify(definition, cell.params, tuple(slot[0]), slot[1]),
+            lambda slot: classify(definition, self.conserved, cell.params, tuple(slot[0]), slot[1]),
             (placed, chosen.any(axis=1)),
         )
         unplaced = found & inside & isolated & ~chosen.any(axis=0)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxbif.kernels.kernel import Cell, Given, Kernel, Variable
 from jaxbif.kernels.labels import Stability
 from jaxbif.kernels.orbits import corners
+from jaxbif.models.conserved import NONE, Conserved
 from jaxbif.models.definition import Definition, Params, State
 from jaxbif.numerics import floats
 from jaxbif.numerics.eigenvalues import eigenvalues_by_entry
@@ -27,10 +28,18 @@ STABILITY_VARIABLES = {
 }
 
 
-def _linearised(definition: Definition, params: Params, point: State) -> tuple[State, Rows]:
+def _linearised(
+    definition: Definition, conserved: Conserved, params: Params, point: State
+) -> tuple[State, Rows]:
     """The image and the Jacobian. On a switching line that is NaN, unless only one side is in the
-    domain: neither side's multipliers tell whether such a point is stable."""
+    domain: neither side's multipliers tell whether such a point is stable.
+
+    It acts within the point's level set, so it has a last eigenvalue 0 for each conserved quantity.
+    """
     step, identity = functools.partial(definition.advance, params=params), identity_rows(point)
+    if conserved:
+        # With levels of 0, this is the projection on the directions that stay in a level set.
+        identity = push_rows(lambda x: conserved.onto([0] * len(conserved), x), point, identity)[1]
     image, rows = push_rows(step, point, identity)
     if not corners.is_piecewise(definition):
         return image, rows
@@ -43,11 +52,13 @@ def _linearised(definition: Definition, params: Params, point: State) -> tuple[S
     return image, choose(differ.any(), one_side, rows)
 
 
-def classify(definition: Definition, params: Params, point: State, found: Array) -> dict[str, Any]:
+def classify(
+    definition: Definition, conserved: Conserved, params: Params, point: State, found: Array
+) -> dict[str, Any]:
     """The stability variables of one fixed point. `found` is False where a search gave up."""
     eps = floats.epsilon(point[0])
-    image, rows = _linearised(definition, params, point)
-    real, imag = eigenvalues_by_entry(rows)
+    image, rows = _linearised(definition, conserved, params, point)
+    real, imag = (each[: len(point) - len(conserved)] for each in eigenvalues_by_entry(rows))
     # `hypot` is slow, and only a complex pair needs a root at all.
     moduli = [
         jnp.where(b == 0, jnp.abs(a), jnp.sqrt(a * a + b * b))
@@ -80,6 +91,7 @@ def classify(definition: Definition, params: Params, point: State, found: Array)
     )
     point, radius, located = definition.wrap(point), moduli[0], found & exists & fixed
     typed = label >= int(Stability.SINK)
+    real, imag = ([*each, *[radius * jnp.nan] * len(conserved)] for each in (real, imag))
     return {
         "fixed_point": jnp.stack([jnp.where(located, each, jnp.nan) for each in point]),
         "multiplier_real": jnp.stack([jnp.where(typed, each, jnp.nan) for each in real]),
@@ -91,13 +103,14 @@ def classify(definition: Definition, params: Params, point: State, found: Array)
 
 @dataclasses.dataclass(frozen=True)
 class DeclaredStability(Kernel):
+    conserved: Conserved = NONE
     variables = STABILITY_VARIABLES
 
     def compute(self, cell: Cell, given: Given, loop: Loop, settings: None) -> dict[str, Any]:
         definition = self.definition
 
         def of_point(point: State) -> dict[str, Any]:
-            return classify(definition, cell.params, point, jnp.asarray(True))
+            return classify(definition, self.conserved, cell.params, point, jnp.asarray(True))
 
         dtype = cell.start[0].dtype
         points = [
