@@ -91,8 +91,7 @@ def contacts(equations: Equations, path: Path) -> Iterator[Contact]:
         u = inside[at].u
         broken = piece.clearances(outer.u) < -SLACK
         if not broken.any():
-            # The path stalls short of the line if its formula is undefined beyond.
-            broken = piece.clearances(continuation.just_ahead(piece, outer)) < -SLACK
+            broken = continuation.borders_reached(piece, outer)
         distances = np.where(broken, piece.clearances(u), np.inf)
         if distances.min() < _REACHED:
             contact = Contact(piece, u, int(distances.argmin()))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxbif.bifurcation.equations import Equations, solve
+from jaxbif.bifurcation.equations import AT_BORDER, Equations, solve
 from jaxbif.bifurcation.family import Family, Floats
 
 _SHORTEST_STEP = 1e-9
@@ -215,20 +215,31 @@ def _passed(equations: Equations, a: Node, b: Node, homes: Floats) -> Node | Non
     return None
 
 
-def just_ahead(family: Family, node: Node) -> Floats:
-    """A point past the end of a path that has stalled at `node`."""
-    return node.u + 1e-5 * unit(node.tangent / family.weights(node.u)) * family.weights(node.u)
+def _ahead(family: Family, node: Node, distance: float = 1e-5) -> Floats:
+    weights = family.weights(node.u)
+    return node.u + distance * unit(node.tangent / weights) * weights
+
+
+def borders_reached(family: Family, node: Node) -> Floats:
+    """Which switching lines a path has come to, if it stalls at `node`.
+
+    It does so where its formula is undefined beyond the line, as a square root is.
+    """
+    behind, here, ahead = (family.clearances(_ahead(family, node, x)) for x in (-1e-2, 0, 1e-5))
+    return (ahead < -SLACK) | ((here < _CORNER_STEP) & (behind > 2 * np.abs(here)))
 
 
 def _stalled(equations: Equations, node: Node) -> End:
     family = equations.family
-    ahead = just_ahead(family, node)
+    ahead = _ahead(family, node)
     margins = equations.margins(ahead)
     # A cycle that shrinks onto a point of a switching line would cross that line too.
     if margins.min() < -SLACK and not (family.borders and equations.is_shorter(node.u, 1e-4)):
         return End(equations.limits[int(margins.argmin())])
     if reason := equations.natural_end(node.u):
         return End(reason)
+    if borders_reached(family, node).any():
+        return End(AT_BORDER)
     if not all(np.isfinite(each).all() for each in family.first(ahead)):
         return End("the map or its derivative is not finite beyond there", early=True)
     return End(

@@ -106,8 +106,10 @@ class Search:
     def find(self, seeds: Floats) -> Roots:
         """As the function `find`. It keeps what `outside_domain` needs."""
         roots, shares = _of_minimal_period(self.family, seeds)
-        self._outside = np.vstack([self._outside, roots.points[shares < 1]])
-        self._shares = np.append(self._shares, shares[shares < 1])
+        # Far out, rounding alone can make a root.
+        is_sure = (roots.errors < 1e-8 * self.typical).all(axis=1)
+        self._outside = np.vstack([self._outside, roots.points[is_sure & (shares < 1)]])
+        self._shares = np.append(self._shares, shares[is_sure & (shares < 1)])
         return roots.take(shares == 1)
 
     def outside_domain(self, *, found_any: bool) -> list[str]:

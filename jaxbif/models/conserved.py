@@ -144,7 +144,8 @@ def _combinations(model: Model, varied: Mapping[str, Any], count: int) -> np.nda
     if not plain or len(changes) <= len(plain):
         # The few first probes can all be undefined by chance.
         return _combinations(model, varied, _PROBES) if plain and count < _PROBES else none
-    units = np.median(sizes, axis=0)
+    # Half the probes give each state its own size, and the others a larger one.
+    units = np.quantile(sizes, 0.25, axis=0)
     units[units == 0] = 1
     scaled = changes / units / (sizes / units).max(axis=1, keepdims=True)
     _, values, right = np.linalg.svd(scaled, full_matrices=False)

@@ -146,8 +146,8 @@ def piecewise(x, *, a=1.0, left=0.5, right=-1.5, edge=9.0):
 
 
 def test_a_border_collision_is_not_called_a_flip():
-    with pytest.warns(jb.JaxbifWarning, match="border collision"):
-        assert jb.bifurcations(piecewise, "a", (-1, 2)) == []
+    [found] = jb.bifurcations(piecewise, "a", (-1, 2))
+    assert (found.kind, found.value) == ("border_collision", 0)
 
 
 def test_a_branch_that_stops_says_where_and_why():
@@ -162,7 +162,12 @@ def test_a_piecewise_linear_flip_is_degenerate():
     assert (found.kind, found.value) == ("flip", pytest.approx(0.5))
     assert found.criticality == "degenerate"
     doubled = jb.bifurcations(jb.models.lozi, "a", (0, 2), period=2)
-    assert [(each.kind, each.value) for each in doubled] == [("flip", pytest.approx(1.5))]
+    # The 2-cycle is born at full size, as the outermost of a segment of 2-cycles.
+    assert [(each.kind, each.scenario) for each in doubled] == [
+        ("border_collision", "degenerate"),
+        ("flip", None),
+    ]
+    assert [each.value for each in doubled] == pytest.approx([0.5, 1.5])
 
 
 def test_fixed_points_that_form_no_branch_warn():
