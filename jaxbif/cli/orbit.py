@@ -118,9 +118,9 @@ def _follow(model: "Model", steps: float, transient: float, seed: int) -> _Orbit
     if is_early or not np.all((low <= model.start) & (model.start <= high)):
         kept, where = 0, "in the transient" if is_early else "at its start"
     how = {
-        jb.Status.DIVERGED: "runs off to infinity {}.",
-        jb.Status.UNDEFINED: "has no value {}: the map gives NaN.",
-        jb.Status.INFEASIBLE: "is outside the domain {}. --no-domain lets it go on.",
+        jb.Status.DIVERGED: "diverged {}: it runs off to infinity.",
+        jb.Status.UNDEFINED: "is undefined {}: the map gives NaN.",
+        jb.Status.INFEASIBLE: "is infeasible {}: outside the domain, which --no-domain lifts.",
     }[jb.Status(int(status))]
     return _Orbit(values[:kept], names, transient + 1, f"The orbit {how.format(where)}")
 

@@ -118,8 +118,8 @@ def command(
         raise InvalidValueError("--shard needs a Zarr store, as in -o atlas.zarr.")
     elif output is not None and is_table:
         tables.check_path(output, overwrite)
-        if output.lower().endswith(".mat") and not only_unresolved:
-            _check_fits_matlab(model, axes, options)
+        if output.lower().endswith(".mat"):
+            _check_fits_matlab(model, axes, options, spec if only_unresolved else None)
     elif output is not None:
         _check_netcdf_path(output)
         if not only_unresolved:
@@ -136,7 +136,7 @@ def command(
             atlas = jb.scan(model, axes, client=client, **options)
     table = Table.of_atlas(atlas)
     if is_small := table.length <= _SMALL:
-        tables.echo(tables.main_columns(table))
+        tables.echo_main_columns(table)
     if not streamed and (not is_small or "basin" in atlas):
         _summarise(atlas)
     if output is not None and is_table:
@@ -190,10 +190,17 @@ def _check_shown(
         raise InvalidValueError(NOTHING_TO_SHOW)
 
 
-def _check_fits_matlab(model: Any, axes: dict[str, Any], options: dict[str, Any]) -> None:
+def _check_fits_matlab(
+    model: Any, axes: dict[str, Any], options: dict[str, Any], refined: str | None
+) -> None:
     from jaxbif.engine.scan import job_for
-    from jaxbif.storage.tables.matlab import check_size
+    from jaxbif.storage.files import open_quietly
+    from jaxbif.storage.tables.columns import Table
+    from jaxbif.storage.tables.matlab import check_size, check_table
 
+    if refined:
+        with open_quietly(Location(refined)) as atlas:
+            return check_table(Table.of_atlas(atlas))
     with warnings.catch_warnings():
         # The scan itself gives them.
         warnings.simplefilter("ignore", JaxbifWarning)

@@ -55,8 +55,10 @@ def command(
             raise InvalidValueError(
                 f"{table.length:,} rows are too many to print. Crop the axes, or add -o table.csv."
             )
+        elif names:
+            tables.echo(table)
         else:
-            tables.echo(table if names else tables.main_columns(table))
+            tables.echo_main_columns(table)
 
 
 def _cropped(atlas: "xr.Dataset", crops: tuple[str, ...]) -> "xr.Dataset":

@@ -76,16 +76,23 @@ def save_analysis(result: Any, path: str, model: "Model") -> None:
     save(analysis_table(result, model), path)
 
 
-def main_columns(table: "Table") -> "Table":
+def echo_main_columns(table: "Table") -> None:
     """As much of an atlas as a terminal has room for."""
-    variables = []
+    variables, cut = [], {}
     for name, variable in table.variables:
         further = [dim for dim in variable.dims if dim not in table.grid]
         is_slots = "attractor" in further and variable.ndim > 1
         if name in table.grid or not (name.startswith(_DETAILS) or is_slots):
             first = {dim: slice(_MOST_PRINTED_COLUMNS) for dim in further if dim != "attractor"}
             variables.append((name, variable.isel(first)))
-    return dataclasses.replace(table, variables=variables)
+            cut |= {k: n for k, n in variable.sizes.items() if k in first and n > first[k].stop}
+    echo(dataclasses.replace(table, variables=variables))
+    for dim, size in cut.items():
+        click.echo(
+            f"Note: of {size:,} along {dim}, the first {_MOST_PRINTED_COLUMNS} are shown. "
+            "-o table.csv has all.",
+            err=True,
+        )
 
 
 def echo(table: "Table") -> None:

@@ -35,6 +35,8 @@ _DIGITS = 32
 
 def observables_of(specification: Specification, forcing: Forcing) -> Observables | None:
     """The definitions that change along an orbit, in the order of the file."""
+    if not specification.definition_names:
+        return None
     time, formulas = specification.forcing.time, specification.observable
     inputs = {*forcing.names}
     varying = {*specification.start, *inputs}

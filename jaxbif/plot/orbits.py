@@ -16,6 +16,7 @@ from jaxbif.plot.view import View
 
 _COLOURS = (style.BLUE, style.VERMILION, style.GREEN, style.PINK, style.ORANGE)
 _EARLY = "#A8A8A8"
+_LARGEST_DRAWN = 1e300
 _MOST_STATES = 3
 # More panels than this, one above another, are too low to read.
 _MOST_SERIES = 8
@@ -315,7 +316,7 @@ def time_series(
 
 
 def overview(
-    orbit: Any, model: Any, states: Sequence[str] | None = None, first_step: int = 1
+    orbit: np.ndarray, model: Any, states: Sequence[str] | None = None, first_step: int = 1
 ) -> np.ndarray:
     """The time series beside the portrait, as `jaxbif orbit` draws them.
 
@@ -325,6 +326,8 @@ def overview(
     """
     from matplotlib import pyplot
 
+    # Matplotlib cannot place ticks near the largest float, where a diverging orbit may end.
+    orbit = np.where(np.abs(orbit) < _LARGEST_DRAWN, orbit, np.nan)
     series = _series(orbit, model)
     shown = states or series.names[: max(series.size, _MOST_SERIES)]
     count = len(shown) if len(shown) <= _MOST_SERIES else 1
@@ -339,6 +342,11 @@ def overview(
     if half:
         phase_portrait(series.values[: half + 1], model, states=columns, colour=_EARLY, ax=ax)
     phase_portrait(series.values[half:], model, states=columns, ax=ax)
+    for axis in "xyz"[: max(2, len(columns))]:
+        # As `style.hide_rounding` does, for a fixed point.
+        low, high = getattr(ax, f"get_{axis}lim")()
+        if high - low < 1e-8 * abs(high):
+            ax.set(**{f"{axis}lim": (low - 0.05 * abs(low), high + 0.05 * abs(high))})
     if half:
         spans = {_EARLY: (1, half), style.BLUE: (half + 1, len(series.values))}
         handles = [Line2D([], [], color=each, marker="o", ms=4, ls="") for each in spans]

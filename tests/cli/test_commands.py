@@ -103,7 +103,9 @@ def test_models_from_files_and_greek_names(jaxbif):
     )
     for spec, name in [("m.toml", "gamma"), ("m.py:line", "γ")]:
         code, out, _ = jaxbif(f"scan {spec} {name}=0.25,0.5 {QUICK}")
-        assert (code, out) == (0, "mle: from -1.386 to -0.6931\n")
+        assert code == 0
+        assert [line.split()[1] for line in out.splitlines()] == ["mle", "-1.38629", "-0.693147"]
+    assert jaxbif(f"scan m.toml γ=0.25:0.5:65 {QUICK}")[1] == "mle: from -1.386 to -0.6931\n"
 
 
 GREEK = "[state]\nξ = 0.2\n[parameters]\nα = 2.8\n[equations]\nξ = α·ξ·(1 − ξ)"
@@ -187,7 +189,7 @@ def test_attractor_studies_are_reachable(jaxbif):
         ("scan henon a=0:1 --set a=1", "both"),
         ("scan henon a=0:1 --steps 0", "steps"),
         ("scan henon a=0:1:1000000 b=0:1:1000000", "-o atlas.zarr"),
-        ("scan henon a=0:1 -o a.csv", ".nc"),
+        ("scan henon a=0:1 -o a.xlsx", ".csv, .mat, .nc, .zarr"),
         ("scan henon a=0:1 --plot a.txt", ".png"),
         ("scan henon a=0:1 b=0:1 x=0:1 --plot a.png", "two axes"),
         ("scan henon a=0:1 --shard 1/2", "Zarr"),

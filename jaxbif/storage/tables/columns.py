@@ -60,7 +60,7 @@ class Table:
     @classmethod
     def of_atlas(cls, atlas: xr.Dataset, variables: Iterable[str] | None = None) -> "Table":
         """The axes, then the variables over them. A basin's row also describes its attractor."""
-        axes = [name for name in json.loads(atlas.attrs["axes"]) if name in atlas.coords]
+        axes = [name for name in json.loads(atlas.attrs.get("axes", "[]")) if name in atlas.coords]
         grid = {name: atlas.sizes[name] for name in axes if name in atlas.dims}
         if variables is None:
             # A store lists its variables by the alphabet, and a scan as they were computed.

@@ -40,6 +40,10 @@ def check_size(rows: int, width: int) -> None:
         )
 
 
+def check_table(table: Table) -> None:
+    check_size(table.length, max(len(column.titles) for column in table.columns()))
+
+
 def matlab_names(names: Sequence[str]) -> list[str]:
     """Distinct and valid in MATLAB. A name that is so already is kept, whatever comes before it."""
     plain = list(map(_identifier, names))
@@ -71,8 +75,8 @@ def write_mat(table: Table, file: BinaryIO) -> None:
     # Imported late, since a CSV file need not wait for it.
     import scipy.io
 
+    check_table(table)
     columns = table.columns()
-    check_size(table.length, max(len(column.titles) for column in columns))
     originals = [column.name for column in columns]
     names = matlab_names(originals)
     about = {
