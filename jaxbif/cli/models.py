@@ -20,7 +20,6 @@ def command(model: str | None) -> None:
         lines = {
             "start": [f"{k}={v:g}" for k, v in zip(each.state_names, each.start, strict=True)],
             "parameters": [f"{k}={v:g}" for k, v in each.params.items()],
-            "definitions": each.definition_names,
             "time": [each.time] if each.time else [],
             "repeats after": [f"{each.forcing_period} steps"] if each.forcing_period else [],
             "noise": [f"{name}~{distribution}" for name, distribution in each.noise.items()],
