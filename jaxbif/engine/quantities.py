@@ -23,11 +23,13 @@ from jaxbif.kernels.forced.averages import FixedRotation, FixedSamples
 from jaxbif.kernels.forced.entrainment import Entrainment, windows_within
 from jaxbif.kernels.forced.phase import AtFirstPhase
 from jaxbif.kernels.kernel import Variable
+from jaxbif.kernels.lyapunov.alignment import AlignmentIndex
 from jaxbif.kernels.lyapunov.exponent import MLE_VARIABLES, FixedExponent
 from jaxbif.kernels.lyapunov.spectrum import FixedSpectrum, spectrum_counts
 from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.regimes.budget import Budget
 from jaxbif.kernels.regimes.classifier import REGIME_VARIABLES, AdaptiveRegime, FixedRegime
+from jaxbif.models.conserved import NONE, Conserved
 from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.periodic import period_map, with_phase
 from jaxbif.models.model import Model, assemble, definition_of
@@ -53,6 +55,7 @@ class Request(NamedTuple):
     branches: Branches | None = None
     catalogue: Catalogue | None = None
     axes: tuple[str, ...] = ()
+    conserved: Conserved = NONE
 
     @property
     def as_written(self) -> Definition:
@@ -94,9 +97,10 @@ class Request(NamedTuple):
 def _stability(request: Request) -> Stage:
     definition = period_map(request.as_written)
     if definition.equilibria:
-        return Stage(DeclaredStability(definition))
+        return Stage(DeclaredStability(definition, request.conserved))
     search = request.branches.settings if request.branches else None
-    return Stage(SearchedStability(definition), search, ("predictions", "remoteness"))
+    needs = ("predictions", "remoteness", *(["levels"] if request.conserved else []))
+    return Stage(SearchedStability(definition, request.conserved), search, needs)
 
 
 def _mle(request: Request) -> Stage:
@@ -123,6 +127,10 @@ def _spectrum(request: Request) -> Stage:
         return Stage(SettledSpectrum(request.definition), request.lengths, NEEDS)
     counts = spectrum_counts(*request.counts, request.as_written.size)
     return Stage(FixedSpectrum(request.as_written), counts._replace(seed=request.seed))
+
+
+def _sali(request: Request) -> Stage:
+    return Stage(AlignmentIndex(request.as_written), request.plain_counts)
 
 
 def _rotation(request: Request) -> Stage:
@@ -154,6 +162,7 @@ QUANTITIES: dict[str, Callable[[Request], Stage]] = {
     "mle": _mle,
     "regime": _regime,
     "spectrum": _spectrum,
+    "sali": _sali,
     "rotation": _rotation,
     "statistics": _statistics,
     "samples": _samples,
