@@ -50,11 +50,12 @@ def analysis_table(result: Any, model: Model) -> Table:
         for values in [[row.get((name, is_users)) for row in rows]]
         if (name, is_users) in always or any(each is not None for each in values)
     ]
+    notes = (note for part in (result, *parts) for note in getattr(part, "notes", ()))
     attrs = {
         "model": model.name,
         "parameters": json.dumps({k: float(v) for k, v in model.params.items() if k not in window}),
         "window": json.dumps(window),
-        "notes": json.dumps([note for part in parts for note in getattr(part, "notes", ())]),
+        "notes": json.dumps(list(dict.fromkeys(notes))),
         **versions(),
     }
     return Table({"row": len(rows)}, variables, attrs)

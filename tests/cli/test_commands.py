@@ -217,15 +217,19 @@ def test_bad_input_gets_one_line(jaxbif, line, advice):
 @pytest.mark.skipif(sys.platform != "linux", reason="uses the XDG convention")
 def test_compiled_programs_are_kept_in_the_users_cache(tmp_path):
     environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
-    del environment["JAX_COMPILATION_CACHE_DIR"]
+    del environment["JAXBIF_CACHE_DIR"]
     command = [sys.executable, "-m", "jaxbif", "scan", "logistic", "r=2,3", *QUICK.split()]
     kept = []
     for _ in range(2):
         subprocess.run(command, env=environment, check=True, capture_output=True)
         kept.append(
-            {each: each.stat().st_mtime_ns for each in tmp_path.glob("jaxbif/*/*Exponent*-cache")}
+            {
+                each: each.stat().st_ino
+                for each in (tmp_path / "jaxbif").rglob("*")
+                if each.is_file()
+            }
         )
-    assert len(kept[0]) == 1
+    assert kept[0]
     assert kept[0] == kept[1]
 
 

@@ -194,6 +194,13 @@ def test_analyses_as_tables(tmp_path):
     assert [row["kind_"] for row in rows] == ["fold", "flip"]
     np.testing.assert_allclose(column(rows, "kind"), [-0.25, 0.75])
 
+    model = jb.parse_model(
+        "[state]\nx = 0.1\n[parameters]\nm = 0.1\n[equations]\nx = m + (x/2 if x < 0 else -x/4)"
+    )
+    [collision] = table(jb.branches(model, "m", (-1, 1)), model)
+    sides = [float(collision[f"multiplier{side}_real_0"]) for side in ("", "_across")]
+    assert (collision["scenario"], sides) == ("persistence", [0.5, -0.25])
+
     model = jb.models.henon
     rows = table(jb.bifurcation_curves(model, {"a": (2, 4), "b": (-1.2, -0.8)}), model)
     flips = [row for row in rows if row["kind"] == "flip"]

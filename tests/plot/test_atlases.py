@@ -119,14 +119,14 @@ def test_orbit_diagram_with_its_bifurcations():
     assert top.lines[0].get_xydata()[0] == pytest.approx([2.5, 0.6])
     assert bottom.lines[0].get_xydata()[0] == pytest.approx([2.5, np.log(0.5)])
     assert [(each.get_text(), each.xy[0]) for each in top.texts] == [("flip", pytest.approx(3))]
-    assert jb.plot.phase_portrait(diagram.isel(r=[0])).get_ylabel() == "next x"
+    assert jb.plot.phase_portrait(diagram.isel(r=[0])).get_ylabel() == "next $x$"
 
 
 def test_portraits_and_time_series():
     orbit = jb.orbit(jb.models.henon, steps=20)
     ax = jb.plot.phase_portrait(orbit, ["prey", "predator"], states=(1, 0))
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), orbit.value[:, ::-1])
-    assert ax.get_xlabel() == "predator"
+    assert ax.get_xlabel() == r"$\mathit{predator}$"
     np.testing.assert_array_equal(
         jb.plot.time_series(orbit)[1].lines[0].get_ydata(), orbit.value[:, 1]
     )
