@@ -103,7 +103,9 @@ def test_models_from_files_and_greek_names(jaxbif):
     )
     for spec, name in [("m.toml", "gamma"), ("m.py:line", "γ")]:
         code, out, _ = jaxbif(f"scan {spec} {name}=0.25,0.5 {QUICK}")
-        assert (code, out) == (0, "mle: from -1.386 to -0.6931\n")
+        assert code == 0
+        assert [line.split()[1] for line in out.splitlines()] == ["mle", "-1.38629", "-0.693147"]
+    assert jaxbif(f"scan m.toml γ=0.25:0.5:65 {QUICK}")[1] == "mle: from -1.386 to -0.6931\n"
 
 
 GREEK = "[state]\nξ = 0.2\n[parameters]\nα = 2.8\n[equations]\nξ = α·ξ·(1 − ξ)"
@@ -187,7 +189,7 @@ def test_attractor_studies_are_reachable(jaxbif):
         ("scan henon a=0:1 --set a=1", "both"),
         ("scan henon a=0:1 --steps 0", "steps"),
         ("scan henon a=0:1:1000000 b=0:1:1000000", "-o atlas.zarr"),
-        ("scan henon a=0:1 -o a.csv", ".nc"),
+        ("scan henon a=0:1 -o a.xlsx", ".csv, .mat, .nc, .zarr"),
         ("scan henon a=0:1 --plot a.txt", ".png"),
         ("scan henon a=0:1 b=0:1 x=0:1 --plot a.png", "two axes"),
         ("scan henon a=0:1 --shard 1/2", "Zarr"),
@@ -213,17 +215,17 @@ def test_bad_input_gets_one_line(jaxbif, line, advice):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="uses the XDG convention")
-def test_compiled_programs_are_kept_in_the_users_cache(tmp_path):
-    environment = {**os.environ, "XDG_CACHE_HOME": str(tmp_path)}
-    del environment["JAX_COMPILATION_CACHE_DIR"]
+@pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
+def test_compiled_programs_are_kept_in_the_users_cache(tmp_path, variable):
+    environment = {name: each for name, each in os.environ.items() if "CACHE" not in name}
+    environment[variable] = str(tmp_path)
     command = [sys.executable, "-m", "jaxbif", "scan", "logistic", "r=2,3", *QUICK.split()]
     kept = []
     for _ in range(2):
         subprocess.run(command, env=environment, check=True, capture_output=True)
-        kept.append(
-            {each: each.stat().st_mtime_ns for each in tmp_path.glob("jaxbif/*/*Exponent*-cache")}
-        )
-    assert len(kept[0]) == 1
+        # Writing an entry again would replace its file.
+        kept.append({each: each.stat().st_ino for each in tmp_path.glob("jaxbif/programs/*")})
+    assert kept[0]
     assert kept[0] == kept[1]
 
 
