@@ -41,8 +41,7 @@ figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constra
 henon = jb.manifolds(jb.models.henon, (0.63, 0.19))
 jb.plot.manifolds(henon, window={"y": (-0.6, 0.6)}, ax=left).get_legend().remove()
 standard = jb.load_model(f"{sys.argv[2]}/standard_map.toml")
-centred = {"x": (-np.pi, np.pi), "p": (-np.pi, np.pi)}
-jb.plot.manifolds(jb.manifolds(standard, (0, 0), length=7), window=centred, ax=right)
+jb.plot.manifolds(jb.manifolds(standard, (0, 0), length=7), ax=right)
 left.set_title("Hénon map"), right.set_title("Standard map, K = 1.2")
 figure.savefig(f"{sys.argv[1]}/manifolds.png", dpi=95)
 PYTHON

@@ -22,6 +22,7 @@ COMMANDS = (
     "table",
     "info",
     "analyze",
+    "manifolds",
     "report",
     "explore",
     "bench",

@@ -1,3 +1,4 @@
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -156,12 +157,19 @@ def _long_run(model: "Model", transient: int, seed: int) -> str:
     if (period := int(cell["period"])) > 1:
         parts.append(f"period {period}")
     if cell["mle"].notnull():
-        is_rough = cell["mle_error"] > 10.0**-_DIGITS
-        error = f" ± {float(cell['mle_error']):.2g}" if is_rough else ""
-        parts.append(f"largest Lyapunov exponent {float(cell['mle']):.{_DIGITS}g}{error}")
+        exponent = _with_error(float(cell["mle"]), float(cell["mle_error"]))
+        parts.append(f"largest Lyapunov exponent {exponent}")
     if extinct := cell["state"].values[cell["extinct"].values].tolist()[:_MOST_LINES]:
         parts.append(f"extinct: {' '.join(extinct)}")
     return f"In the long run: {', '.join(parts)}"
+
+
+def _with_error(value: float, error: float) -> str:
+    """To the second digit of the error, if that is large enough to show."""
+    if not 10.0**-_DIGITS < error < math.inf:
+        return f"{value:.{_DIGITS}g}"
+    places = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{places}f} ± {error:.{places}f}"
 
 
 def _table(model: "Model", orbit: _Orbit, seed: int) -> "Table":

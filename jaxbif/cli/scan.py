@@ -167,7 +167,9 @@ def _completed(
         window = CATALOG[spec].window
         axes = {k: np.linspace(*ends, _VALUES) for k, ends in window.items() if k not in assigned}
     if not axes:
-        raise InvalidValueError("Give at least one axis, as in r=0:4:512.")
+        raise InvalidValueError(
+            "Give at least one axis, as in r=0:4:512. For a single orbit, use `jaxbif orbit`."
+        )
     return axes, options
 
 
@@ -261,8 +263,10 @@ def _client(address: str | None) -> Iterator[Any]:
 
 
 def _summarise(atlas: "xr.Dataset") -> None:
-    """The share of each label."""
+    """The share of each label or, if there are no labels, the range of each number."""
     import numpy as np
+
+    from jaxbif.storage.tables.columns import Table
 
     labelled = {name: atlas[name] for name in ("regime", "basin") if name in atlas}
     if "stability" in atlas:
@@ -273,5 +277,5 @@ def _summarise(atlas: "xr.Dataset") -> None:
         shares = [(np.mean(labels.values == code), name) for code, name in pairs]
         listed = ", ".join(f"{name} {100 * share:.3g}%" for share, name in shares if share)
         click.echo(f"{title}: {listed}")
-    if not labelled and "mle" in atlas and atlas["mle"].notnull().any():
-        click.echo(f"mle: from {float(atlas['mle'].min()):.4g} to {float(atlas['mle'].max()):.4g}")
+    if not labelled:
+        tables.echo_extremes(Table.of_atlas(atlas))

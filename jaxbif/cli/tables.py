@@ -1,16 +1,9 @@
-"""What the commands share to print a table, and to write one as `-o x.csv` or `-o x.mat`.
-
-A command that writes the results of an analysis takes `-o` and `--overwrite`, and calls:
-
-    if output:
-        tables.check_path(output, overwrite)  # before any work
-    ...
-    if output:
-        tables.save_analysis(result, output, model)
-"""
+"""What the commands share to print a table, and to write one as `-o x.csv` or `-o x.mat`."""
 
 import dataclasses
 import math
+import shutil
+import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +26,7 @@ _DETAILS = (
 # Of a variable with more columns than this, as a lattice has, the first ones are printed.
 _MOST_PRINTED_COLUMNS = 8
 _PRINTED_DIGITS = 6
+_GAP = "  "
 
 output_option = click.option("-o", "--output", metavar="FILE", help="A table: x.csv or x.mat.")
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace a table that exists.")
@@ -76,17 +70,38 @@ def save_analysis(result: Any, path: str, model: "Model") -> None:
     save(analysis_table(result, model), path)
 
 
-def echo_main_columns(table: "Table") -> None:
-    """As much of an atlas as a terminal has room for."""
+def _main_columns(table: "Table") -> tuple["Table", dict[Any, int]]:
+    """As much of an atlas as a terminal has room for, and the full size of what was cut short."""
+    has_main = any(k not in table.grid and not k.startswith(_DETAILS) for k, _ in table.variables)
     variables, cut = [], {}
     for name, variable in table.variables:
         further = [dim for dim in variable.dims if dim not in table.grid]
         is_slots = "attractor" in further and variable.ndim > 1
-        if name in table.grid or not (name.startswith(_DETAILS) or is_slots):
+        if name in table.grid or not ((has_main and name.startswith(_DETAILS)) or is_slots):
             first = {dim: slice(_MOST_PRINTED_COLUMNS) for dim in further if dim != "attractor"}
             variables.append((name, variable.isel(first)))
             cut |= {k: n for k, n in variable.sizes.items() if k in first and n > first[k].stop}
-    echo(dataclasses.replace(table, variables=variables))
+    return dataclasses.replace(table, variables=variables), cut
+
+
+def echo_extremes(table: "Table") -> None:
+    """The least and the greatest value of each main quantity, for a table too long to print."""
+    import numpy as np
+
+    table = _main_columns(table)[0]
+    for column in table.columns():
+        name = table.variables[column.variable][0]
+        if name in table.grid or name == "mle_error" or name.startswith(_DETAILS):
+            continue
+        for title, values in zip(column.titles, table.read(column)[0].T, strict=True):
+            known = values[~np.isnan(values)]
+            span = f"from {known.min():.4g} to {known.max():.4g}" if known.size else "no value"
+            click.echo(f"{title}: {span}")
+
+
+def echo_main_columns(table: "Table") -> None:
+    table, cut = _main_columns(table)
+    echo(table)
     for dim, size in cut.items():
         click.echo(
             f"Note: of {size:,} along {dim}, the first {_MOST_PRINTED_COLUMNS} are shown. "
@@ -112,7 +127,26 @@ def echo(table: "Table") -> None:
             values = np.where(values == 0, "", values.astype(str))
         titles += column.titles
         cells += values.T.tolist()
-    click.echo(aligned(titles, list(zip(*cells, strict=True)), _PRINTED_DIGITS))
+
+    def block(chosen: Sequence[int]) -> str:
+        rows = zip(*(cells[at] for at in chosen), strict=True)
+        return aligned([titles[at] for at in chosen], list(rows), _PRINTED_DIGITS)
+
+    widths = [max(map(len, block([at]).splitlines())) for at in range(len(titles))]
+    # A file or a pipe gets each row on one line, for the program that reads it.
+    room = shutil.get_terminal_size().columns if sys.stdout.isatty() else math.inf
+    click.echo("\n\n".join(map(block, _blocks(widths, len(table.grid), room))))
+
+
+def _blocks(widths: Sequence[int], axes: int, room: float) -> list[list[int]]:
+    """The columns, in groups that fit on a line. Each begins with the first `axes` of them."""
+    blocks = [list(range(axes))]
+    for at in range(axes, len(widths)):
+        used = sum(widths[each] + len(_GAP) for each in blocks[-1])
+        if used + widths[at] > room and len(blocks[-1]) > axes:
+            blocks.append(list(range(axes)))
+        blocks[-1].append(at)
+    return blocks
 
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 10) -> str:
@@ -126,4 +160,4 @@ def aligned(header: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 
     lines = [[text(cell) for cell in row] for row in rows]
     lines.insert(0, list(header))
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    return "\n".join(_GAP.join(map(str.ljust, line, widths)).rstrip() for line in lines)

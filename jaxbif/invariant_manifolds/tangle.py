@@ -134,7 +134,7 @@ def manifolds(
     -1.9237 ['length', 'length']
     """
     definition = definition_of(model)
-    _check_states(model)
+    check_states(model)
     if isinstance(point, FixedPoint):
         if whole_number("period", period, 1, MAX_PERIOD) not in (1, point.period):
             raise InvalidValueError(f"That cycle has the period {point.period}, not {period}.")
@@ -170,7 +170,7 @@ def manifolds(
         )
 
 
-def _check_states(model: Model) -> None:
+def check_states(model: Model) -> None:
     if (count := len(model.state_names)) != 2:
         raise InvalidValueError(
             f"Manifolds are computed for planar maps, and {model.name} has {count} "

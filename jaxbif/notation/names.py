@@ -75,9 +75,11 @@ class Spellings:
 def resolve_name(name: str, known: Iterable[str]) -> str:
     """The one of `known` that `name` means: `γ` and `gamma` are the same unless both are known.
 
-    Letter case always counts. A name that matches none, or several, is returned as it is.
+    So are `c_{pa}`, as a model file may have it, and `c_pa`. Letter case always counts. A name that
+    matches none, or several, is returned as it is.
 
     >>> resolve_name("γ", ["gamma", "K"])
     'gamma'
     """
-    return Spellings(known).find(name) or name
+    spellings = Spellings(known)
+    return spellings.find(name) or spellings.find(re.sub(r"[\\{}]", "", name)) or name

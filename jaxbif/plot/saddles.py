@@ -19,6 +19,8 @@ _COLOURS = {"stable": style.BLUE, "unstable": style.VERMILION}
 _NEAR, _BOUNDED = 1.0, 10.0
 _FINITE = ("converged", "closed")
 _MARGIN = 0.06
+# A saddle within this share of a turn from the ends of an angle's range is drawn in the middle.
+_AT_THE_END = 0.1
 # Of more intersections than this, the dots shrink, so that they do not hide the curves.
 _FEW = 40
 
@@ -89,7 +91,7 @@ def _rows(points: xr.Dataset, names: Any) -> np.ndarray:
 
 
 def _limits(result: "Manifolds") -> dict[str, Any]:
-    """An angle's range; for another state, that of the saddle's surroundings."""
+    """A whole turn of an angle; for another state, the saddle's surroundings."""
     names, shown = result.state_names, [result.orbit]
     is_plain = np.array([name not in result.angles for name in names])
     for branch in (*result.unstable, *result.stable):
@@ -101,7 +103,19 @@ def _limits(result: "Manifolds") -> dict[str, Any]:
     low, high = np.vstack(shown).min(axis=0), np.vstack(shown).max(axis=0)
     margins = _MARGIN * np.where(high > low, high - low, result.sizes)
     ranges = zip(low - margins, high + margins, strict=True)
-    return dict(zip(names, ranges, strict=True)) | dict(result.angles)
+    limits = dict(zip(names, ranges, strict=True))
+    for name, (first, last) in result.angles.items():
+        shares = (result.orbit[:, names.index(name)] - first) / (last - first)
+        # The ends of the range would cut the tangle in pieces just where it is densest.
+        is_cut = _clearance(shares) < min(_AT_THE_END, _clearance((shares + 0.5) % 1))
+        shift = (last - first) / 2 * is_cut
+        limits[name] = (first - shift, last - shift)
+    return limits
+
+
+def _clearance(shares: np.ndarray) -> float:
+    """The least distance from the ends of a turn."""
+    return float(np.minimum(shares, 1 - shares).min())
 
 
 def _broken_at_wraps(branch: xr.Dataset, names: list[str], angles: Mapping[str, Any]) -> np.ndarray:

@@ -208,3 +208,30 @@ def test_analyses_as_tables(tmp_path):
     np.testing.assert_allclose(column(flips, "a"), 0.75 * (1 - column(flips, "b")) ** 2)
     [point] = [row for row in rows if row["curve"] == "0"]
     assert (point["kind"], float(point["a"])) == ("R2", pytest.approx(3))
+
+
+def test_a_wide_table_is_folded_to_fit_a_terminal(jaxbif, monkeypatch):
+    line = "scan henon a=0.2,1 b=0.3 --compute regime,statistics"
+    whole = printed(jaxbif(line)[1])
+    monkeypatch.setenv("COLUMNS", "50")
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    out = jaxbif(line)[1]
+    assert max(map(len, out.splitlines())) <= 50
+    blocks = [printed(block) for block in out.split("\n\n")]
+    assert all(list(rows[0])[:2] == ["a", "b"] for rows in blocks)
+    assert [{k: v for rows in blocks for k, v in rows[at].items()} for at in (0, 1)] == whole
+
+
+def test_a_scan_with_no_labels_still_prints_its_results(jaxbif):
+    """The logistic map's fixed point is 1 - 1/r."""
+    assert "mean_x: from 0.5 to 0.6\n" in jaxbif("scan logistic r=2:2.5:99 --compute statistics")[1]
+    [row] = printed(jaxbif("scan logistic r=2.5 --compute samples --samples 2")[1])
+    assert row == {"r": "2.5", "samples_x_0": "0.6", "samples_x_1": "0.6"}
+
+
+def test_a_name_may_be_typed_as_the_model_file_has_it(jaxbif):
+    Path("a.toml").write_text(
+        "[state]\nx = 1\n[parameters]\nc_{pa} = 0\n\\mu = 0\n[equations]\nx = \\mu x + c_{pa}\n"
+    )
+    [row] = printed(jaxbif(r"scan a.toml c_{pa}=3 --set \mu=0.5 --compute statistics")[1])
+    assert (row["c_pa"], row["mean_x"]) == ("3", "6")

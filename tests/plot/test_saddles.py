@@ -23,13 +23,18 @@ def drawn(ax, label):
 
 
 def test_no_line_crosses_the_picture_where_an_angle_wraps():
-    ax = jb.plot.manifolds(tangle())
-    assert ax.get_xlim() == (0, math.tau)
+    ax = jb.plot.manifolds(tangle(), window={"theta": (0, math.tau)})
     assert ax.get_xlabel() == r"$\theta$"
     for line in ax.lines[:4]:
         assert np.nanmax(np.abs(np.diff(line.get_xydata(), axis=0))) < 0.1
     assert np.isin(tangle().intersections.theta, drawn(ax, "intersections")[:, 0]).all()
     ax.figure.canvas.draw()
+
+
+def test_a_saddle_at_the_end_of_an_angle_is_drawn_in_the_middle():
+    assert jb.plot.manifolds(tangle()).get_xlim() == (-math.pi, math.pi)
+    inside = jb.manifolds(standard.with_params(K=-1.5), (math.pi, 0), length=0.5)
+    assert jb.plot.manifolds(inside).get_xlim() == (0, math.tau)
 
 
 def test_a_window_may_straddle_the_ends_of_an_angle():
