@@ -109,7 +109,9 @@ def _refined(contact: Contact) -> Contact:
     solution = solve(equations, u)
     if solution is None or np.abs((solution.u - u) / piece.weights(u)).max() > 10 * _REACHED:
         return Contact(piece, u, switch, is_exact=False)
-    return Contact(piece, equations.clipped(solution.u), switch)
+    u = equations.clipped(solution.u)
+    # With an infinite slope on the line, the other piece tells more.
+    return Contact(piece, u, switch, is_exact=bool(np.isfinite(piece.first(u)[1]).all()))
 
 
 def collision_at(contact: Contact) -> Collision:
@@ -120,7 +122,7 @@ def collision_at(contact: Contact) -> Collision:
     continuous there, the other piece has a cycle at the same point. The two are admissible on
     opposite sides of the collision (persistence) or on the same side (a nonsmooth fold).
     """
-    piece, u, switch, _ = contact
+    piece, u, switch, is_exact = contact
     weights, inward = piece.weights(u), _inward(piece, u, switch)
     for step in _STEPS_OFF:
         beyond = u - step * inward * weights
@@ -143,11 +145,13 @@ def collision_at(contact: Contact) -> Collision:
     slopes = [each[1] * units / units[:, None] for each in (own, other)]
     steepest = np.abs(np.nan_to_num(slopes, nan=np.inf)).max()
     tolerance = min(_CONTINUOUS[0] * (1 + steepest), _CONTINUOUS[1])
-    is_continuous = (np.abs(piece.gap(own[0], other[0])) <= tolerance * units).all()
+    jump = np.abs(piece.gap(own[0], other[0]) / units).max()
+    is_continuous = jump <= tolerance
 
     normal = _across_the_curve(contact)
     sense = float(np.sign(inward[piece.size :] @ normal))
-    scenario = "disappearance"
+    # Just off the line, a steep formula cannot be told from a small jump.
+    scenario = "disappearance" if jump > (0 if is_exact else _REACHED**0.5) else "degenerate"
     if is_continuous:
         onward = _inward(across, near, switch)
         speed = sense * onward[piece.size :] @ normal

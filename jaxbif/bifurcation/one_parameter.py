@@ -98,7 +98,8 @@ def listed(result: Sweep) -> list[tuple[Bifurcation, Floats]]:
                 found.append((describe(family, node.u, kind, node.tangent), node.u))
     collisions = [each for branch in result.branches for each in branch.collisions if each.is_real]
     # Both branches that meet there give the collision, and so may a crossing on the line.
-    for collision in sorted(collisions, key=lambda each: not each.contact.is_exact):
+    collisions.sort(key=lambda each: not each.contact.is_exact)
+    for collision in collisions:
         piece, point, _, is_exact = collision.contact
         if not any(
             each.kind in (borders.KIND, *CROSSINGS)

@@ -203,10 +203,9 @@ def agree(one: Floats, other: Floats) -> bool:
     return bool(np.abs(one - other).max() <= _AGREEMENT * (1 + size))
 
 
-def piece_through(family: Family, u: Floats) -> Family:
-    """The piece that the cycle through `u` lies in. A smooth map is its own."""
-    if family.switches is None:
-        return family
+def piece_through(family: Family, u: Floats) -> Piece:
+    """The piece that the cycle through `u` lies in."""
+    assert family.switches is not None, "A smooth map has no pieces."
     undecided = Piece(family, np.zeros((family.steps, family.switches.count)))
     states = family.at_every_step(family.orbit(u), u)
     # Where the map jumps, a cycle on the line belongs to one side only.

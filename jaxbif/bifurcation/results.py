@@ -167,9 +167,11 @@ class Bifurcation:
                 f"two {spell_cycle(self.period)}s, one with {own} and one with {across}, exist "
                 f"{self._where}"
             )
-        cause = "the map jumps" if self.scenario == "disappearance" else "no one branch goes on"
+        change = "jumps" if self.scenario == "disappearance" else "changes"
         exists = f"it exists {self._where}, with" if self.side else "it has"
-        return f"{exists} {own}, and {cause} at the switching line, to a formula with {across}"
+        return (
+            f"{exists} {own}, and at the switching line the map {change} to a formula with {across}"
+        )
 
     def _outcome(self) -> str:
         if self.kind == "transcritical":

@@ -230,7 +230,9 @@ def _follow_all(result: Sweep, points: Floats) -> None:
     while len(waiting) and len(result.branches) < _MOST_BRANCHES:
         cycle, waiting = waiting[0], waiting[1:]
         seed = search.swiftest(family, cycle)
-        equations = BranchEquations(piece_through(family, seed), result.equations.longest_step)
+        equations = result.equations
+        if family.switches:
+            equations = BranchEquations(piece_through(family, seed), equations.longest_step)
         start = continuation.settle(equations, seed)
         if (
             start is None

@@ -58,12 +58,11 @@ class _Seed(NamedTuple):
 
 
 class _Curve(NamedTuple):
-    """`known` is the part of the path on which a seed is known. A virtual part is not."""
-
     monitor: CurveMonitor
     path: Path
     special: list[Special]
-    known: list[Node]
+    # The part of the path short of its switching lines, if it has any.
+    admissible: list[Node] | None = None
 
 
 def bifurcation_curves(
@@ -158,7 +157,7 @@ def _follow_all(family: Family, seeds: list[_Seed], warnings: list[str]) -> list
     # The list grows: where curves meet, each seeds the others.
     for seed in seeds:
         kind, equations = seed.kind, seed.equations(family)
-        if seed.is_exact and _is_known(curves, kind, equations.family.images(seed.u)):
+        if seed.is_exact and _is_known(curves, kind, seed.u, equations.family):
             continue
         start = _start(equations, seed)
         if start is None:
@@ -168,7 +167,7 @@ def _follow_all(family: Family, seeds: list[_Seed], warnings: list[str]) -> list
                     f"{family.where(seed.u)}, which is degenerate or does not persist."
                 )
             continue
-        if _is_known(curves, kind, equations.family.images(start.u)):
+        if _is_known(curves, kind, start.u, equations.family):
             continue
         if len(curves) == _MOST_CURVES:
             warnings.append(f"Only the first {_MOST_CURVES} curves are given. Narrow the window.")
@@ -186,8 +185,8 @@ def _follow_all(family: Family, seeds: list[_Seed], warnings: list[str]) -> list
         if kind != borders.KIND:
             nodes, readings = zeros.survey(equations, path.nodes, monitor)
             path, special = Path(nodes, path.ends), list(monitor.special_points(nodes, readings))
-        known = path.nodes if seed.sides is None else continuation.trimmed(equations, path.nodes)
-        curves.append(_Curve(monitor, path, special, known))
+        admissible = None if seed.sides is None else continuation.trimmed(equations, path.nodes)
+        curves.append(_Curve(monitor, path, special, admissible))
         for point in special:
             seeds += _seeds_beside(family, point.kind, seed, point.node.u)
         for contact in borders.contacts(equations, path):
@@ -253,12 +252,17 @@ def _is_regular(equations: Equations, node: Node) -> bool:
     return bool(np.linalg.svd(jacobian, compute_uv=False)[-1] > 1e-5)
 
 
-def _is_known(curves: list[_Curve], kind: str, cycle: Floats) -> bool:
+def _is_known(curves: list[_Curve], kind: str, u: Floats, piece: Family | None = None) -> bool:
+    """Whether the cycle through `u`, which in a piecewise map is one of `piece`, is on a curve."""
     kinds = CROSSINGS if kind in CROSSINGS else (kind,)
     return any(
-        continuation.covers(monitor.equations, known, cycle).any()
-        for monitor, _, _, known in curves
-        if monitor.kind in kinds and known
+        continuation.covers(
+            monitor.equations,
+            admissible or path.nodes,
+            (piece or monitor.equations.family).images(u),
+        ).any()
+        for monitor, path, _, admissible in curves
+        if monitor.kind in kinds
     )
 
 

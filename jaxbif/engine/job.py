@@ -53,8 +53,8 @@ class Job:
             definition_over(model, grid.axes), list(model.params.values()), model.start
         )
         job = cls(model, grid, Settings.read(model, grid, **settings), Tuning.read(tuning))
-        if "stability" in job.settings.compute:
-            job = dataclasses.replace(job, conserved=find_conserved(model, grid.axes))
+        if (typed := "stability" in job.settings.compute) or not definition_of(model).is_lattice:
+            job = dataclasses.replace(job, conserved=find_conserved(model, grid.axes, warn=typed))
         for name in grid.axes:
             if name in (*job.variables, *job.coordinates, "progress") or "/" in name:
                 raise InvalidValueError(
@@ -71,7 +71,7 @@ class Job:
     def attributes(self, platform: str, device: str) -> dict[str, Any]:
         settings = dataclasses.asdict(self.settings)
         attrs = provenance.attributes(self.model, self.grid.axes, settings, platform, device)
-        if self.conserved:
+        if self.conserved and "stability" in self.settings.compute:
             model = self.model
             attrs["level_set"] = self.conserved.spell(
                 model.state_names, model.start, self.grid.axes
@@ -98,7 +98,9 @@ class Job:
         if "basins" in settings.compute:
             catalogue = Catalogue.find(
                 self.executor(device, min(SAMPLE, self.grid.size), stop),
-                quantities.signature_stages(quantities.Request(model, settings)),
+                quantities.signature_stages(
+                    quantities.Request(model, settings, conserved=self.conserved)
+                ),
                 starts or sample_of(self.grid),
                 typical_sizes(quantities.iterated(model)),
                 settings.max_attractors or 1,

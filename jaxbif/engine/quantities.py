@@ -29,6 +29,7 @@ from jaxbif.kernels.lyapunov.spectrum import FixedSpectrum, spectrum_counts
 from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.regimes.budget import Budget
 from jaxbif.kernels.regimes.classifier import REGIME_VARIABLES, AdaptiveRegime, FixedRegime
+from jaxbif.kernels.regimes.level_sets import LevelSetRegime, within_level_sets
 from jaxbif.models.conserved import NONE, Conserved
 from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.periodic import period_map, with_phase
@@ -117,6 +118,10 @@ def _regime(request: Request) -> Stage:
         return Stage(Entrainment(request.as_written), tries)
     if settings.adaptive:
         budget = Budget.of(*request.counts, settings.max_steps, settings.max_period)
+        if within := request.conserved and within_level_sets(request.as_written, request.conserved):
+            return Stage(
+                LevelSetRegime(with_phase(within) if within.forcing.period else within), budget
+            )
         return Stage(AdaptiveRegime(request.definition), budget)
     counts = FixedCounts.of(*request.counts)
     return Stage(FixedRegime(request.definition), (counts, settings.max_period))

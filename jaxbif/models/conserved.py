@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxbif.errors import JaxbifWarning
 from jaxbif.models.evaluation import evaluate
@@ -43,6 +44,22 @@ class Conserved:
     combinations: tuple[tuple[float, ...], ...] = ()
     dependent: tuple[int, ...] = ()
     solved: tuple[tuple[float, ...], ...] = ()
+
+    @classmethod
+    def of(cls, combinations: ArrayLike, sizes: ArrayLike) -> "Conserved":
+        """The largest terms, for states of these sizes, become dependent."""
+        solved, dependent = np.array(combinations), []
+        weights = np.abs(sizes) + _NEGLIGIBLE * (np.abs(sizes).max() or 1.0)
+        for at, row in enumerate(solved):
+            dependent.append(int(np.argmax(np.abs(row) * weights)))
+            row /= row[dependent[-1]]
+            others = np.arange(len(solved)) != at
+            solved[others] -= np.outer(solved[others, dependent[-1]], row)
+
+        def frozen(matrix: ArrayLike) -> tuple[tuple[float, ...], ...]:
+            return tuple(map(tuple, np.add(matrix, 0.0).tolist()))
+
+        return cls(frozen(combinations), tuple(dependent), frozen(solved))
 
     def __len__(self) -> int:
         return len(self.combinations)
@@ -88,12 +105,12 @@ def _term(coefficient: float, name: str) -> str:
     return f"{'+' if coefficient > 0 else '-'} {factor}{name}"
 
 
-def find_conserved(model: Model, varied: Mapping[str, Any]) -> Conserved:
+def find_conserved(model: Model, varied: Mapping[str, Any], *, warn: bool = True) -> Conserved:
     """The combinations that are conserved at all the values in `varied`, with the rest held.
 
     Each name in `varied` has an array of values, or a range as a pair. The map is tried at random
     states of the domain and random such values, and w is conserved if w·(f(x) − x) vanishes to
-    rounding at all of them. It warns of a combination whose coefficients change with the values.
+    rounding at all of them. `warn` is for a combination whose coefficients change with them.
     """
     definition = definition_of(model)
     if definition.size == 1 or why_no_cycles(definition):
@@ -101,14 +118,15 @@ def find_conserved(model: Model, varied: Mapping[str, Any]) -> Conserved:
     varied = {name: each for name, each in varied.items() if name in model.params}
     # One point of the parameters shows every combination, whether or not it changes with them.
     first, second = (_held(varied, seed) for seed in (0, 1))
-    if not len(_combinations(model, first, definition.size + _SPARE_PROBES)):
+    if not len(_Trial(model, first, definition.size + _SPARE_PROBES).candidates):
         return NONE
-    rows = _combinations(model, varied, _PROBES)
-    if varied:
-        here, there = (_combinations(model, each, _PROBES) for each in (first, second))
+    rows = _Trial(model, varied).combinations()
+    if varied and warn:
+        here, there = (_Trial(model, each).combinations() for each in (first, second))
         if len(rows) < min(len(here), len(there)):
             _warn_of_varying_coefficients(model, first, here, rows)
-    return _solved(rows, np.array(model.start, float)) if len(rows) else NONE
+    # A small state would lose its digits if it were found from the others.
+    return Conserved.of(rows, np.array(model.start, float)) if len(rows) else NONE
 
 
 def _held(varied: Mapping[str, Any], seed: int) -> dict[str, np.ndarray]:
@@ -133,37 +151,47 @@ def _warn_of_varying_coefficients(
     )
 
 
-@np.errstate(all="ignore")
-def _combinations(model: Model, varied: Mapping[str, Any], count: int) -> np.ndarray:
-    """One in each row. An angle is in none, and a map that moves nothing has none."""
-    moduli = definition_of(model).moduli
-    plain = [index for index, modulus in enumerate(moduli) if not modulus]
-    changes, sizes = (each[:, plain] for each in _changes(model, varied, count))
-    usable = np.isfinite(sizes).all(axis=1) & sizes.any(axis=1)
-    changes, sizes, none = changes[usable], sizes[usable], np.empty((0, len(moduli)))
-    if not plain or len(changes) <= len(plain):
-        # The few first probes can all be undefined by chance.
-        return _combinations(model, varied, _PROBES) if plain and count < _PROBES else none
-    # Half the probes give each state its own size, and the others a larger one.
-    units = np.quantile(sizes, 0.25, axis=0)
-    units[units == 0] = 1
-    scaled = changes / units / (sizes / units).max(axis=1, keepdims=True)
-    _, values, right = np.linalg.svd(scaled, full_matrices=False)
-    null = right[values < _WORST_ROUNDING]
-    if len(null) in (0, len(moduli)):
-        return none
+class _Trial:
+    """The map at random probes. `candidates` spans the combinations that seem not to change.
 
-    def is_conserved(row: np.ndarray) -> bool:
-        shares = np.nan_to_num(np.abs(changes @ row) / (sizes @ np.abs(row)))
+    An angle is in none, and a map that moves nothing has none.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, model: Model, varied: Mapping[str, Any], count: int = _PROBES) -> None:
+        self._is_plain = np.array([not modulus for modulus in definition_of(model).moduli])
+        self.candidates = np.empty((0, self._is_plain.sum()))
+        # A few probes can all be undefined by chance.
+        for probes in sorted({count, _PROBES}) if self._is_plain.any() else ():
+            changes, sizes = (each[:, self._is_plain] for each in _changes(model, varied, probes))
+            usable = np.isfinite(sizes).all(axis=1) & sizes.any(axis=1)
+            if usable.sum() > self._is_plain.sum():
+                break
+        else:
+            return
+        self._changes, self._sizes = changes[usable], sizes[usable]
+        # Half the probes give each state its own size, and the others a larger one.
+        units = np.quantile(self._sizes, 0.25, axis=0)
+        self._units = np.where(units > 0, units, 1)
+        largest = (self._sizes / self._units).max(axis=1, keepdims=True)
+        _, values, right = np.linalg.svd(self._changes / self._units / largest, full_matrices=False)
+        if (values < _WORST_ROUNDING).sum() < len(self._is_plain):
+            self.candidates = right[values < _WORST_ROUNDING]
+
+    def combinations(self) -> np.ndarray:
+        """Those that pass at every probe, one in each row."""
+        rows = []
+        for row in _echelon(self.candidates) / self._units if len(self.candidates) else ():
+            guesses = _tidied(row / row[np.flatnonzero(row)[0]])
+            if (exact := next(filter(self._is_conserved, guesses), None)) is not None:
+                rows.append(np.zeros(len(self._is_plain)))
+                rows[-1][self._is_plain] = exact
+        return np.array(rows).reshape(-1, len(self._is_plain))
+
+    @np.errstate(all="ignore")
+    def _is_conserved(self, row: np.ndarray) -> bool:
+        shares = np.nan_to_num(np.abs(self._changes @ row) / (self._sizes @ np.abs(row)))
         return bool(np.median(shares) <= _USUAL_ROUNDING and shares.max() <= _WORST_ROUNDING)
-
-    rows = []
-    for row in _echelon(null) / units:
-        tidied = next(filter(is_conserved, _tidied(row / row[np.flatnonzero(row)[0]])), None)
-        if tidied is not None:
-            rows.append(np.zeros(len(moduli)))
-            rows[-1][plain] = tidied
-    return np.array(rows).reshape(-1, len(moduli))
 
 
 def _changes(model: Model, varied: Mapping[str, Any], count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -218,19 +246,3 @@ def _tidied(row: np.ndarray) -> Iterator[np.ndarray]:
     yield np.array([float(Fraction(each).limit_denominator(100)) or each for each in row])
     for digits in (6, 10, 17):
         yield np.array([float(f"{each:.{digits}g}") for each in row])
-
-
-def _solved(rows: np.ndarray, start: np.ndarray) -> Conserved:
-    """The largest terms at the start become dependent: a small state would lose its digits."""
-    solved, dependent = rows.copy(), []
-    sizes = np.abs(start) + _NEGLIGIBLE * (np.abs(start).max() or 1.0)
-    for at, row in enumerate(solved):
-        dependent.append(int(np.argmax(np.abs(row) * sizes)))
-        row /= row[dependent[-1]]
-        others = np.arange(len(solved)) != at
-        solved[others] -= np.outer(solved[others, dependent[-1]], row)
-
-    def frozen(matrix: np.ndarray) -> tuple[tuple[float, ...], ...]:
-        return tuple(map(tuple, (matrix + 0.0).tolist()))
-
-    return Conserved(frozen(rows), tuple(dependent), frozen(solved))

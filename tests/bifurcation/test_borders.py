@@ -129,7 +129,8 @@ def collisions_by_enumeration(period, bounds, tl, dl, dr):
                 x = cycle_of(word, tl, dl, tr, dr)
             except np.linalg.LinAlgError:
                 continue
-            if abs(x[0]) < 1e-9 and np.array_equal(x[1:] > 0, word[1:]):
+            is_minimal = np.abs(x[1:]).min() > 1e-6
+            if abs(x[0]) < 1e-9 and is_minimal and np.array_equal(x[1:] > 0, word[1:]):
                 values.add(round(tr, 9))
     return sorted(values)
 

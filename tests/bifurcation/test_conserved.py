@@ -126,6 +126,26 @@ def test_regimes_and_exponents_are_those_of_the_level_set_and_a_zero():
     np.testing.assert_allclose(atlas.lyapunov_spectrum[:2, 1], np.log([0.7, 0.4]), rtol=1e-6)
 
 
+def test_weakly_attracting_cycles_keep_their_periods():
+    # The logistic map's r is just short of its first two flips, and of that of its 3-cycle.
+    alpha = np.array([2.993, 3.4448, 3.84138]) - 0.5
+    assert jb.scan(sis, {"alpha": alpha}, compute="regime").period.values.tolist() == [1, 2, 3]
+
+
+def test_a_forced_model_with_a_state_in_logarithms():
+    @jb.model(start=(90, 10), time="n", forcing_period=2)
+    def seasonal(S, Y, *, n, r=0.5):
+        growth = jnp.exp(r * (1 + n % 2) * (0.5 - Y / (S + Y)))
+        return S + Y - Y * growth, Y * growth
+
+    assert seasonal.growth == ("Y",)
+    atlas = jb.scan(seasonal, {"r": [0.5, -0.01]}, compute="regime")
+    assert (atlas.period[0], atlas.mle[0]) == (2, 0)
+    assert atlas.extinct.values.tolist() == [[False, False], [False, True]]
+    [cycle] = [each for each in jb.fixed_points(seasonal) if each.stability == "sink"]
+    assert (*cycle.state, *cycle.multipliers) == pytest.approx((50, 50, 0.75 * 0.5))
+
+
 @pytest.mark.parametrize("loss", [1e-3, 1e-9, 1e-12])
 def test_a_nearly_conserved_sum_is_not_conserved(loss):
     assert level_set(sis.with_params(loss=loss)) is None
