@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import ndimage
 
-from jaxbif.bifurcation import continuation, datasets, regions, sweep, two_parameters
+from jaxbif.bifurcation import borders, continuation, datasets, regions, sweep, two_parameters
 from jaxbif.bifurcation.continuation import Node
 from jaxbif.bifurcation.describe import identify
-from jaxbif.bifurcation.equations import Equations, equations_for
+from jaxbif.bifurcation.equations import Equations
 from jaxbif.bifurcation.family import Family, Floats, double_precision
 from jaxbif.bifurcation.normal_forms import Mode
 from jaxbif.bifurcation.one_parameter import listed
+from jaxbif.bifurcation.pieces import piece_through
 from jaxbif.bifurcation.results import KIND_NAMES, Bifurcation, Curves, spell_cycle
 from jaxbif.bifurcation.special_points import CurveMonitor
 from jaxbif.models.definition import Interval
@@ -34,19 +35,23 @@ _LARGEST_MODULUS = 1.01
 _MOST_CURVES = 24
 # In units of the family's weights. The limit on a step's turn keeps the curves smooth.
 _LONGEST_STEP = 0.15
-
+# In a piecewise map a cell seeds the border collisions at this many of the nearest switching lines.
+_NEAREST_SWITCHES = 2
+# These go on to a tongue's tip, where it is thinner than a cell.
+_EDGES_OF_TONGUES = ("fold", borders.KIND)
 
 Margin = Callable[[Floats], float]
+Seed, Curve = two_parameters._Seed, two_parameters._Curve
 
 
 def cycle_curves(model: Model, window: Mapping[str, Interval], atlas: "xr.Dataset") -> list[Curves]:
     """The curves that bound the commonest periods of a scan of regimes over `window`.
 
-    The cycle is found again in cells spread along the edge of each region. Its largest multiplier
-    tells which bifurcation is near, Newton's method moves the cell onto that curve, and the curve
-    is continued for as long as the cycle attracts beside it. Only a fold may leave the region far
-    behind, since a tongue goes on to its tip when it is thinner than a cell. An edge at which the
-    start merely passes into another basin has no curve. Points of codimension two are left out.
+    The cycle is found again in cells spread along the edge of each region. Its largest multiplier,
+    or its nearest switching line, tells which bifurcation is near. Newton's method moves the cell
+    onto that curve, and the curve is continued for as long as the cycle attracts beside it. Only a
+    fold or a border collision may leave the region far behind. An edge at which the start merely
+    passes into another basin has no curve. Points of codimension two are left out.
     """
     with double_precision():
         found = [
@@ -112,37 +117,57 @@ def _nearness(family: Family, parts: list[Floats]) -> Margin:
     return margin
 
 
-def _seeds(family: Family, cycles: Floats, nearness: Margin) -> Iterator[tuple[str, Node]]:
+def _guesses(family: Family, u: Floats) -> Iterator[Seed]:
+    """The bifurcations that the cycle through `u` may be near."""
+    piece = piece_through(family, u)
+    sides, largest = getattr(piece, "sides", None), piece.multipliers(u)[0]
+    kinds = ["fold", "transcritical"] if largest.real > 0 else ["flip"]
+    for kind in ["neimark_sacker"] if largest.imag else kinds:
+        yield Seed(kind, u, False, sides)
+    for switch in np.argsort(piece.clearances(u))[:_NEAREST_SWITCHES]:
+        yield Seed(borders.KIND, u, False, sides, int(switch))
+
+
+def _seeds(family: Family, cycles: Floats, nearness: Margin, curves: list[Curve]) -> Iterator[Seed]:
+    """Points near the regions on curves that are not among `curves`, which grows meanwhile."""
     for u in cycles:
-        largest = family.multipliers(u)[0]
-        kinds = ["fold", "transcritical"] if largest.real > 0 else ["flip"]
-        for kind in ["neimark_sacker"] if largest.imag else kinds:
-            equations = _while_stable(equations_for(kind, family))
-            node = continuation.settle(equations, u)
-            if node is None or equations.margins(node.u).min() < 0:
+        for guess in _guesses(family, u):
+            equations = _while_stable(guess.equations(family))
+            piece, node = equations.family, continuation.settle(equations, u)
+            if node is None or equations.margins(node.u).min() < -continuation.SLACK:
                 continue
-            if nearness(node.u) > 0 and not equations.is_shorter(node.u, 1e-3):
-                yield kind, node
-                break
+            if nearness(node.u) <= 0 or equations.is_shorter(node.u, 1e-3):
+                continue
+            if two_parameters._is_known(curves, guess.kind, node.u, piece):
+                continue
+            found: tuple[str, Floats] | None = (guess.kind, node.u)
+            if guess.kind != borders.KIND:
+                found = identify(piece, node.u, complex(piece.multipliers(node.u)[0]))
+            if found is not None and not two_parameters._is_known(curves, *found, piece):
+                yield guess._replace(kind=found[0], u=found[1])
+
+
+def _start(equations: Equations, seed: Seed) -> Node | None:
+    if seed.kind == borders.KIND:
+        return two_parameters._start(equations, seed)
+    start = continuation.settle(equations, seed.u)
+    # Where the cycles fill a curve, as those of a linear map do, no one of them bifurcates.
+    if start is None or Mode(equations.family, start.u, seed.kind).obstacle():
+        return None
+    return start
 
 
 def _curves_from(family: Family, cycles: Floats, nearness: Margin) -> Curves:
     datasets.check_names(family)
-    curves: list[two_parameters._Curve] = []
+    curves: list[Curve] = []
     notes, cycle = [], spell_cycle(family.steps)
-    for guess, node in _seeds(family, cycles, nearness):
-        if two_parameters._is_known(curves, guess, node.u):
-            continue
-        found = identify(family, node.u, complex(family.multipliers(node.u)[0]))
-        if found is None or two_parameters._is_known(curves, *found):
-            continue
-        kind, equations = found[0], _while_stable(equations_for(found[0], family))
-        if kind != "fold":
+    for seed in _seeds(family, cycles, nearness, curves):
+        equations = _while_stable(seed.equations(family))
+        if seed.kind not in _EDGES_OF_TONGUES:
             equations = _limited(equations, nearness, "it leaves the cycle's region of the atlas")
         equations.longest_step = _LONGEST_STEP
-        start = continuation.settle(equations, found[1])
-        # Where the cycles fill a curve, as those of a linear map do, no one of them bifurcates.
-        if start is None or Mode(family, start.u, kind).obstacle():
+        start = _start(equations, seed)
+        if start is None:
             continue
         if len(curves) == _MOST_CURVES:
             notes.append(f"Only the first {_MOST_CURVES} curves of {cycle}s are given.")
@@ -150,11 +175,12 @@ def _curves_from(family: Family, cycles: Floats, nearness: Margin) -> Curves:
         path = continuation.follow(equations, start)
         for last, end in zip((path.nodes[0], path.nodes[-1]), path.ends, strict=True):
             if end.early:
-                where = family.where(last.u)
                 notes.append(
-                    f"A {KIND_NAMES[kind]} curve of {cycle}s stops at {where}: {end.reason}."
+                    f"A {KIND_NAMES[seed.kind]} curve of {cycle}s stops at "
+                    f"{family.where(last.u)}: {end.reason}."
                 )
-        curves.append(two_parameters._Curve(CurveMonitor(equations, kind), path, []))
+        admissible = None if seed.sides is None else continuation.trimmed(equations, path.nodes)
+        curves.append(Curve(CurveMonitor(equations, seed.kind), path, [], admissible))
     followed = map(two_parameters._dataset, curves)
     return Curves(
         curves=[each for each in followed if each is not None],
@@ -162,4 +188,5 @@ def _curves_from(family: Family, cycles: Floats, nearness: Margin) -> Curves:
         window=datasets.window_of(family),
         period=family.steps,
         notes=tuple(dict.fromkeys(notes)),
+        level_set=family.level_set,
     )

@@ -111,7 +111,7 @@ def command(
     else:
         click.echo((_fixed_point_table, _bifurcation_table, _curve_tables)[len(window)](result))
         if any(each.curves for each in found.curves):
-            click.echo(f"\n{_cycle_table(found.curves)}")
+            click.echo(f"\n{_curve_table(found.curves, with_period=True)}")
     # Standard output must hold nothing but the JSON.
     with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
         if output:
@@ -208,11 +208,14 @@ def _fixed_point_table(points: "list[FixedPoint]") -> str:
 
 
 def _bifurcation_table(result: "Branches") -> str:
+    from jaxbif.bifurcation.criticality import criticality_title
+
     [(name, (low, high))] = result.window.items()
     if not result.bifurcations:
         count = len(result.branches)
         return f"No bifurcation for {name} from {low:g} to {high:g}, on {count} branch(es)."
-    header = ["kind", name, *result.state_names, "coefficient", "transversality", "criticality"]
+    last = criticality_title(each.kind for each in result.bifurcations)
+    header = ["kind", name, *result.state_names, "coefficient", "transversality", last]
     rows = [
         [
             each.kind,
@@ -220,7 +223,7 @@ def _bifurcation_table(result: "Branches") -> str:
             *each.state,
             each.coefficient,
             each.transversality,
-            each.criticality,
+            each.scenario or each.criticality,
         ]
         for each in result.bifurcations
     ]
@@ -231,16 +234,18 @@ def _bifurcation_table(result: "Branches") -> str:
     return "\n".join([tables.aligned(header, rows), "", *map(str, result.bifurcations)])
 
 
-def _curve_titles(result: "Curves") -> list[str]:
-    return ["curve", f"from ({', '.join(result.window)})", "to", "criticality"]
+def _curve_table(results: "Sequence[Curves]", *, with_period: bool) -> str:
+    from jaxbif.bifurcation.criticality import criticality_of, criticality_title
 
-
-def _curve_row(curve: "xr.Dataset", names: Sequence[str]) -> list[Any]:
-    ends = (", ".join(f"{curve[name].values[end]:.7g}" for name in names) for end in (0, -1))
-    found = set(curve["criticality"].values.tolist())
-    # Every special point is degenerate, which says nothing of the curve as a whole.
-    criticality = ", ".join(sorted(found - {"degenerate"} or found))
-    return [curve.attrs["kind"], *(f"({each})" for each in ends), criticality]
+    names, curves = list(results[0].window), [x for each in results for x in each.curves]
+    last = criticality_title(curve.attrs["kind"] for curve in curves)
+    table: list[list[Any]] = [["period", "curve", f"from ({', '.join(names)})", "to", last]]
+    for curve in curves:
+        ends = (", ".join(f"{curve[name].values[end]:.7g}" for name in names) for end in (0, -1))
+        described = curve.attrs["period"], curve.attrs["kind"]
+        table.append([*described, *(f"({each})" for each in ends), criticality_of(curve)])
+    header, *rows = (row if with_period else row[1:] for row in table)
+    return tables.aligned(header, rows)
 
 
 def _curve_tables(result: "Curves") -> str:
@@ -249,16 +254,9 @@ def _curve_tables(result: "Curves") -> str:
     if not result.curves:
         return f"No bifurcation curve of a {spell_cycle(result.period)} in the window."
     names = list(result.window)
-    texts = [tables.aligned(_curve_titles(result), [_curve_row(x, names) for x in result.curves])]
+    texts = [_curve_table([result], with_period=False)]
     if result.points:
         header = ["point", *names, *result.points[0].state_names]
         points = [[p.kind, *(p.params[name] for name in names), *p.state] for p in result.points]
         texts.append(tables.aligned(header, points))
     return "\n\n".join(texts)
-
-
-def _cycle_table(results: "list[Curves]") -> str:
-    rows = [
-        [each.period, *_curve_row(x, list(each.window))] for each in results for x in each.curves
-    ]
-    return tables.aligned(["period", *_curve_titles(results[0])], rows)

@@ -29,9 +29,10 @@ KIND_COLOURS = {
     "pitchfork": style.SKY,
     "flip": style.PINK,
     "neimark_sacker": "#332288",
+    "border_collision": style.ORANGE,
 }
 _MARKERS = {
-    **dict(zip(KIND_COLOURS, "sXPDo", strict=True)),
+    **dict(zip(KIND_COLOURS, "sXPDop", strict=True)),
     **{"R1": "v", "R2": "o", "R3": "^", "R4": "s", "cusp": "*"},
     **{"generalized_flip": "P", "chenciner": "X", "fold_flip": "D"},
 }

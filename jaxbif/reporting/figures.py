@@ -1,11 +1,9 @@
 """The figures of a report. None is known to pyplot, so a caller's own are left alone."""
 
-import io
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -22,28 +20,7 @@ from jaxbif.plot.bifurcations import RIM, label_with
 from jaxbif.reporting.portraits import Place
 
 MOST_STATES = 4
-PAGE_DPI = 130
-_FILE_DPI = 300
-# Journals refuse Type 3 fonts, TeX would run users' text, and a salt makes SVG repeatable.
-_SETTINGS: Any = {"pdf.fonttype": 42, "text.usetex": False, "svg.hashsalt": "jaxbif"}
-_NO_DATE: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": None}
 _GREY = "#999999"
-
-
-def settings() -> Any:
-    """The context in which to draw and to encode."""
-    return matplotlib.rc_context(_SETTINGS)
-
-
-def encoded(figure: Figure, kind: str, dpi: int = _FILE_DPI) -> bytes:
-    if engine := figure.get_layout_engine():
-        # With a layout engine, saving would draw the whole figure twice.
-        figure.set_dpi(dpi)
-        engine.execute(figure)
-        figure.set_layout_engine(None)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=dpi, metadata=_NO_DATE[kind])
-    return buffer.getvalue()
 
 
 def _new(width: float, height: float) -> tuple[Figure, Axes]:

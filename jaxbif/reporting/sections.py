@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from jaxbif.errors import JaxbifError
@@ -39,7 +39,16 @@ class Picture(NamedTuple):
     saved: bytes | None
 
 
-Block = Paragraph | Listing | Sentences | Equations | Picture | Table
+class Sketch(NamedTuple):
+    """A picture that is still being rendered. `files` waits for its `png`, and any `saved`."""
+
+    name: str
+    caption: str
+    inches: tuple[float, float]
+    files: Callable[[], list[bytes]]
+
+
+Block = Paragraph | Listing | Sentences | Equations | Picture | Sketch | Table
 
 
 @dataclasses.dataclass
@@ -53,6 +62,14 @@ class Section:
 
     def note(self, texts: Iterable[str], is_failure: bool = False) -> None:
         self.notes = list(dict.fromkeys([*self.notes, *(Note(x, is_failure) for x in texts)]))
+
+    def finish(self, sketch: Sketch) -> None:
+        """Put the picture in the place of its sketch."""
+        place = next(at for at, each in enumerate(self.blocks) if each is sketch)
+        del self.blocks[place]
+        with self.attempt(f"The figure {sketch.name}"):
+            png, *saved = sketch.files()
+            self.blocks.insert(place, Picture(*sketch[:3], png, saved[0] if saved else None))
 
     @contextlib.contextmanager
     def attempt(self, part: str) -> Iterator[None]:

@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from jaxbif.backends.devices import usable_cores
 from jaxbif.bifurcation import bifurcation_curves, branches, fixed_points
 from jaxbif.bifurcation.of_cycles import cycle_bifurcations, cycle_curves
-from jaxbif.bifurcation.results import Bifurcation, Branches, Curves
+from jaxbif.bifurcation.results import Bifurcation, Branches, Curves, Found, level_set_notes
 from jaxbif.bifurcation.signs import domain_advice
 from jaxbif.engine.scan import scan
 from jaxbif.kernels.labels import Regime
@@ -17,11 +18,12 @@ from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import definition_of
 from jaxbif.notation import typeset
 from jaxbif.plot.style import words
-from jaxbif.reporting import figures, ownership, portraits, tables, wording
+from jaxbif.reporting import encoding, figures, ownership, portraits, tables, wording
 from jaxbif.reporting.portraits import Place
+from jaxbif.reporting.renderer import Renderer
 from jaxbif.reporting.reproduce import instructions
 from jaxbif.reporting.request import Request
-from jaxbif.reporting.sections import Equations, Picture, Section, Sentences
+from jaxbif.reporting.sections import Equations, Section, Sentences, Sketch
 
 # A line is cheap, so it gets this many times the values of a side of the atlas.
 _FINER = 4
@@ -50,26 +52,44 @@ class Study:
         # The fixed points that the analysis has met, and the scans of single parameter points.
         self._states: list[np.ndarray] = []
         self._cells: dict[tuple[float, ...], xr.Dataset] = {}
+        self._level_sets: set[str] = set()
         definition = definition_of(self.model)
         # If set, fixed points and their bifurcations are left out, and this says why.
         self.omission = why_no_cycles(definition) or (_LATTICE if definition.is_lattice else None)
+        formats = [("png", encoding.PAGE_DPI)]
+        formats += [(request.figure_format, encoding.FILE_DPI)] if request.figures else []
+        # A caller in Python may have fonts and settings that a new process would lack.
+        self._renderer = Renderer(formats, in_parallel=bool(request.spec) and usable_cores() > 1)
+        self._sketches: list[tuple[Section, Sketch]] = []
 
     def sections(self) -> list[Section]:
         ranges = self.request.ranges
-        with figures.settings():
+        with encoding.settings(), self._renderer:
             opening = [self._model(), self._fixed_points()]
-            # The atlases come first on the page, but are drawn under the curves, which they seed.
-            atlases = self._scan_regimes()
+            atlases = self._scan_atlases()
+            # These come before the curves, so that their figures are rendered meanwhile.
+            later = [*map(self._along, ranges), self._portraits()]
+            # The atlases are drawn under the curves, which they seed.
             curves = [self._curves()] if len(ranges) == 2 and not self.omission else []
             self._draw_atlases(atlases)
-            body = [atlases, *curves, *map(self._along, ranges), self._portraits()]
+            # From the end, while the renderer's process goes on from the beginning.
+            for section, sketch in reversed(self._sketches):
+                section.finish(sketch)
         if not self.omission:
             with opening[0].attempt("The check of the domain"):
                 opening[0].note(domain_advice(self.model, ranges, self._states))
         closing = Section("To make this report again")
         with closing.attempt("The command"):
             closing.add(*instructions(self.request))
-        return [*opening, *body, closing]
+        return [*opening, atlases, *curves, *later, closing]
+
+    def _note_limits(self, section: Section, result: Found | Branches | Curves) -> None:
+        """Every result names the level set, but the page does so once."""
+        for text in level_set_notes(result.level_set):
+            if text not in self._level_sets:
+                self._level_sets.add(text)
+                section.note([text])
+        section.note(text for text in result.notes if text not in self._level_sets)
 
     def _begin(self, title: str) -> Section:
         self.announce(title)
@@ -96,11 +116,12 @@ class Study:
         count = self.request.size * (_FINER if is_line else 1)
         return np.linspace(*self.request.ranges[name], count)
 
-    def _picture(self, name: str, caption: str, figure: Figure) -> Picture:
-        request = self.request
-        png = figures.encoded(figure, "png", figures.PAGE_DPI)
-        saved = figures.encoded(figure, request.figure_format) if request.figures else None
-        return Picture(name, caption, tuple(figure.get_size_inches()), png, saved)
+    def _show(self, section: Section, name: str, caption: str, figure: Figure) -> None:
+        sketch = Sketch(
+            name, caption, tuple(figure.get_size_inches()), self._renderer.start(figure)
+        )
+        section.add(sketch)
+        self._sketches.append((section, sketch))
 
     def _model(self) -> Section:
         section = Section("The model")
@@ -124,6 +145,7 @@ class Study:
             return section
         with section.attempt("The list of fixed points"):
             points = fixed_points(self.model)
+            self._note_limits(section, points)
             if not points:
                 section.add("No fixed point was found in the domain at these parameter values.")
                 return section
@@ -136,14 +158,14 @@ class Study:
                 section.add("Where the type is undefined, the map has no derivative.")
             if 0 < len(smooth) <= _MOST_MULTIPLIER_SETS:
                 caption = "A fixed point attracts if all its multipliers are inside the circle."
-                section.add(self._picture("multipliers", caption, figures.multipliers(smooth)))
+                self._show(section, "multipliers", caption, figures.multipliers(smooth))
         return section
 
     def _curves(self) -> Section:
         section = self._begin("Bifurcation curves")
         with section.attempt("The bifurcation curves"):
             self.curves = found = bifurcation_curves(self.model, self.request.ranges)
-            section.note(found.notes)
+            self._note_limits(section, found)
             self._states += [each["orbit"].values for each in found.curves]
             self._fixed_point_curves(section, found)
         if self.regimes is not None:
@@ -166,9 +188,9 @@ class Study:
             else "No point of codimension two was found on them."
         )
         caption = "The bifurcation curves of all the fixed points."
-        section.add(self._picture("curves", caption, figures.curves(found)))
+        self._show(section, "curves", caption, figures.curves(found))
 
-    def _scan_regimes(self) -> Section:
+    def _scan_atlases(self) -> Section:
         section, axes = self._begin("Atlases"), self._axes()
         with section.attempt("The atlas of regimes"):
             self.regimes = self._scan(axes, compute="regime")
@@ -180,40 +202,41 @@ class Study:
                 tables.regimes(self.regimes),
             )
             self.places = portraits.typical_places(self.regimes, self._scan_at)
+        if not self.omission:
+            with section.attempt("The atlas of stability"):
+                # The portraits lie between the cells. Scanned with them, they need no other search.
+                wider = {
+                    name: np.union1d(values, [each.params[name] for each in self.places])
+                    for name, values in axes.items()
+                }
+                self.stability = self._scan(wider, compute="stability")
         return section
 
     def _draw_atlases(self, section: Section) -> None:
         if self.regimes is not None:
             with section.attempt("The atlas of regimes"):
                 self._orbit_panels(section, self.regimes)
-        if self.omission:
-            return
-        with section.attempt("The atlas of stability"):
-            # The portraits lie between the cells. In one scan with them they need no second search.
-            axes = self._axes()
-            wider = {
-                k: np.union1d(x, [each.params[k] for each in self.places]) for k, x in axes.items()
-            }
-            self.stability = self._scan(wider, compute="stability")
-            self._stability_panels(section, self.stability.sel(axes))
+        if self.stability is not None:
+            with section.attempt("The atlas of stability"):
+                self._stability_panels(section, self.stability.sel(self._axes()))
 
     def _orbit_panels(self, section: Section, atlas: xr.Dataset) -> None:
         # Where a fixed point is unstable on both sides of a curve, no orbit shows a change.
         curves = self.curves and ownership.attracting(self.curves)
         caption = "What the orbit does in the long run. Letters mark the phase portraits."
         figure = figures.panel(atlas, "regime", curves, self.places)
-        section.add(self._picture("atlas-regime", caption, figure))
+        self._show(section, "atlas-regime", caption, figure)
         if not definition_of(self.model).forcing.is_aperiodic:
             caption = "The period of the cycle that the orbit reaches."
             if self.cycles:
                 caption += f" Fine lines are bifurcations of {wording.periods(self.cycles)}."
             figure = figures.panel(atlas, "period", curves, cycles=self.cycles)
-            section.add(self._picture("atlas-period", caption, figure))
+            self._show(section, "atlas-period", caption, figure)
         caption = "The largest Lyapunov exponent, as a natural logarithm per step."
-        section.add(self._picture("atlas-mle", caption, figures.panel(atlas, "mle", curves)))
+        self._show(section, "atlas-mle", caption, figures.panel(atlas, "mle", curves))
         for name in self._dying(atlas)[:_MOST_PANELS]:
             figure = figures.panel(atlas, "extinct", curves, state=name)
-            section.add(self._picture(f"extinct-{name}", f"Where {name} dies out.", figure))
+            self._show(section, f"extinct-{name}", f"Where {name} dies out.", figure)
 
     def _dying(self, atlas: xr.Dataset) -> list[str]:
         """The populations that tend to 0 in any cell. For another state, 0 is nothing special."""
@@ -237,7 +260,7 @@ class Study:
             if not self.model.equilibrium_names:
                 caption += wording.whereabouts(atlas.sel(equilibrium=name))
             figure = figures.panel(atlas, "stability", own.get(name), equilibrium=name)
-            section.add(self._picture(f"stability-{name}", caption, figure))
+            self._show(section, f"stability-{name}", caption, figure)
 
     def _start(self) -> str:
         if len(self.model.start) > _MOST_PANELS:
@@ -263,7 +286,7 @@ class Study:
         if not self.omission:
             with section.attempt(f"The bifurcations along {name}"):
                 result = branches(self.model.with_params(**held), name, ranges[name])
-                section.note(result.notes)
+                self._note_limits(section, result)
                 self._states += [each["orbit"].values for each in result.branches]
                 found += result.bifurcations
                 self._bifurcations(section, name, result)
@@ -280,7 +303,7 @@ class Study:
             marks = ownership.on_the_orbit(self.model, found + of_cycles, diagram)
             caption = wording.orbit_diagram(diagram, bool(marks))
             figure = figures.orbit_diagram(diagram, marks)
-            section.add(self._picture(f"orbit-diagram-{name}", caption, figure))
+            self._show(section, f"orbit-diagram-{name}", caption, figure)
             if of_cycles:
                 section.add(tables.cycle_bifurcations(of_cycles))
         return section
@@ -296,7 +319,7 @@ class Study:
         for state in found.state_names[: figures.MOST_STATES]:
             figure = figures.branches(found, state)
             caption = f"The fixed points' {state} against {name}."
-            section.add(self._picture(f"branches-{name}-{state}", caption, figure))
+            self._show(section, f"branches-{name}-{state}", caption, figure)
 
     def _portraits(self) -> Section:
         section = self._begin("Phase portraits")
@@ -311,10 +334,10 @@ class Study:
         )
         for place in self.places:
             with section.attempt(f"The phase portrait {place.letter}"):
-                section.add(self._portrait(place))
+                self._portrait(section, place)
         return section
 
-    def _portrait(self, place: Place) -> Picture:
+    def _portrait(self, section: Section, place: Place) -> None:
         names = self.model.state_names
         cell = self._scan_at(place.params)
         regime, period = Regime(cell["regime"].item()).name.lower(), cell["period"].item()
@@ -331,4 +354,4 @@ class Study:
         caption += (
             "" if is_failing else wording.long_run(cell, regime in _CYCLES, self._dying(cell))
         )
-        return self._picture(f"portrait-{label}", caption, figure)
+        self._show(section, f"portrait-{label}", caption, figure)

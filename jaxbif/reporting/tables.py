@@ -1,11 +1,12 @@
 """The tables of a report, each made from a result."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
+from jaxbif.bifurcation.criticality import criticalities, criticality_of, criticality_title
 from jaxbif.bifurcation.cycles import FixedPoint
 from jaxbif.bifurcation.results import KIND_NAMES, Bifurcation, Branches, Curves
 from jaxbif.models.definition import Interval
@@ -49,8 +50,8 @@ def states(model: Model) -> Table:
 
 
 def fixed_points(points: Sequence[FixedPoint]) -> Table:
-    names = points[0].state_names
-    header = ["fixed point", *names, "type", *_multiplier_titles(len(names)), "largest modulus"]
+    titles = _multiplier_titles(len(points[0].multipliers))
+    header = ["fixed point", *points[0].state_names, "type", *titles, "largest modulus"]
     rows = [
         [
             each.name or str(number),
@@ -64,8 +65,9 @@ def fixed_points(points: Sequence[FixedPoint]) -> Table:
     return Table("fixed-points", "Fixed points at the parameter values above.", header, rows)
 
 
-def _multiplier_titles(count: int) -> list[str]:
-    return ["multiplier"] if count == 1 else [f"multiplier {i + 1}" for i in range(count)]
+def _multiplier_titles(count: int, title: str = "multiplier") -> list[str]:
+    """On a level set there are fewer multipliers than states."""
+    return [title] if count == 1 else [f"{title} {i + 1}" for i in range(count)]
 
 
 def regimes(atlas: xr.Dataset) -> Table:
@@ -81,11 +83,17 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def bifurcations(result: Branches) -> list[Table]:
-    """Their normal forms, and if any has them, the quantities that papers print."""
-    [name] = result.window
-    found = result.bifurcations
-    header = ["kind", name, *result.state_names, "coefficient", "transversality", "criticality"]
+def bifurcations(result: Branches) -> Iterator[Table]:
+    """A border collision has no normal form, so it has other columns than the rest."""
+    if smooth := [each for each in result.bifurcations if not each.scenario]:
+        yield from (_normal_forms(smooth), _multipliers(smooth))
+    if collisions := [each for each in result.bifurcations if each.scenario]:
+        yield _border_collisions(collisions)
+
+
+def _normal_forms(found: Sequence[Bifurcation]) -> Table:
+    name = found[0].parameter
+    header = ["kind", name, *found[0].state_names, "coefficient", "transversality", "criticality"]
     rows = [
         [
             KIND_NAMES[each.kind],
@@ -102,29 +110,53 @@ def bifurcations(result: Branches) -> list[Table]:
         "for an eigenvector of length 1. A flip is supercritical if it is positive, and a "
         "Neimark-Sacker point or a pitchfork if it is negative."
     )
-    tables = [Table(f"bifurcations-{name}", caption, header, rows)]
+    return Table(f"bifurcations-{name}", caption, header, rows)
+
+
+def _multipliers(found: Sequence[Bifurcation]) -> Table:
+    name = found[0].parameter
     rows = [
-        [KIND_NAMES[each.kind], each.value, *map(complex, each.multipliers), *printed]
-        for each in found
-        for printed in [(each.L, each.l1, each.l2)]
+        [KIND_NAMES[x.kind], x.value, *map(complex, x.multipliers), x.L, x.l1, x.l2] for x in found
     ]
-    header = ["kind", name, *_multiplier_titles(len(result.state_names)), "L", "l1", "l2"]
+    header = ["kind", name, *_multiplier_titles(len(found[0].multipliers)), "L", "l1", "l2"]
     caption = (
         "Their multipliers, and the quantities that papers on planar maps print: L for a "
         "Neimark-Sacker point, and l1 and l2 for a flip."
     )
-    return [*tables, Table(f"multipliers-{name}", caption, header, rows)]
+    return Table(f"multipliers-{name}", caption, header, rows)
+
+
+def _border_collisions(found: Sequence[Bifurcation]) -> Table:
+    name, count = found[0].parameter, len(found[0].multipliers)
+    rows = [
+        [
+            words(each.scenario),
+            each.value,
+            *each.state.tolist(),
+            *map(complex, np.append(each.multipliers, np.asarray(each.multipliers_across))),
+        ]
+        for each in found
+    ]
+    header = ["scenario", name, *found[0].state_names, *_multiplier_titles(count)]
+    header += _multiplier_titles(count, "multiplier across")
+    caption = (
+        f"Border collisions of fixed points along {name}, with the multipliers on each side of the "
+        f"switching line. Where the point persists, those for smaller {name} come first."
+    )
+    return Table(f"border-collisions-{name}", caption, header, rows)
 
 
 def cycle_bifurcations(found: Sequence[Bifurcation]) -> Table:
     name = found[0].parameter
     rows = [
-        [KIND_NAMES[x.kind], x.period, x.value, *x.state.tolist(), x.coefficient, x.criticality]
+        [KIND_NAMES[x.kind], x.period, x.value, *x.state.tolist(), x.coefficient, criticality]
         for x in found
+        for criticality in [words(x.scenario) if x.scenario else x.criticality]
     ]
-    header = ["kind", "period", name, *found[0].state_names, "coefficient", "criticality"]
+    last = criticality_title(each.kind for each in found)
+    header = ["kind", "period", name, *found[0].state_names, "coefficient", last]
     caption = (
-        f"Where the commonest cycles along {name} gain or lose stability, with a point of each."
+        f"The bifurcations of the commonest attracting cycles along {name}, with a point of each."
     )
     return Table(f"cycle-bifurcations-{name}", caption, header, rows)
 
@@ -134,7 +166,7 @@ def curves(result: Curves) -> Table:
     header = [
         "curve",
         *_end_titles(names),
-        "criticality",
+        criticality_title(curve.attrs["kind"] for curve in result.curves),
         "least coefficient",
         "greatest coefficient",
     ]
@@ -162,9 +194,8 @@ def cycle_curves(results: Sequence[Curves]) -> Table:
         "The curves of the commonest cycles, as drawn on the atlas of periods. Each is followed "
         "only while its cycle attracts."
     )
-    return Table(
-        "cycle-curves", caption, ["curve", "period", *_end_titles(names), "criticality"], rows
-    )
+    last = criticality_title(curve.attrs["kind"] for each in results for curve in each.curves)
+    return Table("cycle-curves", caption, ["curve", "period", *_end_titles(names), last], rows)
 
 
 def _end_titles(names: Sequence[str]) -> list[str]:
@@ -176,9 +207,7 @@ def _ends(curve: xr.Dataset, names: Sequence[str]) -> list[float]:
 
 
 def _criticality(curve: xr.Dataset) -> str | None:
-    found = set(curve["criticality"].values.tolist())
-    # Every special point is degenerate, which says nothing of the curve as a whole.
-    return ", ".join(sorted(found - {"degenerate"} or found)) or None
+    return words(criticality_of(curve)) or None
 
 
 def _extremes(values: np.ndarray) -> tuple[Cell, Cell]:
@@ -189,13 +218,16 @@ def _extremes(values: np.ndarray) -> tuple[Cell, Cell]:
 def curve_points(name: str, results: Sequence[Curves]) -> Table:
     """Every computed point of every curve, for drawing them elsewhere."""
     found = [curve for each in results for curve in each.curves]
-    names = [*results[0].window, *found[0]["state"].values.tolist(), "coefficient", "criticality"]
+    names = [*results[0].window, *found[0]["state"].values.tolist(), "coefficient"]
     rows = [
         [number, KIND_NAMES[curve.attrs["kind"]], *point, curve.attrs["period"]]
         for number, curve in enumerate(found, 1)
-        for point in zip(*(curve[each].values.tolist() for each in names), strict=True)
+        for point in zip(
+            *(curve[k].values.tolist() for k in names), criticalities(curve), strict=True
+        )
     ]
-    return Table(name, "The points of the curves.", ["curve", "kind", *names, "period"], rows)
+    header = ["curve", "kind", *names, criticality_title(x.attrs["kind"] for x in found), "period"]
+    return Table(name, "The points of the curves.", header, rows)
 
 
 def special_points(result: Curves) -> Table:

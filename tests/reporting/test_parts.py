@@ -8,7 +8,7 @@ import xarray as xr
 
 import jaxbif as jb
 from jaxbif.kernels.labels import Regime, Stability
-from jaxbif.reporting import figures, portraits
+from jaxbif.reporting import encoding, figures, portraits
 from jaxbif.reporting.outputs import file_stem, write_all
 from jaxbif.reporting.sections import Section
 from jaxbif.reporting.table import Table, spell
@@ -88,4 +88,4 @@ def test_a_portrait_of_three_states_marks_only_the_fixed_points_in_view():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("u", "v")
     assert [text.get_text() for text in legend.get_texts()] == ["long run", "saddle"]
     assert ax.lines[-1].get_xydata().tolist() == [[0.4, 0.6]]
-    assert figures.encoded(figure, "pdf").startswith(b"%PDF")
+    assert encoding.encoded(figure, "pdf").startswith(b"%PDF")

@@ -1,0 +1,28 @@
+"""The column of a table that says how a bifurcation happens.
+
+A smooth one has a criticality. A border collision has none, so its scenario stands there.
+"""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from jaxbif.bifurcation import borders
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def criticality_title(kinds: Iterable[str]) -> str:
+    return "criticality or scenario" if borders.KIND in kinds else "criticality"
+
+
+def criticalities(curve: "xr.Dataset") -> list[str]:
+    """At each point of a curve."""
+    name = "scenario" if curve.attrs["kind"] == borders.KIND else "criticality"
+    return list(curve[name].values.tolist())
+
+
+def criticality_of(curve: "xr.Dataset") -> str:
+    """Every special point is degenerate, which says nothing of the curve as a whole."""
+    found = set(criticalities(curve))
+    return ", ".join(sorted(found - {"degenerate"} or found))

@@ -1,0 +1,58 @@
+"""Turning a figure into the bytes of a file.
+
+`Renderer` also runs this file as a program. It imports nothing of jaxbif, and so starts quickly.
+"""
+
+import io
+import pickle
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+PAGE_DPI, FILE_DPI = 130, 300
+# Journals refuse Type 3 fonts, TeX would run users' text, and a salt makes SVG repeatable.
+_SETTINGS: Any = {"pdf.fonttype": 42, "text.usetex": False, "svg.hashsalt": "jaxbif"}
+_NO_DATE: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": None}
+
+# A file's format and its dots per inch.
+Format = tuple[str, int]
+
+
+def settings() -> Any:
+    """The context in which to draw and to encode."""
+    return matplotlib.rc_context(_SETTINGS)
+
+
+def encoded(figure: Figure, kind: str, dpi: int = FILE_DPI) -> bytes:
+    if engine := figure.get_layout_engine():
+        # With a layout engine, saving would draw the whole figure twice.
+        figure.set_dpi(dpi)
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=dpi, metadata=_NO_DATE[kind])
+    return buffer.getvalue()
+
+
+def files_of(figure: Figure, formats: Sequence[Format]) -> list[bytes]:
+    return [encoded(figure, *each) for each in formats]
+
+
+def _serve() -> None:
+    """Answer each figure with its files and the texts of its warnings, until the input ends."""
+    requests, answers = sys.stdin.buffer, sys.stdout.buffer
+    sys.stdout = sys.stderr
+    while requests.peek(1):
+        with settings(), warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", UserWarning)
+            files = files_of(*pickle.load(requests))
+        pickle.dump((files, [str(each.message) for each in raised]), answers)
+        answers.flush()
+
+
+if __name__ == "__main__":
+    _serve()
