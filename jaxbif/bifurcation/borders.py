@@ -12,7 +12,7 @@ import numpy as np
 from jaxbif.bifurcation import continuation
 from jaxbif.bifurcation.continuation import SLACK, Node, Path
 from jaxbif.bifurcation.equations import Equations, solve
-from jaxbif.bifurcation.family import Floats, eigenvalues
+from jaxbif.bifurcation.family import Floats, eigenvalues, is_stable
 from jaxbif.bifurcation.pieces import ON_LINE, Piece, agree
 
 KIND = "border_collision"
@@ -73,7 +73,7 @@ class Collision(NamedTuple):
     def is_attracting(self) -> bool:
         """Whether one of the cycles that exist beside the collision is stable."""
         existing = self.multipliers[: 2 if self.is_continued else 1]
-        return any((np.abs(each) < 1).all() for each in existing)
+        return any(map(is_stable, existing))
 
     @property
     def is_continued(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbif.bifurcation import search
 from jaxbif.bifurcation.arguments import read_family
-from jaxbif.bifurcation.family import Family, Floats, double_precision, eigenvalues, spell_state
+from jaxbif.bifurcation.family import ON_CIRCLE, Family, Floats, double_precision, eigenvalues, spell_state
 from jaxbif.bifurcation.results import Found, spell_cycle, spell_level_set, spell_multipliers
 from jaxbif.errors import JaxbifWarning
 from jaxbif.models.model import Model
@@ -16,7 +16,6 @@ _SEEDS = 2048
 _MOST_ROUNDS = 40
 _QUIET_ROUNDS = 3
 _MOST_SINGULAR = 8
-_ON_CIRCLE = 1e-10
 
 ENDLESS = (
     "The map has cycles at every distance, so only those near the start are included. If a state "
@@ -66,7 +65,7 @@ class FixedPoint:
         return f"<{self}>"
 
 
-def classify(multipliers: Floats, tolerance: Floats | float = _ON_CIRCLE) -> str:
+def classify(multipliers: Floats, tolerance: Floats | float = ON_CIRCLE) -> str:
     excess = np.abs(multipliers) - 1
     if np.isnan(excess).any():
         return "undefined"
@@ -184,7 +183,7 @@ def _describe(family: Family, cycle: search.Roots, declared: Floats) -> FixedPoi
     return FixedPoint(
         state=state,
         multipliers=multipliers,
-        stability=classify(multipliers, _ON_CIRCLE + doubt),
+        stability=classify(multipliers, ON_CIRCLE + doubt),
         period=family.steps,
         orbit=family.at_every_step(np.roll(orbit, -first, axis=0), state),
         name=names[0] if names else None,

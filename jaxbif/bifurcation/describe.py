@@ -85,7 +85,8 @@ def describe(family: Family, u: Floats, kind: str, tangent: Floats) -> Bifurcati
         period=family.steps,
         orbit=family.at_every_step(orbit, u),
         state_names=family.definition.rule.state_names,
-        outside_domain=_is_born_outside(mode),
+        # With a multiplier 1, a degenerate point may have new cycles on one side only.
+        outside_domain=not (reason and kind == "pitchfork") and _is_born_outside(mode),
         level_set=family.level_set,
         **_as_in_papers(mode, value, speed),
     )

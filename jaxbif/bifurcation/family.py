@@ -28,6 +28,8 @@ _REMEMBERED = 50_000
 _SMALL = 4
 # A parameter near zero is measured against this fraction of its range.
 _PARAMETER_FLOOR = 0.1
+# A multiplier whose modulus is this near 1 is on the unit circle, to within rounding.
+ON_CIRCLE = 1e-10
 
 
 @contextlib.contextmanager
@@ -243,6 +245,10 @@ class Family:
 def spell_state(names: tuple[str, ...], state: Floats) -> str:
     values = ", ".join(f"{value + 0:.6g}" for value in state)
     return f"{names[0]} = {values}" if len(names) == 1 else f"({', '.join(names)}) = ({values})"
+
+
+def is_stable(multipliers: Floats) -> bool:
+    return bool((np.abs(multipliers) < 1 - ON_CIRCLE).all())
 
 
 def eigenvalues(matrix: Floats) -> Floats:

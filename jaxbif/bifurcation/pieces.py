@@ -42,7 +42,7 @@ class Walk(NamedTuple):
 
 
 class Piece(Family):
-    """A family with its switches held. `sides` has a row of 1 and −1 for each step of the model.
+    """A family with its switches held. `sides` has a row for each step of the model.
 
     The compiled programs take one step, so that they serve every itinerary of every length. The
     chain rule joins the steps here.
@@ -135,14 +135,14 @@ class Piece(Family):
     def clearances(self, u: Floats) -> Floats:
         walk = self.walk(u)
         lengths = np.nan_to_num(self._lengths(walk), posinf=0)
-        distances = self.sides * walk.functions / np.hypot(lengths, walk.functions)
+        distances = np.sign(self.sides) * walk.functions / np.hypot(lengths, walk.functions)
         # A function that is undefined, or 0 throughout, lies in a formula that is not in use.
         return np.where(np.isfinite(distances), distances, 1).ravel()
 
     def border(self, u: Floats, switch: int) -> tuple[float, Floats]:
         """Near its line, the entry `switch` of `clearances`, and its gradient by `u`."""
         walk, at = self.walk(u), np.unravel_index(switch, self.sides.shape)
-        factor = self.sides[at] / self._lengths(walk)[at]
+        factor = np.sign(self.sides[at]) / self._lengths(walk)[at]
         gradient = walk.gradients[at] @ walk.totals[at[0]]
         return factor * walk.functions[at], factor * gradient[self._free]
 

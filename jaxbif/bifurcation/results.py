@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from jaxbif.bifurcation.family import Floats, spell_state
+from jaxbif.bifurcation.family import Floats, is_stable, spell_state
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -181,21 +181,20 @@ class Bifurcation:
         if self.kind == "fold":
             which = "one of them stable" if self.attracting else "both unstable"
             return f"two {spell_cycle(self.period)}s, {which}, exist {where}"
-        is_stable = self.attracting and self.criticality == "supercritical"
-        stability = "stable" if is_stable else "unstable"
+        attracts = self.attracting and self.criticality == "supercritical"
+        stability = "stable" if attracts else "unstable"
         if self.kind == "pitchfork":
             return f"two more {spell_cycle(self.period)}s, both {stability}, exist {where}"
         if self.kind == "neimark_sacker" and self.period > 1:
             return f"{self.period} {stability} circles, visited in turn, exist {where}"
         born = spell_cycle(2 * self.period) if self.kind == "flip" else "invariant circle"
-        return f"{'a' if is_stable else 'an'} {stability} {born} exists {where}"
+        return f"{'a' if attracts else 'an'} {stability} {born} exists {where}"
 
 
 def _spell_side(multipliers: Floats | None) -> str:
     if multipliers is None or not np.isfinite(multipliers).all():
         return "no finite multipliers"
-    is_stable = (np.abs(multipliers) < 1).all()
-    return f"{spell_multipliers(multipliers)}{' (stable)' if is_stable else ''}"
+    return f"{spell_multipliers(multipliers)}{' (stable)' if is_stable(multipliers) else ''}"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

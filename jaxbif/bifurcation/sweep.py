@@ -330,8 +330,8 @@ def examine(result: Sweep, equations: Equations, path: Path) -> Branch:
             explained.append(u)
             result.warnings.append(
                 f"At {family.where(u)} a multiplier jumps across the unit circle: a border "
-                "collision at a switch that jaxbif cannot follow, such as `mod`, a sort or one "
-                "inside a loop. It is not listed."
+                "collision at a switch that jaxbif cannot follow, such as a sort or one inside "
+                "a loop. It is not listed."
             )
     path = Path(nodes, path.ends)
     collisions = _collisions(result, equations, path)

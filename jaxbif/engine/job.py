@@ -23,7 +23,7 @@ from jaxbif.engine.surveys.roots import levels_at, typical_sizes
 from jaxbif.errors import InvalidValueError, JaxbifWarning
 from jaxbif.kernels.kernel import Variable
 from jaxbif.models.angles import why_no_rotation_number
-from jaxbif.models.conserved import NONE, Conserved, find_conserved
+from jaxbif.models.conserved import NONE, Conserved, declared_elsewhere, find_conserved
 from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.model import Model, assemble, definition_of, definition_over
 from jaxbif.models.stroboscopic import warn_of_few_substeps
@@ -66,7 +66,34 @@ class Job:
         if job.settings.dtype == "float64":
             _warn_of_rounded_constants(model)
         warn_of_few_substeps(model, grid.axes)
+        if job.conserved:
+            job._warn_of_other_level_sets()
         return job
+
+    def _warn_of_other_level_sets(self) -> None:
+        """Where a result would be taken for one on the start's level set, and is not."""
+        model, conserved, settings = self.model, self.conserved, self.settings
+        level_set, notes = conserved.spell(model.state_names, model.start), []
+        varies = any(
+            name in self.grid.axes and conserved.involves(at)
+            for at, name in enumerate(model.state_names)
+        )
+        if (varies and "basins" in settings.compute) or (
+            settings.starts and not conserved.share_level_set(settings.starts)
+        ):
+            notes.append(
+                f"The starts lie on different level sets, such as {level_set}. Each set has "
+                "attractors of its own, which are counted apart. Give starts on one set, or use "
+                "the conserved combination to remove a state."
+            )
+        if "stability" in settings.compute and not varies:
+            notes += [
+                f"The equilibrium {name!r} is not on the start's level set {level_set}, so no "
+                "orbit from the start reaches it. Its type is that within its own level set."
+                for name in declared_elsewhere(model, conserved, self.grid.axes)
+            ]
+        for note in notes:
+            warnings.warn(note, JaxbifWarning, stacklevel=4)
 
     def attributes(self, platform: str, device: str) -> dict[str, Any]:
         settings = dataclasses.asdict(self.settings)

@@ -29,6 +29,8 @@ _USUAL_ROUNDING = 4e-15
 _WORST_ROUNDING = 1e-11
 # In a basis whose leading coefficients are 1, a smaller one is an error of the SVD.
 _NEGLIGIBLE = 1e-8
+# Levels that differ by less than this share are one, as for a point typed with a few digits.
+_SAME_LEVEL = 1e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +72,12 @@ class Conserved:
     def levels(self, state: Sequence[Any]) -> list[Any]:
         """The values that name the level set through `state`. Its entries may be any arrays."""
         return [sum(c * x for c, x in zip(row, state, strict=True) if c) for row in self.solved]
+
+    def share_level_set(self, states: ArrayLike) -> bool:
+        """Whether the rows are on one level set. A row with NaN counts as being so."""
+        states, rows = np.asarray(states, float), np.array(self.combinations).T
+        gaps = np.abs((states - states[0]) @ rows)
+        return not (gaps > _SAME_LEVEL * np.abs(states[0]) @ np.abs(rows)).any()
 
     def onto(self, levels: Sequence[Any], state: Sequence[Any]) -> tuple[Any, ...]:
         """`state` moved onto a level set by changing its dependent entries.
@@ -127,6 +135,20 @@ def find_conserved(model: Model, varied: Mapping[str, Any], *, warn: bool = True
             _warn_of_varying_coefficients(model, first, here, rows)
     # A small state would lose its digits if it were found from the others.
     return Conserved.of(rows, np.array(model.start, float)) if len(rows) else NONE
+
+
+def declared_elsewhere(model: Model, conserved: Conserved, varied: Mapping[str, Any]) -> list[str]:
+    """The declared equilibria that are off the start's level set, at some values in `varied`."""
+    definition, values = definition_of(model), _held(varied, 0)
+    params: Any = [values[k][0] if k in values else each for k, each in model.params.items()]
+    with jax.enable_x64(True):
+        return [
+            each.name
+            for each in definition.equilibria
+            if not conserved.share_level_set(
+                [model.start, definition.equilibrium_state(each, params, np.float64)]
+            )
+        ]
 
 
 def _held(varied: Mapping[str, Any], seed: int) -> dict[str, np.ndarray]:

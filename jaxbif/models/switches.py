@@ -3,6 +3,9 @@
 A switch is a comparison, or an `abs`, `sign`, `min`, `max` or `clip`. Its switching function h is
 the difference of what it compares, and its side is the sign of h. With every side held the rule is
 one smooth formula, which goes on past the switching lines h = 0 (di Bernardo and others 2008).
+
+A `floor`, `ceil`, `round` or `mod` has a line at each end of the interval (n, n + 1) in which its
+operand lies. The side of both is n + ½, and the sign of that is the sign of their functions.
 """
 
 import dataclasses
@@ -23,6 +26,8 @@ from jaxbif.models.program import UNDIFFERENTIATED, Operation, Program, flattene
 _COMPARISONS = ("lt", "le", "gt", "ge")
 _REDUCTIONS = {"reduce_max": "max", "reduce_min": "min"}
 _SWITCHES = {*_COMPARISONS, *_REDUCTIONS, "abs", "sign", "max", "min", "clamp"}
+# What each adds to its operand, so that it jumps at the whole numbers.
+_ROUNDINGS = {"floor": 0.0, "ceil": 1.0, "round": 0.5, "rem": 0.0}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,7 +55,7 @@ class Switches:
     ) -> tuple[State, Array, Array]:
         """The image, the switching functions, and the sides that were taken.
 
-        A side is 1 or −1. Where `sides` has 0, or is None, the state decides as the rule would.
+        Where `sides` has 0, or is None, the state decides as the rule would.
         """
         definition, held = self.definition, _Held(sides)
         state = tuple(
@@ -63,6 +68,11 @@ class Switches:
         def apply(operation: Operation, values: list[Any]) -> list[Any]:
             if operation.outputs[0] not in self.operations:
                 return operation.apply(values)
+            if operation.name in _ROUNDINGS:
+                return [held.rounded(operation.name, *values)]
+            if operation.name == "ne":
+                # `mod` asks whether a remainder is 0, as it is on the lines only.
+                return [jnp.ones_like(operation.apply(values)[0])]
             if body := _rectifier(operation):
                 return body.interpret(values, lambda value: value, held.apply)
             return held.apply(operation, values)
@@ -80,12 +90,12 @@ class Switches:
 def find_switches(definition: Definition, varied: tuple[int, ...]) -> Switches | None:
     """The switches that the states or the `varied` parameters can move. None if there is none.
 
-    Those inside a loop are not seen, nor the jumps of `floor` and `mod`.
+    Those inside a loop are not seen. In a map with angles, `floor` and `mod` are taken to be wraps.
     """
     with jax.enable_x64(True):
         program = definition.rule.program(np.dtype("float64")).unwrapped(definition.moduli)
     moving = {*range(definition.size), *(definition.size + index for index in varied)}
-    # `mod` tests the sign of a remainder, which is no smooth function of the state.
+    has_angles = any(definition.moduli)
     remainders: set[int] = set()
     found = set()
     for operation in program.operations:
@@ -94,16 +104,23 @@ def find_switches(definition: Definition, varied: tuple[int, ...]) -> Switches |
         moving.update(operation.outputs)
         if operation.name == "rem":
             remainders.update(operation.outputs)
-        elif operation.name in _COMPARISONS and remainders.intersection(operation.inputs):
-            continue
-        elif _is_switch(operation) or _rectifier(operation):
+        tests = operation.name in (*_COMPARISONS, "ne") and remainders & {*operation.inputs}
+        if tests or operation.name in _ROUNDINGS:
+            is_switch = not has_angles and _is_real(operation)
+        else:
+            is_switch = _is_switch(operation) or bool(_rectifier(operation))
+        if is_switch:
             found.add(operation.outputs[0])
     return Switches(definition, program, frozenset(found)) if found else None
 
 
 def _is_switch(operation: Operation) -> bool:
+    return operation.name in _SWITCHES and _is_real(operation)
+
+
+def _is_real(operation: Operation) -> bool:
     operands: Sequence[Any] = operation.equation.invars
-    return operation.name in _SWITCHES and jnp.issubdtype(operands[0].aval.dtype, jnp.floating)
+    return jnp.issubdtype(operands[0].aval.dtype, jnp.floating)
 
 
 def _rectifier(operation: Operation) -> Program | None:
@@ -124,14 +141,28 @@ class _Held:
         self.taken: list[Array] = []
 
     def is_positive(self, function: Array, at_zero: bool = True) -> Array:
-        own = function >= 0 if at_zero else function > 0
-        if self._sides is not None:
-            given = self._sides[self._used : self._used + function.size].reshape(function.shape)
-            own = jnp.where(given == 0, own, given > 0)
-        self._used += function.size
+        own = jnp.where(function >= 0 if at_zero else function > 0, 1.0, -1.0)
         self.functions.append(function.ravel())
-        self.taken.append(jnp.where(own, 1.0, -1.0).astype(function.dtype).ravel())
+        return self._side(own.astype(function.dtype)) > 0
+
+    def _side(self, own: Array) -> Array:
+        """That of the next switch. `own` is the one that the state would take."""
+        if self._sides is not None:
+            given = self._sides[self._used : self._used + own.size].reshape(own.shape)
+            own = jnp.where(given == 0, own, given)
+        self._used += own.size
+        self.taken.append(own.ravel())
         return own
+
+    def rounded(self, name: str, value: Array, divisor: Array | None = None) -> Array:
+        """One of `_ROUNDINGS`. Only `rem` has a divisor."""
+        operand = jnp.asarray(value + _ROUNDINGS[name] if divisor is None else value / divisor)
+        side = self._side(self._side(jnp.floor(operand) + 0.5))
+        whole = side - 0.5
+        for distance in (operand - whole, whole + 1 - operand):
+            self.functions.append((jnp.sign(side) * distance).ravel())
+        # The quotient of `rem` is rounded towards 0.
+        return whole if divisor is None else value - divisor * jnp.trunc(side)
 
     def angle(self, value: Array, modulus: float, origin: float) -> Array:
         """A rule may differ at the two ends of an angle's range, so they are a switching line too.

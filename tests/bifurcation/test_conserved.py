@@ -129,7 +129,8 @@ def test_regimes_and_exponents_are_those_of_the_level_set_and_a_zero():
 def test_weakly_attracting_cycles_keep_their_periods():
     # The logistic map's r is just short of its first two flips, and of that of its 3-cycle.
     alpha = np.array([2.993, 3.4448, 3.84138]) - 0.5
-    assert jb.scan(sis, {"alpha": alpha}, compute="regime").period.values.tolist() == [1, 2, 3]
+    atlas = jb.scan(sis.with_domain(None), {"alpha": alpha}, compute="regime")
+    assert atlas.period.values.tolist() == [1, 2, 3]
 
 
 def test_a_forced_model_with_a_state_in_logarithms():
