@@ -119,7 +119,7 @@ def _nearness(family: Family, parts: list[Floats]) -> Margin:
 
 def _guesses(family: Family, u: Floats) -> Iterator[Seed]:
     """The bifurcations that the cycle through `u` may be near."""
-    piece = piece_through(family, u)
+    piece = piece_through(family, u) if family.switches else family
     sides, largest = getattr(piece, "sides", None), piece.multipliers(u)[0]
     kinds = ["fold", "transcritical"] if largest.real > 0 else ["flip"]
     for kind in ["neimark_sacker"] if largest.imag else kinds:
