@@ -23,6 +23,7 @@ def criticalities(curve: "xr.Dataset") -> list[str]:
 
 
 def criticality_of(curve: "xr.Dataset") -> str:
-    """Every special point is degenerate, which says nothing of the curve as a whole."""
-    found = set(criticalities(curve))
+    """Its special points are degenerate, and its ends may be: neither speaks for the curve."""
+    along = criticalities(curve)
+    found = set(along[1:-1] or along)
     return ", ".join(sorted(found - {"degenerate"} or found))

@@ -7,7 +7,14 @@ import numpy as np
 
 from jaxbif.bifurcation import search
 from jaxbif.bifurcation.arguments import read_family
-from jaxbif.bifurcation.family import ON_CIRCLE, Family, Floats, double_precision, eigenvalues, spell_state
+from jaxbif.bifurcation.family import (
+    ON_CIRCLE,
+    Family,
+    Floats,
+    double_precision,
+    eigenvalues,
+    spell_state,
+)
 from jaxbif.bifurcation.results import Found, spell_cycle, spell_level_set, spell_multipliers
 from jaxbif.errors import JaxbifWarning
 from jaxbif.models.model import Model

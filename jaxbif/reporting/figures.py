@@ -107,7 +107,7 @@ def curves(result: Curves) -> Figure:
 
 
 def branches(result: Branches, state: str) -> Figure:
-    figure, ax = _new(6.2, 3.4)
+    figure, ax = _new(5.4, 3.2)
     plot.branches(result, state, ax=ax)
     style.hide_rounding(ax)
     return figure
@@ -119,6 +119,9 @@ def orbit_diagram(diagram: xr.Dataset, marks: Sequence[Bifurcation]) -> Figure:
     figure = Figure((9, 1.4 + sum(heights)), layout="constrained")
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     plot.orbit_diagram(diagram, marks, states=states, ax=axes)
+    if not np.nanmax(np.abs(diagram["mle"].values), initial=0):
+        # As in a map that conserves something. The axis would be as high as a rounding error.
+        axes[-1].set_ylim(-1, 1)
     figure.align_ylabels()
     return figure
 

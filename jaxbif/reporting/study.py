@@ -36,6 +36,10 @@ _UNDECLARED = (
     "The numbered fixed points are not among the model's equilibria, so they get no atlas of "
     "their own. Declare all of them, or none."
 )
+_TRIVIAL_EXPONENT = (
+    "The Lyapunov exponent is that of the whole map. A conserved combination adds an exponent 0, "
+    "so the largest is never negative."
+)
 _LATTICE = "A report does not search for the fixed points of so many states."
 
 
@@ -88,7 +92,7 @@ class Study:
         for text in level_set_notes(result.level_set):
             if text not in self._level_sets:
                 self._level_sets.add(text)
-                section.note([text])
+                section.note([text, _TRIVIAL_EXPONENT])
         section.note(text for text in result.notes if text not in self._level_sets)
 
     def _begin(self, title: str) -> Section:
@@ -218,7 +222,7 @@ class Study:
                 self._orbit_panels(section, self.regimes)
         if self.stability is not None:
             with section.attempt("The atlas of stability"):
-                self._stability_panels(section, self.stability.sel(self._axes()))
+                self._stability_panels(section, self.stability)
 
     def _orbit_panels(self, section: Section, atlas: xr.Dataset) -> None:
         # Where a fixed point is unstable on both sides of a curve, no orbit shows a change.
@@ -244,7 +248,8 @@ class Study:
         populations = [x for x in self.model.state_names if x in (*bounded, *self.model.growth)]
         return [name for name in populations if atlas["extinct"].sel(state=name).any()]
 
-    def _stability_panels(self, section: Section, atlas: xr.Dataset) -> None:
+    def _stability_panels(self, section: Section, with_places: xr.Dataset) -> None:
+        atlas = with_places.sel(self._axes())
         names = atlas["equilibrium"].values.tolist()
         if len(names) > _MOST_PANELS:
             section.note([f"Only {_MOST_PANELS} of the {len(names)} fixed points are drawn."])
@@ -258,7 +263,7 @@ class Study:
             caption = f"The type of the fixed point “{name}”"
             caption += ", under its own curves." if name in own and own[name].curves else "."
             if not self.model.equilibrium_names:
-                caption += wording.whereabouts(atlas.sel(equilibrium=name))
+                caption += wording.whereabouts(with_places.sel(equilibrium=name), self.places)
             figure = figures.panel(atlas, "stability", own.get(name), equilibrium=name)
             self._show(section, f"stability-{name}", caption, figure)
 

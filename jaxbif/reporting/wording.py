@@ -10,7 +10,7 @@ from jaxbif.bifurcation.results import Curves
 from jaxbif.kernels.labels import Stability
 from jaxbif.models.model import Model, definition_of
 from jaxbif.reporting.figures import MOST_STATES
-from jaxbif.reporting.portraits import FAILURES, deepest
+from jaxbif.reporting.portraits import FAILURES, Place, deepest
 from jaxbif.reporting.table import spell
 from jaxbif.reporting.tables import shares
 
@@ -64,12 +64,16 @@ def not_found(atlas: xr.Dataset) -> Iterator[str]:
         )
 
 
-def whereabouts(branch: xr.Dataset) -> str:
-    """One point of a branch, since the name that the search gave it says little."""
+def whereabouts(branch: xr.Dataset, places: Sequence[Place]) -> str:
+    """One point of a branch, since the name that the search gave it says little.
+
+    It is at one of the `places` if it can be, since their values are round.
+    """
     exists = branch["stability"] >= Stability.SINK
     if not exists.any():
         return ""
-    params = deepest(branch["stability"], np.asarray(exists))
+    round_ones = [each.params for each in places if exists.sel(each.params)]
+    params = round_ones[0] if round_ones else deepest(branch["stability"], np.asarray(exists))
     state = branch["fixed_point"].sel(params).to_series().to_dict()
     return f" At {values(params, 4)} it is {values(state, 4)}."
 
