@@ -230,7 +230,9 @@ def _follow_all(result: Sweep, points: Floats) -> None:
     while len(waiting) and len(result.branches) < _MOST_BRANCHES:
         cycle, waiting = waiting[0], waiting[1:]
         seed = search.swiftest(family, cycle)
-        equations = BranchEquations(piece_through(family, seed), result.equations.longest_step)
+        equations = result.equations
+        if family.switches:
+            equations = BranchEquations(piece_through(family, seed), equations.longest_step)
         start = continuation.settle(equations, seed)
         if (
             start is None
@@ -328,8 +330,8 @@ def examine(result: Sweep, equations: Equations, path: Path) -> Branch:
             explained.append(u)
             result.warnings.append(
                 f"At {family.where(u)} a multiplier jumps across the unit circle: a border "
-                "collision at a switch that jaxbif cannot follow, such as `mod`, a sort or one "
-                "inside a loop. It is not listed."
+                "collision at a switch that jaxbif cannot follow, such as a sort or one inside "
+                "a loop. It is not listed."
             )
     path = Path(nodes, path.ends)
     collisions = _collisions(result, equations, path)

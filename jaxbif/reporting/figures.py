@@ -1,11 +1,9 @@
 """The figures of a report. None is known to pyplot, so a caller's own are left alone."""
 
-import io
 import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -22,28 +20,7 @@ from jaxbif.plot.bifurcations import RIM, label_with
 from jaxbif.reporting.portraits import Place
 
 MOST_STATES = 4
-PAGE_DPI = 130
-_FILE_DPI = 300
-# Journals refuse Type 3 fonts, TeX would run users' text, and a salt makes SVG repeatable.
-_SETTINGS: Any = {"pdf.fonttype": 42, "text.usetex": False, "svg.hashsalt": "jaxbif"}
-_NO_DATE: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": None}
 _GREY = "#999999"
-
-
-def settings() -> Any:
-    """The context in which to draw and to encode."""
-    return matplotlib.rc_context(_SETTINGS)
-
-
-def encoded(figure: Figure, kind: str, dpi: int = _FILE_DPI) -> bytes:
-    if engine := figure.get_layout_engine():
-        # With a layout engine, saving would draw the whole figure twice.
-        figure.set_dpi(dpi)
-        engine.execute(figure)
-        figure.set_layout_engine(None)
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=dpi, metadata=_NO_DATE[kind])
-    return buffer.getvalue()
 
 
 def _new(width: float, height: float) -> tuple[Figure, Axes]:
@@ -130,7 +107,7 @@ def curves(result: Curves) -> Figure:
 
 
 def branches(result: Branches, state: str) -> Figure:
-    figure, ax = _new(6.2, 3.4)
+    figure, ax = _new(5.4, 3.2)
     plot.branches(result, state, ax=ax)
     style.hide_rounding(ax)
     return figure
@@ -142,6 +119,9 @@ def orbit_diagram(diagram: xr.Dataset, marks: Sequence[Bifurcation]) -> Figure:
     figure = Figure((9, 1.4 + sum(heights)), layout="constrained")
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     plot.orbit_diagram(diagram, marks, states=states, ax=axes)
+    if not np.nanmax(np.abs(diagram["mle"].values), initial=0):
+        # As in a map that conserves something. The axis would be as high as a rounding error.
+        axes[-1].set_ylim(-1, 1)
     figure.align_ylabels()
     return figure
 
