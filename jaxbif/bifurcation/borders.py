@@ -24,6 +24,8 @@ _STEPS_OFF = (1e-7, 1e-5, 1e-3)
 _PAST_ROUNDING = 1e-13
 # Images that differ by less than this are the same. Steep formulas get more, up to the second.
 _CONTINUOUS = (1e-9, 1e-5)
+# With a multiplier this near 1, as where a tongue pinches off, the cycle has no direction to go on.
+_SINGULAR = 1e-9
 
 
 class OnBorder(Equations):
@@ -158,7 +160,8 @@ def collision_at(contact: Contact) -> Collision:
         # Where several lines are met at once, the other cycle may be admissible on neither side.
         is_admissible = across.clearances(near + _STEPS_OFF[0] * onward * weights).min() > -SLACK
         scenario = "degenerate"
-        if is_admissible and abs(speed) > ON_LINE:
+        is_singular = (np.abs(np.concatenate(multipliers) - 1) < _SINGULAR).any()
+        if is_admissible and not is_singular and abs(speed) > ON_LINE:
             scenario = "nonsmooth_fold" if speed > 0 else "persistence"
     is_real = is_inside and not (is_continuous and all(map(agree, *slopes)))
     return Collision(contact, across, bool(is_real), multipliers, scenario, sense)

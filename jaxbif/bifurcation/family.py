@@ -19,7 +19,7 @@ from jaxbif.models.definition import Interval
 from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.model import Model, definition_over, unpack
 from jaxbif.models.stroboscopic import warn_of_few_substeps
-from jaxbif.models.switches import find_switches
+from jaxbif.models.switches import find_switches, hides_switches
 
 Floats = NDArray[Any]
 
@@ -72,6 +72,7 @@ class Family:
         self.scale = np.ones(self.size)
         varied = tuple(definition.rule.param_names.index(name) for name in window)
         self.switches = find_switches(self._as_written, varied)
+        self.hides_switches = hides_switches(self._as_written)
         self.conserved = find_conserved(model, window)
         self.level_set = self.conserved.spell(model.state_names, self.start.tolist())
         # The dimension of the level set, and so the number of multipliers that results give.

@@ -123,6 +123,11 @@ def sweep(family: Family, *, coarse: bool = False) -> Sweep:
     finder = search.Search(family, np.linspace(family.low, family.high, _SAMPLES))
     result = Sweep(BranchEquations(family, 0.15 if coarse else 0.05))
     found = np.empty((0, family.size + 1))
+    if family.hides_switches:
+        result.remarks.append(
+            "The rule has a switch in a sort, a `lax.cond` or a loop, as `interp` has. Border "
+            "collisions at that switch are not located. Write it with `where`, `min` or `max`."
+        )
 
     def draw() -> search.Roots:
         seeds = finder.random_seeds(seeds_per_round, found)
@@ -363,7 +368,8 @@ def _is_on_line(result: Sweep, equations: Equations, path: Path) -> bool:
     result.remarks.append(
         f"The branch through {family.where(inside[len(inside) // 2].u)} lies on a switching line, "
         "so it has no type. Its multipliers are those on the side of the start, and of its "
-        "bifurcations only crossings with other branches are listed."
+        "bifurcations only crossings with other branches are listed. If the line is the edge of "
+        "a state's range, as in max(0, x), declare the model's `domain`."
     )
     return True
 

@@ -114,6 +114,25 @@ def find_switches(definition: Definition, varied: tuple[int, ...]) -> Switches |
     return Switches(definition, program, frozenset(found)) if found else None
 
 
+@functools.lru_cache(maxsize=256)
+def hides_switches(definition: Definition) -> bool:
+    """Whether the rule has a switch that `find_switches` cannot see.
+
+    A flow is left out: it stays smooth where its vector field has a corner.
+    """
+
+    def is_hiding(operation: Operation) -> bool:
+        params = operation.equation.params
+        bodies = [params["jaxpr"]] if operation.name == "scan" else params.get("branches", ())
+        inner = (each for body in bodies for each in flattened(body, {"jit": "jaxpr"}).operations)
+        return operation.name == "sort" or any(_is_switch(x) or is_hiding(x) for x in inner)
+
+    if getattr(definition.rule.function, "flow", None):
+        return False
+    with jax.enable_x64(True):
+        return any(map(is_hiding, definition.rule.program(np.dtype("float64")).operations))
+
+
 def _is_switch(operation: Operation) -> bool:
     return operation.name in _SWITCHES and _is_real(operation)
 

@@ -25,7 +25,7 @@ class _ProjectedRule(Rule):
 
     def __init__(self, rule: Rule, conserved: Conserved) -> None:
         super().__init__(rule.function, rule.layout, rule.param_names, rule.forcing)
-        self._rule, self._conserved = rule, conserved
+        self._rule, self._conserved, self._traced = rule, conserved, rule._traced
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._rule, self._conserved)
