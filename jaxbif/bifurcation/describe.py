@@ -1,6 +1,7 @@
 """Turn a point with a critical multiplier into a `Bifurcation`."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -163,7 +164,7 @@ def _transversality(mode: Mode, tangent: Floats) -> float:
     return mode.drift(np.append(motion, 1) * mode.weights)
 
 
-def _as_in_papers(mode: Mode, value: float, speed: float) -> dict[str, float | None]:
+def _as_in_papers(mode: Mode, value: float, speed: float) -> dict[str, Any]:
     """L, l1 and l2, in the bases that papers on planar maps use."""
     quantities: dict[str, float | None] = {"L": None, "l1": None, "l2": None}
     weights = mode.weights[: mode.family.size]

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import ndimage
 
-from jaxbif.bifurcation import borders, continuation, datasets, regions, sweep, two_parameters
+from jaxbif.bifurcation import borders, continuation, datasets, regions, sweep
 from jaxbif.bifurcation.continuation import Node
+from jaxbif.bifurcation.curves import Curve, Seed, curve_dataset, first_node, is_known
 from jaxbif.bifurcation.describe import identify
 from jaxbif.bifurcation.equations import Equations
 from jaxbif.bifurcation.family import Family, Floats, double_precision
@@ -41,7 +42,6 @@ _NEAREST_SWITCHES = 2
 _EDGES_OF_TONGUES = ("fold", borders.KIND)
 
 Margin = Callable[[Floats], float]
-Seed, Curve = two_parameters._Seed, two_parameters._Curve
 
 
 def cycle_curves(model: Model, window: Mapping[str, Interval], atlas: "xr.Dataset") -> list[Curves]:
@@ -70,7 +70,7 @@ def cycle_bifurcations(
         for family, parts in regions.commonest_cycles(model, window, atlas):
             cells = np.vstack([regions.spread(np.argwhere(part), _FEWEST_SEEDS) for part in parts])
             result = sweep.Sweep(_while_stable(sweep.BranchEquations(family, 0.05)))
-            sweep._follow_all(result, regions.cycles_at(family, atlas, cells))
+            sweep.follow_all(result, regions.cycles_at(family, atlas, cells))
             found += [each for each, _ in listed(result) if each.attracting]
             notes += [f"Of the {spell_cycle(family.steps)}s: {each}" for each in result.warnings]
     return sorted(found, key=lambda each: each.value), notes
@@ -138,18 +138,18 @@ def _seeds(family: Family, cycles: Floats, nearness: Margin, curves: list[Curve]
                 continue
             if nearness(node.u) <= 0 or equations.is_shorter(node.u, 1e-3):
                 continue
-            if two_parameters._is_known(curves, guess.kind, node.u, piece):
+            if is_known(curves, guess.kind, node.u, piece):
                 continue
             found: tuple[str, Floats] | None = (guess.kind, node.u)
             if guess.kind != borders.KIND:
                 found = identify(piece, node.u, complex(piece.multipliers(node.u)[0]))
-            if found is not None and not two_parameters._is_known(curves, *found, piece):
+            if found is not None and not is_known(curves, *found, piece):
                 yield guess._replace(kind=found[0], u=found[1])
 
 
 def _start(equations: Equations, seed: Seed) -> Node | None:
     if seed.kind == borders.KIND:
-        return two_parameters._start(equations, seed)
+        return first_node(equations, seed)
     start = continuation.settle(equations, seed.u)
     # Where the cycles fill a curve, as those of a linear map do, no one of them bifurcates.
     if start is None or Mode(equations.family, start.u, seed.kind).obstacle():
@@ -181,7 +181,7 @@ def _curves_from(family: Family, cycles: Floats, nearness: Margin) -> Curves:
                 )
         admissible = None if seed.sides is None else continuation.trimmed(equations, path.nodes)
         curves.append(Curve(CurveMonitor(equations, seed.kind), path, [], admissible))
-    followed = map(two_parameters._dataset, curves)
+    followed = map(curve_dataset, curves)
     return Curves(
         curves=[each for each in followed if each is not None],
         points=[],

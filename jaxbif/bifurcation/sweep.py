@@ -142,7 +142,7 @@ def sweep(family: Family, *, coarse: bool = False) -> Sweep:
         if not result.branches:
             family.scale = _scale_of(family, points)
         count = len(result.branches)
-        _follow_all(result, _thinned(family, points))
+        follow_all(result, _thinned(family, points))
         if len(result.branches) >= _MOST_BRANCHES:
             break
         if round_ and len(result.branches) == count:
@@ -215,7 +215,7 @@ def _thinned(family: Family, points: Floats) -> Floats:
     return points[first[np.argsort(np.abs(states[first]).max(axis=1), kind="stable")]]
 
 
-def _follow_all(result: Sweep, points: Floats) -> None:
+def follow_all(result: Sweep, points: Floats) -> None:
     family = result.equations.family
 
     def cycles_of(points: Floats) -> Floats:

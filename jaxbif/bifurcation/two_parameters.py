@@ -2,27 +2,21 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxbif.bifurcation import borders, continuation, datasets, normal_forms, zeros
+from jaxbif.bifurcation import borders, continuation, datasets, zeros
 from jaxbif.bifurcation.arguments import read_family
-from jaxbif.bifurcation.continuation import SLACK, Node, Path
-from jaxbif.bifurcation.describe import identify
-from jaxbif.bifurcation.equations import Equations, equations_for
+from jaxbif.bifurcation.continuation import Path
+from jaxbif.bifurcation.curves import Curve, Seed, curve_dataset, first_node, is_known
+from jaxbif.bifurcation.equations import Equations
 from jaxbif.bifurcation.family import Family, Floats, double_precision
-from jaxbif.bifurcation.normal_forms import Mode
 from jaxbif.bifurcation.one_parameter import warn
-from jaxbif.bifurcation.pieces import Piece
 from jaxbif.bifurcation.results import KIND_NAMES, Curves, SpecialPoint, level_set_notes
-from jaxbif.bifurcation.special_points import ON_COEFFICIENT, CurveMonitor, Special
+from jaxbif.bifurcation.special_points import CurveMonitor, Special
 from jaxbif.bifurcation.sweep import CROSSINGS, Sweep, coincide, sweep
 from jaxbif.errors import InvalidTypeError, InvalidValueError, whole_number
 from jaxbif.models.model import Model
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _MOST_CURVES = 200
 # Curves through a crossing of branches come first: the others are singular where they meet them.
@@ -34,35 +28,6 @@ _MEETING = {
     "R2": ("flip", "neimark_sacker"),
     "fold_flip": ("fold", "flip"),
 }
-
-
-class _Seed(NamedTuple):
-    """A point on a curve of this kind; or, unless `is_exact`, one that may be near such a curve.
-
-    In a piecewise map it has the `sides` of its piece, and a border collision has its `switch`.
-    """
-
-    kind: str
-    u: Floats
-    is_exact: bool
-    sides: Floats | None = None
-    switch: int = 0
-
-    def equations(self, family: Family) -> Equations:
-        if self.sides is None:
-            return equations_for(self.kind, family)
-        piece = Piece(family, self.sides)
-        if self.kind == borders.KIND:
-            return borders.OnBorder(piece, self.switch)
-        return equations_for(self.kind, piece)
-
-
-class _Curve(NamedTuple):
-    monitor: CurveMonitor
-    path: Path
-    special: list[Special]
-    # The part of the path short of its switching lines, if it has any.
-    admissible: list[Node] | None = None
 
 
 def bifurcation_curves(
@@ -100,7 +65,7 @@ def bifurcation_curves(
         datasets.check_names(family)
         seeds, warnings, remarks = _scan(family, whole_number("lines", lines, 2, 200))
         curves = _follow_all(family, seeds, warnings)
-        followed = [_dataset(curve) for curve in curves]
+        followed = [curve_dataset(curve) for curve in curves]
         points = _distinct_points(curves)
     warn(warnings)
     return Curves(
@@ -113,11 +78,11 @@ def bifurcation_curves(
     )
 
 
-def _scan(family: Family, lines: int) -> tuple[list[_Seed], list[str], list[str]]:
+def _scan(family: Family, lines: int) -> tuple[list[Seed], list[str], list[str]]:
     """Seeds from a grid of lines, and the first of their warnings and remarks. Sets the scale."""
     # Round values are often special, such as a step size of 0 on the edge, so the lines avoid them.
     fractions = np.linspace(0.0013, 0.9983, lines)
-    seeds: list[_Seed] = []
+    seeds: list[Seed] = []
     scales, warnings, remarks = [], [], []
     for position, name in enumerate(family.names):
         for value in family.low[position] + fractions * (family.high - family.low)[position]:
@@ -135,7 +100,7 @@ def _scan(family: Family, lines: int) -> tuple[list[_Seed], list[str], list[str]
     return seeds, warnings[:1], remarks[:1]
 
 
-def _seeds_on(line: Family, result: Sweep) -> Iterator[_Seed]:
+def _seeds_on(line: Family, result: Sweep) -> Iterator[Seed]:
     crossings = [
         node.u for each in result.branches for kind, node, _ in each.critical if kind in CROSSINGS
     ]
@@ -143,23 +108,23 @@ def _seeds_on(line: Family, result: Sweep) -> Iterator[_Seed]:
         sides = getattr(branch.equations.family, "sides", None)
         for kind, node, _ in branch.critical:
             if not line.is_identity(node.u):
-                yield _Seed(kind, line.embed(node.u), True, sides)
+                yield Seed(kind, line.embed(node.u), True, sides)
         for kind, node in branch.near_misses():
-            yield _Seed(kind, line.embed(node.u), False, sides)
+            yield Seed(kind, line.embed(node.u), False, sides)
         for collision in branch.collisions:
             piece, u, switch, is_exact = collision.contact
             if collision.is_real and not any(coincide(piece, u, each) for each in crossings):
-                yield _Seed(borders.KIND, line.embed(u), is_exact, piece.sides, switch)
+                yield Seed(borders.KIND, line.embed(u), is_exact, piece.sides, switch)
 
 
-def _follow_all(family: Family, seeds: list[_Seed], warnings: list[str]) -> list[_Curve]:
-    curves: list[_Curve] = []
+def _follow_all(family: Family, seeds: list[Seed], warnings: list[str]) -> list[Curve]:
+    curves: list[Curve] = []
     # The list grows: where curves meet, each seeds the others.
     for seed in seeds:
         kind, equations = seed.kind, seed.equations(family)
-        if seed.is_exact and _is_known(curves, kind, seed.u, equations.family):
+        if seed.is_exact and is_known(curves, kind, seed.u, equations.family):
             continue
-        start = _start(equations, seed)
+        start = first_node(equations, seed)
         if start is None:
             if seed.is_exact:
                 warnings.append(
@@ -167,7 +132,7 @@ def _follow_all(family: Family, seeds: list[_Seed], warnings: list[str]) -> list
                     f"{family.where(seed.u)}, which is degenerate or does not persist."
                 )
             continue
-        if _is_known(curves, kind, start.u, equations.family):
+        if is_known(curves, kind, start.u, equations.family):
             continue
         if len(curves) == _MOST_CURVES:
             warnings.append(f"Only the first {_MOST_CURVES} curves are given. Narrow the window.")
@@ -186,7 +151,7 @@ def _follow_all(family: Family, seeds: list[_Seed], warnings: list[str]) -> list
             nodes, readings = zeros.survey(equations, path.nodes, monitor)
             path, special = Path(nodes, path.ends), list(monitor.special_points(nodes, readings))
         admissible = None if seed.sides is None else continuation.trimmed(equations, path.nodes)
-        curves.append(_Curve(monitor, path, special, admissible))
+        curves.append(Curve(monitor, path, special, admissible))
         for point in special:
             seeds += _seeds_beside(family, point.kind, seed, point.node.u)
         for contact in borders.contacts(equations, path):
@@ -194,21 +159,21 @@ def _follow_all(family: Family, seeds: list[_Seed], warnings: list[str]) -> list
     return sorted(curves, key=lambda curve: _ORDER.index(curve.monitor.kind))
 
 
-def _seeds_beside(family: Family, point: str, curve: _Seed, u: Floats) -> Iterator[_Seed]:
+def _seeds_beside(family: Family, point: str, curve: Seed, u: Floats) -> Iterator[Seed]:
     """Seeds for the curves of other kinds that pass through a special point."""
     for kind in _MEETING.get(point, ()):
         if kind != curve.kind:
             for offset in 2e-3 * np.vstack([np.eye(len(u))[-2:], -np.eye(len(u))[-2:]]):
-                yield _Seed(kind, u + offset * family.weights(u), False, curve.sides)
+                yield Seed(kind, u + offset * family.weights(u), False, curve.sides)
 
 
-def _seeds_past(family: Family, contact: borders.Contact, curve: _Seed) -> Iterator[_Seed]:
+def _seeds_past(family: Family, contact: borders.Contact, curve: Seed) -> Iterator[Seed]:
     """At a curve's end on a switching line: for that line's curve, and its own beyond."""
     piece, u, switch, _ = contact
     if Equations(piece).is_shorter(u, 1e-3):
         return
     for seed in (
-        _Seed(borders.KIND, u, False, piece.sides, switch),
+        Seed(borders.KIND, u, False, piece.sides, switch),
         curve._replace(u=u, is_exact=False, sides=borders.collision_at(contact).across.sides),
     ):
         if node := continuation.settle(seed.equations(family), u):
@@ -217,56 +182,7 @@ def _seeds_past(family: Family, contact: borders.Contact, curve: _Seed) -> Itera
             )
 
 
-def _start(equations: Equations, seed: _Seed) -> Node | None:
-    """A node within the limits, on the curve that `seed` leads to."""
-    kind, family = seed.kind, equations.family
-    node = continuation.settle(equations, seed.u)
-    if node is not None and not seed.is_exact and isinstance(equations, borders.OnBorder):
-        contact = borders.Contact(equations.family, node.u, equations.switch)
-        if (
-            equations.is_shorter(node.u, 1e-3)
-            or not _is_regular(equations, node)
-            or not borders.collision_at(contact).is_real
-        ):
-            return None
-    elif node is not None and not seed.is_exact:
-        mode = Mode(family, node.u, kind)
-        # A guess is drawn to singular points, from which no curve can be told from another.
-        if (
-            mode.obstacle()
-            or equations.is_shorter(node.u, 1e-3)
-            or not _is_regular(equations, node)
-            or not family.is_smooth_at(node.u, 1)
-        ):
-            return None
-        found = identify(family, node.u, complex(mode.multiplier))
-        if found is None or found[0] != kind:
-            return None
-    if node is None or equations.margins(node.u).min() < -SLACK:
-        return None
-    return None if continuation.escapes(equations, node) else node
-
-
-def _is_regular(equations: Equations, node: Node) -> bool:
-    jacobian = equations(node.u, equations.family.weights(node.u))[1]
-    return bool(np.linalg.svd(jacobian, compute_uv=False)[-1] > 1e-5)
-
-
-def _is_known(curves: list[_Curve], kind: str, u: Floats, piece: Family | None = None) -> bool:
-    """Whether the cycle through `u`, which in a piecewise map is one of `piece`, is on a curve."""
-    kinds = CROSSINGS if kind in CROSSINGS else (kind,)
-    return any(
-        continuation.covers(
-            monitor.equations,
-            admissible or path.nodes,
-            (piece or monitor.equations.family).images(u),
-        ).any()
-        for monitor, path, _, admissible in curves
-        if monitor.kind in kinds
-    )
-
-
-def _distinct_points(curves: list[_Curve]) -> list[SpecialPoint]:
+def _distinct_points(curves: list[Curve]) -> list[SpecialPoint]:
     points: list[SpecialPoint] = []
     places: list[Floats] = []
     for monitor, _, special, _ in curves:
@@ -293,49 +209,3 @@ def _distinct_points(curves: list[_Curve]) -> list[SpecialPoint]:
                     )
                 )
     return sorted(points, key=lambda point: [round(point.params[k], 9) for k in family.names])
-
-
-def _dataset(curve: _Curve) -> "xr.Dataset | None":
-    monitor, path, special, _ = curve
-    equations, family = monitor.equations, monitor.equations.family
-    nodes = continuation.merged(
-        equations, path.nodes, [(after, node) for _, node, after in special]
-    )
-    points = np.array([node.u for node in continuation.trimmed(equations, nodes)])
-    if len(points) < 2:
-        return None
-    if isinstance(equations, borders.OnBorder):
-        return _border_dataset(equations, points, path)
-    modes, coefficients = zip(*map(monitor.sample, points), strict=True)
-    vanishing = {each.node.u.tobytes() for each in special if each.kind in ON_COEFFICIENT}
-    criticality = [
-        "degenerate" if mode.u.tobytes() in vanishing else normal_forms.judge(mode, found)[0] or ""
-        for mode, found in zip(modes, coefficients, strict=True)
-    ]
-    variables = {
-        "coefficient": [
-            np.nan if mode.obstacle() else found.value
-            for mode, found in zip(modes, coefficients, strict=True)
-        ],
-        "criticality": criticality,
-        "attracting": [bool((np.abs(mode.others) < 1 + 1e-6).all()) for mode in modes],
-    }
-    multipliers = np.array([mode.multipliers for mode in modes])
-    return datasets.path_dataset(
-        family, points, multipliers, path.ends, variables, kind=monitor.kind
-    )
-
-
-def _border_dataset(equations: borders.OnBorder, points: Floats, path: Path) -> "xr.Dataset":
-    piece = equations.family
-    found = [borders.collision_at(borders.Contact(piece, u, equations.switch)) for u in points]
-    own, across = np.array([each.multipliers for each in found]).swapaxes(0, 1)
-    variables = {
-        "coefficient": np.full(len(points), np.nan),
-        "criticality": [""] * len(points),
-        "attracting": [each.is_attracting for each in found],
-        "scenario": [each.scenario for each in found],
-        "multiplier_across_real": across[:, : piece.dimension].real,
-        "multiplier_across_imag": across[:, : piece.dimension].imag,
-    }
-    return datasets.path_dataset(piece, points, own, path.ends, variables, kind=borders.KIND)

@@ -128,7 +128,8 @@ def _with_cycles(model: "Model", result: Any) -> tuple[Any, _Cycles]:
     from jaxbif.engine.scan import scan
 
     window = result.window
-    axes = {k: np.linspace(*x, _SIDE if len(window) == 2 else _LINE) for k, x in window.items()}
+    cells = _SIDE if len(window) == 2 else _LINE
+    axes = {name: np.linspace(low, high, cells) for name, (low, high) in window.items()}
     atlas = scan(model, axes, compute="regime")
     if len(window) == 2:
         return result, _Cycles(atlas, cycle_curves(model, window, atlas))

@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -105,7 +105,7 @@ def _only_saddle(model: "Model", period: int) -> Any:
     return saddles[0]
 
 
-def _spelled(state: Sequence[float]) -> str:
+def _spelled(state: Iterable[float]) -> str:
     return ",".join(f"{value + 0:.6g}" for value in state)
 
 

@@ -73,7 +73,8 @@ def save_analysis(result: Any, path: str, model: "Model") -> None:
 def _main_columns(table: "Table") -> tuple["Table", dict[Any, int]]:
     """As much of an atlas as a terminal has room for, and the full size of what was cut short."""
     has_main = any(k not in table.grid and not k.startswith(_DETAILS) for k, _ in table.variables)
-    variables, cut = [], {}
+    variables = []
+    cut: dict[Any, int] = {}
     for name, variable in table.variables:
         further = [dim for dim in variable.dims if dim not in table.grid]
         is_slots = "attractor" in further and variable.ndim > 1

@@ -113,7 +113,8 @@ def _sound(specification: Specification) -> set[str]:
     return {
         name
         for name, value in known.items()
-        if np.ndim(value) < 2 or np.allclose(*value, _AGREEMENT, _AGREEMENT, equal_nan=True)
+        if np.ndim(value) < 2
+        or np.allclose(value[0], value[1], _AGREEMENT, _AGREEMENT, equal_nan=True)
     }
 
 

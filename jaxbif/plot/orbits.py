@@ -333,7 +333,7 @@ def overview(
     count = len(shown) if len(shown) <= _MOST_SERIES else 1
     columns = _projection(series, states and states[: 3 if len(states) == 3 else 2], None)
     figure = pyplot.figure(figsize=(11, max(4.4, 0.8 + 1.05 * count)), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(6, 5))
+    left, right = figure.subfigures(1, 2, width_ratios=(6, 5), squeeze=False)[0]
     panels = left.subplots(count, sharex=True, squeeze=False).ravel()
     time_series(orbit, model, states=shown, first_step=first_step, ax=list(panels))
     left.align_ylabels()

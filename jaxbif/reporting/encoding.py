@@ -8,7 +8,7 @@ import pickle
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -44,7 +44,7 @@ def files_of(figure: Figure, formats: Sequence[Format]) -> list[bytes]:
 
 def _serve() -> None:
     """Answer each figure with its files and the texts of its warnings, until the input ends."""
-    requests, answers = sys.stdin.buffer, sys.stdout.buffer
+    requests, answers = cast("io.BufferedReader", sys.stdin.buffer), sys.stdout.buffer
     sys.stdout = sys.stderr
     while requests.peek(1):
         with settings(), warnings.catch_warnings(record=True) as raised:

@@ -57,8 +57,10 @@ def summarise(
     typical = values_at(orbit.point, clock)
     if with_observables:
         typical = tuple(jnp.where(jnp.isfinite(x), x, 0) for x in typical)
-    start = tuple(tuple(jnp.full_like(x, each) for x in typical) for each in (0, jnp.inf, -jnp.inf))
-    end, (shifts, lows, highs, _) = walk.fold(orbit, observe, (*start, clock))
+    shifts, lows, highs = (
+        tuple(jnp.full_like(x, each) for x in typical) for each in (0, jnp.inf, -jnp.inf)
+    )
+    end, (shifts, lows, highs, _) = walk.fold(orbit, observe, (shifts, lows, highs, clock))
     means = tuple(map(jnp.clip, map(jnp.add, typical, shifts), lows, highs))
     known = [end.alive & ~jnp.isnan(x) if with_observables else end.alive for x in shifts]
     return tuple(
@@ -98,7 +100,10 @@ class Statistics(WalkKernel):
 
     def measure(self, walk: Walk, settled: Settled) -> State:
         parts = summarise(walk, settled.start(walk.dynamics), walk.dynamics.state, True)
-        extinct = (*settled.extinct, *[False] * len(self.definition.observable_names))
+        extinct: tuple[Array | bool, ...] = (
+            *settled.extinct,
+            *[False] * len(self.definition.observable_names),
+        )
         pairs = (pair for part in parts for pair in zip(extinct, part, strict=True))
         return tuple(jnp.where(gone, 0 * x, x) for gone, x in pairs)
 

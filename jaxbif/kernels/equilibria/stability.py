@@ -91,7 +91,7 @@ def classify(
     )
     point, radius, located = definition.wrap(point), moduli[0], found & exists & fixed
     typed = label >= int(Stability.SINK)
-    real, imag = ([*each, *[radius * jnp.nan] * len(conserved)] for each in (real, imag))
+    real, imag = ((*each, *[radius * jnp.nan] * len(conserved)) for each in (real, imag))
     return {
         "fixed_point": jnp.stack([jnp.where(located, each, jnp.nan) for each in point]),
         "multiplier_real": jnp.stack([jnp.where(typed, each, jnp.nan) for each in real]),

@@ -93,7 +93,8 @@ class Table:
         if not self.length or not self.grid:
             yield from [self] * self.length
             return
-        room, sides = max(1, VALUES_AT_A_TIME // width), []
+        room = max(1, VALUES_AT_A_TIME // width)
+        sides: list[int] = []
         for size in reversed(list(self.grid.values())):
             sides.insert(0, min(size, room))
             room = max(1, room // size)
