@@ -5,9 +5,9 @@ import warnings
 
 import numpy as np
 
-from jaxbif.bifurcation import search
-from jaxbif.bifurcation.arguments import read_family
-from jaxbif.bifurcation.family import (
+from jaxbif.bifurcation.families import search
+from jaxbif.bifurcation.families.arguments import read_family
+from jaxbif.bifurcation.families.family import (
     ON_CIRCLE,
     Family,
     Floats,

@@ -5,15 +5,15 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxbif.bifurcation import continuation
-from jaxbif.bifurcation.arguments import MAX_PERIOD, read_family, read_parameter
-from jaxbif.bifurcation.describe import describe, identify
-from jaxbif.bifurcation.equations import Equations
-from jaxbif.bifurcation.family import Family, Floats, double_precision
-from jaxbif.bifurcation.normal_forms import Mode
+from jaxbif.bifurcation.families.arguments import MAX_PERIOD, read_family, read_parameter
+from jaxbif.bifurcation.families.equations import Equations
+from jaxbif.bifurcation.families.family import Family, Floats, double_precision
+from jaxbif.bifurcation.local.describe import describe, identify
+from jaxbif.bifurcation.local.normal_forms import Mode
 from jaxbif.bifurcation.one_parameter import listed, warn
+from jaxbif.bifurcation.paths import continuation
+from jaxbif.bifurcation.paths.sweep import sweep
 from jaxbif.bifurcation.results import KIND_NAMES, Bifurcation, spell_cycle
-from jaxbif.bifurcation.sweep import sweep
 from jaxbif.errors import InvalidValueError, whole_number
 from jaxbif.models.model import Model
 

@@ -10,17 +10,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import ndimage
 
-from jaxbif.bifurcation import borders, continuation, datasets, regions, sweep
-from jaxbif.bifurcation.continuation import Node
-from jaxbif.bifurcation.curves import Curve, Seed, curve_dataset, first_node, is_known
-from jaxbif.bifurcation.describe import identify
-from jaxbif.bifurcation.equations import Equations
-from jaxbif.bifurcation.family import Family, Floats, double_precision
-from jaxbif.bifurcation.normal_forms import Mode
+from jaxbif.bifurcation import regions
+from jaxbif.bifurcation.families.equations import Equations
+from jaxbif.bifurcation.families.family import Family, Floats, double_precision
+from jaxbif.bifurcation.families.pieces import piece_through
+from jaxbif.bifurcation.local import borders
+from jaxbif.bifurcation.local.describe import identify
+from jaxbif.bifurcation.local.normal_forms import Mode
 from jaxbif.bifurcation.one_parameter import listed
-from jaxbif.bifurcation.pieces import piece_through
+from jaxbif.bifurcation.paths import continuation, datasets, sweep
+from jaxbif.bifurcation.paths.continuation import Node
+from jaxbif.bifurcation.paths.curves import Curve, Seed, curve_dataset, first_node, is_known
+from jaxbif.bifurcation.paths.special_points import CurveMonitor
 from jaxbif.bifurcation.results import KIND_NAMES, Bifurcation, Curves, spell_cycle
-from jaxbif.bifurcation.special_points import CurveMonitor
 from jaxbif.models.definition import Interval
 from jaxbif.models.model import Model
 

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxbif.bifurcation import borders, continuation, datasets
-from jaxbif.bifurcation.arguments import read_family, read_parameter
 from jaxbif.bifurcation.cycles import classify
-from jaxbif.bifurcation.describe import describe, describe_collision
-from jaxbif.bifurcation.family import Floats, double_precision
+from jaxbif.bifurcation.families.arguments import read_family, read_parameter
+from jaxbif.bifurcation.families.family import Floats, double_precision
+from jaxbif.bifurcation.local import borders
+from jaxbif.bifurcation.local.describe import describe, describe_collision
+from jaxbif.bifurcation.paths import continuation, datasets
+from jaxbif.bifurcation.paths.sweep import CROSSINGS, Branch, Sweep, coincide, sweep
 from jaxbif.bifurcation.results import Bifurcation, Branches, Found, level_set_notes
-from jaxbif.bifurcation.sweep import CROSSINGS, Branch, Sweep, coincide, sweep
 from jaxbif.errors import JaxbifWarning
 from jaxbif.models.model import Model
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import ndimage
 
-from jaxbif.bifurcation import search
-from jaxbif.bifurcation.family import Family, Floats
+from jaxbif.bifurcation.families import search
+from jaxbif.bifurcation.families.family import Family, Floats
 from jaxbif.kernels.labels import Regime
 from jaxbif.models.definition import Interval
 from jaxbif.models.model import Model

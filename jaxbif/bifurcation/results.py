@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from jaxbif.bifurcation.family import Floats, is_stable, spell_state
+from jaxbif.bifurcation.families.family import Floats, is_stable, spell_state
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from jaxbif.bifurcation.family import Family, Floats, double_precision
+from jaxbif.bifurcation.families.family import Family, Floats, double_precision
 from jaxbif.models.definition import Interval
 from jaxbif.models.model import Model, definition_of
 

@@ -5,16 +5,17 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from jaxbif.bifurcation import borders, continuation, datasets, zeros
-from jaxbif.bifurcation.arguments import read_family
-from jaxbif.bifurcation.continuation import Path
-from jaxbif.bifurcation.curves import Curve, Seed, curve_dataset, first_node, is_known
-from jaxbif.bifurcation.equations import Equations
-from jaxbif.bifurcation.family import Family, Floats, double_precision
+from jaxbif.bifurcation.families.arguments import read_family
+from jaxbif.bifurcation.families.equations import Equations
+from jaxbif.bifurcation.families.family import Family, Floats, double_precision
+from jaxbif.bifurcation.local import borders
 from jaxbif.bifurcation.one_parameter import warn
+from jaxbif.bifurcation.paths import continuation, datasets, zeros
+from jaxbif.bifurcation.paths.continuation import Path
+from jaxbif.bifurcation.paths.curves import Curve, Seed, curve_dataset, first_node, is_known
+from jaxbif.bifurcation.paths.special_points import CurveMonitor, Special
+from jaxbif.bifurcation.paths.sweep import CROSSINGS, Sweep, coincide, sweep
 from jaxbif.bifurcation.results import KIND_NAMES, Curves, SpecialPoint, level_set_notes
-from jaxbif.bifurcation.special_points import CurveMonitor, Special
-from jaxbif.bifurcation.sweep import CROSSINGS, Sweep, coincide, sweep
 from jaxbif.errors import InvalidTypeError, InvalidValueError, whole_number
 from jaxbif.models.model import Model
 

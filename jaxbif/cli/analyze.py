@@ -209,7 +209,7 @@ def _fixed_point_table(points: "list[FixedPoint]") -> str:
 
 
 def _bifurcation_table(result: "Branches") -> str:
-    from jaxbif.bifurcation.criticality import criticality_title
+    from jaxbif.bifurcation.local.criticality import criticality_title
 
     [(name, (low, high))] = result.window.items()
     if not result.bifurcations:
@@ -236,7 +236,7 @@ def _bifurcation_table(result: "Branches") -> str:
 
 
 def _curve_table(results: "Sequence[Curves]", *, with_period: bool) -> str:
-    from jaxbif.bifurcation.criticality import criticality_of, criticality_title
+    from jaxbif.bifurcation.local.criticality import criticality_of, criticality_title
 
     names, curves = list(results[0].window), [x for each in results for x in each.curves]
     last = criticality_title(curve.attrs["kind"] for curve in curves)

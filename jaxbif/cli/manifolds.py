@@ -58,7 +58,7 @@ def command(
     if picture:
         arguments.prepare_picture(picture)
     import jaxbif as jb
-    from jaxbif.bifurcation.arguments import read_range
+    from jaxbif.bifurcation.families.arguments import read_range
     from jaxbif.invariant_manifolds.tangle import check_states
 
     model = arguments.read_model(spec, assignments)

@@ -92,7 +92,7 @@ def _follow(model: "Model", steps: float, transient: float, seed: int) -> _Orbit
     import numpy as np
 
     import jaxbif as jb
-    from jaxbif.bifurcation.family import double_precision
+    from jaxbif.bifurcation.families.family import double_precision
     from jaxbif.kernels.orbits.dynamics import escape_radius
     from jaxbif.kernels.pure import read_counts
     from jaxbif.models.model import definition_of

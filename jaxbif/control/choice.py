@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxbif.bifurcation import search
 from jaxbif.bifurcation.cycles import FixedPoint, find_cycles
-from jaxbif.bifurcation.family import Family, Floats, spell_state
+from jaxbif.bifurcation.families import search
+from jaxbif.bifurcation.families.family import Family, Floats, spell_state
 from jaxbif.bifurcation.results import spell_cycle
 from jaxbif.control.target import Target
 from jaxbif.errors import InvalidValueError, unknown_name, whole_number

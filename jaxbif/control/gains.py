@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbif.bifurcation.family import Floats, double_precision
+from jaxbif.bifurcation.families.family import Floats, double_precision
 from jaxbif.control import linear
 from jaxbif.control.laws import Feedback
 from jaxbif.control.methods import state_feedback

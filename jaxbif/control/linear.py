@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.linalg import hessenberg
 
-from jaxbif.bifurcation.family import Floats, eigenvalues, spell_state
+from jaxbif.bifurcation.families.family import Floats, eigenvalues, spell_state
 from jaxbif.bifurcation.results import spell_cycle, spell_multipliers
 from jaxbif.control.laws import Feedback
 from jaxbif.errors import InvalidTypeError, InvalidValueError

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbif.bifurcation.arguments import read_parameter
-from jaxbif.bifurcation.family import double_precision, eigenvalues
+from jaxbif.bifurcation.families.arguments import read_parameter
+from jaxbif.bifurcation.families.family import double_precision, eigenvalues
 from jaxbif.control import linear
 from jaxbif.control.choice import LONGEST_PERIOD, choose_target, controllable
 from jaxbif.control.laws import Blend, Feedback

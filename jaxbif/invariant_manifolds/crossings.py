@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxbif.bifurcation.family import Floats
+from jaxbif.bifurcation.families.family import Floats
 from jaxbif.invariant_manifolds.curves import Spline
 from jaxbif.invariant_manifolds.growth import FIRST_SEGMENT, Manifold
 from jaxbif.invariant_manifolds.homoclinic import Future, Past

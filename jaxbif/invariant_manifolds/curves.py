@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbif.bifurcation.family import Floats
+from jaxbif.bifurcation.families.family import Floats
 from jaxbif.invariant_manifolds.plane import PlanarMap
 
 # A step passes over at most this much turning of the curve that it is made from, in radians, so

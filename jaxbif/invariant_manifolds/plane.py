@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbif.bifurcation.family import Family, Floats
+from jaxbif.bifurcation.families.family import Family, Floats
 
 # A point this far outside the domain is taken to be on its edge, since rounding can put it there.
 _EDGE = 1e-12

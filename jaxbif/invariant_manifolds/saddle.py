@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbif.bifurcation import search
 from jaxbif.bifurcation.cycles import classify
-from jaxbif.bifurcation.family import Family, Floats, eigenvalues, spell_state
+from jaxbif.bifurcation.families import search
+from jaxbif.bifurcation.families.family import Family, Floats, eigenvalues, spell_state
 from jaxbif.bifurcation.results import spell_cycle, spell_multipliers
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
 from jaxbif.invariant_manifolds.plane import Jacobian, PlanarMap, cross, unit

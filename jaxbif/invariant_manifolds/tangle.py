@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxbif.bifurcation.arguments import MAX_PERIOD
 from jaxbif.bifurcation.cycles import FixedPoint
-from jaxbif.bifurcation.family import Family, Floats, double_precision, spell_state
+from jaxbif.bifurcation.families.arguments import MAX_PERIOD
+from jaxbif.bifurcation.families.family import Family, Floats, double_precision, spell_state
 from jaxbif.bifurcation.results import spell_cycle, spell_multipliers
 from jaxbif.errors import InvalidTypeError, InvalidValueError, whole_number
 from jaxbif.invariant_manifolds.crossings import Crossings, find_crossings

@@ -11,7 +11,7 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
 from jaxbif.bifurcation.cycles import FixedPoint
-from jaxbif.bifurcation.family import spell_state
+from jaxbif.bifurcation.families.family import spell_state
 from jaxbif.bifurcation.results import (
     KIND_NAMES,
     Bifurcation,

@@ -40,7 +40,7 @@ def manifolds(
         intersections: Whether to mark them.
         ax: Axes to draw on. If they hold a picture already, such as basins, they keep its limits.
     """
-    from jaxbif.bifurcation.arguments import read_range
+    from jaxbif.bifurcation.families.arguments import read_range
     from jaxbif.invariant_manifolds.tangle import Manifolds
 
     if not isinstance(result, Manifolds):

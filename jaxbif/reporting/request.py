@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxbif.bifurcation.arguments import read_parameter, read_range
+from jaxbif.bifurcation.families.arguments import read_parameter, read_range
 from jaxbif.engine.scan import job_for
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models.definition import Interval

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from jaxbif.bifurcation.criticality import criticalities, criticality_of, criticality_title
 from jaxbif.bifurcation.cycles import FixedPoint
+from jaxbif.bifurcation.local.criticality import criticalities, criticality_of, criticality_title
 from jaxbif.bifurcation.results import KIND_NAMES, Bifurcation, Branches, Curves
 from jaxbif.models.definition import Interval
 from jaxbif.models.model import Model, definition_of

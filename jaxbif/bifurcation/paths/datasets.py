@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxbif.bifurcation.continuation import End
-from jaxbif.bifurcation.family import Family, Floats
+from jaxbif.bifurcation.families.family import Family, Floats
+from jaxbif.bifurcation.paths.continuation import End
 from jaxbif.errors import InvalidValueError
 
 if TYPE_CHECKING:

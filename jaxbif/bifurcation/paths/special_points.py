@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbif.bifurcation import normal_forms, zeros
-from jaxbif.bifurcation.continuation import SLACK, Node
-from jaxbif.bifurcation.equations import Equations, unit_pair
-from jaxbif.bifurcation.family import Floats
-from jaxbif.bifurcation.normal_forms import Coefficient, Mode
+from jaxbif.bifurcation.families.equations import Equations, unit_pair
+from jaxbif.bifurcation.families.family import Floats
+from jaxbif.bifurcation.local import normal_forms
+from jaxbif.bifurcation.local.normal_forms import Coefficient, Mode
+from jaxbif.bifurcation.paths import zeros
+from jaxbif.bifurcation.paths.continuation import SLACK, Node
 
 # What a zero of each test means. A test on the coefficient comes last.
 _TESTS = {

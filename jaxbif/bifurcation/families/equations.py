@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbif.bifurcation.family import Family, Floats, eigenvalues
+from jaxbif.bifurcation.families.family import Family, Floats, eigenvalues
 
 _ITERATIONS = 12
 _SAME_POINT = 1e-6

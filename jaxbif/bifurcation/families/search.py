@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbif.bifurcation.family import Family, Floats
+from jaxbif.bifurcation.families.family import Family, Floats
 from jaxbif.bifurcation.results import spell_cycle
 
 _EPSILON = np.finfo(float).eps

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbif.bifurcation import continuation
-from jaxbif.bifurcation.continuation import SLACK, Node, Path
-from jaxbif.bifurcation.equations import Equations, solve
-from jaxbif.bifurcation.family import Floats, eigenvalues, is_stable
-from jaxbif.bifurcation.pieces import ON_LINE, Piece, agree
+from jaxbif.bifurcation.families.equations import Equations, solve
+from jaxbif.bifurcation.families.family import Floats, eigenvalues, is_stable
+from jaxbif.bifurcation.families.pieces import ON_LINE, Piece, agree
+from jaxbif.bifurcation.paths import continuation
+from jaxbif.bifurcation.paths.continuation import SLACK, Node, Path
 
 KIND = "border_collision"
 # In units of the weights, like the rest: a path that stalls this near a line has reached it.

@@ -6,7 +6,7 @@ A smooth one has a criticality. A border collision has none, so its scenario sta
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from jaxbif.bifurcation import borders
+from jaxbif.bifurcation.local import borders
 
 if TYPE_CHECKING:
     import xarray as xr

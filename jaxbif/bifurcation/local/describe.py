@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxbif.bifurcation import borders, normal_forms
-from jaxbif.bifurcation.equations import Crossing, equations_for, solve
-from jaxbif.bifurcation.family import Family, Floats
-from jaxbif.bifurcation.normal_forms import CRITICAL, Mode
+from jaxbif.bifurcation.families.equations import Crossing, equations_for, solve
+from jaxbif.bifurcation.families.family import Family, Floats
+from jaxbif.bifurcation.local import borders, normal_forms
+from jaxbif.bifurcation.local.normal_forms import CRITICAL, Mode
 from jaxbif.bifurcation.results import Bifurcation
 
 # Newton's method may move a located point this far, in units of the weights.

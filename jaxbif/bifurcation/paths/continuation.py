@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxbif.bifurcation.equations import AT_BORDER, Equations, solve
-from jaxbif.bifurcation.family import Family, Floats
+from jaxbif.bifurcation.families.equations import AT_BORDER, Equations, solve
+from jaxbif.bifurcation.families.family import Family, Floats
 
 _SHORTEST_STEP = 1e-9
 _REMOTE_STEP = 0.3

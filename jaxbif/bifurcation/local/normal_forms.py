@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbif.bifurcation.equations import Equations, unit_pair
-from jaxbif.bifurcation.family import Family, Floats, eigenvalues
+from jaxbif.bifurcation.families.equations import Equations, unit_pair
+from jaxbif.bifurcation.families.family import Family, Floats, eigenvalues
 
 # A double multiplier is computed only to the square root of the rounding error.
 CRITICAL = 1e-6

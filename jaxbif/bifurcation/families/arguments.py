@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from jaxbif.bifurcation.family import Family
+from jaxbif.bifurcation.families.family import Family
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
 from jaxbif.models.definition import Interval
 from jaxbif.models.forcing.periodic import read_turns

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbif.backends.host import over_rows
-from jaxbif.bifurcation.derivatives import StepDerivatives
-from jaxbif.bifurcation.family import Family, Floats
+from jaxbif.bifurcation.families.derivatives import StepDerivatives
+from jaxbif.bifurcation.families.family import Family, Floats
 
 # A point this close to a switching line is on it, in units of the weights.
 ON_LINE = 1e-9

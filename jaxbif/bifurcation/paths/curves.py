@@ -4,15 +4,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxbif.bifurcation import borders, continuation, datasets, normal_forms
-from jaxbif.bifurcation.continuation import SLACK, Node, Path
-from jaxbif.bifurcation.describe import identify
-from jaxbif.bifurcation.equations import Equations, equations_for
-from jaxbif.bifurcation.family import Family, Floats
-from jaxbif.bifurcation.normal_forms import Mode
-from jaxbif.bifurcation.pieces import Piece
-from jaxbif.bifurcation.special_points import ON_COEFFICIENT, CurveMonitor, Special
-from jaxbif.bifurcation.sweep import CROSSINGS
+from jaxbif.bifurcation.families.equations import Equations, equations_for
+from jaxbif.bifurcation.families.family import Family, Floats
+from jaxbif.bifurcation.families.pieces import Piece
+from jaxbif.bifurcation.local import borders, normal_forms
+from jaxbif.bifurcation.local.describe import identify
+from jaxbif.bifurcation.local.normal_forms import Mode
+from jaxbif.bifurcation.paths import continuation, datasets
+from jaxbif.bifurcation.paths.continuation import SLACK, Node, Path
+from jaxbif.bifurcation.paths.special_points import ON_COEFFICIENT, CurveMonitor, Special
+from jaxbif.bifurcation.paths.sweep import CROSSINGS
 
 if TYPE_CHECKING:
     import xarray as xr

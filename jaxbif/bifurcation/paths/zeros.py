@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbif.bifurcation.continuation import Node, between, locate
-from jaxbif.bifurcation.equations import Equations
-from jaxbif.bifurcation.family import Floats
+from jaxbif.bifurcation.families.equations import Equations
+from jaxbif.bifurcation.families.family import Floats
+from jaxbif.bifurcation.paths.continuation import Node, between, locate
 
 _REFINEMENTS = 12
 

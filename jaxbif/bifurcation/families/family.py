@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxbif.backends.host import over_rows
-from jaxbif.bifurcation.derivatives import ORBIT_CHUNK, Derivatives
+from jaxbif.bifurcation.families.derivatives import ORBIT_CHUNK, Derivatives
 from jaxbif.models.conserved import find_conserved
 from jaxbif.models.definition import Interval
 from jaxbif.models.forcing.periodic import period_map

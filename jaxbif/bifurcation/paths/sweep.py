@@ -9,13 +9,15 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxbif.bifurcation import borders, continuation, search, zeros
-from jaxbif.bifurcation.continuation import SLACK, Node, Path
 from jaxbif.bifurcation.cycles import ENDLESS
-from jaxbif.bifurcation.describe import identify
-from jaxbif.bifurcation.equations import Crossing, Equations, solve
-from jaxbif.bifurcation.family import Family, Floats, eigenvalues
-from jaxbif.bifurcation.pieces import Piece, piece_through
+from jaxbif.bifurcation.families import search
+from jaxbif.bifurcation.families.equations import Crossing, Equations, solve
+from jaxbif.bifurcation.families.family import Family, Floats, eigenvalues
+from jaxbif.bifurcation.families.pieces import Piece, piece_through
+from jaxbif.bifurcation.local import borders
+from jaxbif.bifurcation.local.describe import identify
+from jaxbif.bifurcation.paths import continuation, zeros
+from jaxbif.bifurcation.paths.continuation import SLACK, Node, Path
 from jaxbif.bifurcation.results import spell_cycle
 
 _SAMPLES = 17

@@ -1,0 +1,1 @@
+"""What happens at one bifurcation point: normal forms and border collisions."""

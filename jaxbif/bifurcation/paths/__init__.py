@@ -1,0 +1,1 @@
+"""Branches and curves: following them, and finding the special points along them."""
