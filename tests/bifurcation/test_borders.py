@@ -281,6 +281,15 @@ def test_a_switch_inside_a_loop_warns():
         assert jb.bifurcations(jb.Model(looped, start=0.1), "mu", (-1, 1)) == []
 
 
+def test_a_switch_that_cannot_be_followed_is_noted():
+    def branching(x, *, mu=1.0):
+        return jax.lax.cond(mu > 5, lambda: x, lambda: mu - 0.5 * abs(x))
+
+    hidden = jb.branches(jb.Model(branching, start=0.1), "mu", (1, 2))
+    assert any("collisions at that switch are not located" in note for note in hidden.notes)
+    assert jb.branches(tent, "mu", (1, 2)).notes == ()
+
+
 def test_a_new_orbit_outside_the_domain():
     # At (1/2, 0) the multiplier of y is 3/2 − c, and the 2-cycle has y of both signs.
     model = jb.Model(

@@ -24,7 +24,7 @@ def test_one_range_is_a_table_and_a_sentence(analyze):
     code, out, err = analyze("holling_refuge", "h=2:3")
     header, row, _, sentence = out.splitlines()
     cells = dict(zip(header.split(), row.split(), strict=True))
-    assert (code, err) == (0, "")
+    assert (code, err) == (0, "Range h: 2 to 3\n")
     assert (cells["kind"], cells["criticality"]) == ("flip", "supercritical")
     assert (cells["h"], cells["coefficient"]) == ("2.609588494", "0.004058683928")
     assert "a stable 2-cycle exists for larger h" in sentence
@@ -79,3 +79,9 @@ def test_a_mistake_is_one_line(analyze, words, message):
     code, out, err = analyze("logistic", *words)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert message in err
+
+
+def test_the_cycles_along_one_range(analyze):
+    _, out, _ = analyze("logistic", "r=2.8:3.5", "--cycles", "--json")
+    found = [(each["period"], each["params"]["r"]) for each in json.loads(out)["bifurcations"]]
+    assert dict(found) == pytest.approx({1: 3, 2: 1 + math.sqrt(6)})

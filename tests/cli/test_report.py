@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 
@@ -74,7 +75,7 @@ def test_one_range_of_a_file_with_no_equilibria(report, tmp_path):
     written = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
     [[flip]] = written.with_column("transversality")
     assert (flip["λ"], flip["coefficient"], flip["criticality"]) == ("3", "9", "supercritical")
-    assert any("“interior”. At λ = 2.887 it is x = 0.6536." in x for x in written.captions())
+    assert any("“interior”. At λ = 2.7 it is x = 0.6296." in x for x in written.captions())
     assert FILE in written.listings[0]
 
 
@@ -92,7 +93,9 @@ def test_the_command_on_the_page_asks_for_the_same_report(words, report, request
     (tmp_path / "it's a $map.toml").write_text(FILE, encoding="utf-16", newline="\r\n")
     rule = "@jb.model(start=1)\ndef halve(x, *, a=0.5):\n    return a * x\n"
     (tmp_path / "my map.py").write_text(f"import jaxbif as jb\n{rule}")
-    assert report(*words) == (0, "", "Note: A limit.\nWarning: A failure.\n")
+    code, out, err = report(*words)
+    assert (code, out) == (0, "")
+    assert re.fullmatch(r"(Range .*\n)+Note: A limit.\nWarning: A failure.\n", err)
     assert report(*in_a_shell(listings(requests[0])[0]))[0] == 0
     first, again = requests
     assert summary(again) == summary(first)

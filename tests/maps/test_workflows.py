@@ -43,10 +43,10 @@ def test_the_command_line(models, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     (tmp_path / "maps.py").write_text(SOURCE)
-    assert "entrained 100%" in run("scan maps.py:noisy r=2.8,3.2 --seed 4 -o noisy.nc")[1]
+    assert run("scan maps.py:noisy r=2.8,3.2 --seed 4 -o noisy.nc")[1].count("entrained") == 2
     with jb.open_atlas("noisy.nc") as atlas:
         np.testing.assert_array_equal(atlas.mle, jb.scan(models["noisy"], AXES, seed=4).mle)
-    assert "periodic 50%" in run("scan maps.py:ring r=2.8,3.2 --set x_3=0.5")[1]
+    assert "2.8  fixed_point" in run("scan maps.py:ring r=2.8,3.2 --set x_3=0.5")[1]
     assert "2-cycle" in run("analyze maps.py:markus r=3:4")[1]
     code, text = run("analyze maps.py:noisy r=3:4")
     assert code

@@ -35,7 +35,7 @@ def test_the_default_figure():
     assert [each.get_title() for each in axes] == [
         *("Stability: plus", "Stability: minus", "Largest Lyapunov exponent", "Regime", "Period")
     ]
-    assert {(each.get_xlabel(), each.get_ylabel()) for each in axes} == {("a", "b")}
+    assert {(each.get_xlabel(), each.get_ylabel()) for each in axes} == {("$a$", "$b$")}
     assert legend_of(axes[3])[:2] == ["fixed point", "periodic"]
     assert colour_at(axes[3], 0.1, 0) == style.REGIME["fixed_point"]
 
@@ -85,8 +85,8 @@ def test_more_or_fewer_axes():
     atlas = made(np.ones((2, 3, 4), np.int8), a=[0, 1], b=[0, 1, 2], c=[0, 1, 2, 3])
     with pytest.raises(jb.JaxbifError, match="Fix the others"):
         jb.plot.atlas(atlas)
-    assert jb.plot.atlas(atlas, window={"b": 1.1})[0].get_ylabel() == "c"
-    assert jb.plot.atlas(atlas.isel(a=[0], b=0))[0].get_xlabel() == "c"
+    assert jb.plot.atlas(atlas, window={"b": 1.1})[0].get_ylabel() == "$c$"
+    assert jb.plot.atlas(atlas.isel(a=[0], b=0))[0].get_xlabel() == "$c$"
     assert legend_of(jb.plot.atlas(atlas.isel(a=[0], b=[0], c=[0]))[0]) == ["fixed point"]
     with pytest.raises(jb.JaxbifError, match="runs from 0 to 2"):
         jb.plot.atlas(atlas, window={"b": (5, 6)})

@@ -36,7 +36,7 @@ def test_branches_are_solid_exactly_where_stable(ax):
     assert (r.min(), r.max()) == pytest.approx((2, 3))
     assert x == pytest.approx(1 - 1 / r)
     np.testing.assert_allclose(drawn(ax, "None"), [[3, 2 / 3]])
-    assert (ax.get_xlabel(), ax.get_ylabel(), key(ax)) == ("r", "x", ["sink", "source", "flip"])
+    assert (ax.get_xlabel(), ax.get_ylabel(), key(ax)) == ("$r$", "$x$", ["sink", "source", "flip"])
 
 
 def test_every_point_of_a_cycle_is_drawn(ax):
@@ -76,7 +76,7 @@ def test_curves_follow_the_axes_they_are_laid_over(ax, flip_curve):
     ax.legend()
     jb.plot.curves(flip_curve, ax=ax)
     assert drawn(ax, "--")[:, 0].min() == pytest.approx(-0.3)
-    assert (ax.get_xlabel(), ax.get_xlim(), key(ax)) == ("b", (-0.2, 0.2), ["beneath"])
+    assert (ax.get_xlabel(), ax.get_xlim(), key(ax)) == ("$b$", (-0.2, 0.2), ["beneath"])
 
 
 def test_the_wrong_result_is_refused(flip_curve):

@@ -1,6 +1,7 @@
 import csv
 import math
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import jaxbif as jb
 from jaxbif.kernels.labels import Regime, Stability
 from jaxbif.reporting import encoding, figures, portraits
 from jaxbif.reporting.outputs import file_stem, write_all
+from jaxbif.reporting.renderer import Renderer
 from jaxbif.reporting.sections import Section
 from jaxbif.reporting.table import Table, spell
 
@@ -69,8 +71,32 @@ def test_typical_places_lie_deep_inside_each_regime_and_common_period():
     period = np.repeat([1, 2, 3, 0, 4, 5], [5, 7, 1, 3, 5, 3])
     regime = np.select([period == 1, period > 1], [1, Regime.PERIODIC], Regime.CHAOTIC)
     atlas = xr.Dataset({"regime": ("r", regime), "period": ("r", period)}, {"r": np.arange(24)})
-    found = {letter: params["r"] for letter, params in portraits.typical_places(atlas)}
-    assert found == {"A": 2, "B": 8, "C": 18, "D": 22, "E": 14}
+
+    def places(scan_at):
+        return {letter: params["r"] for letter, params in portraits.typical_places(atlas, scan_at)}
+
+    found = places(lambda params: atlas.sel(params, method="nearest"))
+    assert [period[round(r)] for r in found.values()] == [1, 2, 4, 5, 0]
+    assert all(r == round(r) for r in found.values())
+    # Where a scan of its own contradicts every round value, the deepest cell serves.
+    window = atlas.isel(r=12)
+    assert places(lambda _: window) == {"A": 2, "B": 8, "C": 18, "D": 22, "E": 14}
+
+
+def test_a_second_process_renders_what_this_one_would():
+    def drawn():
+        return figures.portrait("A", ["u", "v"], np.linspace((0, 1), (1, 3), 9), None, None)
+
+    formats = [("png", 40), ("svg", 40)]
+    with encoding.settings(), Renderer(formats, in_parallel=True) as renderer:
+        finish = renderer.start(drawn())
+        # What the process has not begun is rendered here, so wait until it is done.
+        renderer._sender.submit(int).result()
+        expected = encoding.files_of(drawn(), formats[:1])
+        with mock.patch.object(encoding, "files_of", side_effect=AssertionError):
+            png, svg = finish()
+    assert [png] == expected
+    assert b"<svg" in svg
 
 
 def test_a_failing_orbit_ends_at_its_first_state_outside_the_domain():
@@ -85,7 +111,7 @@ def test_a_portrait_of_three_states_marks_only_the_fixed_points_in_view():
     attractor = np.random.default_rng(0).random((99, 3))
     figure = figures.portrait("A", ["u", "v", "w"], attractor, None, fixed)
     [ax], [legend] = figure.axes, figure.legends
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("u", "v")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("$u$", "$v$")
     assert [text.get_text() for text in legend.get_texts()] == ["long run", "saddle"]
     assert ax.lines[-1].get_xydata().tolist() == [[0.4, 0.6]]
     assert encoding.encoded(figure, "pdf").startswith(b"%PDF")
