@@ -13,18 +13,26 @@ import jaxbif as jb
 from benchmarks import reference
 from benchmarks.accuracy import CASES, model_for, names_of
 from benchmarks.timing import table
-from jaxbif.backends import cache, programs
+from jaxbif.backends import cache, programs, simd
 from jaxbif.kernels.regimes import thresholds
 
 SIDE = 48
 NAMES = [name for name in vars(thresholds) if name.isupper()]
 
 
+def compile_once(module, compile_module=simd.compile_module, compiled={}):  # noqa: B006
+    """Most programs do not change with a threshold."""
+    key = module.text, repr(module.layout)
+    if key not in compiled:
+        compiled[key] = compile_module(module)
+    return compiled[key]
+
+
 def labels(maps):
     """For each plane, the regimes and periods with the thresholds as they are now."""
     # A program's key covers the source, not values that are changed while it runs.
     programs.forget()
-    with cache.suspended():
+    with cache.suspended(), mock.patch.object(simd, "compile_module", compile_once):
         atlases = (
             jb.scan(
                 model_for(CASES[name]),

@@ -352,9 +352,9 @@ def test_axes_and_sliders(tab):
 def test_editing(tab, folder):
     before = image(tab)
     tab.box("source").fill(TEXT.replace("exp(-a*y)", "exp(-b*y)"))
-    expect(tab["messages"]).to_contain_text("line 10, column")
-    # The band behind the tenth line, of 17 pixels each.
-    expect(tab.box("source")).to_have_css("background-image", re.compile(r"159px.*176px"))
+    expect(tab["messages"]).to_contain_text("line 11, column")
+    # The band behind the eleventh line, of 17 pixels each.
+    expect(tab.box("source")).to_have_css("background-image", re.compile(r"176px.*193px"))
     tab.box("source").fill(TEXT.replace("exp(-a*y)", "open('written', 'w')"))
     expect(tab["messages"]).to_contain_text("open(")
     assert not (folder / "written").exists()
