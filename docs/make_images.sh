@@ -22,26 +22,5 @@ jaxbif plot basins.nc -o "$images/basins.png" --dpi 120
 jaxbif scan "$examples/standard_map.toml" x=0:6.283:700 p=0:6.283:500 \
     --compute sali --transient 0 --steps 1000 -o sali.nc
 jaxbif plot sali.nc -o "$images/sali.png" --dpi 120
-python - "$images" "$examples" <<'PYTHON'
-import sys
-import numpy as np
-from matplotlib import pyplot
-import jaxbif as jb
-
-h = np.linspace(4.0, 4.1, 201)
-sweeps = [jb.orbit_diagram(jb.models.fear_refuge, "h", h, sweep=way) for way in ("up", "down")]
-jb.plot.orbit_diagram(sweeps)[0].figure.savefig(f"{sys.argv[1]}/sweep.png", dpi=85)
-logistic = jb.models.logistic
-diagram = jb.orbit_diagram(logistic, "r", np.linspace(2.8, 4, 2000))
-marks = [*jb.bifurcations(logistic, "r", (2.8, 4)), *jb.bifurcations(logistic, "r", (2.8, 4), period=2)]
-jb.plot.orbit_diagram(diagram, marks)[0].figure.savefig(f"{sys.argv[1]}/diagram.png", dpi=100)
-running = jb.convergence(jb.models.henon, steps=1_000_000)
-jb.plot.convergence(running).figure.savefig(f"{sys.argv[1]}/convergence.png", dpi=110)
-figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
-henon = jb.manifolds(jb.models.henon, (0.63, 0.19))
-jb.plot.manifolds(henon, window={"y": (-0.6, 0.6)}, ax=left).get_legend().remove()
-standard = jb.load_model(f"{sys.argv[2]}/standard_map.toml")
-jb.plot.manifolds(jb.manifolds(standard, (0, 0), length=7), ax=right)
-left.set_title("Hénon map"), right.set_title("Standard map, K = 1.2")
-figure.savefig(f"{sys.argv[1]}/manifolds.png", dpi=95)
-PYTHON
+cd "$images/../.."
+python -m docs.make_images

@@ -42,7 +42,7 @@ def convergence(
         where the orbit has failed.
 
     >>> running = jb.convergence(jb.models.logistic.with_params(r=4), steps=10_000)
-    >>> print(f"{running.lyapunov_spectrum[-1, 0]:.3f} at step {running.step[-1]}")
+    >>> print(f"{running.lyapunov_spectrum[-1, 0]:.3f} at step {running.step[-1]:d}")
     0.693 at step 10000
     """
     transient, steps = read_counts(transient, steps)

@@ -1,0 +1,93 @@
+"""The pictures of the manual that take Python or a browser. `make_images.sh` runs this."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from matplotlib import pyplot
+from PIL import Image
+
+import jaxbif as jb
+from tests.explorer.driving import ROOT, Tab, chromium, readme_model, serving
+
+IMAGES = ROOT / "docs" / "images"
+
+
+def save(ax, name, dpi):
+    ax.figure.savefig(IMAGES / f"{name}.png", dpi=dpi)
+
+
+def orbits():
+    h = np.linspace(4.0, 4.1, 201)
+    sweeps = [jb.orbit_diagram(jb.models.fear_refuge, "h", h, sweep=way) for way in ("up", "down")]
+    save(jb.plot.orbit_diagram(sweeps)[0], "sweep", 85)
+    logistic, bounds = jb.models.logistic, (2.8, 4)
+    diagram = jb.orbit_diagram(logistic, "r", np.linspace(*bounds, 2000))
+    marks = [each for period in (1, 2) for each in jb.bifurcations(logistic, "r", bounds, period)]
+    save(jb.plot.orbit_diagram(diagram, marks)[0], "diagram", 100)
+    save(jb.plot.convergence(jb.convergence(jb.models.henon, steps=1_000_000)), "convergence", 110)
+
+
+def manifolds():
+    _, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
+    henon = jb.manifolds(jb.models.henon, (0.63, 0.19))
+    jb.plot.manifolds(henon, window={"y": (-0.6, 0.6)}, ax=left).get_legend().remove()
+    standard = jb.load_model(ROOT / "examples" / "standard_map.toml")
+    jb.plot.manifolds(jb.manifolds(standard, (0, 0), length=7), ax=right)
+    left.set_title("Hénon map")
+    right.set_title("Standard map, K = 1.2")
+    save(left, "manifolds", 95)
+
+
+def stability(model, window):
+    axes = {name: np.linspace(*ends, 300) for name, ends in window.items()}
+    return jb.scan(model, axes, compute="stability")
+
+
+def bifurcations():
+    branches = jb.branches(jb.models.henon, "a", (-0.3, 1.4))
+    save(jb.plot.branches(branches), "bifurcation-branches", 100)
+    model, window = jb.models.gompertz, {"c": (0.5, 5), "r": (0.05, 4.5)}
+    ax = jb.plot.panel(stability(model, window), "stability", equilibrium="coexistence")
+    save(jb.plot.curves(jb.bifurcation_curves(model, window), ax=ax), "bifurcation-curves", 110)
+
+
+def control():
+    model = jb.control.state_feedback(
+        jb.models.fear_refuge.with_params(h=5.55937), sigma=-2, theta=0
+    )
+    ax = jb.plot.panel(stability(model, {"sigma": (-3, 1.5), "theta": (-2e4, 1.7e5)}), "stability")
+    save(jb.plot.stable_gains(jb.control.stable_gains(model), ax=ax), "control-gains", 110)
+
+
+def report(folder):
+    window = {"r": (0.5, 3), "a": (0.5, 5)}
+    jb.report(jb.parse_model(readme_model()), window, figures=folder, figure_format="png")
+    panels = [Image.open(folder / f"atlas-{name}.png") for name in ("regime", "period")]
+    Image.fromarray(np.hstack(panels)).reduce(2).save(IMAGES / "report.png")
+
+
+def explorer(folder):
+    (folder / "model.toml").write_text(readme_model(), encoding="utf-8")
+    with (
+        chromium() as browser,
+        serving("model.toml", "r=1:3", "a=2.6:5.4", folder=folder) as server,
+    ):
+        tab = Tab(browser, server.url)
+        tab.shows()
+        tab.press("Period")
+        tab.press("Bifurcation curves")
+        tab.shows("-v period")
+        tab.page.mouse.click(*tab.pixel(2.68, 4.62))
+        tab.page.mouse.move(*tab.pixel(2.28, 4.6))
+        # The curves and the cell's panels come after the picture.
+        tab.page.wait_for_timeout(40_000)
+        tab.page.screenshot(path=IMAGES / "explorer.png")
+
+
+if __name__ == "__main__":
+    for draw in (orbits, manifolds, bifurcations, control):
+        draw()
+    with tempfile.TemporaryDirectory() as scratch:
+        report(Path(scratch))
+        explorer(Path(scratch))
