@@ -115,6 +115,16 @@ class Dynamics:
             for index, value in enumerate(point)
         )
 
+    def clipped(self, point: State) -> State:
+        """The nearest point of the domain. A state in growth-rate form is left as it is."""
+        result = list(point)
+        for index, (low, high) in enumerate(self.definition.domain):
+            if index not in self.anchors and low > -math.inf:
+                result[index] = jnp.maximum(result[index], low)
+            if index not in self.anchors and high < math.inf:
+                result[index] = jnp.minimum(result[index], high)
+        return tuple(result)
+
     def clearances(self, point: State) -> list[Array]:
         """The distance to each bound of the domain that a step could cross."""
         result = []

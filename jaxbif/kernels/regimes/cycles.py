@@ -168,6 +168,11 @@ def _judged(dynamics: Dynamics, state: Progress, work: _Polishing) -> Cycle:
     shrunk, near = thresholds.APPROACH
     approaches = (distance < shrunk * state.cycle.distance) & (distance < near)
     caught |= state.is_spent & approaches & (state.evidence.weighted < 0)
+    # Newton's method may end a rounding error beyond a cycle on the edge of the domain. An orbit
+    # that is drawn to a cycle farther out has yet to leave.
+    root = dynamics.clipped(work.solver.point)
+    overshoot = returns.distance_between(dynamics, work.solver.point, root, work.weights)
+    caught &= overshoot <= same + error_bound
     at_rest = found.exact | (found.distance <= thresholds.AT_REST * eps * steps)
     neutral = jnp.abs(margin) <= eps**thresholds.NEUTRAL_POWER
     no_derivative = found.exact & ~turn.is_finite
@@ -189,7 +194,7 @@ def _judged(dynamics: Dynamics, state: Progress, work: _Polishing) -> Cycle:
         period=found.period,
         exponent=jnp.where(no_derivative, jnp.nan, growth / steps),
         error=jnp.where(no_derivative, jnp.nan, error / steps),
-        point=dynamics.definition.wrap(choose(trusted, work.solver.point, guess)),
+        point=dynamics.definition.wrap(choose(trusted, root, guess)),
         extinct=state.cycle.extinct,
         tolerance=same
         + jnp.where(neutral | no_derivative, 0, jnp.fmin(error_bound, thresholds.NEAR)),
