@@ -48,9 +48,11 @@ bench: $(VENV)/.installed-bench
 clean:
 	rm -rf .venv* build dist out
 
+# An editable install leaves out the bytecode, without which every command starts later.
 $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m compileall -q jaxbif
 	touch $@
 
 $(VENV)/.installed-%: $(VENV)/.installed

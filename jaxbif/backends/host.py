@@ -27,13 +27,18 @@ class _Compiled:
         ]
         self._output = np.zeros((_ROWS, *program.outputs.shape))
         self._run = program.ready().bind(self._inputs, [self._output])
+        self._run_first_row = self._run.prepared(range(1), _NEVER_STOP)
         self._lock = threading.Lock()
 
     def __call__(self, rows: np.ndarray, *shared: Any) -> np.ndarray:
-        results = np.empty((len(rows), *self._output.shape[1:]))
         with self._lock:
             for buffer, value in zip(self._inputs[1:], shared, strict=True):
                 buffer[...] = value
+            if len(rows) == 1:
+                self._inputs[0][:1] = rows
+                self._run_first_row()
+                return self._output[:1].copy()
+            results = np.empty((len(rows), *self._output.shape[1:]))
             for start in range(0, len(rows), _ROWS):
                 count = min(_ROWS, len(rows) - start)
                 self._inputs[0][:count] = rows[start : start + count]

@@ -1,5 +1,7 @@
 """The `jaxbif` command. Each subcommand is a module here that imports JAX only when it runs."""
 
+import atexit
+import gc
 import importlib
 import os
 import signal
@@ -72,6 +74,8 @@ def _leave(stop: BaseException | None, number: int) -> NoReturn:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command, and turn a user's mistake into one line and a nonzero exit code."""
     spell_what_streams_cannot_encode()
+    # Otherwise Python ends by searching all that was imported for garbage, for half a second.
+    atexit.register(gc.freeze)
     with warnings.catch_warnings():
         # A doubt about the input must be seen, whatever filters the environment sets.
         warnings.filterwarnings("default", category=JaxbifWarning, module=r"jaxbif\.cli")

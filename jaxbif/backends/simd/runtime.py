@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -52,6 +52,10 @@ class Bound:
 
     def __call__(self, rows: np.ndarray | range, stop: np.ndarray) -> None:
         """Compute these rows. Once `stop`, one uint8, is not 0, the rest are soon abandoned."""
+        self.prepared(rows, stop)()
+
+    def prepared(self, rows: np.ndarray | range, stop: np.ndarray) -> Callable[[], None]:
+        """The same call, checked once and with its own working memory, for one thread to repeat."""
         if not isinstance(stop, np.ndarray) or stop.dtype != np.uint8 or stop.size != 1:
             raise TypeError("`stop` must be an array of one uint8.")
         if isinstance(rows, range):
@@ -60,7 +64,7 @@ class Bound:
             raise TypeError("`rows` must be a range, or an array of integers with one axis.")
         code, count = self._code, len(rows)
         if not count:
-            return
+            return lambda: None
         padded = np.empty(count + -count % code.lanes, np.uint64)
         padded[:count] = rows
         padded[count:] = padded[count - 1]
@@ -70,9 +74,12 @@ class Bound:
             raise IndexError(f"Row {wrong} is outside the {self._cells} cells.")
         memory = np.empty(code.layout.memory_size + ALIGNMENT, np.uint8)
         aligned = -(-memory.ctypes.data // ALIGNMENT) * ALIGNMENT
-        code.run(
-            code.cells, self._columns_address, aligned, padded.ctypes.data, count, stop.ctypes.data
-        )
+        addresses = (self._columns_address, aligned, padded.ctypes.data, count, stop.ctypes.data)
+
+        def run(_kept_alive: tuple = (self, padded, memory, stop)) -> None:
+            code.run(code.cells, *addresses)
+
+        return run
 
 
 def _count_cells(

@@ -199,6 +199,8 @@ class Family:
         length = length or self.period
         if length == 1 and not len(self.angles):
             return u[None, : self.size].copy()
+        if length <= ORBIT_CHUNK:
+            return self._at(self._derivatives.orbit, self.embed(u))[:length]
         point, chunks = self.embed(u).copy(), []
         for _ in range(-(-length // ORBIT_CHUNK)):
             states = self._at(self._derivatives.orbit, point)
