@@ -26,16 +26,22 @@ def lattice_stages(request: "Request") -> list[Stage]:
         "spectrum": (
             averages.LatticeSpectrum(definition, own, modes),
             plain._replace(counts=aligned),
+            # The largest exponent's run tells whether rounding has closed the orbit.
+            needs or ("dithered",),
         ),
-        "statistics": (averages.LatticeStatistics(definition, own), plain),
-        "samples": (averages.LatticeSamples(definition, own, samples, request.settles), plain),
+        "statistics": (averages.LatticeStatistics(definition, own), plain, needs),
+        "samples": (
+            averages.LatticeSamples(definition, own, samples, request.settles),
+            plain,
+            needs,
+        ),
     }
-    stages = [Stage(*following[name], needs) for name in settings.compute if name in following]
+    stages = [Stage(*following[name]) for name in settings.compute if name in following]
     plan = Plan.of(origin, *request.counts, settings.max_steps, settings.max_period)
     wants_mle = "mle" in settings.compute
     if "regime" in settings.compute or (stages and needs) or (wants_mle and settings.adaptive):
         stages.insert(0, Stage(LatticeRegime(definition, own), plan))
-    elif wants_mle:
+    elif wants_mle or "spectrum" in settings.compute:
         stages.insert(0, Stage(LatticeExponent(definition, own), plan))
     if "sali" in settings.compute:
         stages.append(Stage(averages.LatticeAlignment(definition, own), plain))

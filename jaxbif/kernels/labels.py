@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     UNDEFINED = 2
     INFEASIBLE = 3
     NOT_CONVERGED = 4
+    UNDERFLOWED = 5
 
     @property
     def message(self) -> str:
@@ -52,4 +53,5 @@ _MESSAGES = {
     Status.UNDEFINED: "The map or its derivative gave NaN. Check its roots and logarithms.",
     Status.INFEASIBLE: "The state is outside the domain. `model.with_domain(None)` allows that.",
     Status.NOT_CONVERGED: "The iteration did not converge. Give a nearer guess.",
+    Status.UNDERFLOWED: "A state underflowed to 0, where it could not recover. Declare `growth`.",
 }

@@ -14,7 +14,7 @@ from jaxbif.kernels.lattices import single
 from jaxbif.kernels.lyapunov import spectrum
 from jaxbif.kernels.lyapunov.exponent import FixedExponent
 from jaxbif.kernels.lyapunov.windows import FixedCounts
-from jaxbif.kernels.orbits import failures
+from jaxbif.kernels.orbits import attempts, failures
 from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.kernels.orbits.following import Orbit
 from jaxbif.models.arrays.layout import MOST_DENSE
@@ -203,9 +203,9 @@ def kaplan_yorke(exponents: Any) -> Array:
 
 def _with_status(definition: Definition, cell: Cell, end: Orbit, value: Array) -> Result:
     """`value` with the reason, if any, why the orbit that gave it failed."""
-    status = failures.diagnose(Dynamics(definition, lax.stop_gradient(cell)), ROLLED, end)
-    undefined = (status == 0) & jnp.isnan(value).any()
-    return Result(value, jnp.where(undefined, int(Status.UNDEFINED), status))
+    dynamics = Dynamics(definition, lax.stop_gradient(cell))
+    status = failures.diagnose(dynamics, ROLLED, end)
+    return Result(value, attempts.status_of(dynamics, end, value, status))
 
 
 def _iterate(definition: Definition, params: Params, point: State, period: int) -> State:

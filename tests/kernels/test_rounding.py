@@ -93,3 +93,40 @@ def test_a_saddle_reached_inside_an_invariant_subspace_is_no_artefact():
     atlas = jb.scan(jb.Model(coupled, start=(0.3, 0.3)), {"e": [0.6]}, compute="regime")
     assert (names(atlas.regime), atlas.period.item()) == (["unstable_orbit"], 1)
     assert atlas.mle.item() == pytest.approx(math.log(0.5 + 2 * 0.6))
+
+
+def nicholson_bailey(x, y, *, a=2.0):
+    return a * x * jnp.exp(-y), 2 * x * (1 - jnp.exp(-y))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_population_that_underflows_does_not_rest_on_the_saddle_at_zero(dtype):
+    model = jb.Model(nicholson_bailey, start=(1, 1))
+    axes = {"x": [1, 0], "a": [0.5, 3]}
+    atlas = jb.scan(model, axes, compute="regime", dtype=dtype)
+    assert names(atlas.regime) == [["fixed_point", "unresolved"], ["fixed_point", "unstable_orbit"]]
+    assert atlas.period.values.tolist() == [[1, 0], [1, 1]]
+    assert not atlas.extinct[0, 1].any()
+    expected = [[-LN2, np.nan], [-LN2, math.log(3)]]
+    np.testing.assert_allclose(atlas.mle, expected, atol=1e-5)
+    fixed = jb.scan(model, axes, compute=["mle", "spectrum"], adaptive=False, dtype=dtype)
+    np.testing.assert_allclose(fixed.mle, expected, atol=1e-3)
+    np.testing.assert_allclose(fixed.lyapunov_spectrum[..., 0], expected, atol=1e-3)
+
+
+def test_the_status_names_an_underflow_and_the_growth_rate_form_cures_it():
+    def ricker(x, *, a=400.0):
+        return a * x * jnp.exp(-x)
+
+    result = jb.mle(jb.Model(ricker, start=0.5))
+    assert result.status == jb.Status.UNDERFLOWED
+    assert np.isnan(result.value)
+    assert jb.mle(jb.Model(ricker, start=0.5, growth="x")).status == jb.Status.OK
+
+
+def test_a_population_that_the_rule_sets_to_zero_does_rest_there():
+    def harvested(x, *, r=4.2):
+        return jnp.maximum(r * x * (1 - x), 0)
+
+    atlas = jb.scan(jb.Model(harvested, start=0.3), {"r": [4.2]}, compute="regime")
+    assert (names(atlas.regime), atlas.period.item()) == (["unstable_orbit"], 1)

@@ -74,6 +74,17 @@ def test_a_leslie_model_invades_where_its_net_reproduction_is_one():
     assert crossing.value == pytest.approx(1 / (0.5 + 0.5 * 0.3))
 
 
+def test_the_cusp_of_the_mandelbrot_set_is_one_fold():
+    model = jb.Model(lambda z, *, a=0.0: z * z + a, start=(0j,))
+    found = [
+        (each.kind, each.criticality, each.value) for each in jb.bifurcations(model, "a", (-1, 1))
+    ]
+    assert found == [
+        ("flip", "degenerate", pytest.approx(-3 / 4)),
+        ("fold", "degenerate", pytest.approx(1 / 4)),
+    ]
+
+
 def test_arrays_scalars_and_complex_numbers_mix(x64):
     def rule(m, s, z, *, a=0.5):
         return a * m.T + s, (s + m.sum()) % 1, z * z[::-1] + 1j * s

@@ -42,6 +42,7 @@ def identify(family: Family, u: Floats, multiplier: complex) -> tuple[str, Float
         u = u if exact is None else exact
         quadratic = normal_forms.coefficient(Mode(family, u, "transcritical"))
         kind = "pitchfork" if abs(quadratic.value) <= quadratic.error else "transcritical"
+        kind = "fold" if _is_double_fold(family, u) else kind
     elif (exact := polished(family, u, kind)) is not None:
         u = exact
     miss = abs(abs(Mode(family, u, kind).multiplier) - 1)
@@ -54,6 +55,18 @@ def _loses_rank(family: Family, u: Floats) -> bool:
     if not np.isfinite(jacobian).all():
         return False
     return bool(np.linalg.svd(jacobian, compute_uv=False)[-1] < 1e-11)
+
+
+def _is_double_fold(family: Family, u: Floats) -> bool:
+    """Whether A − I loses rank twice, and the parameter restores one.
+
+    Branches then meet without passing through, as at every fold of a holomorphic map.
+    """
+    jacobian = Mode(family, u, "fold").jacobian
+    if family.size < 2 or not np.isfinite(jacobian).all():
+        return False
+    own, whole = (np.linalg.svdvals(x)[-2] for x in (jacobian[:, : family.size], jacobian))
+    return bool(own < CRITICAL and whole > math.sqrt(CRITICAL))
 
 
 def describe(family: Family, u: Floats, kind: str, tangent: Floats) -> Bifurcation:

@@ -111,13 +111,14 @@ class Entrainment(FixedSteps):
 
     def finish(self, cell: Cell, state: Progress) -> dict[str, Any]:
         exponent, error, regime, *extinct = state.numbers
+        is_void = state.orbit.is_dithered & jnp.isnan(exponent)
         return {
             "mle": exponent,
             "mle_error": error,
             "regime": jnp.where(state.task == DONE, regime, 0).astype(jnp.int8),
             "period": jnp.int32(0),
             "steps_taken": state.orbit.step,
-            "extinct": (jnp.stack(extinct) == 1) & state.orbit.alive,
+            "extinct": (jnp.stack(extinct) == 1) & state.orbit.alive & ~is_void,
         }
 
 

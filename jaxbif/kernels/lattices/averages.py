@@ -11,16 +11,17 @@ from jaxbif.kernels.attractors.samples import SAMPLES_VARIABLES
 from jaxbif.kernels.attractors.statistics import STATISTICS_VARIABLES
 from jaxbif.kernels.kernel import Cell, Given, Kernel
 from jaxbif.kernels.lattices import exponents
-from jaxbif.kernels.lattices.dynamics import Lattice, Origin, rolled
+from jaxbif.kernels.lattices.dynamics import Lattice, Origin, fresh_tangents, rolled
 from jaxbif.kernels.lyapunov import alignment, spectrum
 from jaxbif.kernels.lyapunov.windows import FixedCounts
+from jaxbif.kernels.orbits import rounding
 from jaxbif.kernels.orbits.following import Orbit, discard, follow
 from jaxbif.models.definition import State
 from jaxbif.numerics.loops import Count, Loop
 from jaxbif.numerics.selection import in_order_of
 
 # The regime's results, for a kernel that goes on from where that left the orbit.
-NEEDS = ("point", "steps_taken", "period")
+NEEDS = ("point", "steps_taken", "period", "dithered")
 
 
 class Run(NamedTuple):
@@ -37,14 +38,17 @@ class _AfterTransient(Kernel):
     own: tuple[int, ...]
 
     def compute(self, cell: Cell, given: Given, loop: Loop, run: Run) -> dict[str, Any]:
-        lattice, loop, origin = Lattice(self.definition, cell), rolled(loop), run.origin
-        if given:
-            orbit = lattice.begin(given["point"], given["steps_taken"])
+        lattice, loop = run.origin.lattice(self.definition, cell, self.own), rolled(loop)
+        dither = None
+        if "dithered" in given:
+            loop, dither = loop.stepwise, rounding.seed(given["dithered"])
+        if "point" in given:
+            orbit = lattice.orbit_at(given["point"], given["steps_taken"], None, dither)
             # On to the start of a period of the forcing.
             unit = np.int32(self.definition.forcing.period or 1)
             count: Count = lax.rem(unit - lax.rem(given["steps_taken"], unit), unit)
         else:
-            orbit = lattice.begin(origin.of(cell, self.own), seed=origin.seed)
+            orbit = lattice.begin(run.origin.seed, dither)
             count = run.counts.discarded
         orbit = discard(lattice, loop, orbit, count)
         return self.measure(lattice, loop, orbit, run.counts, given.get("period", jnp.int32(0)))
@@ -66,7 +70,7 @@ class LatticeSpectrum(_AfterTransient):
         self, lattice: Lattice, loop: Loop, orbit: Orbit, counts: FixedCounts, period: Array
     ) -> dict[str, Any]:
         size, dtype = self.definition.size, orbit.point[0].dtype
-        frame = jnp.asarray(exponents.fresh_tangents((self.modes, size), dtype))
+        frame = jnp.asarray(fresh_tangents((self.modes, size), dtype))
         growth = exponents.measure(lattice, loop, orbit, frame, counts)
         errors = spectrum.errors_of(growth.gains, growth.exponent, counts)
         neutral = spectrum.with_neutral_at_zero(
@@ -90,7 +94,7 @@ class LatticeAlignment(_AfterTransient):
     def measure(
         self, lattice: Lattice, loop: Loop, orbit: Orbit, counts: FixedCounts, period: Array
     ) -> dict[str, Any]:
-        rows = exponents.fresh_tangents((2, self.definition.size), orbit.point[0].dtype)
+        rows = fresh_tangents((2, self.definition.size), orbit.point[0].dtype)
         vectors = (jnp.asarray(rows[0]),), (jnp.asarray(rows[1]),)
         found = alignment.alignment_index(
             lattice, loop.stepwise, orbit, counts.measured, vectors, alignment.linearised

@@ -1,5 +1,6 @@
 """A lattice at one parameter point. A point of its orbit is a tuple of one vector."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,13 +9,13 @@ from jax import Array, lax
 
 from jaxbif.kernels.kernel import Cell
 from jaxbif.kernels.labels import Status
-from jaxbif.kernels.orbits import failures
-from jaxbif.kernels.orbits.dynamics import Dynamics, escape_radius
+from jaxbif.kernels.orbits import failures, rounding
+from jaxbif.kernels.orbits.dynamics import Absent, Dynamics, escape_radius
 from jaxbif.kernels.orbits.following import Orbit
 from jaxbif.kernels.orbits.specialise import specialised
 from jaxbif.models.definition import Definition, State, underflow_zone, wrapped
 from jaxbif.models.forcing.inputs import Clock
-from jaxbif.numerics.loops import Loop
+from jaxbif.numerics.loops import ROLLED, Loop
 from jaxbif.numerics.selection import first_of
 
 
@@ -24,12 +25,12 @@ class Origin(NamedTuple):
     start: Any
     seed: Any
 
-    def of(self, cell: Cell, own: tuple[int, ...]) -> Array:
-        """A cell's start. It has values of its own for the states with the indices `own`."""
+    def lattice(self, definition: Definition, cell: Cell, own: tuple[int, ...]) -> "Lattice":
+        """A cell's. It has starts of its own for the states with the indices `own`."""
         start = self.start
         for index, value in zip(own, cell.start, strict=True):
             start = lax.dynamic_update_index_in_dim(start, value, index, 0)
-        return start  # type: ignore[no-any-return]
+        return Lattice(definition, cell, start)
 
 
 def rolled(loop: Loop) -> Loop:
@@ -37,11 +38,20 @@ def rolled(loop: Loop) -> Loop:
     return Loop(loop.stride, unrolled=False)
 
 
-class Lattice(Dynamics):
-    """It has what `follow` needs of a `Dynamics`. No state is in growth-rate form."""
+def fresh_tangents(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """A unit vector, or orthonormal rows, with no symmetry."""
+    size, count = shape[-1], int(np.prod(shape[:-1]))
+    # NumPy keeps the stream of this generator the same in all its versions.
+    columns = np.random.RandomState(0).standard_normal((count, size)).T
+    return np.linalg.qr(columns)[0].T.reshape(shape).astype(dtype)
 
-    def __init__(self, definition: Definition, cell: Cell) -> None:
-        dtype = cell.start[0].dtype
+
+class Lattice(Dynamics):
+    """What `follow` and `attempts` need of a `Dynamics`. No state is in growth-rate form."""
+
+    def __init__(self, definition: Definition, cell: Cell, start: Array | None = None) -> None:
+        """`start` is needed only where an orbit is begun or judged."""
+        dtype, self._start = cell.start[0].dtype, start
         self.definition, self.cell, self.anchors, self.clock = definition, cell, {}, None
         self._step = specialised(definition.rule.on_vector(dtype), 1, cell.params)
         self.is_angle = np.array([bool(each) for each in definition.moduli])
@@ -68,6 +78,25 @@ class Lattice(Dynamics):
     def step(self, point: State) -> State:
         return (self.image(point[0]),)
 
+    @property
+    def start(self) -> State:
+        assert self._start is not None
+        return (self.wrap(self._start),)
+
+    def coincide(self, point: State, other: State, ignored: Absent = ()) -> Array:
+        return jnp.all(point[0] == other[0])
+
+    def subspaces(self, point: State) -> Array:
+        """Of the symmetries, only that all sites are equal."""
+        return jnp.append(point[0] == 0, jnp.all(point[0] == point[0][0]))
+
+    def generic_direction(self) -> State:
+        return (jnp.asarray(fresh_tangents((self.definition.size,), self._low.dtype)),)
+
+    @property
+    def bounds(self) -> Sequence[tuple[Any, Any]]:
+        return [(self._low, self._high)]
+
     def bounded(self, point: State) -> Array:
         return jnp.all(jnp.abs(point[0]) < escape_radius(point[0]))
 
@@ -86,10 +115,16 @@ class Lattice(Dynamics):
             otherwise=Status.OK,
         )
 
-    def begin(self, start: Array, step: Any = 0, seed: Any = None) -> Orbit:
-        """An orbit that is at `start` before that step. Unlike others, it always has a clock."""
-        start, clock = self.wrap(start), Clock.at(step, seed)
-        return Orbit((start,), self.status(start, start) == 0, None, clock, clock.step)
+    def orbit_at(self, vector: Array, step: Any, seed: Any, dither: Array | None) -> Orbit:
+        """An orbit that is there before that step. Unlike others, it always has a clock."""
+        clock = Clock.at(step, seed)
+        return Orbit((vector,), self.status(vector, vector) == 0, dither, clock, clock.step)
+
+    def begin(self, seed: Any, dither: Array | None = None) -> Orbit:
+        return self.orbit_at(self.start[0], 0, seed, dither)
+
+    def starts_on_cycle(self, seed: Any) -> Array:
+        return rounding.starts_on_cycle(self.at(Clock.at(0, seed)), ROLLED, self.start)
 
     def diagnose(self, loop: Loop, orbit: Orbit) -> Array:
         """As `failures.diagnose` does."""
@@ -107,10 +142,13 @@ class Lattice(Dynamics):
     def states(self, orbit: Orbit, count: int) -> tuple[Array, Array]:
         """The states after each of `count` steps, and the first failure up to each."""
 
-        def step(carry: tuple[Array, Array, Any], _: None) -> tuple[tuple, tuple[Array, Array]]:
-            vector, status, clock = carry
+        def step(carry: tuple, _: None) -> tuple[tuple, tuple[Array, Array]]:
+            vector, status, clock, dither = carry
             following = self.at(clock).image(vector)
             status = jnp.where(status == 0, self.status(vector, following), status)
-            return (following, status, clock.advanced()), (following, status)
+            if dither is not None:
+                (following,), dither = rounding.dithered(self, (vector,), (following,), dither)
+            return (following, status, clock.advanced(), dither), (following, status)
 
-        return lax.scan(step, (orbit.point[0], jnp.int32(0), orbit.clock), length=count)[1]  # type: ignore[no-any-return]
+        start = (orbit.point[0], jnp.int32(0), orbit.clock, orbit.dither)
+        return lax.scan(step, start, length=count)[1]  # type: ignore[no-any-return]

@@ -7,32 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbif.kernels.lattices.dynamics import Lattice
+from jaxbif.kernels.lattices.dynamics import Lattice, fresh_tangents
 from jaxbif.kernels.lyapunov.marks import PARTS
-from jaxbif.kernels.lyapunov.spectrum import alignment_steps, errors_of
-from jaxbif.kernels.lyapunov.tangents import bump
+from jaxbif.kernels.lyapunov.spectrum import SECTIONS, alignment_steps, ends_quarter, errors_of
+from jaxbif.kernels.lyapunov.tangents import bump, excused
 from jaxbif.kernels.lyapunov.windows import FixedCounts
+from jaxbif.kernels.orbits import attempts
 from jaxbif.kernels.orbits.following import Orbit, follow
 from jaxbif.models.definition import State
 from jaxbif.numerics import floats
 from jaxbif.numerics.loops import Count, Loop, Stride
-
-# The sections of a window: the alignment, the lead, and parts that count from 0.
-_SECTIONS = np.arange(-2, PARTS, dtype=np.int32)
+from jaxbif.numerics.selection import choose
 
 
 def counts_of(transient: int, steps: int, size: int) -> FixedCounts:
     """A lattice's exponents lie close together, so its tangents take long to align."""
     align = min(transient, alignment_steps(size))
     return FixedCounts(transient - align, align, steps % PARTS, steps // PARTS)
-
-
-def fresh_tangents(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """A unit vector, or orthonormal rows, with no symmetry."""
-    size, count = shape[-1], int(np.prod(shape[:-1]))
-    # NumPy keeps the stream of this generator the same in all its versions.
-    columns = np.random.RandomState(0).standard_normal((count, size)).T
-    return np.linalg.qr(columns)[0].T.reshape(shape).astype(dtype)
 
 
 class Growth(NamedTuple):
@@ -43,6 +34,7 @@ class Growth(NamedTuple):
         weighted: The weighted Birkhoff average.
         gains: The growth in each part, in e-folds.
         peaks: The state's largest magnitude in each half of the window.
+        false_cycle: The orbit repeated exactly although its tangent grew.
     """
 
     orbit: Orbit
@@ -50,11 +42,25 @@ class Growth(NamedTuple):
     exponent: Array
     weighted: Array
     gains: Array
-    peaks: tuple[Array, Array]
+    peaks: tuple[Array, ...]
+    false_cycle: Array
 
     def error(self, counts: FixedCounts) -> Array:
         """Of a single tangent's exponent."""
         return errors_of(self.gains[:, None], self.exponent[None], counts)[0]
+
+
+class _Run(NamedTuple):
+    """`gains` has a row for each section. The last three are as in a `Track` and a `Tally`."""
+
+    orbit: Orbit
+    tangents: Array
+    gains: Array
+    weighted: Array
+    peaks: tuple[Array, ...]
+    amplification: Array
+    reference: State
+    returned: Array
 
 
 def measure(
@@ -73,34 +79,58 @@ def measure(
         following, pushed = (jax.vmap(push, out_axes=(None, 0)) if is_frame else push)(tangents)
         return (following,), pushed
 
-    def section(carry: tuple, length: Count, index: Array) -> tuple:
-        orbit, tangents, gains, weighted, peaks = carry
+    def of_first(values: Array) -> Array:
+        return values[0] if is_frame else values
 
+    def excuse(logs: Array, amplification: Array) -> tuple[Array, Array]:
+        logs, amplifications = excused(logs, amplification)
+        return logs, of_first(amplifications)
+
+    def section(run: _Run, length: Count, index: Array) -> _Run:
         def renormalise(point: State, tangents: Array, sums: tuple, stride: Stride) -> tuple:
             tangents, logs = (_orthonormalised if is_frame else _normalised)(tangents, fresh)
+            logs, amplification = loop.if_stepwise(excuse, logs, sums[3])
             ends = stride.ends(index * counts.part, PARTS * counts.part, dtype)
             weight, peak = bump(jnp.add(*ends) / 2), jnp.maximum(sums[2], jnp.abs(point[0]).max())
-            return tangents, (sums[0] + logs, sums[1] + weight * logs, peak)
+            return tangents, (sums[0] + logs, sums[1] + weight * logs, peak, amplification)
 
-        sums = (zero, zero, jnp.zeros((), dtype))
-        end = follow(lattice, loop, orbit, length, step, tangents, renormalise, sums)
-        gain, more, peak = end.outer
-        gains = lax.dynamic_update_index_in_dim(gains, gain, index - _SECTIONS[0], 0)
+        sums = (zero, zero, of_first(zero), run.amplification)
+        end = follow(
+            lattice, loop, run.orbit, length, step, run.tangents, renormalise, sums, run.reference
+        )
+        gain, more, peak, amplification = end.outer
         halves = ((index >= 0) & (index < PARTS // 2), index >= PARTS // 2)
         peaks = tuple(
             jnp.where(here, jnp.maximum(old, peak), old)
-            for old, here in zip(peaks, halves, strict=True)
+            for old, here in zip(run.peaks, halves, strict=True)
         )
-        return end.orbit, end.inner, gains, weighted + jnp.where(index >= 0, more, 0), peaks
+        return _Run(
+            end.orbit,
+            end.inner,
+            lax.dynamic_update_index_in_dim(run.gains, gain, index - SECTIONS[0], 0),
+            run.weighted + jnp.where(index >= 0, more, 0),
+            peaks,
+            amplification,
+            choose(ends_quarter(index), end.orbit.point, run.reference),
+            run.returned | end.returned,
+        )
 
-    gains = jnp.zeros((len(_SECTIONS), *zero.shape), dtype)
-    start = (orbit, tangents, gains, zero, (jnp.zeros((), dtype),) * 2)
-    orbit, tangents, gains, weighted, peaks = loop.sections(
-        [counts.align, counts.lead], counts.part, PARTS, section, start
-    )
+    gains, peaks = jnp.zeros((len(SECTIONS), *zero.shape), dtype), (of_first(zero),) * 2
+    none, no = floats.no_exponent(zero), jnp.asarray(False)
+    run = _Run(orbit, tangents, gains, zero, peaks, none, orbit.point, no)
+    run = loop.sections([counts.align, counts.lead], counts.part, PARTS, section, run)
     lead, parts = (jnp.asarray(x).astype(dtype) for x in (counts.lead, PARTS * counts.part))
-    exponent = jnp.where(orbit.alive, gains[1:].sum(axis=0) / (lead + parts), jnp.nan)
-    return Growth(orbit, tangents, exponent, weighted / parts, gains[2:], peaks)
+    end, total = run.orbit, run.gains[1:].sum(axis=0)
+    is_void = attempts.is_void(lattice, end, (of_first(run.tangents),), of_first(total))
+    return Growth(
+        end,
+        run.tangents,
+        exponent=jnp.where(end.alive & ~is_void, total / (lead + parts), jnp.nan),
+        weighted=run.weighted / parts,
+        gains=run.gains[-PARTS:],
+        peaks=run.peaks,
+        false_cycle=attempts.is_false_cycle(end, run.returned, of_first(total)),
+    )
 
 
 def _normalised(vector: Array, fresh: Any) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
 """The regime of a lattice, from its exponent and from whether its orbit returns.
 
 With no Jacobian there is no Newton's method, so a cycle is accepted only when the orbit itself has
-converged to it. Windows of doubling length go on until then.
+converged to it. Windows of doubling length go on until then. An orbit that repeats exactly while
+its tangent grows goes through them all again, with a dither (see `rounding`).
 """
 
 import dataclasses
@@ -20,6 +21,7 @@ from jaxbif.kernels.lattices.dynamics import Lattice, Origin, rolled
 from jaxbif.kernels.lyapunov.exponent import MLE_VARIABLES
 from jaxbif.kernels.lyapunov.marks import PARTS
 from jaxbif.kernels.lyapunov.windows import FixedCounts
+from jaxbif.kernels.orbits import rounding
 from jaxbif.kernels.orbits.dynamics import RARE
 from jaxbif.kernels.orbits.following import Orbit, discard
 from jaxbif.kernels.regimes import thresholds
@@ -28,7 +30,7 @@ from jaxbif.numerics import floats
 from jaxbif.numerics.loops import Loop
 from jaxbif.numerics.selection import choose, first_of
 
-_BEGIN, _MEASURE, _MEASURE_STEPWISE, _JUDGE = 1, 2, 3, 4
+_BEGIN, _MEASURE, _MEASURE_STEPWISE, _JUDGE, _AGAIN = 1, 2, 3, 4, 5
 # On an invariant torus the peak of a window's second half is within this factor of the first's.
 # A steady drift gives 4/3 or more.
 _STEADY_PEAK = 1.1
@@ -74,6 +76,7 @@ class _Progress(NamedTuple):
         suggests, streak: The latest window's regime, and how many in a row have suggested it.
         returned: Whether the orbit was on a cycle at the latest look.
         extinct: The states that did not grow in the latest window; after a look, also negligible.
+        false_cycle: Whether any window has found one.
     """
 
     task: Array
@@ -88,6 +91,16 @@ class _Progress(NamedTuple):
     regime: Array
     period: Array
     extinct: Array
+    false_cycle: Array
+
+    @property
+    def final_task(self) -> Array:
+        return first_of((self.false_cycle, _AGAIN), otherwise=DONE)
+
+    @property
+    def is_lost(self) -> Array:
+        """The orbit has failed, or has underflowed (see `attempts.is_void`)."""
+        return ~self.orbit.alive | (self.orbit.is_dithered & jnp.isnan(self.exponent))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,14 +112,20 @@ class LatticeExponent(RoundsKernel):
 
     def init(self, cell: Cell, given: Given) -> _Progress:
         size, nan = self.definition.size, jnp.full_like(cell.start[0], jnp.nan)
-        orbit = Lattice(self.definition, cell).begin(jnp.zeros(size, nan.dtype))
-        tangent = jnp.asarray(exponents.fresh_tangents((size,), nan.dtype))
+        lattice = Lattice(self.definition, cell, jnp.zeros(size, nan.dtype))
+        orbit, (tangent,) = lattice.begin(None, rounding.seed(False)), lattice.generic_direction()
         none, no, extinct = jnp.int32(0), jnp.asarray(False), jnp.zeros(size, bool)
         numbers = (nan, nan, nan, none, none, no, none, none)
-        return _Progress(jnp.int32(_BEGIN), orbit, tangent, *numbers, extinct)
+        return _Progress(jnp.int32(_BEGIN), orbit, tangent, *numbers, extinct, no)
 
     def rounds(self, loop: Loop, plan: Plan) -> Iterator[Round]:
-        loop, elapsed = rolled(loop), plan.windows[0].discarded
+        loop = rolled(loop)
+        yield from self._attempt(loop, plan)
+        yield Round((_AGAIN,), self._restart, loop, plan.origin, rare=True)
+        yield from (each._replace(rare=True) for each in self._attempt(loop.stepwise, plan))
+
+    def _attempt(self, loop: Loop, plan: Plan) -> Iterator[Round]:
+        elapsed = plan.windows[0].discarded
         for index, counts in enumerate(plan.windows):
             is_last = np.bool_(index == len(plan.windows) - 1)
             window = _Window(plan.origin, counts, elapsed, plan.max_period, is_last)
@@ -121,20 +140,29 @@ class LatticeExponent(RoundsKernel):
     def _after_window(self, loop: Loop, window: _Window) -> Iterator[Round]:
         yield from ()
 
+    def _task_after_window(self, state: _Progress) -> Array:
+        return state.final_task
+
+    def _restart(self, cell: Cell, state: _Progress, loop: Loop, origin: Origin) -> _Progress:
+        placed = origin.lattice(self.definition, cell, self.own).starts_on_cycle(origin.seed)
+        fresh = self.init(cell, {})
+        fresh = fresh._replace(orbit=fresh.orbit._replace(dither=rounding.seed(True)))
+        return choose(placed, state._replace(task=jnp.int32(DONE)), fresh)
+
     def _begin(self, cell: Cell, state: _Progress, loop: Loop, window: _Window) -> _Progress:
-        lattice, origin = Lattice(self.definition, cell), window.origin
-        orbit = lattice.begin(origin.of(cell, self.own), seed=origin.seed)
+        lattice = window.origin.lattice(self.definition, cell, self.own)
+        orbit = lattice.begin(window.origin.seed, state.orbit.dither)
         orbit = discard(lattice, loop, orbit, window.elapsed)
-        return state._replace(task=first_of((orbit.alive, _MEASURE), otherwise=_JUDGE), orbit=orbit)
+        task = first_of((orbit.alive, _MEASURE), otherwise=self._task_after_window(state))
+        return state._replace(task=task, orbit=orbit)
 
     def _measure(self, cell: Cell, state: _Progress, loop: Loop, window: _Window) -> _Progress:
-        lattice, counts = Lattice(self.definition, cell), window.counts
+        lattice, counts = window.origin.lattice(self.definition, cell, self.own), window.counts
         orbit = state.orbit.at(window.elapsed, window.origin.seed)
         growth = exponents.measure(lattice, loop, orbit, state.tangent, counts)
         error = growth.error(counts)
         suggests = self._suggested(growth, error, counts, state.weighted)
         now = state._replace(
-            task=jnp.int32(_JUDGE),
             orbit=growth.orbit,
             tangent=growth.tangents,
             exponent=growth.exponent,
@@ -143,7 +171,9 @@ class LatticeExponent(RoundsKernel):
             suggests=suggests,
             streak=jnp.where(suggests == state.suggests, state.streak + 1, 1),
             extinct=jnp.abs(growth.orbit.point[0]) <= jnp.abs(orbit.point[0]),
+            false_cycle=state.false_cycle | growth.false_cycle,
         )
+        now = now._replace(task=self._task_after_window(now))
         again = growth.orbit.alive & ~jnp.isfinite(growth.exponent) & (loop.stride > 1)
         return choose(again, state._replace(task=jnp.int32(_MEASURE_STEPWISE)), now)
 
@@ -166,7 +196,8 @@ class LatticeExponent(RoundsKernel):
         return first_of((chaotic, Regime.CHAOTIC), (neutral, Regime.QUASIPERIODIC), otherwise=0)
 
     def finish(self, cell: Cell, state: _Progress) -> dict[str, Any]:
-        return {"mle": state.exponent, "mle_error": state.error}
+        dithered = state.orbit.is_dithered
+        return {"mle": state.exponent, "mle_error": state.error, "dithered": dithered}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,11 +207,15 @@ class LatticeRegime(LatticeExponent):
     def _after_window(self, loop: Loop, window: _Window) -> Iterator[Round]:
         yield Round((_JUDGE,), self._judge, loop, window, steps=thresholds.SHORT_PERIOD)
 
+    def _task_after_window(self, state: _Progress) -> Array:
+        return jnp.int32(_JUDGE)
+
     def _judge(self, cell: Cell, state: _Progress, loop: Loop, window: _Window) -> _Progress:
-        lattice, exponent, suggests = Lattice(self.definition, cell), state.exponent, state.suggests
+        lattice = window.origin.lattice(self.definition, cell, self.own)
+        exponent, suggests = state.exponent, state.suggests
         orbit = state.orbit.at(window.elapsed, window.origin.seed)
         contracts = (exponent < -thresholds.SIGNIFICANCE * state.error) | (exponent == -jnp.inf)
-        look = _Look(lattice, orbit, window.origin.of(cell, self.own))
+        look = _Look(lattice, orbit)
         short = max(thresholds.SHORT_PERIOD, self.definition.forcing.period or 1)
         is_long = contracts & (not self.definition.forcing.is_aperiodic)
         limit = jnp.minimum(window.max_period, jnp.where(is_long, window.max_period, short))
@@ -208,6 +243,7 @@ class LatticeRegime(LatticeExponent):
         unresolved = jnp.int32(Regime.UNRESOLVED)
         regime = first_of(
             (~orbit.alive, regime_of_failure(lattice.diagnose(loop, orbit), unresolved)),
+            (state.is_lost, unresolved),
             ((on_cycle & repels) | (chaotic & unmoved), Regime.UNSTABLE_ORBIT),
             (on_cycle & (period == 1), Regime.FIXED_POINT),
             (on_cycle, Regime.PERIODIC),
@@ -217,34 +253,33 @@ class LatticeRegime(LatticeExponent):
         )
         negligible = (peaks <= np.exp(RARE).item() * look.scale) & ~lattice.is_angle
         return state._replace(
-            task=first_of((regime == 0, _MEASURE), otherwise=DONE),
+            task=first_of((regime == 0, _MEASURE), otherwise=state.final_task),
             returned=returned,
             regime=regime,
-            period=jnp.where(on_cycle & orbit.alive, period, 0),
-            extinct=state.extinct & negligible & orbit.alive,
+            period=jnp.where(on_cycle & ~state.is_lost, period, 0),
+            extinct=state.extinct & negligible & ~state.is_lost,
         )
 
     def finish(self, cell: Cell, state: _Progress) -> dict[str, Any]:
         orbit = state.orbit
         return {
-            **{
-                k: jnp.where(orbit.alive, x, jnp.nan)
-                for k, x in super().finish(cell, state).items()
-            },
+            "mle": jnp.where(orbit.alive, state.exponent, jnp.nan),
+            "mle_error": jnp.where(orbit.alive, state.error, jnp.nan),
             "regime": state.regime.astype(jnp.int8),
             "period": state.period,
             "steps_taken": orbit.step,
             "extinct": state.extinct,
-            "point": jnp.where(orbit.alive, orbit.point[0], jnp.nan),
+            "point": jnp.where(state.is_lost, jnp.nan, orbit.point[0]),
+            "dithered": orbit.is_dithered & (state.period == 0),
         }
 
 
 class _Look:
     """Steps ahead of an orbit, which itself stays where it is."""
 
-    def __init__(self, lattice: Lattice, orbit: Orbit, start: Array) -> None:
+    def __init__(self, lattice: Lattice, orbit: Orbit) -> None:
         self._lattice, self._orbit, sizes = lattice, orbit, jnp.abs(orbit.point[0])
-        self.scale = jnp.maximum(sizes.max(), jnp.abs(start).max())
+        self.scale = jnp.maximum(sizes.max(), jnp.abs(lattice.start[0]).max())
         floor = thresholds.DISTANCE_FLOOR * jnp.where(self.scale > 0, self.scale, 1)
         self._weights = 1 / jnp.maximum(sizes, floor)
 

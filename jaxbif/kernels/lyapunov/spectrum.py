@@ -1,7 +1,6 @@
 """The Lyapunov spectrum and the Kaplan-Yorke dimension."""
 
 import dataclasses
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from jax import Array, lax
 from jaxbif.kernels.kernel import Cell, Variable
 from jaxbif.kernels.lyapunov.frames import frame_for
 from jaxbif.kernels.lyapunov.marks import PARTS, batch_means_error
-from jaxbif.kernels.lyapunov.tangents import bump, chance_hit
+from jaxbif.kernels.lyapunov.tangents import bump, excused
 from jaxbif.kernels.lyapunov.windows import FixedCounts
 from jaxbif.kernels.orbits import attempts, corners
 from jaxbif.kernels.orbits.dynamics import Dynamics
@@ -31,12 +30,17 @@ SPECTRUM_VARIABLES = {
 # A direction whose weighted stretch over the whole run is below this many e-folds is neutral.
 _NEUTRAL_STRETCH = 0.3
 # The sections of a run: the alignment, the lead, and parts that count from 0.
-_SECTIONS = np.arange(-2, PARTS, dtype=np.int32)
+SECTIONS = np.arange(-2, PARTS, dtype=np.int32)
 
 
 def alignment_steps(size: int) -> int:
     """More directions have smaller gaps between their rates, and take longer to sort themselves."""
     return QUANTUM if size <= 2 else 8 * QUANTUM
+
+
+def ends_quarter(section: Array) -> Array:
+    """An exact return is watched for over a quarter of the run at a time."""
+    return (section < 0) | (lax.rem(section + 1, np.int32(PARTS // 4)) == 0)
 
 
 def spectrum_counts(transient: int, steps: int, size: int) -> FixedCounts:
@@ -115,7 +119,9 @@ def measure_spectrum(
         its_own = dying & (ranked(-jnp.abs(plain)) == 0)
         plain, weighted = (jnp.where(its_own, each + rate, each) for each in (plain, weighted))
         gains += jnp.where(its_own[None, :], jnp.diff(logs[-PARTS - 1 :])[:, None], 0)
+    leading = frame_for(orbit.point).leading(run.frame)
     valid = run.orbit.alive & ~jnp.isnan(plain).any()
+    valid &= ~attempts.is_void(dynamics, run.orbit, leading, run.sums.plain[0])
     errors = in_order_of(plain, errors_of(gains, plain, counts))
     places, last = ranked(plain), len(plain) - 1 - bool(dynamics.definition.phases)
     is_outer = (places == 0) | (places == last)
@@ -156,7 +162,7 @@ def _carry_frame(
         def renormalise(_: State, frame: Any, outer: tuple, stride: Stride) -> tuple[Any, tuple]:
             (sums, amplification), (frame, logs) = outer, frames.collect(frame)
             if orbit.dither is not None:
-                first, amplification = loop.if_stepwise(_excused, logs[0], amplification)
+                first, amplification = loop.if_stepwise(excused, logs[0], amplification)
                 logs = (first, *logs[1:])
             weight = bump(jnp.add(*stride.ends(offset, counts.averaged, zero.dtype)) / 2)
             sums = _Sums(
@@ -171,36 +177,22 @@ def _carry_frame(
             dynamics, loop, run.orbit, length, step, run.frame, renormalise, outer, reference
         )
         sums = jax.tree.map(
-            lambda old, new: jnp.where(index == _SECTIONS[0], 0, old + new), run.sums, end.outer[0]
+            lambda old, new: jnp.where(index == SECTIONS[0], 0, old + new), run.sums, end.outer[0]
         )
-        logs = {
-            i: jnp.where(index == _SECTIONS, end.orbit.point[i], x) for i, x in run.logs.items()
-        }
+        logs = {i: jnp.where(index == SECTIONS, end.orbit.point[i], x) for i, x in run.logs.items()}
         gain = jnp.stack(end.outer[0].plain)
-        gains = lax.dynamic_update_index_in_dim(run.gains, gain, index - _SECTIONS[0], 0)
-        # An exact return is watched for over a quarter of the run at a time.
-        ends_quarter = (index < 0) | (lax.rem(index + 1, np.int32(PARTS // 4)) == 0)
-        reference, returned = (
-            choose(ends_quarter, end.orbit.point, reference),
-            run.returned | end.returned,
-        )
+        gains = lax.dynamic_update_index_in_dim(run.gains, gain, index - SECTIONS[0], 0)
+        reference = choose(ends_quarter(index), end.orbit.point, reference)
+        returned = run.returned | end.returned
         return _Run(end.orbit, end.inner, end.outer[1], sums, gains, logs, reference, returned)
 
-    logs = dict.fromkeys(dynamics.anchors, jnp.zeros(len(_SECTIONS), zero.dtype))
+    logs = dict.fromkeys(dynamics.anchors, jnp.zeros(len(SECTIONS), zero.dtype))
     gains, none = (
-        jnp.zeros((len(_SECTIONS), len(orbit.point)), zero.dtype),
+        jnp.zeros((len(SECTIONS), len(orbit.point)), zero.dtype),
         floats.no_exponent(zero),
     )
     start = _Run(orbit, frames.start, none, nothing, gains, logs, orbit.point, jnp.asarray(False))
     return loop.sections([counts.align, counts.lead], counts.part, PARTS, section, start)
-
-
-def _excused(log: Array, amplification: Array) -> tuple[Array, Array]:
-    """The first direction's stretch in a step, with a `chance_hit` charged as that says."""
-    size = jnp.exp(log)
-    exponent = floats.binary_exponent(size * math.sqrt(2))
-    by_chance, exponent, amplification = chance_hit(size, exponent, amplification)
-    return jnp.where(by_chance, exponent.astype(log.dtype) * math.log(2), log), amplification
 
 
 def descending(values: Array) -> Array:

@@ -152,6 +152,14 @@ def chance_hit(size: Array, exponent: Array, amplification: Array) -> tuple[Arra
     return by_chance, jnp.where(by_chance, -bits, exponent), jnp.where(size > 0, grown, 0)
 
 
+def excused(log: Array, amplification: Array) -> tuple[Array, Array]:
+    """The logarithm of a step's stretch, with a `chance_hit` charged as that says."""
+    size = jnp.exp(log)
+    exponent = floats.binary_exponent(size * math.sqrt(2))
+    by_chance, exponent, amplification = chance_hit(size, exponent, amplification)
+    return jnp.where(by_chance, exponent.astype(log.dtype) * math.log(2), log), amplification
+
+
 def _mean_level(product: Array, last_square: Array, stride: Stride) -> Array:
     """The mean of ln‖tangent‖ over a stride, from the product of its squares.
 

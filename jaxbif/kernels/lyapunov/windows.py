@@ -211,6 +211,8 @@ class Tally(NamedTuple):
         direction, growth = fastest_growth(self.marks, falling, silent)
         steps, length = (jnp.asarray(x).astype(fault.dtype) for x in (lead + PARTS * part, part))
         exponent = jnp.where(fault == 0, growth / steps, fault)
+        is_void = attempts.is_void(dynamics, orbit, self.track.tangent, growth)
+        exponent = jnp.where(is_void, jnp.nan, exponent)
         error = standard_error(direction, self.marks, exponent, length, steps)
         error += 4 * floats.epsilon(fault) * (1 + jnp.abs(exponent))
         # One visit to a critical point makes the average −inf, but says nothing of the attractor.

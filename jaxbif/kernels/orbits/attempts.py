@@ -2,6 +2,7 @@
 
 The first attempt takes whole strides. The few cells in doubt start again with a renormalisation at
 every step and one-sided derivatives. Those on a cycle that rounding made are dithered as well.
+A dither cannot revive a state that has underflowed to 0, so such an orbit gets no result.
 """
 
 import enum
@@ -10,19 +11,22 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxbif.kernels.labels import Status
 from jaxbif.kernels.orbits import corners, rounding
 from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.kernels.orbits.following import Orbit, begin
-from jaxbif.models.definition import Definition
+from jaxbif.models.definition import Definition, State
 from jaxbif.numerics.loops import Loop
-from jaxbif.numerics.selection import first_of
+from jaxbif.numerics.selection import first_of, largest, some
 
 # A stepwise attempt can bring a false cycle to light, which takes one more.
 CAREFUL_ATTEMPTS = 2
 # An exact return is suspect if the tangent grew this many e-folds. Shear alone gives fewer.
 _SUSPECT_GROWTH = 16.0
+# A component of less than this share of the tangent takes no part in its growth.
+_LEAST_SHARE = 1e-6
 
 
 class Doubt(enum.IntEnum):
@@ -54,6 +58,38 @@ def attempts(definition: Definition, loop: Loop) -> Iterator[Attempt]:
 def is_false_cycle(end: Orbit, returned: Array, growth: Array) -> Array:
     """`growth` is the tangent's over the run, in e-folds."""
     return end.alive & returned & (growth > _SUSPECT_GROWTH) & ~end.is_dithered
+
+
+def has_underflowed(dynamics: Dynamics, end: Orbit, tangent: State | None = None) -> Array:
+    """Whether only underflow can explain that a dithered orbit is held where it is repelled.
+
+    Unless it starts in one, no orbit of a smooth map enters a subspace that repels it. The caller
+    knows that the orbit rests on a repelling cycle, or else gives a `tangent` that has grown.
+    """
+    if end.dither is None or not (entries := rounding.can_underflow(dynamics)):
+        return jnp.asarray(False)
+    vanished = {i: end.point[i] == 0 for i in entries}
+    if tangent is not None:
+        least = _LEAST_SHARE * largest(tangent).max()
+        vanished = {i: each & (jnp.abs(tangent[i]) > least) for i, each in vanished.items()}
+    start = dynamics.start
+    stays = dynamics.subspaces(start) & dynamics.subspaces(dynamics.at(end.clock).step(start))
+    return end.is_dithered & some(each.any() for each in vanished.values()) & ~stays.any()
+
+
+def is_void(dynamics: Dynamics, end: Orbit, tangent: State, growth: Array) -> Array:
+    """Whether a run measured the growth away from a state that has underflowed."""
+    return (growth > _SUSPECT_GROWTH) & has_underflowed(dynamics, end, tangent)
+
+
+def status_of(dynamics: Dynamics, end: Orbit, value: Array, failure: Array) -> Array:
+    """The orbit's `failure`, or else the reason why `value` is NaN, if it is."""
+    reason = first_of(
+        (~jnp.isnan(value).any(), Status.OK),
+        (has_underflowed(dynamics, lax.stop_gradient(end)), Status.UNDERFLOWED),
+        otherwise=Status.UNDEFINED,
+    )
+    return jnp.where(failure == 0, reason, failure)
 
 
 def doubt(is_first: Array | bool, bad_tangent: Array, false_cycle: Array) -> Array:

@@ -41,7 +41,11 @@ def is_piecewise(definition: Definition) -> bool:
         )
 
     with jax.enable_x64(True):
-        program = definition.rule.program(np.dtype("float64")).unwrapped(definition.moduli)
+        rule, dtype = definition.rule, np.dtype("float64")
+        if definition.is_lattice:
+            program = rule.on_vector(dtype)
+        else:
+            program = rule.program(dtype).unwrapped(definition.moduli)
     needed = set(program.outputs)
     for operation in reversed(program.operations):
         if needed.intersection(operation.outputs):

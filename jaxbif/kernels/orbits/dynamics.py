@@ -3,10 +3,11 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbif.kernels.kernel import Cell
@@ -15,6 +16,7 @@ from jaxbif.models.definition import Definition, State
 from jaxbif.models.forcing.inputs import Clock
 from jaxbif.models.forcing.tables import tabulated
 from jaxbif.numerics.floats import is_double
+from jaxbif.numerics.matrices import generic_direction
 from jaxbif.numerics.selection import every
 
 # A species this many e-folds below its start has no effect on the others.
@@ -71,6 +73,11 @@ class Dynamics:
             result[index] = jnp.log(jnp.where(anchor == 0, 1, ratio))
         return tuple(result)
 
+    @property
+    def start(self) -> State:
+        """In working coordinates."""
+        return self.coordinates(self.cell.start)
+
     def state(self, point: State) -> State:
         return tuple(
             _density(value, self.anchors[index]) if index in self.anchors else value
@@ -98,12 +105,30 @@ class Dynamics:
             for index, value in enumerate(point)
         )
 
-    def coincide(self, point: State, other: State) -> Array:
-        """Whether two points are the same bit for bit, but for species that are absent."""
+    def coincide(self, point: State, other: State, ignored: Absent = ()) -> Array:
+        """Whether two points are the same bit for bit, but for the species that are `ignored`.
+
+        By default those are the absent ones.
+        """
+        ignored = ignored or {index: anchor == 0 for index, anchor in self.anchors.items()}
         return every(
-            (a == b) | (self.anchors[index] == 0) if index in self.anchors else a == b
+            (a == b) | ignored[index] if index in self.anchors else a == b
             for index, (a, b) in enumerate(zip(point, other, strict=True))
         )
+
+    def subspaces(self, point: State) -> Array:
+        """A flag for each subspace that maps often keep: a state is 0, or is ± another."""
+        sizes = jnp.abs(jnp.stack(self.state(point)[: -1 if self.definition.phases else None]))
+        pairs = (sizes[:, None] == sizes[None, :]) & np.tri(len(sizes), k=-1, dtype=bool)
+        return jnp.concatenate([sizes == 0, pairs.ravel()])
+
+    def generic_direction(self) -> State:
+        return generic_direction(self.definition.size, self.cell.start[0])
+
+    @property
+    def bounds(self) -> Sequence[tuple[Any, Any]]:
+        """The domain's lower and upper end for each entry of a point."""
+        return self.definition.domain
 
     def bounded(self, point: State) -> Array:
         """Whether the point is a number inside the escape radius."""

@@ -13,7 +13,7 @@ from jaxbif.models.definition import State, underflow_zone
 from jaxbif.models.forcing.inputs import Clock
 from jaxbif.numerics.floats import is_double
 from jaxbif.numerics.loops import Count, Loop, Stride
-from jaxbif.numerics.selection import choose, every
+from jaxbif.numerics.selection import choose
 
 
 class Orbit(NamedTuple):
@@ -101,8 +101,7 @@ def follow(
     ignored = dynamics.rare(reference) if reference else ()
 
     def is_back(point: State) -> Array:
-        triples = enumerate(zip(point, reference or (), ignored, strict=True))
-        return every((a == b) | c if i in dynamics.anchors else a == b for i, (a, b, c) in triples)
+        return dynamics.coincide(point, reference or (), ignored)
 
     def advance(carry: tuple) -> tuple:
         point, clearance, returned, inner, clock = carry

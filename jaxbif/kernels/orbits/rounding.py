@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbif.kernels.orbits import corners
 from jaxbif.kernels.orbits.dynamics import Dynamics
 from jaxbif.models.definition import State, underflow_zone
 from jaxbif.numerics import floats
 from jaxbif.numerics.loops import Loop
-from jaxbif.numerics.matrices import generic_direction
-from jaxbif.numerics.selection import choose, largest
+from jaxbif.numerics.selection import choose, largest, some
 
 # A multiplicative generator modulo 2³², with a multiplier from L'Ecuyer (1999). It keeps 0 at 0.
 _MULTIPLIER = np.uint32(741103597)
@@ -47,7 +47,7 @@ def dithered(dynamics: Dynamics, before: State, point: State, dither: Array) -> 
     # A multiplicative generator's top bits are its best.
     drawn = (dither >> np.uint32(32 - _DRAWN_BITS - _CANCELLED_BITS)).astype(integer)
     moved = []
-    for index, (x, (low, high)) in enumerate(zip(point, dynamics.definition.domain, strict=True)):
+    for index, (x, (low, high)) in enumerate(zip(point, dynamics.bounds, strict=True)):
         bits = lax.bitcast_convert_type(lax.stop_gradient(x), integer)
         bits = jnp.where(bits & (2**_ROUND_BITS - 1) == 0, bits - 1, bits)
         shrunk = jnp.clip(
@@ -55,26 +55,56 @@ def dithered(dynamics: Dynamics, before: State, point: State, dither: Array) -> 
         )
         new = lax.bitcast_convert_type(bits ^ (drawn >> (_CANCELLED_BITS - shrunk)), x.dtype)
         stays = (dither == 0) | ~((jnp.abs(x) > underflow_zone(x)) & jnp.isfinite(x))
-        if index not in dynamics.anchors and (low > 0 or high < 0):
+        # A dither keeps signs, so only a bound other than 0 can be crossed.
+        if index not in dynamics.anchors and not np.isin([low, high], [-np.inf, 0, np.inf]).all():
             stays |= (new < low) | (new > high)
         moved.append(jnp.where(stays, x, new))
     return tuple(moved), dither
 
 
 def starts_on_cycle(dynamics: Dynamics, loop: Loop, start: State) -> Array:
-    """Whether the orbit is exactly periodic before its tangent has used up half the mantissa."""
+    """Whether the orbit is exactly periodic before its tangent has used up half the mantissa.
+
+    An underflow on the way is no exact landing.
+    """
     limit = floats.epsilon(start[0]) ** -0.5
 
-    def push(carry: tuple[State, State]) -> tuple[State, State]:
-        following, pushed = jax.jvp(dynamics.step, (carry[0],), (carry[1],))
-        return choose(largest(pushed) > limit, carry[0], following), pushed
+    def is_used_up(tangent: State) -> Array:
+        return largest(tangent).max() > limit
 
-    direction = generic_direction(len(start), start[0])
-    landed, _ = loop.until(
-        lambda x: largest(x[1]) > limit, push, (lax.stop_gradient(start), direction), LANDING_STEPS
-    )
+    def push(carry: tuple[State, State, Array]) -> tuple[State, State, Array]:
+        point, tangent, _ = carry
+        following, pushed = jax.jvp(dynamics.step, (point,), (tangent,))
+        is_lost = _underflows(dynamics, point)
+        return choose(is_used_up(pushed) | is_lost, point, following), pushed, is_lost
+
+    first = (lax.stop_gradient(start), dynamics.generic_direction(), jnp.asarray(False))
+    landed, _, is_lost = loop.until(lambda x: is_used_up(x[1]) | x[2], push, first, LANDING_STEPS)
 
     def is_back(point: State) -> Array:
         return dynamics.coincide(point, landed)
 
-    return is_back(loop.until(is_back, dynamics.step, dynamics.step(landed), LANDING_STEPS - 1))
+    last = loop.until(is_back, dynamics.step, dynamics.step(landed), LANDING_STEPS - 1)
+    return is_back(last) & ~is_lost
+
+
+def can_underflow(dynamics: Dynamics) -> list[int]:
+    """The entries of a point whose being 0 may be due to underflow. A piecewise map has none,
+    since it can set a state to 0 in earnest."""
+    definition = dynamics.definition
+    if corners.is_piecewise(definition):
+        return []
+    entries = range(len(dynamics.bounds))
+    return [i for i in entries if i not in dynamics.anchors and not definition.moduli[i]]
+
+
+def _underflows(dynamics: Dynamics, point: State) -> Array:
+    """Whether the step takes a state to 0, and would from the points around too, unlike a root."""
+    if not (entries := can_underflow(dynamics)):
+        return jnp.asarray(False)
+    nearby = tuple(map(jnp.multiply, point, dynamics.generic_direction()))
+    image, change = jax.jvp(dynamics.step, (point,), (nearby,))
+    zone = underflow_zone(point[0])
+    return some(
+        jnp.any((point[i] != 0) & (image[i] == 0) & (jnp.abs(change[i]) < zone)) for i in entries
+    )

@@ -102,17 +102,20 @@ class _RegimeKernel(RoundsKernel):
             (cycle.exponent, cycle.error, cycle.extinct, cycle.point),
             (seen.exponent, seen.error, seen.extinct, orbit.point),
         )
+        repels = cycle.regime == int(Regime.UNSTABLE_ORBIT)
+        is_void = repels & attempts.has_underflowed(Dynamics(self.definition, cell), orbit)
         regime = first_of(
+            (is_void, Regime.UNRESOLVED),
             (cycle.is_accepted, cycle.regime),
             (state.regime == int(Regime.PENDING), Regime.UNRESOLVED),
             otherwise=state.regime,
         )
-        lost = ~orbit.alive | (regime == int(Regime.DIVERGED))
+        lost = ~orbit.alive | is_void | (regime == int(Regime.DIVERGED))
         return {
             "mle": jnp.where(lost, jnp.nan, exponent),
             "mle_error": jnp.where(lost, jnp.nan, error),
             "regime": regime.astype(jnp.int8),
-            "period": jnp.where(cycle.is_accepted, cycle.period, 0),
+            "period": jnp.where(cycle.is_accepted & ~is_void, cycle.period, 0),
             "extinct": jnp.stack(extinct) & ~lost,
             "steps_taken": state.steps_taken,
             # For later kernels: a point on the attractor, in working coordinates, and its kind.

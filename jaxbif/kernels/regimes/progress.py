@@ -4,7 +4,6 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxbif.kernels.kernel import DONE
@@ -137,10 +136,7 @@ class Progress(NamedTuple):
         """On a repelling cycle, that is. A dither drives it off, unless it lies in a subspace that
         the dither keeps: where a state is 0, or equal to another."""
         orbit = self.track.orbit
-        states = dynamics.state(orbit.point)[: -1 if dynamics.definition.phases else None]
-        sizes = jnp.abs(jnp.stack(states))
-        pairs = (sizes[:, None] == sizes[None, :]) & np.tri(len(sizes), k=-1, dtype=bool)
-        return ~orbit.is_dithered | (sizes == 0).any() | pairs.any()
+        return ~orbit.is_dithered | dynamics.subspaces(orbit.point).any()
 
     @property
     def task_without_cycle(self) -> Array:

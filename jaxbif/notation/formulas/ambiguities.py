@@ -15,6 +15,7 @@ from jaxbif.notation.formulas.tokens import CLOSING, OPENING, RAISED_DOTS, Token
 
 _WHOLE_NUMBER = re.compile(r"\d+")
 _DECIMALS = re.compile(r"\d+(?:[eE].+)?")
+_FLATTENED_POWER = re.compile(r"10\S\d{1,2}")
 _INVERSE = re.compile("a(sin|cos|tan)h?$")
 _LABEL = re.compile(r"\([\d.]+\)")
 # Powers that are often fractions. x^2/2 and x^3/3 are as often meant as they are read.
@@ -57,6 +58,8 @@ def check_readings(cursor: Cursor, constant: bool) -> None:
             continue
         elif token.is_symbol("*") and cursor.typed(token) in RAISED_DOTS:
             _raised_dot(cursor, tokens[position - 1 : position + 3])
+        elif token.is_symbol("-"):
+            _lost_exponent(cursor, position)
         elif token.is_symbol("^"):
             _reach_of_exponent(cursor, position)
         elif token.is_symbol("%"):
@@ -82,6 +85,20 @@ def _raised_dot(cursor: Cursor, tokens: Sequence[Token]) -> None:
         cursor.note(dot, f"{two_readings(*readings)} It is read as the product.")
     else:
         cursor.report(dot, refusal(*readings))
+
+
+def _lost_exponent(cursor: Cursor, minus: int) -> None:
+    """Copied out of a PDF, 2×10⁻³ arrives as 2×10−3."""
+    tokens = cursor.tokens
+    ten, power = tokens[minus - 1], tokens[minus + 1]
+    if not _FLATTENED_POWER.fullmatch(cursor.typed(ten, power)):
+        return
+    has_mantissa = minus > 2 and tokens[minus - 2].is_symbol("*")
+    has_mantissa = has_mantissa and tokens[minus - 3].kind == "number"
+    is_all = minus == 1 and tokens[minus + 2].kind == "end"
+    if has_mantissa or is_all:
+        readings = f"10^-{cursor.typed(power)}", f"10 - {cursor.typed(power)}"
+        cursor.report(tokens[minus], refusal(cursor.typed(ten, power), *readings))
 
 
 def _reach_of_exponent(cursor: Cursor, caret: int) -> None:
