@@ -1,5 +1,6 @@
 """Which devices a scan runs on, with how many threads, and how much memory the host has."""
 
+import functools
 import math
 import os
 from collections.abc import Sequence
@@ -83,6 +84,7 @@ def available_memory() -> int:
     return min([psutil.virtual_memory().available, *(each[0] for each in limits)])
 
 
+@functools.cache
 def _control_group_limits(name: str, *old_names: str, root: Path = Path("/")) -> list[list[int]]:
     """The limits on this process's control group and on each group above it.
 

@@ -53,7 +53,8 @@ class Job:
             definition_over(model, grid.axes), list(model.params.values()), model.start
         )
         job = cls(model, grid, Settings.read(model, grid, **settings), Tuning.read(tuning))
-        if (typed := "stability" in job.settings.compute) or not definition_of(model).is_lattice:
+        typed = "stability" in job.settings.compute
+        if typed or (job._seeks_attractors and not definition_of(model).is_lattice):
             job = dataclasses.replace(job, conserved=find_conserved(model, grid.axes, warn=typed))
         for name in grid.axes:
             if name in (*job.variables, *job.coordinates, "progress") or "/" in name:
@@ -69,6 +70,11 @@ class Job:
         if job.conserved:
             job._warn_of_other_level_sets()
         return job
+
+    @property
+    def _seeks_attractors(self) -> bool:
+        settings = self.settings
+        return settings.adaptive or "basins" in settings.compute or bool(settings.starts)
 
     def _warn_of_other_level_sets(self) -> None:
         """Where a result would be taken for one on the start's level set, and is not."""

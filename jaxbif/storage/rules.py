@@ -28,14 +28,19 @@ _SAME_VALUE = 1e-9
 
 def record(model: Model) -> dict[str, str]:
     """The `ATTRIBUTES`. The rule is evaluated with NumPy, so nothing waits for a compiler."""
-    definition = definition_of(model)
-    centre = np.array([*model.start, *model.params.values()])
+    traced = _traced_record(definition_of(model), (*model.start, *model.params.values()))
+    return dict(zip(ATTRIBUTES, (*_source(model), *traced), strict=True))
+
+
+@functools.lru_cache(maxsize=64)
+def _traced_record(definition: Definition, values: tuple[float, ...]) -> tuple[str, ...]:
+    """The fingerprint, and the probes around these starts and parameters."""
+    centre = np.array(values)
     turns = np.arange(1, _POINTS * len(centre) + 1).reshape(-1, _POINTS) * _GOLDEN_TURN % 1
     points = np.where(centre == 0, 0.1, centre)[:, None] * (0.5 + turns)
     digest = "" if is_opaque(definition) else fingerprint(definition)
     arguments = [*points, *definition.forcing.probes(_POINTS)]
-    probes = [_probes(each, arguments) for each in _programs(definition)]
-    return dict(zip(ATTRIBUTES, (*_source(model), digest, *probes), strict=True))
+    return digest, *(_probes(each, arguments) for each in _programs(definition))
 
 
 def same_rule(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
