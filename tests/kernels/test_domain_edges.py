@@ -5,9 +5,10 @@ import pytest
 
 import jaxbif as jb
 from tests.helpers import names
+from tests.maps.loops import ACCELERATOR
 
 
-@pytest.mark.parametrize("options", [{}, {"tuning": {"layout": "accelerator"}}])
+@pytest.mark.parametrize("options", [{}, {"tuning": ACCELERATOR}])
 def test_every_quantity_is_known_on_a_cycle_at_the_edge(options):
     """y dies out, by a rule that keeps no sign, and x has the logistic map's 2-cycle."""
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-ACCELERATOR = {"layout": "accelerator", "unroll": 2}
+# Short strides compile soonest, and a small pool has the fewest idle lanes to step.
+ACCELERATOR = {"layout": "accelerator", "unroll": 2, "batch": 256}
 
 
 def orbit(step, start, count):

@@ -25,8 +25,8 @@ synchronous = jb.Model(tents, start=np.full(SITES, 0.3))
 
 @pytest.mark.parametrize("tuning", [None, loops.ACCELERATOR])
 def test_tent_maps_in_step_are_chaotic_though_rounding_drains_them(tuning):
-    compute = ("regime", "statistics", "samples")
-    cell = jb.scan(synchronous, {"e": [0.25]}, compute=compute, tuning=tuning).isel(e=0)
+    options = {"compute": ("regime", "statistics", "samples"), "max_steps": 3000, "tuning": tuning}
+    cell = jb.scan(synchronous, {"e": [0.25]}, **options).isel(e=0)
     assert names(cell.regime) == "chaotic"
     assert cell.mle == pytest.approx(LN2, abs=1e-3)
     # The invariant density is uniform.

@@ -73,6 +73,9 @@ class Translation:
         if name in ("while", "scan", "cond"):
             operands = list(map(tensors.rereadable, operands))
             return getattr(self, f"_{name}")(equation, operands)  # type: ignore[no-any-return]
+        if not (equation.outvars or equation.effects):
+            # As when an empty array is unstacked.
+            return []
         if name in _IDENTITIES:
             return operands
         if name in _WITHOUT_OPERANDS:

@@ -20,6 +20,7 @@ def moves(x, m, k, s):
         (jnp.concatenate([x, m[0] * s]), jnp.stack([x, x * x], 1), jnp.split(x, [1])),
         (jnp.unstack(m.T)[1], jnp.diag(x), jnp.tril(m), x[:, None] * m[:1], x[:0]),
         (lax.pad(x, s, [(2, -1, 1)]), jnp.pad(m, 1), lax.reshape(m, (m.size,), (1, 0))),
+        jnp.unstack(x[:0]),
     )
 
 
