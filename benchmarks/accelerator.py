@@ -1,7 +1,8 @@
 """What a default scan asks of a GPU, by counting: python -m benchmarks.accelerator [SIDE ...].
 
 The scan runs on the CPU with the accelerator's schedule. Its programs are then compiled for an
-H100, which needs the environment of `make gpu-check`, and their kernels are counted.
+H100, which needs the environment of `make gpu-check`, and their kernels are counted. It takes some
+minutes for each atlas.
 
 Targets at 2048²: 70% of lane-steps useful; at most 1.5 times the launches of 1024²; a few waits in
 a round; one kernel for eight steps.
@@ -41,7 +42,11 @@ def compiled_side_by_side(programs, device):
 
 
 def atlas_row(name, side, device):
-    with device_programs.recording() as programs, counts.counting() as counted:
+    with (
+        device_programs.recording() as programs,
+        device_programs.long_loops_by_simd(),
+        counts.counting() as counted,
+    ):
         jb.scan(
             getattr(jb.models, name), axes_of(PUBLISHED[name], side), compute="regime", **OPTIONS
         )
@@ -67,7 +72,7 @@ def atlas_row(name, side, device):
 
 def compile_time(side, device):
     axes = {"r": np.linspace(0.5, 3, side), "a": np.linspace(0.5, 5, side)}
-    with device_programs.recording() as programs:
+    with device_programs.recording() as programs, device_programs.long_loops_by_simd():
         jb.scan(jb.parse_model(readme_model()), axes, **OPTIONS)
     began = time.perf_counter()
     compiled_side_by_side(programs, device)
@@ -92,7 +97,7 @@ def main():
     rows = (atlas_row(name, side, device) for name in arguments.maps for side in arguments.sides)
     table("A default regime scan on the accelerator's schedule", header, rows)
     header = ["cells", "programs", "seconds"]
-    row = compile_time(arguments.sides[0], device)
+    row = compile_time(min(arguments.sides), device)
     table("Tracing and compiling the README model's default scan for an H100", header, [row])
 
 

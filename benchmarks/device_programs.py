@@ -13,8 +13,9 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from jaxbif.backends import programs
-from jaxbif.backends.xla import compiling, pool, rounds
+from jaxbif.backends import cpu, programs
+from jaxbif.backends.xla import compiling, pool, rounds, states, tables
+from jaxbif.numerics.loops import Loop
 
 _LAUNCH = re.compile(r"^\s*(?:ROOT )?%\S+ = (.*?) (?:fusion|copy|custom-call)\((.*?)\)", re.M)
 _LOOP = re.compile(r' while\(.*body=%([\w.\-]+)(?:.*"known_trip_count":\{"n":"(\d+)")?')
@@ -69,6 +70,34 @@ def recording(compile=True):
         mock.patch.object(pool.Pool, "call", counting),
     ):
         yield recorded
+
+
+@contextlib.contextmanager
+def long_loops_by_simd():
+    """The rounds of known length make all their calls, but the CPU's compiler does their work.
+
+    XLA's CPU code for an unrolled stride would take hours over a large atlas.
+    """
+    iterate = states.XlaStates._iterate
+
+    def delegated(self, round, count):
+        own, before = self._pool, self._table
+        with mock.patch.object(programs.Program, "ready", return_value=lambda *_: (None, None)):
+            iterate(self, round, count)
+        columns = jax.tree.map(np.array, tables.unpacked(before, self._programs.state))
+        cells = jax.tree.map(np.asarray, own.cells)
+        loop = Loop(round.loop.stride, unrolled=False)
+        batch = cpu.CpuBatch.of(cells, own.capacity, own.dtype, loop, own.stop)
+        with mock.patch.object(cpu, "counts"):
+            cpu.CpuStates(batch, None, columns).run(round._replace(loop=loop), count)
+        self._table = tables.packed(jax.device_put(columns, own.device))
+
+    with (
+        mock.patch.object(states.XlaStates, "_iterate", delegated),
+        # Programs are then compiled only when they are run.
+        mock.patch.object(programs.Program, "start"),
+    ):
+        yield
 
 
 def prepared(job):

@@ -11,8 +11,9 @@ class Counts:
     """Work, traffic and compiling.
 
     Attributes:
-        useful_steps: Steps of the map in lanes that held a cell of the round.
-        executed_steps: The same in all lanes, with those that only filled a block.
+        useful_steps: Steps of the map that a cell needed. In a loop that ends early, only those
+            that it is known to have needed.
+        executed_steps: Steps in all lanes, with those that were idle or only filled a block.
         rounds: Rounds that had cells to work on.
         programs: Calls of compiled programs.
         waits: Times that the host waited for a device's answer.

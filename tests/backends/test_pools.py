@@ -44,6 +44,15 @@ def test_tiles_share_their_rounds_and_do_not_affect_each_other(large):
     xr.testing.assert_equal(jb.scan(LOGISTIC, {"r": few.r.values}, **OPTIONS), few)
 
 
+def test_a_slow_cycle_keeps_no_other_cell_in_its_loop():
+    """Fixed points are polished in a few steps, and the one 64-cycle among them in hundreds."""
+    axes = {"r": np.append(np.linspace(2.2, 2.8, 2**15 - 1), 3.5698)}
+    with counts.counting() as counted:
+        atlas = jb.scan(LOGISTIC, axes, **OPTIONS)
+    assert atlas.period.values.tolist() == [1] * (2**15 - 1) + [64]
+    assert counted.executed_steps < 2 * 2**15 * (128 + 64)
+
+
 def test_a_tile_without_slow_cells_is_stored_before_the_long_rounds(tmp_path, monkeypatch):
     deliver, progress = threads.deliver, {}
 

@@ -12,6 +12,8 @@ _SMALLEST = 1024
 _IDLE = 0.25
 # Work that is done once a round has one size, this share of the pool, so it is compiled once.
 _BRIEF_SHARE = 32
+# A loop that ends early launches many kernels for a step, so it takes few blocks before few lanes.
+_MOST_SMALL_BLOCKS = 2
 
 
 def sizes(capacity: int) -> list[int]:
@@ -28,6 +30,13 @@ def stepping_size(capacity: int, count: int) -> int:
 
 def brief_size(capacity: int) -> int:
     return max(capacity // _BRIEF_SHARE, sizes(capacity)[-1])
+
+
+def early_size(capacity: int, count: int) -> int:
+    """For a loop that ends early: the brief size, or one of two below it."""
+    brief = brief_size(capacity)
+    smaller = (max(brief // _RATIO**power, min(brief, _SMALLEST)) for power in (2, 1))
+    return next((size for size in smaller if count <= _MOST_SMALL_BLOCKS * size), brief)
 
 
 def covered(count: int, size: int) -> int:

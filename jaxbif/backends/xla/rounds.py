@@ -23,8 +23,6 @@ from jaxbif.numerics.selection import choose
 
 # A loop that ends early takes this many steps in a program. Most cycles are polished by then.
 EARLY_STEPS = 8
-# A loop that may take more steps than this is worth a block that fits its cells.
-_MOST_BRIEF_REPEATS = 2048
 _INDEX = Spec((), np.dtype("int32"))
 
 
@@ -60,6 +58,9 @@ class RoundPrograms:
         self.place(work)
         if is_first or size == self.size(round, 1):
             self.step(round, shared, work, size)
+        if round.work.ends_early:
+            # Its slowest cells nearly always come down to the smallest size.
+            self.step(round, shared, work, self.size(round, 1))
         self.end(round, shared, work)
 
     def shared(self, round: Round) -> Shared:
@@ -67,7 +68,9 @@ class RoundPrograms:
 
     def size(self, round: Round, count: int) -> int:
         """The lanes that step together."""
-        if round.steps < QUANTUM and round.repeats <= _MOST_BRIEF_REPEATS:
+        if isinstance(round.work, Iteration) and round.work.ends_early:
+            return blocks.early_size(self._pool.capacity, count)
+        if round.steps < QUANTUM:
             return blocks.brief_size(self._pool.capacity)
         return blocks.stepping_size(self._pool.capacity, count)
 
@@ -154,10 +157,12 @@ class RoundPrograms:
         return self._pool.program("states", ("place",), place, arguments, donated=0)
 
     def step(self, round: Round, shared: Shared, work: Any, size: int) -> Program:
-        """It also says whether all of the block is done."""
+        """For a loop that ends early, it also counts the block's open cells among `count`."""
         iteration: Any = round.work
 
-        def step(table: Table, cells: Cell, offset: Array, index: Array, arrays: list) -> tuple:
+        def step(
+            table: Table, cells: Cell, offset: Array, index: Array, count: Array, arrays: list
+        ) -> tuple:
             own, variables = tables.unpacked(tables.block_of(table, offset, size), work)
             rest, settings = iter(own), shared.rebuilt(arrays)
             cells = jax.tree.map(lambda x: next(rest) if x.ndim else x, cells)
@@ -175,31 +180,45 @@ class RoundPrograms:
 
             variables, done = over_cells(advance, size, cells, variables)
             table = tables.with_block(table, offset, tables.packed((own, variables)))
-            return (table, done.all() if iteration.ends_early else None), None
+            if not iteration.ends_early:
+                return (table, None), None
+            is_open = ~done & (offset + jnp.arange(size, dtype=jnp.int32) < count)
+            return (table, is_open.sum(dtype=jnp.int32)), None
 
         table = tables.layout(work, self._pool.capacity)
-        arguments = (table, self._cells, _INDEX, _INDEX, specs_of(shared.arrays))
+        arguments = (table, self._cells, _INDEX, _INDEX, _INDEX, specs_of(shared.arrays))
         return self._pool.program(
             iteration, ("step", size, *shared[1:]), step, arguments, donated=0
         )
 
     def end(self, round: Round, shared: Shared, work: Any) -> Program:
+        """Unless `is_last`, a cell whose loop has not ended keeps its state, and so its task."""
         iteration: Any = round.work
         size = blocks.brief_size(self._pool.capacity)
 
         def end(
-            table: Table, second: Table, cells: Cell, order: Array, offset: Array, arrays: list
+            table: Table,
+            second: Table,
+            cells: Cell,
+            order: Array,
+            offset: Array,
+            is_last: Array,
+            arrays: list,
         ) -> tuple:
+            def outcome(cell: Cell, state: Any, variables: Any) -> Any:
+                ended = iteration.end(cell, state, variables, *shared.rebuilt(arrays))
+                if not iteration.ends_early:
+                    return ended
+                return choose((is_last != 0) | iteration.is_done(variables), ended, state)
+
             places, cells, states = self._chosen(table, cells, order, offset, size)
             variables = tables.unpacked(tables.block_of(second, offset, size), work)[1]
-            settings = shared.rebuilt(arrays)
-            states = over_cells(
-                lambda *x: iteration.end(*x, *settings), size, cells, states, variables
-            )
+            states = over_cells(outcome, size, cells, states, variables)
             return tables.scattered(table, places, tables.packed(states)), None
 
         second = tables.layout(work, self._pool.capacity)
-        arguments = (self._table, second, self._cells, self._order, _INDEX, specs_of(shared.arrays))
+        places = (self._order, _INDEX, _INDEX)
+        arguments = (self._table, second, self._cells, *places, specs_of(shared.arrays))
         return self._pool.program(iteration, ("end", size, *shared[1:]), end, arguments, donated=0)
 
     def _chosen(

@@ -1,7 +1,7 @@
 """Cells' states that stay on the device while the host drives their rounds."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from jaxbif.backends import counts
 from jaxbif.backends.backend import Columns
 from jaxbif.backends.xla import blocks
-from jaxbif.backends.xla.pool import Pool, Shared
+from jaxbif.backends.xla.pool import Pool
 from jaxbif.backends.xla.rounds import EARLY_STEPS, RoundPrograms
 from jaxbif.backends.xla.tables import Table
 from jaxbif.kernels.kernel import Iteration, Round
@@ -35,56 +35,105 @@ class XlaStates:
         return self._pool.call(self._programs.finish(), self._pool.cells, self._table)  # type: ignore[no-any-return]
 
     def run(self, round: Round, count: int) -> None:
-        pool, shared = self._pool, self._programs.shared(round)
+        if not isinstance(round.work, Iteration):
+            self._update(round, count)
+        elif round.work.ends_early:
+            self._iterate_until_done(round, count)
+        else:
+            self._iterate(round, count)
+
+    def _order(self, round: Round) -> jax.Array:
         wanted = self._number(sum(1 << task for task in round.tasks))
-        order = pool.call(self._programs.order(), self._table["int32"], wanted)
-        size = self._programs.size(round, count)
-        if isinstance(round.work, Iteration):
-            self._iterate(round, shared, order, count, size)
-            return
+        return self._pool.call(self._programs.order(), self._table["int32"], wanted)  # type: ignore[no-any-return]
+
+    def _update(self, round: Round, count: int) -> None:
+        pool, shared = self._pool, self._programs.shared(round)
+        order, size = self._order(round), self._programs.size(round, count)
         update, arrays = self._programs.update(round, shared, size), pool.send(shared.arrays)
         for offset in map(self._number, range(0, count, size)):
             self._table = pool.call(update, self._table, pool.cells, order, offset, arrays)
         _count_steps(count, blocks.covered(count, size), round.steps)
 
-    def _iterate(
-        self, round: Round, shared: Shared, order: jax.Array, count: int, size: int
-    ) -> None:
-        pool, programs, arrays = self._pool, self._programs, self._pool.send(shared.arrays)
-        begin, brief = programs.begin(round, shared), blocks.brief_size(pool.capacity)
-        step = programs.step(round, shared, begin.outputs, size)
-        end, place = programs.end(round, shared, begin.outputs), programs.place(begin.outputs)
-
-        work = pool.call(programs.blank(begin.outputs))
-        for offset in map(self._number, range(0, blocks.covered(count, size), brief)):
-            block = pool.call(begin, self._table, pool.cells, order, offset, arrays)
-            work = pool.call(place, work, block, offset)
-
-        def advance(offset: int, indices: range, steps: int) -> Any:
-            nonlocal work
-            for index in map(self._number, indices):
-                work, done = pool.call(step, work, pool.cells, self._number(offset), index, arrays)
-            _count_steps(min(size, count - offset), size, len(indices) * steps)
-            return done
-
-        offsets = list(range(0, count, size))
-        if not round.work.ends_early:  # type: ignore[union-attr]
-            for each in offsets:
-                advance(each, range(round.repeats), round.steps)
-        else:
-            taken = 0
-            while offsets and taken < round.repeats:
-                until = min(max(EARLY_STEPS, _PATIENCE * taken), round.repeats)
-                indices = range(taken, until, EARLY_STEPS)
-                flags = [advance(each, indices, EARLY_STEPS * round.steps) for each in offsets]
-                taken = until
-                if taken < round.repeats:
-                    pairs = zip(offsets, pool.receive(flags), strict=True)
-                    offsets = [each for each, done in pairs if not done]
-
-        for offset in map(self._number, range(0, count, brief)):
-            self._table = pool.call(end, self._table, work, pool.cells, order, offset, arrays)
+    def _iterate(self, round: Round, count: int) -> None:
+        loop = self._begin(round, count)
+        loop.advance(range(round.repeats))
+        self._table = loop.end(self._table, is_last=True)
+        brief = blocks.brief_size(self._pool.capacity)
+        _count_steps(count, loop.lanes, round.repeats * round.steps)
         _count_steps(count, blocks.covered(count, brief), round.end_steps)
+
+    def _iterate_until_done(self, round: Round, count: int) -> None:
+        """Once the open cells fit in far fewer lanes, they begin again without the others.
+
+        That repeats a small share of their steps, and takes no program for moving their variables.
+        """
+        loop, taken, reached = self._begin(round, count), 0, 0
+        while True:
+            until = min(max(EARLY_STEPS, _PATIENCE * reached), round.repeats)
+            indices = range(taken, until, EARLY_STEPS)
+            open_cells = loop.advance(indices)
+            left = sum(map(int, self._pool.receive(open_cells))) if until < round.repeats else 0
+            # A cell that ended meanwhile is known to have needed only one of these steps.
+            counts.add(
+                useful_steps=(left * (until - reached) + count - left) * round.steps,
+                executed_steps=loop.lanes * len(indices) * EARLY_STEPS * round.steps,
+            )
+            if not left:
+                self._table = loop.end(self._table, is_last=True)
+                return
+            count, taken, reached = left, until, until
+            if 2 * blocks.covered(left, self._programs.size(round, left)) <= loop.lanes:
+                self._table = loop.end(self._table, is_last=False)
+                loop, taken = self._begin(round, left), 0
+
+    def _begin(self, round: Round, count: int) -> "_RunningLoop":
+        order = self._order(round)
+        return _RunningLoop(
+            self._pool, self._programs, self._number, round, self._table, order, count
+        )
+
+
+class _RunningLoop:
+    """The variables of an iteration, for the first `count` cells of `order`."""
+
+    def __init__(
+        self,
+        pool: Pool,
+        programs: RoundPrograms,
+        number: Callable[[int], jax.Array],
+        round: Round,
+        table: Table,
+        order: jax.Array,
+        count: int,
+    ) -> None:
+        self._pool, self._number, self._order, self._count = pool, number, order, count
+        shared, self._size = programs.shared(round), programs.size(round, count)
+        self._brief, self._arrays = blocks.brief_size(pool.capacity), pool.send(shared.arrays)
+        self.lanes = blocks.covered(count, self._size)
+        begin = programs.begin(round, shared)
+        self._step = programs.step(round, shared, begin.outputs, self._size)
+        self._end, place = programs.end(round, shared, begin.outputs), programs.place(begin.outputs)
+        self._work = pool.call(programs.blank(begin.outputs))
+        for offset in map(number, range(0, self.lanes, self._brief)):
+            block = pool.call(begin, table, pool.cells, order, offset, self._arrays)
+            self._work = pool.call(place, self._work, block, offset)
+
+    def advance(self, indices: range) -> list[jax.Array]:
+        """For a loop that ends early, it gives the number of open cells in each block."""
+        pool, count, open_cells = self._pool, self._number(self._count), []
+        for offset in map(self._number, range(0, self._count, self._size)):
+            for index in map(self._number, indices):
+                arguments = (self._work, pool.cells, offset, index, count, self._arrays)
+                self._work, still_open = pool.call(self._step, *arguments)
+            open_cells.append(still_open)
+        return open_cells
+
+    def end(self, table: Table, is_last: bool) -> Table:
+        pool, flag = self._pool, self._number(int(is_last))
+        for offset in map(self._number, range(0, self._count, self._brief)):
+            arguments = (self._work, pool.cells, self._order, offset, flag, self._arrays)
+            table = pool.call(self._end, table, *arguments)
+        return table
 
 
 def _count_steps(cells: int, lanes: int, steps: int) -> None:
