@@ -48,8 +48,10 @@ def bifurcations():
     branches = jb.branches(jb.models.henon, "a", (-0.3, 1.4))
     save(jb.plot.branches(branches), "bifurcation-branches", 100)
     model, window = jb.models.gompertz, {"c": (0.5, 5), "r": (0.05, 4.5)}
-    ax = jb.plot.panel(stability(model, window), "stability", equilibrium="coexistence")
-    save(jb.plot.curves(jb.bifurcation_curves(model, window), ax=ax), "bifurcation-curves", 110)
+    atlas = stability(model, window)
+    own = jb.curves_by_fixed_point(jb.bifurcation_curves(model, window), atlas)["coexistence"]
+    ax = jb.plot.panel(atlas, "stability", equilibrium="coexistence")
+    save(jb.plot.curves(own, ax=ax), "bifurcation-curves", 110)
 
 
 def control():

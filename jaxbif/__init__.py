@@ -19,6 +19,7 @@ from jaxbif.version import __version__
 if TYPE_CHECKING:
     from jaxbif import control, discretize, models, plot
     from jaxbif.bifurcation import bifurcation_curves, bifurcations, branches, cascade, fixed_points
+    from jaxbif.bifurcation.ownership import curves_by_fixed_point
     from jaxbif.engine.convergence import convergence
     from jaxbif.engine.recall import model_of, rescan
     from jaxbif.engine.scan import scan
@@ -51,6 +52,7 @@ _HOMES = {
     "cascade": "bifurcation",
     "control": None,
     "convergence": "engine.convergence",
+    "curves_by_fixed_point": "bifurcation.ownership",
     "discretize": None,
     "explore": "explorer",
     "fixed_point": "kernels.pure",
@@ -91,6 +93,7 @@ __all__ = [
     "cascade",
     "control",
     "convergence",
+    "curves_by_fixed_point",
     "discretize",
     "explore",
     "fixed_point",

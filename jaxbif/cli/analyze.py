@@ -154,7 +154,7 @@ def _drawn(result: Any, cycles: _Cycles, dimensions: int) -> Any:
         return (plot.multipliers, plot.branches, plot.curves)[dimensions](result)
     from matplotlib import pyplot
 
-    from jaxbif.reporting.ownership import attracting
+    from jaxbif.bifurcation.ownership import attracting
 
     left, right = pyplot.subplots(1, 2, figsize=(14, 5), layout="constrained")[1]
     plot.curves(result, ax=left).set_title("Fixed points", fontsize="medium")

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxbif.backends.devices import usable_cores
-from jaxbif.bifurcation import bifurcation_curves, branches, fixed_points
+from jaxbif.bifurcation import bifurcation_curves, branches, fixed_points, ownership
 from jaxbif.bifurcation.of_cycles import cycle_bifurcations, cycle_curves
 from jaxbif.bifurcation.results import Bifurcation, Branches, Curves, Found, level_set_notes
 from jaxbif.bifurcation.signs import domain_advice
@@ -18,7 +18,7 @@ from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import definition_of
 from jaxbif.notation import typeset
 from jaxbif.plot.style import words
-from jaxbif.reporting import encoding, figures, ownership, portraits, tables, wording
+from jaxbif.reporting import encoding, figures, portraits, tables, wording
 from jaxbif.reporting.portraits import Place
 from jaxbif.reporting.renderer import Renderer
 from jaxbif.reporting.reproduce import instructions
@@ -254,11 +254,7 @@ class Study:
         if len(names) > _MOST_PANELS:
             section.note([f"Only {_MOST_PANELS} of the {len(names)} fixed points are drawn."])
         section.note(wording.not_found(atlas))
-        own = (
-            {}
-            if self.curves is None
-            else ownership.curves_by_fixed_point(self.model, self.curves, atlas)
-        )
+        own = {} if self.curves is None else ownership.curves_by_fixed_point(self.curves, atlas)
         for name in names[:_MOST_PANELS]:
             caption = f"The type of the fixed point “{name}”"
             caption += ", under its own curves." if name in own and own[name].curves else "."

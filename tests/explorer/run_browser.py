@@ -286,6 +286,13 @@ def test_bifurcation_curves(tab):
     # The hosts alone are a Ricker map, which flips at r = 2 and is invaded at a = 1.
     assert any(np.allclose(x, 2) for colour, x, _ in lines if colour == style.PINK.lower())
     assert any(np.allclose(y, 1) for colour, _, y in lines if colour == style.GREEN.lower())
+    # The Neimark-Sacker curve is the interior point's, and not the origin's.
+    tab.press("Stability")
+    tab.shows("-v stability")
+    tab.box("equilibria").select_option("origin")
+    expect(tab["legend"]).not_to_contain_text("Neimark-Sacker")
+    tab.box("equilibria").select_option("interior")
+    expect(tab["legend"]).to_contain_text("Neimark-Sacker")
     tab.press("Bifurcation curves")
     expect(tab["legend"]).not_to_contain_text("Neimark-Sacker")
     tab.until("curves", "model.data.xs.length == 0")

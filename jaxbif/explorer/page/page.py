@@ -256,6 +256,7 @@ class Page(Session):
     def _show(self, frame: Frame, command: str) -> None:
         picture = frame.picture
         self._plane.show(frame)
+        self._overlay.repaint()
         self._command.value = command
         self._note("picture", " ".join(picture.notes))
         if frame.equilibrium is not None:

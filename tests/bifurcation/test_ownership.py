@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxbif as jb
+from jaxbif.bifurcation import ownership
 from jaxbif.bifurcation.signs import domain_advice
-from jaxbif.reporting import ownership
 
 
 @jb.model(start=0.3, equilibria={"origin": 0.0, "other": lambda r, s: 1 - 1 / (r * s)})
@@ -19,11 +19,16 @@ def test_a_fixed_point_has_its_own_curves_only():
     axes = {name: np.linspace(*ends, 64) for name, ends in window.items()}
     atlas = jb.scan(scaled_logistic, axes, compute="stability")
     found = jb.bifurcation_curves(scaled_logistic, window, lines=2)
-    own = ownership.curves_by_fixed_point(scaled_logistic, found, atlas)
-    assert {
-        name: {round(float((x.r * x.s).mean()), 6) for x in each.curves}
-        for name, each in own.items()
-    } == {"origin": {-1, 1}, "other": {1, 3}}
+    # The second is cropped and runs downwards, so the curves reach beyond it.
+    for cells in (atlas, atlas.isel(s=slice(40, 20, -1))):
+        own = jb.curves_by_fixed_point(found, cells)
+        assert {
+            name: {round(float((x.r * x.s).mean()), 6) for x in each.curves}
+            for name, each in own.items()
+        } == {"origin": {-1, 1}, "other": {1, 3}}
+        assert all(np.ptp(x.s.values) > 0.19 for x in own["origin"].curves)
+    with pytest.raises(jb.InvalidValueError, match="axes are r and s"):
+        jb.curves_by_fixed_point(found, atlas.isel(s=0))
 
 
 def test_an_orbit_diagram_is_marked_only_where_its_own_orbit_changes():

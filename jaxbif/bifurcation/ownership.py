@@ -2,13 +2,15 @@
 
 import dataclasses
 import itertools
+import json
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
 
 from jaxbif.bifurcation.results import Bifurcation, Curves
-from jaxbif.models.model import Model, definition_of
+from jaxbif.errors import InvalidValueError
+from jaxbif.models.model import Model
 
 # The cells on each side of a bifurcation that are compared with it.
 _NEARBY = 2
@@ -23,16 +25,35 @@ _CROSSING = 3 * _NEARBY
 _NEAR = 0.15
 
 
-def _gaps(model: Model, states: np.ndarray, others: np.ndarray) -> np.ndarray:
-    moduli = np.array([each or 0.0 for each in definition_of(model).moduli])
+def _moduli(atlas: xr.Dataset) -> np.ndarray:
+    """Of each state, and 0 for one that is no angle."""
+    angles = json.loads(atlas.attrs.get("angles", "{}"))
+    return np.array([angles.get(name, 0.0) for name in atlas["state"].values.tolist()])
+
+
+def _gaps(moduli: np.ndarray, states: np.ndarray, others: np.ndarray) -> np.ndarray:
     gaps = states - others
     return gaps - moduli * np.round(gaps / np.where(moduli > 0, moduli, 1))  # type: ignore[no-any-return]
 
 
-def curves_by_fixed_point(model: Model, found: Curves, atlas: xr.Dataset) -> dict[str, Curves]:
-    """For each equilibrium of a stability atlas, the parts of the curves on which it bifurcates."""
-    names, axes = atlas["equilibrium"].values.tolist(), list(found.window)
-    states = atlas["fixed_point"].transpose(*axes, "equilibrium", "state").values
+def curves_by_fixed_point(found: Curves, atlas: xr.Dataset) -> dict[str, Curves]:
+    """For each equilibrium of a stability atlas, the parts of the curves on which it bifurcates.
+
+    A point of a curve belongs to the equilibria that have its state in the cells around it.
+
+    Args:
+        found: From `jb.bifurcation_curves`.
+        atlas: A scan of "stability" over the same two parameters.
+    """
+    axes = list(found.window)
+    dims = (*axes, "equilibrium", "state")
+    if "fixed_point" not in atlas or set(atlas["fixed_point"].dims) != set(dims):
+        raise InvalidValueError(
+            f"Give an atlas with compute='stability' whose axes are {axes[0]} and {axes[1]}."
+        )
+    atlas = atlas[["fixed_point"]].sortby(axes)
+    names, moduli = atlas["equilibrium"].values.tolist(), _moduli(atlas)
+    states = atlas["fixed_point"].transpose(*dims).values
     kept: list[list[np.ndarray]] = []
     for curve in found.curves:
         cells = np.column_stack([np.searchsorted(atlas[k].values, curve[k].values) for k in axes])
@@ -40,12 +61,19 @@ def curves_by_fixed_point(model: Model, found: Curves, atlas: xr.Dataset) -> dic
         matches = []
         for cell, state in zip(cells, curve["orbit"].values[:, 0], strict=True):
             around = states[tuple(slice(max(i - _NEARBY, 0), i + _NEARBY) for i in cell)]
-            gaps = _gaps(model, around.reshape(-1, *around.shape[2:]), state)
+            gaps = _gaps(moduli, around.reshape(-1, *around.shape[2:]), state)
             low, high = np.fmin.reduce(gaps), np.fmax.reduce(gaps)
             room = slack * (high - low) + 1e-7 * np.abs(state).max() + 1e-12
             matches.append(((low <= room) & (-room <= high)).all(axis=1))
-        kept.append(_without_crossings(np.transpose(matches), cells))
+        inside = ((cells > 0) & (cells < states.shape[:2])).all(axis=1)
+        kept.append(_without_crossings(np.transpose(matches)[:, _nearest_of(inside)], cells))
     return {name: parts(found, [each[at] for each in kept]) for at, name in enumerate(names)}
+
+
+def _nearest_of(mask: np.ndarray) -> np.ndarray:
+    """For each point, the nearest one that the mask keeps. It speaks for those off the atlas."""
+    every, kept = np.arange(len(mask)), np.flatnonzero(mask)
+    return kept[np.abs(every[:, None] - kept).argmin(axis=1)] if len(kept) else every
 
 
 def _without_crossings(matches: np.ndarray, cells: np.ndarray) -> list[np.ndarray]:
@@ -104,7 +132,7 @@ def on_the_orbit(
         heights = np.fmax(heights, 1e-3 * np.abs(model.start) + 1e-12)
         cell = np.searchsorted(diagram[each.parameter].values, each.value)
         around = samples[max(cell - _NEARBY, 0) : cell + _NEARBY, :, None]
-        distances = (np.abs(_gaps(model, around, each.orbit)) / heights).max(axis=-1)
+        distances = (np.abs(_gaps(_moduli(diagram), around, each.orbit)) / heights).max(axis=-1)
         # Both ways, or the points of a cycle that lies along the orbit would pass for it.
         farthest = np.maximum(distances.min(axis=2).max(axis=1), distances.min(axis=1).max(axis=1))
         return bool((farthest < _NEAR).any())
