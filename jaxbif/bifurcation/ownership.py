@@ -65,14 +65,14 @@ def curves_by_fixed_point(found: Curves, atlas: xr.Dataset) -> dict[str, Curves]
             low, high = np.fmin.reduce(gaps), np.fmax.reduce(gaps)
             room = slack * (high - low) + 1e-7 * np.abs(state).max() + 1e-12
             matches.append(((low <= room) & (-room <= high)).all(axis=1))
-        inside = ((cells > 0) & (cells < states.shape[:2])).all(axis=1)
-        kept.append(_without_crossings(np.transpose(matches)[:, _nearest_of(inside)], cells))
+        nearest = _nearest_inside(cells, states.shape[:2])
+        kept.append(_without_crossings(np.take(matches, nearest, axis=0).T, cells))
     return {name: parts(found, [each[at] for each in kept]) for at, name in enumerate(names)}
 
 
-def _nearest_of(mask: np.ndarray) -> np.ndarray:
-    """For each point, the nearest one that the mask keeps. It speaks for those off the atlas."""
-    every, kept = np.arange(len(mask)), np.flatnonzero(mask)
+def _nearest_inside(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """For each point of a curve, the nearest one along it that lies on the atlas."""
+    every, kept = np.arange(len(cells)), np.flatnonzero(((cells > 0) & (cells < shape)).all(axis=1))
     return kept[np.abs(every[:, None] - kept).argmin(axis=1)] if len(kept) else every
 
 
