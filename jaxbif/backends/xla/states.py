@@ -16,6 +16,8 @@ from jaxbif.kernels.kernel import Iteration, Round
 
 # A loop that ends early runs this many times longer before each look at whether it has.
 _PATIENCE = 6
+# Past this many steps it runs only twice as long, since a look costs far less than spare steps do.
+_LONG_LOOP = 1024
 
 
 class XlaStates:
@@ -69,7 +71,8 @@ class XlaStates:
         """
         loop, taken, reached = self._begin(round, count), 0, 0
         while True:
-            until = min(max(EARLY_STEPS, _PATIENCE * reached), round.repeats)
+            factor = _PATIENCE if reached < _LONG_LOOP else 2
+            until = min(max(EARLY_STEPS, factor * reached), round.repeats)
             indices = range(taken, until, EARLY_STEPS)
             open_cells = loop.advance(indices)
             left = sum(map(int, self._pool.receive(open_cells))) if until < round.repeats else 0
