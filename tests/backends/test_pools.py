@@ -74,6 +74,7 @@ def test_blocks_fit_the_pool_and_are_few(capacity):
     for count in np.unique(np.geomspace(1, capacity, 300).astype(int)):
         size = blocks.stepping_size(capacity, count)
         assert capacity % size == capacity % blocks.brief_size(capacity) == 0
+        assert blocks.brief_size(capacity) % blocks.early_size(capacity, count) == 0
         assert blocks.covered(count, size) // size <= 18
         assert count >= 0.75 * blocks.covered(count, size) or size == blocks.sizes(capacity)[-1]
 

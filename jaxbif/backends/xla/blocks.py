@@ -34,8 +34,8 @@ def brief_size(capacity: int) -> int:
 
 def early_size(capacity: int, count: int) -> int:
     """For a loop that ends early: the brief size, or one of two below it."""
-    brief = brief_size(capacity)
-    smaller = (max(brief // _RATIO**power, min(brief, _SMALLEST)) for power in (2, 1))
+    brief, least = brief_size(capacity), min(sizes(capacity)[-1], _SMALLEST)
+    smaller = (max(brief // _RATIO**power, least) for power in (2, 1))
     return next((size for size in smaller if count <= _MOST_SMALL_BLOCKS * size), brief)
 
 
