@@ -28,7 +28,10 @@ _SAME_VALUE = 1e-9
 
 def record(model: Model) -> dict[str, str]:
     """The `ATTRIBUTES`. The rule is evaluated with NumPy, so nothing waits for a compiler."""
-    traced = _traced_record(definition_of(model), (*model.start, *model.params.values()))
+    definition = definition_of(model)
+    # A host callback can change between scans, and only fresh probes would show that.
+    find = _traced_record.__wrapped__ if is_opaque(definition) else _traced_record
+    traced = find(definition, (*model.start, *model.params.values()))
     return dict(zip(ATTRIBUTES, (*_source(model), *traced), strict=True))
 
 
