@@ -54,7 +54,7 @@ def recording():
         key = repr((programs.parts_of(work), role, arguments))
         if key not in found:
             record = Recorded(
-                compiling.name_of(work, role), function, arguments, donated, dtype, role
+                programs.name_of(work, role[0]), function, arguments, donated, dtype, role
             )
             traced, outputs = compiling.traced_for(
                 device, record.name, function, arguments, donated

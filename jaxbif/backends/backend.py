@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jaxbif.backends.axes import TiledAxis
 from jaxbif.kernels.kernel import Kernel, Round, RoundsKernel
 
 # A pytree whose leaves have a first axis of cells. Each back end has its own kind of array.
@@ -71,7 +72,16 @@ class Batch(Protocol):
     def init(self, kernel: RoundsKernel, given: Columns) -> States: ...
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    """JAX reports it as a runtime error in a program's first call, and as a ValueError later."""
+    text = str(error).lower().replace("_", " ")
+    phrases = ("resource exhausted", "out of memory")
+    return isinstance(error, MemoryError) or any(each in text for each in phrases)
+
+
 def as_array(setting: Any, dtype: str) -> np.ndarray:
-    """A setting as a program takes it at run time."""
+    """A setting, or an axis, as a program takes it at run time."""
+    if isinstance(setting, TiledAxis):
+        return np.asarray(setting, dtype)
     array = np.asarray(setting, np.int32 if isinstance(setting, int) else None)
     return np.asarray(array, dtype if array.dtype.kind == "f" else None, order="C")

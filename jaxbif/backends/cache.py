@@ -15,7 +15,6 @@ from pathlib import Path
 import jax
 import jaxlib
 import numpy as np
-import platformdirs
 
 SWITCH, FOLDER = "JAXBIF_CACHE", "JAXBIF_CACHE_DIR"
 # A planar model's default scan takes about 0.3 MB for a CPU, and 3 MB for a GPU.
@@ -82,7 +81,7 @@ def _path(key: str, create: bool = False) -> Path | None:
         if create:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
-    except (OSError, RuntimeError):
+    except (OSError, RuntimeError, ImportError):
         return None
     # Entries are run as code, so nobody else may be able to write them.
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
@@ -96,6 +95,9 @@ def _folder() -> Path:
     # Whoever has moved JAX's own cache off the home folder wants this one there too.
     if (beside := os.environ.get("JAX_COMPILATION_CACHE_DIR")) and "://" not in beside:
         return Path(beside).expanduser() / "jaxbif"
+    # Imported here, so that a machine without it only goes without the cache.
+    import platformdirs
+
     return platformdirs.user_cache_path("jaxbif")
 
 

@@ -1,17 +1,62 @@
-"""Which back end runs a model on a device."""
+"""Which back end runs a model on a device, and on what schedule."""
 
+import dataclasses
+import functools
+import re
 from typing import Any
 
 from jaxbif.backends import cpu, simd
 from jaxbif.backends.backend import Batch, Stop
-from jaxbif.backends.tuning import Schedule
+from jaxbif.backends.cuda import CudaBatch
+from jaxbif.backends.cuda.ptx import LEAST_CAPABILITY
+from jaxbif.backends.tuning import Choice, Schedule, Tuning
 from jaxbif.backends.xla import XlaBatch
 from jaxbif.kernels.kernel import Cell
+from jaxbif.models.arrays.layout import MOST_SEPARATE
 from jaxbif.models.definition import Definition
 
 
-def obstacle_to_simd(definition: Definition, dtype: str) -> str | None:
-    """Why a CPU must fall back on XLA, if it must."""
+def runs_ptx(device: Any) -> bool:
+    """Whether it is an NVIDIA GPU from the T4 on. AMD's have capabilities such as "gfx942"."""
+    found = re.fullmatch(r"(\d+)\.(\d+)", str(getattr(device, "compute_capability", "")))
+    return found is not None and (int(found[1]), int(found[2])) >= LEAST_CAPABILITY
+
+
+def layout_on(device: Any, tuning: Tuning) -> str:
+    if tuning.layout is not None:
+        return tuning.layout
+    return "cpu" if device.platform == "cpu" else "cuda" if runs_ptx(device) else "accelerator"
+
+
+def schedule_for(
+    definition: Definition, device: Any, dtype: str, footprint: int, cells: int, tuning: Tuning
+) -> Schedule:
+    """For a device that has `cells` cells to do, each with that footprint in memory."""
+
+    def in_layout(layout: str) -> Schedule:
+        chosen = dataclasses.replace(tuning, layout=layout)
+        return Schedule.choose(device, dtype, footprint, cells, chosen)
+
+    layout, obstacle = layout_on(device, tuning), functools.partial(_obstacle, definition, dtype)
+    schedule = in_layout(layout)
+    if layout == "cpu" and device.platform == "cpu" and obstacle():
+        return dataclasses.replace(schedule, choice=Choice("xla", obstacle()))
+    if layout != "cuda":
+        return schedule
+    schedule = dataclasses.replace(schedule, fallback=in_layout("accelerator"))
+    if definition.is_lattice:
+        # XLA spreads a lattice's sites over threads too, so this is no loss unless it was asked for.
+        reason = (
+            f"a thread takes at most {MOST_SEPARATE} states in arrays" if tuning.layout else None
+        )
+        return schedule.through_xla(reason)
+    if device.platform != "cpu" and not runs_ptx(device):
+        return schedule.through_xla("the layout cuda needs an NVIDIA GPU from the T4 on, or a CPU")
+    return schedule.through_xla(obstacle()) if obstacle() else schedule
+
+
+def _obstacle(definition: Definition, dtype: str) -> str | None:
+    """Why jaxbif's own compiler cannot serve. A GPU needs the CPU's code too, to be checked."""
     if not simd.is_available():
         return "jaxbif's own compiler needs an x86-64 processor with AVX2, or an ARM64 one"
     if operation := cpu.missing_operation(definition, dtype):
@@ -20,16 +65,10 @@ def obstacle_to_simd(definition: Definition, dtype: str) -> str | None:
 
 
 def new_batch(
-    definition: Definition,
-    cells: Cell,
-    count: int,
-    dtype: str,
-    schedule: Schedule,
-    device: Any,
-    stop: Stop,
+    cells: Cell, count: int, dtype: str, schedule: Schedule, device: Any, stop: Stop
 ) -> Batch:
     """A leaf of `cells` has a value for each of `count` cells, or is one that they share."""
-    on_cpu = device.platform == "cpu" and not schedule.loop.unrolled
-    if on_cpu and not obstacle_to_simd(definition, dtype):
-        return cpu.CpuBatch.of(cells, count, dtype, schedule.loop, stop)
-    return XlaBatch.of(cells, count, dtype, schedule, device, stop)
+    if schedule.choice.backend == "cpu":
+        return cpu.CpuBatch.of(cells, count, dtype, schedule.loop, stop, schedule.keeps_subnormals)
+    kind = CudaBatch if schedule.choice.backend == "cuda" else XlaBatch
+    return kind.of(cells, count, dtype, schedule, device, stop)

@@ -1,14 +1,15 @@
 """Which devices a scan runs on, with how many threads, and how much memory the host has."""
 
+import contextlib
 import functools
 import math
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
-import psutil
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, whole_number
 
@@ -80,8 +81,13 @@ def usable_cores() -> int:
 
 
 def available_memory() -> int:
-    limits = _control_group_limits("memory.max", "memory.limit_in_bytes")
-    return min([psutil.virtual_memory().available, *(each[0] for each in limits)])
+    limits = [each[0] for each in _control_group_limits("memory.max", "memory.limit_in_bytes")]
+    # A scan in memory must run on a bare GPU machine, where it then goes without this limit.
+    with contextlib.suppress(ImportError):
+        import psutil
+
+        limits.append(psutil.virtual_memory().available)
+    return min(limits, default=sys.maxsize)
 
 
 @functools.cache

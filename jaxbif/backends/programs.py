@@ -5,10 +5,13 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import functools
+import hashlib
+import os
 import pickle
 import threading
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +19,11 @@ import numpy as np
 
 from jaxbif.backends import cache, counts
 from jaxbif.backends.devices import usable_cores
+from jaxbif.errors import InvalidValueError
 from jaxbif.models.definition import Definition
 from jaxbif.models.fingerprint import fingerprint, is_opaque
 
+DUMP = "JAXBIF_DUMP"
 # Programs kept in memory: those of a few dozen models.
 _KEPT = 512
 
@@ -140,7 +145,9 @@ def find(
     The text of `details` must tell it from every other program for the same work.
     """
     name, is_stable = _identity(*parts_of(work), dtype)
-    key = f"{name} {details}"
+    # A stored program has no IR left to show, so none is used while the IR is wanted.
+    folder = os.environ.get(DUMP)
+    key, is_stable = f"{name} {details} {folder}", is_stable and not folder
     if (program := _known.get(key)) is not None:
         with contextlib.suppress(KeyError):
             _known.move_to_end(key)
@@ -170,6 +177,34 @@ def _stored(key: str, load: Callable[[bytes], Any]) -> Program | None:
         # A driver may refuse what it once wrote. The entry is then compiled and written again.
         return None
     return Program(key, Traced(outputs, lambda: (loaded, None)), loaded)
+
+
+def dump(name: str, text: str, ptx: Callable[[], str] | None = None) -> None:
+    """Write a program's LLVM IR, and any PTX, into the folder that the environment names."""
+    if not (folder := os.environ.get(DUMP)):
+        return
+    # Programs of one name differ by model and precision.
+    stem = Path(folder).expanduser() / f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+    try:
+        stem.parent.mkdir(parents=True, exist_ok=True)
+        stem.with_suffix(".ll").write_text(text, encoding="utf-8")
+        if ptx is not None:
+            stem.with_suffix(".ptx").write_text(ptx(), encoding="utf-8")
+    except OSError as error:
+        raise InvalidValueError(f"Cannot write to {DUMP}={folder}: {error.strerror}.") from error
+
+
+def described(specs: Any) -> tuple:
+    """A pytree of `Spec`, in a form whose text tells it from any other."""
+    leaves, structure = jax.tree.flatten(specs)
+    return structure, [(x.shape, x.dtype.char) for x in leaves]
+
+
+def name_of(work: Any, role: str = "") -> str:
+    """As a profiler shows it."""
+    owner, method = parts_of(work)
+    kind = "" if isinstance(owner, str) else type(owner).__name__
+    return "_".join(filter(None, (kind, method.strip("_"), role)))
 
 
 def parts_of(work: Any) -> tuple[Any, str]:

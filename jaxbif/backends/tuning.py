@@ -5,13 +5,13 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxbif.backends.devices import memory_of
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.numerics.loops import QUANTUM, Loop
 
-LAYOUTS = ("cpu", "accelerator")
+LAYOUTS = ("cpu", "cuda", "accelerator")
 SMALLEST_BATCH = 256
 # A cell's footprint is the memory that it needs, in units of this many floats. A planar map's
 # default scan has the usual one.
@@ -20,9 +20,15 @@ FLOATS_PER_FOOTPRINT, USUAL_FOOTPRINT = 16, 16
 _CPU_BATCH = 2**15
 # On an accelerator, enough that the long last rounds are a small share of a pool's work.
 _POOL = 2**22
+# In bytes. It holds a pool of cells with the usual footprint, and the threads' working memory.
+_ARENA = 2**32
+_SMALLEST_ARENA = 2**22
+# Two threads share a GPU, so Ctrl-C waits for two launches at most. A display's watchdog allows a
+# kernel ten times as long.
+LAUNCH_SECONDS = 0.2
 # Steps between renormalisations. The tangent may grow by e²² a step in float64 (e⁵ in float32)
-# without overflowing. An accelerator's stride is one kernel, whose compile time limits it.
-_CPU_STRIDE, _ACCELERATOR_STRIDE = {"float64": 32, "float32": 16}, 8
+# without overflowing. XLA unrolls a stride into one kernel, whose compile time limits it.
+STRIDE, UNROLLED_STRIDE = {"float64": 32, "float32": 16}, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +37,8 @@ class Tuning:
 
     Attributes:
         batch: The most cells on a device at a time.
-        unroll: Steps between renormalisations of the tangent; an accelerator unrolls them.
-        layout: "cpu" or "accelerator". By default, the one that suits the device.
+        unroll: Steps between renormalisations of the tangent; XLA unrolls them on an accelerator.
+        layout: "cpu", "cuda" or "accelerator". By default, the one that suits the device.
     """
 
     batch: int | None = None
@@ -72,33 +78,78 @@ class Tuning:
         return cls(batch, unroll, layout)
 
 
+class Choice(NamedTuple):
+    """The back end, "cpu", "cuda" or "xla", and what stands in the way of a faster one."""
+
+    backend: str
+    obstacle: str | None = None
+
+    @property
+    def warning(self) -> str | None:
+        slower = "The scan runs through XLA's jit(vmap) instead, which is slower."
+        return self.obstacle and f"{self.obstacle}. {slower}"
+
+
 @dataclasses.dataclass(frozen=True)
 class Schedule:
-    """`capacity` is the most cells in a batch, a power of two. They share each round."""
+    """How a device takes its cells.
 
+    Attributes:
+        capacity: The most cells in a batch, a power of two. They share each round.
+        is_pooled: Whether a batch takes many tiles, so that their slow cells share the last rounds.
+        memory: The bytes of the CUDA back end's arena, whatever the number of cells.
+        launch_seconds: How long one of its kernels runs before the threads pause.
+        fallback: The schedule to go on with if the CUDA back end fails.
+        keeps_subnormals: Whether the CPU's back end computes as a GPU does in float64.
+    """
+
+    choice: Choice
     capacity: int
     loop: Loop
+    is_pooled: bool = False
+    memory: int = 0
+    launch_seconds: float = 0.0
+    fallback: "Schedule | None" = None
+    keeps_subnormals: bool = False
 
     @classmethod
     def choose(
         cls, device: Any, dtype: str, footprint: int, cells: int, tuning: Tuning
     ) -> "Schedule":
-        """For a device that has `cells` cells to do."""
+        """For a device that has `cells` cells to do. `choice.schedule_for` knows the model too."""
         layout = tuning.layout or ("cpu" if device.platform == "cpu" else "accelerator")
         share = USUAL_FOOTPRINT / max(footprint, USUAL_FOOTPRINT)
-        if layout == "cpu":
-            most, loop = _CPU_BATCH * share, Loop(tuning.unroll or _CPU_STRIDE[dtype], False)
-        else:
-            cell_bytes = footprint * FLOATS_PER_FOOTPRINT * (8 if dtype == "float64" else 4)
-            most = min(_POOL * share, memory_of(device) / cell_bytes)
-            loop = Loop(tuning.unroll or _ACCELERATOR_STRIDE, unrolled=True)
-        capacity = 1 << (max(tuning.batch or int(most), SMALLEST_BATCH).bit_length() - 1)
-        if loop.unrolled:
-            capacity = min(capacity, 1 << (max(cells, 4 * SMALLEST_BATCH) - 1).bit_length())
-        return cls(capacity, loop)
+        rolled = Loop(tuning.unroll or STRIDE[dtype], unrolled=False)
 
-    def halved(self) -> "Schedule | None":
+        def capacity(most: float) -> int:
+            return _power_of_two_within(max(tuning.batch or int(most), SMALLEST_BATCH))
+
+        if layout == "cpu":
+            backend = "cpu" if device.platform == "cpu" else "xla"
+            return cls(Choice(backend), capacity(_CPU_BATCH * share), rolled)
+        if layout == "cuda":
+            memory = _power_of_two_within(min(_ARENA, memory_of(device)))
+            most = min(capacity(_POOL * share * memory / _ARENA), _POOL)
+            return cls(Choice("cuda"), most, rolled, True, memory, LAUNCH_SECONDS)
+        cell_bytes = footprint * FLOATS_PER_FOOTPRINT * (8 if dtype == "float64" else 4)
+        most = capacity(min(_POOL * share, memory_of(device) / cell_bytes))
+        # XLA's programs compute every row of a pool, so it is no larger than it need be.
+        most = min(most, 1 << (max(cells, 4 * SMALLEST_BATCH) - 1).bit_length())
+        unrolled = Loop(tuning.unroll or UNROLLED_STRIDE, unrolled=True)
+        return cls(Choice("xla"), most, unrolled, is_pooled=True)
+
+    def halved(self, keeps_arena: bool = False) -> "Schedule | None":
         """A schedule that needs half the memory, or None if there is none."""
-        if self.capacity < 2 * SMALLEST_BATCH:
+        capacity = max(self.capacity // 2, SMALLEST_BATCH)
+        memory = self.memory if keeps_arena or self.memory <= _SMALLEST_ARENA else self.memory // 2
+        if (capacity, memory) == (self.capacity, self.memory):
             return None
-        return dataclasses.replace(self, capacity=self.capacity // 2)
+        return dataclasses.replace(self, capacity=capacity, memory=memory)
+
+    def through_xla(self, obstacle: str | None) -> "Schedule":
+        assert self.fallback is not None
+        return dataclasses.replace(self.fallback, choice=Choice("xla", obstacle))
+
+
+def _power_of_two_within(number: int) -> int:
+    return 1 << (max(number, 1).bit_length() - 1)

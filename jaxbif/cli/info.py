@@ -99,6 +99,7 @@ def _facts(atlas: "xr.Dataset") -> list[tuple[str, str]]:
             "made with",
             f"jaxbif {attrs['jaxbif_version']}, jax {attrs['jax_version']}, on {attrs['device']}",
         ),
+        *([("back end", attrs["backend"])] if "backend" in attrs else []),
         *(("resumed by", f"jaxbif {each['jaxbif']}, jax {each['jax']}") for each in later),
         ("format", f"version {attrs['jaxbif_format']}"),
     ]

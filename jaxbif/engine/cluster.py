@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxbif.backends.devices import describe
+from jaxbif.backends.tuning import Choice
 from jaxbif.engine.executor import Arrays, Executor
 from jaxbif.engine.job import Job
 from jaxbif.engine.threads import Finished, Sink, deliver
@@ -24,6 +25,8 @@ from jaxbif.version import __version__
 
 _TASKS_PER_THREAD = 2
 _loading = threading.Lock()
+# A tile that a worker has stored, or one that it sends back with its index.
+_Answer = Finished | tuple[int, Arrays]
 
 
 def check_client(client: Any) -> None:
@@ -105,13 +108,13 @@ def _tiles_per_pool(payload: bytes) -> int:
     return assignment.job.tiles_per_pool(assignment.executor, assignment.tiling)
 
 
-def _run_tiles(payload: bytes, indices: list[int]) -> list[Finished | tuple[int, Arrays]]:
+def _run_tiles(payload: bytes, indices: list[int]) -> tuple[list[_Answer], Choice]:
     assignment = _assignment(payload)
     store = assignment.store
     # A task runs again if its worker died, and may have finished some tiles by then.
     done = [] if store is None else [index for index in indices if store.has(index)]
     left = [index for index in indices if index not in done]
-    answers: list[Finished | tuple[int, Arrays]] = [Finished(index, 0) for index in done]
+    answers: list[_Answer] = [Finished(index, 0) for index in done]
 
     def hand_in(place: int, results: Arrays) -> None:
         index = left[place]
@@ -122,7 +125,28 @@ def _run_tiles(payload: bytes, indices: list[int]) -> list[Finished | tuple[int,
         early = None if store is None else hand_in
         for each in assignment.job.compute(assignment.executor, tiles, early).items():
             hand_in(*each)
-    return answers
+    return answers, assignment.executor.schedule.choice
+
+
+def _payload(job: Job, tiling: Tiling, store: StoredAtlas | None, share: int) -> bytes:
+    """What an `_Assignment` is made from."""
+    import cloudpickle
+
+    try:
+        # cloudpickle sends the code of a rule that was defined in a script or a notebook.
+        return cloudpickle.dumps((job, tiling, store, share, _provenance(job), uuid.uuid4()))  # type: ignore[no-any-return]
+    except (TypeError, pickle.PicklingError) as error:
+        raise InvalidValueError(f"The model cannot be sent to the workers: {error}") from error
+
+
+def worker_choice(job: Job, client: Any) -> Choice:
+    """The back end that one of the workers takes for a surveyed job."""
+    payload = _payload(job, Tiling.of(job.grid.shape, job.grid.size), None, job.grid.size)
+    return client.submit(_choice, payload, pure=False).result()  # type: ignore[no-any-return]
+
+
+def _choice(payload: bytes) -> Choice:
+    return _Assignment(payload).executor.schedule.choice
 
 
 def run_on_cluster(
@@ -133,21 +157,13 @@ def run_on_cluster(
     report: Callable[[Finished], None],
 ) -> None:
     """Workers write straight to a store. Without one, they send their tiles back."""
-    import cloudpickle
     from distributed import as_completed
 
     store = sink if isinstance(sink, StoredAtlas) else None
     workers = max(1, len(client.nthreads()))
     share = -(-sink.tiling.cells(indices) // workers)
-    try:
-        # cloudpickle sends the code of a rule that was defined in a script or a notebook.
-        payload = cloudpickle.dumps(
-            (job, sink.tiling, store, share, _provenance(job), uuid.uuid4())
-        )
-    except (TypeError, pickle.PicklingError) as error:
-        raise InvalidValueError(f"The model cannot be sent to the workers: {error}") from error
     # A task, unlike scattered data, is made again if the worker that holds it dies.
-    shared = client.submit(bytes, payload, pure=False)
+    shared = client.submit(bytes, _payload(job, sink.tiling, store, share), pure=False)
     waiting, running = map(int, indices), as_completed(loop=client.loop)
 
     def top_up(size: int) -> None:
@@ -161,8 +177,10 @@ def run_on_cluster(
         size = min(size, -(-len(indices) // workers))
         top_up(size)
         for future in running:
-            for each in future.result():
-                report(each if isinstance(each, Finished) else deliver(sink, *each))
+            answers, choice = future.result()
+            for each in answers:
+                finished = each if isinstance(each, Finished) else deliver(sink, *each)
+                report(finished._replace(choice=choice))
             future.release()
             top_up(size)
     finally:

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from jaxbif.backends import counts, programs
-from jaxbif.backends.backend import Batch, States, Stop
+from jaxbif.backends.axes import TiledAxis
+from jaxbif.backends.backend import Batch, States, Stop, is_out_of_memory
 from jaxbif.backends.choice import new_batch
+from jaxbif.backends.cuda import CudaError, PoolTooLarge
 from jaxbif.backends.tuning import Schedule
 from jaxbif.errors import JaxbifError
 from jaxbif.kernels.kernel import DONE, Cell, Kernel, Round, RoundsKernel
@@ -17,6 +19,8 @@ from jaxbif.models.model import Model, definition_of
 from jaxbif.numerics.loops import QUANTUM
 
 Arrays = dict[str, np.ndarray]
+# The parameters and starts that differ between cells, each with its value in every cell.
+Values = Mapping[str, np.ndarray | TiledAxis]
 # It is told which cells are done, and how to fetch the results as they are so far.
 Interim = Callable[[np.ndarray, Callable[[], Arrays]], None]
 
@@ -59,7 +63,7 @@ class Executor:
     def run(
         self,
         stages: Sequence[Stage],
-        values: Mapping[str, np.ndarray],
+        values: Values,
         wanted: Sequence[str],
         inputs: Callable[[slice], Arrays] = lambda _: {},
         interim: Interim | None = None,
@@ -81,7 +85,13 @@ class Executor:
                     parts.append(
                         self._chain(batch, stages, given, wanted, interim if whole else None)
                     )
-            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+            except CudaError as error:
+                if self.schedule.fallback is None:
+                    raise
+                self.schedule = self.schedule.through_xla(str(error))
+            except Exception as error:
+                if not is_out_of_memory(error):
+                    raise
                 self._shrink(error)
             else:
                 done = cells.stop
@@ -89,17 +99,14 @@ class Executor:
             return parts[0]
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)  # type: ignore[no-any-return]
 
-    def batch(self, values: Mapping[str, np.ndarray]) -> Batch:
+    def batch(self, values: Values) -> Batch:
         model, count = self.model, max(len(each) for each in values.values())
         own = own_starts(model, values)
         cells: Any = Cell(
             tuple(values.get(name, fixed) for name, fixed in model.params.items()),  # type: ignore[misc]
             tuple(values.get(model.state_names[i], model.start[i]) for i in own),  # type: ignore[misc]
         )
-        definition = definition_of(model)
-        return new_batch(
-            definition, cells, count, self.dtype, self.schedule, self.device, self.stop
-        )
+        return new_batch(cells, count, self.dtype, self.schedule, self.device, self.stop)
 
     def prepare(self, batch: Batch, stages: Sequence[Stage], inputs: Mapping[str, Any]) -> None:
         """Trace the stages' programs one after another, while other threads compile them."""
@@ -145,11 +152,7 @@ class Executor:
         return fetch({})
 
     def _shrink(self, error: Exception) -> None:
-        text = str(error).lower()
-        exhausted = "resource_exhausted" in text or "out of memory" in text
-        if not exhausted and not isinstance(error, MemoryError):
-            raise error
-        smaller = self.schedule.halved()
+        smaller = self.schedule.halved(keeps_arena=isinstance(error, PoolTooLarge))
         if smaller is None:
             raise DeviceMemoryError(
                 f"{self.device} ran out of memory even with {self.schedule.capacity} cells in a "

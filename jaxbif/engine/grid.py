@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
 
+from jaxbif.backends.axes import Pattern, TiledAxis
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
 from jaxbif.models.model import Model
-from jaxbif.storage.tiling import Positions
+from jaxbif.storage.tiling import Positions, Tile, shape_of
 
 MAX_AXES = 4
 MAX_AXIS_LENGTH = 2**26
@@ -48,6 +49,20 @@ class Grid:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def values_in(self, tiles: Sequence[Tile]) -> dict[str, TiledAxis]:
+        """Each axis's value in the cells of these tiles: one tile after another, each in C order."""
+        shapes = list(map(shape_of, tiles))
+        cells = range(sum(map(math.prod, shapes)))
+
+        def along(axis: int, values: np.ndarray) -> TiledAxis:
+            patterns = [
+                Pattern(values[tile[axis]], math.prod(shape[axis + 1 :]), math.prod(shape))
+                for tile, shape in zip(tiles, shapes, strict=True)
+            ]
+            return TiledAxis(patterns, cells)
+
+        return {name: along(axis, self.axes[name]) for axis, name in enumerate(self.axes)}
 
     def values_at(self, positions: Positions) -> dict[str, np.ndarray]:
         pairs = zip(self.axes.items(), positions, strict=True)

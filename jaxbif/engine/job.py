@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from jaxbif.backends.backend import Stop
-from jaxbif.backends.tuning import USUAL_FOOTPRINT, Schedule, Tuning
-from jaxbif.engine import quantities
-from jaxbif.engine.executor import Arrays, Executor, Interim, Stage
+from jaxbif.backends.choice import schedule_for
+from jaxbif.backends.tuning import USUAL_FOOTPRINT, Choice, Schedule, Tuning
+from jaxbif.engine import quantities, self_check
+from jaxbif.engine.executor import Arrays, Executor, Interim, Stage, Values
 from jaxbif.engine.grid import Grid
 from jaxbif.engine.refinement import Refinement
 from jaxbif.engine.settings import Settings
@@ -116,21 +117,25 @@ class Job:
     ) -> "Job":
         """With what must be known of the whole grid first. Attractors are sought from `starts`."""
         model, settings, job = self.model, self.settings, self
+        try:
+            host = jax.local_devices(backend="cpu")[0]
+        except RuntimeError:
+            host = device
         if "stability" in settings.compute and not model.equilibrium_names:
-            # On the host and in float64 where possible, so that every device gets the same slots.
-            try:
-                host, dtype = jax.local_devices(backend="cpu")[0], "float64"
-            except RuntimeError:
-                host, dtype = device, settings.dtype
-            schedule = Schedule.choose(host, dtype, len(model.start) ** 2, SAMPLE, Tuning())
-            params = list(model.params.values())
-            autonomous = assemble(period_map(definition_of(model)), params, model.start)
-            executor = Executor(autonomous, dtype, host, schedule, stop or Stop())
+            # In float64 where possible, so that every device gets the same slots.
+            dtype = "float64" if host.platform == "cpu" else settings.dtype
+            definition, footprint = period_map(definition_of(model)), len(model.start) ** 2
+            schedule = schedule_for(definition, host, dtype, footprint, SAMPLE, Tuning())
+            autonomous = assemble(definition, list(model.params.values()), model.start)
+            executor = Executor(autonomous, dtype, host, _unchecked(schedule), stop or Stop())
             branches = Branches.find(executor, self.grid, self.conserved)
             job = dataclasses.replace(job, branches=branches)
         if "basins" in settings.compute:
+            schedule = _unchecked(self.schedule(device, min(SAMPLE, self.grid.size)))
             catalogue = Catalogue.find(
-                self.executor(device, min(SAMPLE, self.grid.size), stop),
+                Executor(
+                    quantities.iterated(model), settings.dtype, device, schedule, stop or Stop()
+                ),
                 quantities.signature_stages(
                     quantities.Request(model, settings, conserved=self.conserved)
                 ),
@@ -190,6 +195,14 @@ class Job:
         return steps * max(1, work // 2) * (1 + len(settings.starts or ()))
 
     def executor(self, device: Any, cells: int, stop: Stop | None = None) -> Executor:
+        """For a surveyed job. The CUDA back end is given the work only once it has been checked."""
+        model, schedule = quantities.iterated(self.model), self.schedule(device, cells)
+        executor = Executor(model, self.settings.dtype, device, schedule, stop or Stop())
+        if schedule.choice.backend == "cuda" and (obstacle := self_check.obstacle(self, executor)):
+            executor.schedule = schedule.through_xla(obstacle)
+        return executor
+
+    def schedule(self, device: Any, cells: int) -> Schedule:
         """For a device that has about `cells` cells to do."""
         settings, size = self.settings, len(self.model.state_names)
         # The largest of: a Jacobian, the samples, and the attractors' signatures.
@@ -202,20 +215,20 @@ class Job:
         )
         # A sweep takes one cross-section at a time.
         cells //= 1 if self.swept_axis is None else self.grid.shape[self.swept_axis]
-        schedule = Schedule.choose(device, settings.dtype, footprint, cells, self.tuning)
-        model = quantities.iterated(self.model)
-        return Executor(model, settings.dtype, device, schedule, stop or Stop())
+        definition = definition_of(quantities.iterated(self.model))
+        return schedule_for(definition, device, settings.dtype, footprint, cells, self.tuning)
 
     def tiles_per_pool(self, executor: Executor, tiling: Tiling) -> int:
         """An accelerator pools tiles, so that their slow cells share the long last rounds."""
-        if not executor.schedule.loop.unrolled:
+        if not executor.schedule.is_pooled:
             return 1
         lines = 1 if self.swept_axis is None else self.grid.shape[self.swept_axis]
         return max(1, executor.schedule.capacity * lines // math.prod(tiling.tile))
 
-    def inputs(self, values: Arrays) -> Arrays:
+    def inputs(self, values: Values) -> Arrays:
         if not self.branches:
             return {}
+        values = _listed(values)
         return self.branches.inputs(values) | levels_at(self.model, self.conserved, values)
 
     def compute(
@@ -251,26 +264,26 @@ class Job:
                 for place in ready:
                     early(place, cut_out(flat, place))
 
-        positions = positions_in(tiles)
-        values = self.grid.values_at(positions)
+        values = self.grid.values_in(tiles)
         if self.refinement:
             kinds = {k: v.dtype(self.settings.dtype) for k, v in self.variables.items()}
             flat = self.refinement.completed(
                 tiles,
                 {name: np.zeros(shape, kinds.get(name, bool)) for name, shape in inner.items()},
                 lambda cells: self._run(
-                    executor, {k: v[cells] for k, v in values.items()}, [*inner]
+                    executor, {k: v[cells] for k, v in _listed(values).items()}, [*inner]
                 ),
             )
         elif self.swept_axis is None:
             wants_interim = early is not None and len(tiles) > 1
             flat = self._run(executor, values, list(inner), interim if wants_interim else None)
         else:
-            flat = self._sweep(executor, values, positions[self.swept_axis], list(inner))
+            along = positions_in(tiles)[self.swept_axis]
+            flat = self._sweep(executor, _listed(values), along, list(inner))
         return {place: cut_out(flat, place) for place in list(waiting)}
 
     def _run(
-        self, executor: Executor, values: Arrays, wanted: list[str], interim: Interim | None = None
+        self, executor: Executor, values: Values, wanted: list[str], interim: Interim | None = None
     ) -> Arrays:
         def inputs(cells: slice) -> Arrays:
             return self.inputs({name: each[cells] for name, each in values.items()})
@@ -298,6 +311,17 @@ class Job:
                     flat[key] = np.empty((len(along), *results[key].shape[1:]), results[key].dtype)
                 flat[key][cells] = results[key]
         return flat
+
+
+def _listed(values: Values) -> Arrays:
+    return {name: np.asarray(each) for name, each in values.items()}
+
+
+def _unchecked(schedule: Schedule) -> Schedule:
+    """For a survey, which comes before a GPU's kernels are checked. The CPU's stand in for them."""
+    if schedule.choice.backend != "cuda":
+        return schedule
+    return Schedule(Choice("cpu"), SAMPLE, schedule.loop)
 
 
 def _with_plain_values(model: Model) -> Model:

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from jaxbif.backends import programs
-from jaxbif.backends.choice import obstacle_to_simd
 from jaxbif.backends.devices import describe, read_devices, worker_devices
+from jaxbif.backends.tuning import Choice
 from jaxbif.engine import cluster, watching
 from jaxbif.engine.contents import FRACTION, bytes_per_cell, check_fits, contents
 from jaxbif.engine.job import Job
@@ -18,7 +18,6 @@ from jaxbif.engine.surveys.catalogue import sample_of
 from jaxbif.engine.threads import Finished, Sink, interruptibly, run_on_devices
 from jaxbif.errors import InvalidValueError, JaxbifError, JaxbifWarning
 from jaxbif.kernels.attractors.multistability import Basin
-from jaxbif.models.model import definition_of
 from jaxbif.storage.files import open_quietly
 from jaxbif.storage.location import Location
 from jaxbif.storage.memory import MemoryAtlas
@@ -39,6 +38,7 @@ class Runner:
         local = read_devices(devices)
         self._devices, self._client, self._progress = worker_devices(local), client, progress
         self.platform, self.device_name = local[0].platform, describe(local)
+        self._has_warned = False
         if client is not None:
             cluster.check_client(client)
             if devices is not None:
@@ -50,7 +50,6 @@ class Runner:
     def in_memory(self, job: Job, attrs: Mapping[str, Any], tile: int | None) -> xr.Dataset:
         check_fits(job)
         starts = sample_of(job.grid) if "basin" in job.variables else None
-        self._warn_of_fallback(job)
         while True:
             with self._watched(job) as bar:
                 job = self._surveyed(job, bar, starts)
@@ -79,10 +78,10 @@ class Runner:
         share: tuple[int, int],
     ) -> xr.Dataset:
         check_target(location, attrs, overwrite)
-        self._warn_of_fallback(job)
         with watching.resumable(str(location)), self._watched(job) as bar:
             job = self._surveyed(job, bar)
             tiling = _tiling(job, tile or _stored_tile(job))
+            attrs = {**attrs, "backend": self._choice(job, bar).backend}
             sink = StoredAtlas.open_for(contents(job), location, attrs, tiling, overwrite)
             # Interleaved, since the cost of tiles varies smoothly across a grid.
             mine = np.arange(share[0], len(sink.tiling), share[1])
@@ -110,20 +109,26 @@ class Runner:
             _warn(f"{remark}. Declare `equilibria` to choose them yourself.")
         return job
 
-    def _warn_of_fallback(self, job: Job) -> None:
-        if self.platform != "cpu" or job.tuning.layout == "accelerator":
-            return
-        if obstacle := obstacle_to_simd(definition_of(job.model), job.settings.dtype):
-            _warn(f"{obstacle}. The scan runs through XLA instead, which is slower on a CPU.")
+    def _choice(self, job: Job, bar: watching.ProgressBar) -> Choice:
+        """The back end of the first device or worker."""
+        if self._client is not None:
+            return cluster.worker_choice(job, self._client)
+        executor = interruptibly(lambda stop: job.executor(self._devices[0], 1, stop), bar.tick)
+        return executor.schedule.choice
+
+    def _warn_of_fallback(self, choice: Choice) -> None:
+        if choice.warning and not self._has_warned:
+            self._has_warned = True
+            _warn(choice.warning, stacklevel=8)
 
     def _balanced_tiling(self, job: Job) -> Tiling:
         """Tiles as large as a batch, while no worker is left with much more than another."""
         workers = max(
             1, sum(self._client.nthreads().values()) if self._client else len(self._devices)
         )
-        if self.platform != "cpu" or job.tuning.layout == "accelerator":
+        if self.platform != "cpu" or job.tuning.layout not in (None, "cpu"):
             return _tiling(job, min(_POOLED_TILE, -(-job.grid.size // workers)))
-        largest = job.executor(self._devices[0], job.grid.size).schedule.capacity
+        largest = job.schedule(self._devices[0], job.grid.size).capacity
         if job.swept_axis is not None:
             lines = job.grid.shape[job.swept_axis]
             return _tiling(job, min(largest * lines, -(-job.grid.size // workers)))
@@ -141,6 +146,9 @@ class Runner:
         def report(finished: Finished) -> None:
             nonlocal unplaced
             unplaced += finished.unplaced
+            if finished.choice is not None:
+                sink.record_backend(finished.choice.backend)
+                self._warn_of_fallback(finished.choice)
             bar.tick(sink.tiling.cells([finished.tile]))
 
         if self._client is None:
@@ -166,8 +174,8 @@ def former_max_period(location: Location) -> int | None:
     return _FORMER_MAX_PERIOD if began_with_it else None
 
 
-def _warn(text: str) -> None:
-    warnings.warn(text, JaxbifWarning, stacklevel=5)
+def _warn(text: str, stacklevel: int = 5) -> None:
+    warnings.warn(text, JaxbifWarning, stacklevel=stacklevel)
 
 
 def _fractions(atlas: xr.Dataset, tiling: Tiling) -> np.ndarray:

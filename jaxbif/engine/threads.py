@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from jaxbif.backends.backend import Stop, Stopped
+from jaxbif.backends.devices import usable_cores
+from jaxbif.backends.tuning import Choice
 from jaxbif.engine.executor import Arrays
 from jaxbif.engine.job import Job
 from jaxbif.storage.memory import MemoryAtlas
@@ -20,6 +22,8 @@ from jaxbif.storage.tiling import Tiling
 _GRACE_SECONDS = 2.0
 # The main thread wakes this often, so that it handles a signal whichever thread received it.
 _POLL_SECONDS = 0.1
+# More threads than this would only wait for each other, since a part of each write is Python's.
+_MOST_WRITERS = 16
 
 T = TypeVar("T")
 
@@ -31,12 +35,19 @@ class Sink(Protocol):
 
     def write(self, index: int, results: Arrays) -> None: ...
 
+    def record_backend(self, name: str) -> None:
+        """That back end has computed some of the tiles."""
+
 
 class Finished(NamedTuple):
-    """A tile that is safely in the sink, and how many of its cells lost a fixed point."""
+    """A tile that is safely in the sink, and how many of its cells lost a fixed point.
+
+    `choice` names the back end that computed it, where that is known.
+    """
 
     tile: int
     unplaced: int
+    choice: Choice | None = None
 
 
 def deliver(sink: Sink, index: int, results: Arrays) -> Finished:
@@ -65,7 +76,7 @@ def run_on_devices(
     report: Callable[[Finished], None],
     tick: Callable[[], None],
 ) -> None:
-    """One thread computes for each entry of `devices`, and another writes what it has computed.
+    """One thread computes for each entry of `devices`, and others write what it has computed.
 
     `report` and `tick` are called in this thread: for each tile, and now and then.
     """
@@ -81,9 +92,9 @@ def run_on_devices(
                 return
             yield pool
 
-    def write(index: int, results: Arrays) -> None:
+    def write(index: int, results: Arrays, choice: Choice) -> None:
         try:
-            events.put(deliver(sink, index, results))
+            events.put(deliver(sink, index, results)._replace(choice=choice))
         except BaseException as error:
             events.put(error)
 
@@ -91,21 +102,20 @@ def run_on_devices(
         try:
             executor = job.executor(device, share, stop)
             fair = -(-len(indices) // len(set(devices)))
-            with concurrent.futures.ThreadPoolExecutor(1) as writer:
-                writing = None
+            # A pool's tiles all finish at once, and a GPU leaves the host's cores free for them.
+            writers = min(usable_cores(), _MOST_WRITERS) if executor.schedule.is_pooled else 1
+            with concurrent.futures.ThreadPoolExecutor(writers) as writer:
+                writing: list[concurrent.futures.Future] = []
                 for pool in pools(min(fair, job.tiles_per_pool(executor, sink.tiling))):
 
                     def hand_in(place: int, results: Arrays, pool: list[int] = pool) -> Any:
-                        return writer.submit(write, pool[place], results)
+                        return writer.submit(write, pool[place], results, executor.schedule.choice)
 
                     early = None if isinstance(sink, MemoryAtlas) else hand_in
                     computed = job.compute(executor, [sink.tiling[index] for index in pool], early)
-                    # Waiting for the last write keeps memory flat when the disk is slow.
-                    if writing is not None:
-                        writing.result()
-                    while computed:
-                        place = next(iter(computed))
-                        writing = hand_in(place, computed.pop(place))
+                    # Waiting for the last pool's writes keeps memory flat when the disk is slow.
+                    concurrent.futures.wait(writing)
+                    writing = [hand_in(place, computed.pop(place)) for place in list(computed)]
         except Stopped:
             pass
         except BaseException as error:

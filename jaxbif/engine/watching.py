@@ -7,8 +7,6 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from tqdm import tqdm
-
 from jaxbif.backends.programs import compile_clock
 
 _QUIET_SECONDS = 2.0
@@ -25,12 +23,20 @@ class ProgressBar:
     """
 
     def __init__(self, progress: bool | None, total: int) -> None:
+        self._bar: Any = None
+        if progress is not None and not progress:
+            return
+        try:
+            from tqdm import tqdm
+        except ImportError:
+            # A scan in memory must run on a bare GPU machine.
+            return
         watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._bar = tqdm(
             total=total,
             unit=" cells",
             unit_scale=True,
-            disable=progress is not None and not progress,
+            disable=False,
             delay=0 if progress else _QUIET_SECONDS,
             # A log file gets a line now and then, not ten a second.
             mininterval=0.1 if watched else 10,
@@ -43,12 +49,13 @@ class ProgressBar:
     def begin(self, done: int, total: int) -> None:
         """The tiles are about to be computed; `done` cells are there already."""
         self.tick()
-        self._bar.initial, self._bar.n, self._bar.total = done, done, total
+        if self._bar is not None:
+            self._bar.initial, self._bar.n, self._bar.total = done, done, total
 
     def tick(self, cells: int = 0) -> None:
-        bar, before = self._bar, self._compiling
-        if bar.disable:
+        if self._bar is None:
             return
+        bar, before = self._bar, self._compiling
         self._compiling = compile_clock.seconds
         # The bar's clock starts that much later, but the bar appears when it would have.
         bar.start_t += self._compiling - before
@@ -58,7 +65,8 @@ class ProgressBar:
         bar.update(cells)
 
     def close(self) -> None:
-        self._bar.close()
+        if self._bar is not None:
+            self._bar.close()
 
 
 @contextlib.contextmanager

@@ -43,6 +43,10 @@ def scan(
 
     run_on_devices(job, sink, np.arange(count), workers[:count], report, stop.check)
     notes = [f"{remark}." for remark in job.branches.remarks] if job.branches else []
+    choices = {each.choice for each in finished if each.choice}
+    for choice in choices:
+        sink.record_backend(choice.backend)
+    notes += [each.warning for each in choices if each.warning][:1]
     if unplaced := sum(each.unplaced for each in finished):
         notes.append(f"{unplaced:,} cells have more fixed points than are listed. Zoom in.")
     return sink.dataset(job.attributes(devices[0].platform, describe(devices))), notes

@@ -18,6 +18,8 @@ Count = int | Array
 # The rounds of an adaptive scan are multiples of this many steps, which an accelerator takes in
 # one program. It is long enough to hide the cost of starting that program.
 QUANTUM = 128
+# The name of the loop over one stride's steps. It tells a compiler that the loop soon ends.
+ONE_STRIDE = "jaxbif_stride"
 
 
 class Stride(NamedTuple):
@@ -80,7 +82,8 @@ class Loop:
                 for _ in range(length):
                     inner = step(inner)
             else:
-                inner = lax.fori_loop(jnp.int32(0), length, lambda _, each: step(each), inner)
+                with jax.named_scope(ONE_STRIDE):
+                    inner = lax.fori_loop(jnp.int32(0), length, lambda _, each: step(each), inner)
             return *renormalise(inner, outer, Stride(carry[0], done, length)), done + length
 
         carry, stride = (inner, outer, jnp.int32(0)), self.stride

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxbif.storage.layout import Arrays, Layout
+from jaxbif.storage.provenance import naming_backends
 from jaxbif.storage.tiling import Tiling
 
 
@@ -15,6 +16,10 @@ class MemoryAtlas:
         self._layout, self.tiling = layout, tiling
         tiled = {name: each for name, each in self._layout.items() if each.values is None}
         self._arrays = {name: np.empty(each.shape, each.dtype) for name, each in tiled.items()}
+        self._backends: set[str] = set()
+
+    def record_backend(self, name: str) -> None:
+        self._backends.add(name)
 
     def write(self, index: int, results: Arrays) -> None:
         for name, array in self._arrays.items():
@@ -25,7 +30,7 @@ class MemoryAtlas:
             name: (each.dims, self._arrays.get(name, each.values), each.attrs)
             for name, each in self._layout.items()
         }
-        atlas = xr.Dataset(variables, attrs=dict(attrs))
+        atlas = xr.Dataset(variables, attrs={**attrs, **naming_backends(self._backends)})
         for name in atlas.coords:
             # CF gives coordinates no fill value, and xarray would write one.
             atlas.variables[name].encoding["_FillValue"] = None

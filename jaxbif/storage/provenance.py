@@ -27,7 +27,7 @@ _OPTIONAL_SETTINGS = {
 _INCIDENTAL = {
     *("device", "platform", "jax_version", "jaxbif_version", "tile_shape", "unfinished_cells"),
     *("model", "model_kind", "model_source", "rule_hash", "rule_probes", "rule_derivative_probes"),
-    *("jaxbif_format", "Conventions", "releases"),
+    *("jaxbif_format", "Conventions", "releases", "backend"),
 }
 
 
@@ -81,6 +81,12 @@ def attributes(
         "platform": platform,
         "device": device,
     }
+
+
+def naming_backends(names: Iterable[str]) -> dict[str, str]:
+    """The attribute for the back ends that computed an atlas, if any are known."""
+    listed = ", ".join(sorted(names))
+    return {"backend": listed} if listed else {}
 
 
 def versions() -> dict[str, str]:

@@ -16,7 +16,7 @@ from jaxbif.storage.layout import Arrays, Layout
 from jaxbif.storage.location import Location
 from jaxbif.storage.streamed import checks, ownership
 from jaxbif.storage.streamed.manifest import DONE, READY, ROOT, ROOT_COPY, Manifest, read_manifest
-from jaxbif.storage.streamed.releases import Release, releases_of
+from jaxbif.storage.streamed.releases import Release, backend_key, releases_of
 from jaxbif.storage.tiling import Tiling
 
 __all__ = ["StoreError", "StoredAtlas", "check_target"]
@@ -35,6 +35,7 @@ class StoredAtlas:
         self.location, self.tiling, self._manifest = location, manifest.tiling, manifest
         self._permit = ownership.Permit(location, manifest)
         self._release_recorded = False
+        self._backends: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _on_worker, (self.location, self._manifest.content)
@@ -143,6 +144,12 @@ class StoredAtlas:
         with _writing(self.location):
             self._permit.put(keys)
         self._release_recorded = True
+
+    def record_backend(self, name: str) -> None:
+        if name not in self._backends:
+            with _writing(self.location):
+                self._permit.put({backend_key(name): b""})
+            self._backends.add(name)
 
     def write_whole(self, name: str, values: np.ndarray) -> None:
         from jaxbif.storage.streamed.chunks import encode

@@ -14,7 +14,9 @@ WIDTHS = (8, 4, 2, 1)
 
 # Round to nearest, trap nothing, and take subnormal numbers for zero.
 _MODES = {"x86_64": 0x9FC0, "aarch64": 1 << 24}
-_SWAP_MODE = {
+# The same, but with subnormal numbers, as a GPU has them in float64.
+_MODES_WITH_SUBNORMALS = {"x86_64": 0x1F80, "aarch64": 0}
+SWAP_MODE = {
     "x86_64": """
 declare void @llvm.x86.sse.stmxcsr(ptr)
 declare void @llvm.x86.sse.ldmxcsr(ptr)
@@ -36,6 +38,10 @@ define internal i64 @swap_mode(i64 %new) #0 {
   ret i64 %old
 }""",
 }
+
+
+def floating_point_mode(target: Target, keeps_subnormals: bool) -> int:
+    return (_MODES_WITH_SUBNORMALS if keeps_subnormals else _MODES)[target.architecture]
 
 
 def _over_columns(name: str, body: str) -> str:
@@ -122,13 +128,13 @@ def source(target: Target, lanes: int) -> str:
         for width in WIDTHS
     )
     rows = f"<{lanes} x i64>"
-    return f"""{_SWAP_MODE[target.architecture]}
+    return f"""{SWAP_MODE[target.architecture]}
 {_over_columns("share", _COPY_BYTES)}
 {"".join(movers)}
 define {target.calling_convention} void @run(
-    ptr %cells, ptr %columns, ptr %memory, ptr %rows, i64 %count, ptr %stop) #0 {{
+    ptr %cells, ptr %columns, ptr %memory, ptr %rows, i64 %count, ptr %stop, i64 %own.mode) #0 {{
 entry:
-  %mode = call i64 @swap_mode(i64 {_MODES[target.architecture]})
+  %mode = call i64 @swap_mode(i64 %own.mode)
   %inputs = call ptr @share(ptr %columns, ptr %memory, ptr %rows, i1 0)
   br label %work
 work:

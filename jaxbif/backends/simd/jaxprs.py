@@ -2,11 +2,13 @@
 
 import collections
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxbif.numerics.loops import ONE_STRIDE
 
 # The primitives that only call a jaxpr, once nothing more is to be differentiated.
 _CALLS = (
@@ -19,6 +21,8 @@ _CALLS = (
     "checkpoint",
 )
 
+# An innermost loop of up to this many turns is over as soon as a stride is.
+_FEW_TURNS = 64
 _DOUBLES = (np.dtype("float64"), np.dtype("complex128"))
 
 Flags = tuple[bool, ...]
@@ -44,12 +48,26 @@ def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:
     return len(constants), len(carried)
 
 
-def has_loop(closed: Any) -> bool:
-    return any(
-        each.primitive.name in ("while", "scan", "cond")
-        or (called(each) and has_loop(called(each)))
-        for each in opened(closed)[0].eqns
+def _inner_equations(equation: Any) -> Iterator[Any]:
+    """All those in its branches, bodies and calls, however deep."""
+    for closed in jaxprs_in_params(equation.params):
+        for each in opened(closed)[0].eqns:
+            yield each
+            yield from _inner_equations(each)
+
+
+def is_long_loop(equation: Any) -> bool:
+    """Whether it is a loop that may run for so long that it must be possible to interrupt it."""
+    if equation.primitive.name == "while":
+        return not str(equation.source_info.name_stack).endswith(ONE_STRIDE)
+    return equation.primitive.name == "scan" and (
+        equation.params["length"] > _FEW_TURNS
+        or any(each.primitive.name in ("while", "scan") for each in _inner_equations(equation))
     )
+
+
+def holds_long_loop(equation: Any) -> bool:
+    return any(map(is_long_loop, _inner_equations(equation)))
 
 
 def widest_float(closed: Any) -> int:

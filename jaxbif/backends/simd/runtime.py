@@ -10,8 +10,8 @@ from jaxbif.backends.simd import driver, target
 from jaxbif.backends.simd.ir.code import ALIGNMENT
 from jaxbif.backends.simd.layout import Layout, Slot, unpacked
 
-_POINTER = ctypes.c_void_p
-_RUN = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, _POINTER, _POINTER, ctypes.c_int64, _POINTER)
+_POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
+_RUN = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, _POINTER, _POINTER, _INTEGER, _POINTER, _INTEGER)
 
 Column = tuple[int, int, int]
 
@@ -33,19 +33,30 @@ class MachineCode:
         self.cells = self._engine.get_function_address("cells")
         self.run = _RUN(self._engine.get_function_address("run"))
 
-    def bind(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]) -> "Bound":
+    def bind(
+        self,
+        inputs: Sequence[np.ndarray],
+        outputs: Sequence[np.ndarray],
+        keeps_subnormals: bool = False,
+    ) -> "Bound":
         """A shared input has its own shape. The other arrays have a first axis of cells, with any
         stride, and are contiguous behind it. An output may be the same array as an input."""
-        return Bound(self, inputs, outputs)
+        return Bound(
+            self, inputs, outputs, driver.floating_point_mode(target.host(), keeps_subnormals)
+        )
 
 
 class Bound:
     """A program with its arrays. Threads may call it at once, for rows that do not overlap."""
 
     def __init__(
-        self, code: MachineCode, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]
+        self,
+        code: MachineCode,
+        inputs: Sequence[np.ndarray],
+        outputs: Sequence[np.ndarray],
+        mode: int,
     ) -> None:
-        self._code, self._arrays = code, (*inputs, *outputs)
+        self._code, self._arrays, self._mode = code, (*inputs, *outputs), mode
         self._cells = _count_cells(code.layout, inputs, outputs)
         self._columns = np.array(_plan(code.layout, inputs, outputs), np.int64)
         self._columns_address = self._columns.ctypes.data
@@ -77,7 +88,7 @@ class Bound:
         addresses = (self._columns_address, aligned, padded.ctypes.data, count, stop.ctypes.data)
 
         def run(_kept_alive: tuple = (self, padded, memory, stop)) -> None:
-            code.run(code.cells, *addresses)
+            code.run(code.cells, *addresses, self._mode)
 
         return run
 

@@ -13,8 +13,8 @@ _ARCHITECTURES = {"x86_64": "x86_64", "amd64": "x86_64", "arm64": "aarch64", "aa
 
 
 @functools.cache
-def _llvm() -> Any:
-    """Imported on first use, since a run on an accelerator needs none of it."""
+def llvm_binding() -> Any:
+    """Imported on first use, since a run on a TPU needs none of it."""
     import llvmlite.binding as llvm
 
     llvm.initialize_all_targets()
@@ -72,14 +72,14 @@ class Target:
         features = self.features
         if (self.architecture, self.system) == ("aarch64", "win32"):
             features += ("+reserve-x18",)
-        target = _llvm().Target.from_triple(self.triple)
+        target = llvm_binding().Target.from_triple(self.triple)
         return target.create_target_machine(
             self.processor, ",".join(features), opt=1, reloc="pic", codemodel="small"
         )
 
     def emit(self, text: str) -> bytes:
         """Object code for a module of LLVM IR. Other Python threads run meanwhile."""
-        llvm = _llvm()
+        llvm = llvm_binding()
         text = f'target triple = "{self.triple}"\n{text}\nattributes #0 = {{{self.attributes}}}'
         with (
             llvm.create_context() as context,
@@ -92,7 +92,7 @@ class Target:
 
     def link(self, objects: Sequence[bytes]) -> Any:
         """An engine that holds this object code in memory for as long as it lives."""
-        llvm = _llvm()
+        llvm = llvm_binding()
         empty = llvm.parse_assembly(f'target triple = "{self.triple}"')
         # llvmlite's own memory manager keeps code and constants within reach of each other.
         engine = llvm.create_mcjit_compiler(empty, self._machine(), use_lmm=True)
@@ -101,7 +101,7 @@ class Target:
         return engine
 
     def __str__(self) -> str:
-        version = ".".join(map(str, _llvm().llvm_version_info))
+        version = ".".join(map(str, llvm_binding().llvm_version_info))
         return (
             f"{self.triple} {self.system} {self.processor} {','.join(self.features)} LLVM {version}"
         )
@@ -109,7 +109,7 @@ class Target:
 
 @functools.cache
 def host() -> Target:
-    llvm = _llvm()
+    llvm = llvm_binding()
     try:
         features = tuple(llvm.get_host_cpu_features().flatten().split(","))
     except RuntimeError:  # Some ARM systems do not say. All of them have what is needed.

@@ -1,4 +1,4 @@
-"""Translating a jaxpr for one cell into code for a vector of cells."""
+"""Translating a jaxpr for one cell into code for a vector of cells, or for one GPU thread."""
 
 import contextlib
 import math
@@ -25,8 +25,6 @@ from jaxbif.backends.simd.primitives import (
 )
 
 _ARRAY_RULES = indexing.RULES | random.RULES | reductions.RULES | sorting.RULES
-# An innermost loop of up to this many turns does not look at the stop flag.
-_BRIEF = 64
 _IDENTITIES = ("stop_gradient", "copy", "name", "optimization_barrier", "device_put")
 
 
@@ -95,46 +93,49 @@ class Translation:
         return results if isinstance(results, list) else [results]
 
     @contextlib.contextmanager
-    def _working_for(self, lanes: Value) -> Iterator[None]:
-        before, self._active = self._active, lanes
+    def _working_for(self, condition: Value) -> Iterator[None]:
+        before = self._active
+        self._active = condition & before if condition.is_vector else before
         yield
         self._active = before
 
     def _among_active(self, condition: Value) -> Value:
         """Some lane is always active, so a shared condition needs no mask."""
-        return condition & self._active if condition.varies else condition
+        return condition & self._active if condition.is_vector else condition
 
     def _loop(
         self,
+        equation: Any,
         start: Sequence[Array],
         varies: Sequence[bool],
         test: Callable[[list[Array]], Value],
         body: Callable[[list[Array]], list[Array]],
-        is_brief: bool,
     ) -> list[Array]:
         carry, going = Carry(start, varies), []
 
         def any_going(values: Values) -> Value:
             going.append(test(carry.arrays(values)))
-            result = self._among_active(going[0]).any_lane()
-            return result if is_brief else result & ~self.code.is_stopped()
+            return self._among_active(going[0]).any_lane()
 
         def turn(values: Values) -> Values:
             current = carry.arrays(values)
-            with self._working_for(going[0] & self._active):
-                return carry.updated(current, body(current), going[0] if going[0].varies else None)
+            with self._working_for(going[0]):
+                return carry.updated(current, body(current), _as_mask(going[0]))
 
-        return carry.arrays(self.code.loop(carry.start, any_going, turn))
+        if not jaxprs.is_long_loop(equation):
+            return carry.arrays(self.code.loop(carry.start, any_going, turn))
+        is_outer = jaxprs.holds_long_loop(equation)
+        return carry.arrays(self.code.long_loop(carry.start, any_going, turn, is_outer))
 
     def _while(self, equation: Any, operands: list[Array]) -> list[Array]:
         params = equation.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         return self._loop(
+            equation,
             operands[second:],
             self._variation.of_while(params, tuple(each.varies for each in operands)),
             lambda carry: self.run(params["cond_jaxpr"], operands[:first] + carry)[0].element(()),
             lambda carry: self.run(params["body_jaxpr"], operands[first:second] + carry),
-            is_brief=False,
         )
 
     def _scan(self, equation: Any, operands: list[Array]) -> list[Array]:
@@ -158,6 +159,7 @@ class Translation:
             return [count + 1, *results[:carried]]
 
         carry = self._loop(
+            equation,
             [
                 code.constant(0, INDEX if length < 2**31 else np.dtype("int64")),
                 *operands[constants : constants + carried],
@@ -165,7 +167,6 @@ class Translation:
             [False, *varies[:carried]],
             lambda carry: carry[0].element(()) < length,
             body,
-            is_brief=length <= _BRIEF and not jaxprs.has_loop(params["jaxpr"]),
         )
         pairs = zip(stacked, buffers, strict=True)
         return [
@@ -186,12 +187,17 @@ class Translation:
             taken = which.equals(index)
 
             def take(branch: Any = branch, taken: Value = taken, values: Values = values) -> Values:
-                with self._working_for(taken & self._active):
+                with self._working_for(taken):
                     new = self.run(branch, operands[1:])
-                return results.updated(results.arrays(values), new, taken if taken.varies else None)
+                return results.updated(results.arrays(values), new, _as_mask(taken))
 
             values = code.when(self._among_active(taken), take, values)
         return results.arrays(values)
+
+
+def _as_mask(condition: Value) -> Value | None:
+    """None where the condition is one truth, which a branch obeys without any mask."""
+    return condition if condition.is_vector else None
 
 
 def _row(array: Array, row: Value) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax.experimental import serialize_executable
 
-from jaxbif.backends import programs
+from jaxbif.backends import programs, simd
 from jaxbif.backends.programs import Program, Spec, Traced
 
 # The class was deprecated in favour of the function after jax 0.10.
@@ -39,7 +39,8 @@ def find(
     """
 
     def trace() -> Traced:
-        traced, outputs = traced_for(device, name_of(work, role), function, arguments, donated)
+        name = programs.name_of(work, role[0])
+        traced, outputs = traced_for(device, name, function, arguments, donated)
         lowered = traced.lower()
         return Traced(outputs, lambda: _compile(device, lowered, dtype))
 
@@ -49,8 +50,7 @@ def find(
             executable, inputs, outputs, backend=device.client, execution_devices=[device]
         )
 
-    leaves, structure = jax.tree.flatten(arguments)
-    details = (_machine(device), role, structure, [(x.shape, x.dtype.char) for x in leaves])
+    details = (_machine(device), role, programs.described(arguments))
     return programs.find(work, dtype, details, trace, load)
 
 
@@ -98,21 +98,9 @@ def _compile(device: Any, lowered: Any, dtype: str) -> tuple[Any, bytes | None]:
         return compiled, None
 
 
-def name_of(work: Any, role: Any) -> str:
-    """As a profiler shows it."""
-    owner, method = programs.parts_of(work)
-    kind = "" if isinstance(owner, str) else type(owner).__name__
-    return "_".join(filter(None, (kind, method.strip("_"), role[0])))
-
-
 def _machine(device: Any) -> tuple:
     """All that an executable depends on beside the function."""
-    if device.platform != "cpu":
-        processor = getattr(device, "compute_capability", "")
-    else:
-        # Imported here, since an accelerator has no other use for LLVM.
-        from jaxbif.backends import simd
-
-        processor = simd.identity()
+    is_cpu = device.platform == "cpu"
+    processor = simd.identity() if is_cpu else getattr(device, "compute_capability", "")
     described = (device.device_kind, device.id, device.client.platform_version, processor)
     return (*described, os.environ.get("XLA_FLAGS"), os.environ.get("LIBTPU_INIT_ARGS"))

@@ -19,10 +19,11 @@ from jaxbif.storage.errors import DamagedAtlasError, StoreError
 from jaxbif.storage.layout import Arrays
 from jaxbif.storage.lazy import read_through
 from jaxbif.storage.location import Location
+from jaxbif.storage.provenance import naming_backends
 from jaxbif.storage.streamed import checks
 from jaxbif.storage.streamed.chunks import array_in
 from jaxbif.storage.streamed.manifest import READY, ROOT, Manifest
-from jaxbif.storage.streamed.releases import releases_of
+from jaxbif.storage.streamed.releases import backends_of, releases_of
 
 _REPAIR = "Run the same scan again to repair it; `jaxbif info --verify` lists all damage."
 
@@ -54,6 +55,9 @@ def open_streamed(location: Location, manifest: Manifest) -> xr.Dataset:
         atlas.attrs["unfinished_cells"] = pending
     if len(releases := releases_of(location, manifest)) > 1:
         atlas.attrs["releases"] = json.dumps([each._asdict() for each in releases])
+    # If the release that began the store recorded no back end, a list of them would be incomplete.
+    if "backend" in manifest.attrs:
+        atlas.attrs |= naming_backends(backends_of(location))
     return atlas
 
 

@@ -19,6 +19,8 @@ from jaxbif.backends.simd.ir.values import BOOL, INDEX, TYPES, Unsupported, Valu
 
 T = TypeVar("T")
 Values = list[Value]
+Test = Callable[[Values], Value]
+Body = Callable[[Values], Values]
 
 # Of every buffer, in bytes: the widest vector.
 ALIGNMENT = 64
@@ -86,7 +88,7 @@ class Code:
 
     def emit(self, text: str, dtype: np.dtype, varies: bool, *operands: Value) -> Value:
         """An instruction that depends on its operands alone, and cannot trap."""
-        key = (text, dtype)
+        key = (text, dtype, varies)
         if key not in self._known:
             needs = [each.source for each in operands if each.source]
             depth = max([self._scopes[-1].branch_depth, *(each.depth for each in needs)])
@@ -135,10 +137,13 @@ class Code:
         name = self._declared(name, result, [each.type for each in operands])
         return self.emit(f"call {name}({', '.join(map(str, operands))})", dtype, varies, *operands)
 
+    def _named(self, dtype: np.dtype, varies: bool) -> Value:
+        return Value(self, f"%v{next(self._numbers)}", dtype, varies)
+
     def _add(
         self, text: str, dtype: np.dtype, varies: bool, needs: list[Any], depth: int | None = None
     ) -> Value:
-        value = Value(self, f"%v{next(self._numbers)}", dtype, varies)
+        value = self._named(dtype, varies)
         value.source = self._append(f"{value.name} = {text}", needs, depth)
         return value
 
@@ -198,7 +203,7 @@ class Code:
         address, varies = self._address(buffer, index), buffer.varies or index.varies
         like = Value(self, "", dtype, varies)
         result = like.type
-        if index.varies:
+        if index.is_vector:
             pointers, mask = f"<{self.lanes} x ptr>", f"<{self.lanes} x i1>"
             name = f"llvm.masked.gather.{like.suffix}.v{self.lanes}p0"
             name = self._declared(name, result, [pointers, "i32", mask, result])
@@ -207,6 +212,7 @@ class Code:
         else:
             text = f"load {result}, ptr {address.name}, align {dtype.itemsize}"
         value = self._add(text, dtype, varies, [address.source, buffer])
+        value.source.accesses = buffer
         return value.differs(0) if buffer.dtype == BOOL else value
 
     def store(self, buffer: Buffer, index: Value, value: Value) -> None:
@@ -217,10 +223,11 @@ class Code:
             part = part.cast("zext", _BYTE) if part.dtype == BOOL else part
             address = self._address(buffer, index * len(value.parts) + position)
             text = f"store {part}, ptr {address.name}, align {part.dtype.itemsize}"
-            buffer.needs.append(self._append(text, [part.source, address.source]))
+            self._changes(buffer, self._append(text, [part.source, address.source]))
 
-    def is_stopped(self) -> Value:
-        return self._add("load volatile i8, ptr %stop", _BYTE, False, []).differs(0)
+    def _changes(self, buffer: Buffer, instruction: Instruction) -> None:
+        instruction.accesses, instruction.has_effect = buffer, True
+        buffer.needs.append(instruction)
 
     @contextlib.contextmanager
     def _inside(self, region: Region) -> Iterator[None]:
@@ -239,7 +246,7 @@ class Code:
             phi.source.depth = len(self._scopes) - 1
 
     def _phis(self, region: Region, like: Values) -> Values:
-        phis = [Value(self, f"%v{next(self._numbers)}", x.dtype, x.varies) for x in like]
+        phis = [self._named(each.dtype, each.varies) for each in like]
         for each in phis:
             each.source = Node([region], depth=len(self._scopes))
         return phis
@@ -250,11 +257,18 @@ class Code:
             phi.source.needs += [first.source, last.source]
             region.merged.append((phi, first, last))
 
-    def loop(
-        self, start: Values, test: Callable[[Values], Value], body: Callable[[Values], Values]
-    ) -> Values:
+    def long_loop(self, start: Values, test: Test, body: Body, is_outer: bool) -> Values:
+        """A `loop` that can be interrupted. It `is_outer` if it has another such loop inside."""
+
+        def goes_on(values: Values) -> Value:
+            wanted = test(values)
+            return wanted & self._add("load volatile i8, ptr %stop", _BYTE, False, []).equals(0)
+
+        return self.loop(start, goes_on, body, is_long=True)
+
+    def loop(self, start: Values, test: Test, body: Body, is_long: bool = False) -> Values:
         """`while test(values): values = body(values)`. A value that will vary must start so."""
-        region, before = Region([], test=[]), _in_registers(start, start)
+        region, before = Region([], is_long=is_long, test=[]), _in_registers(start, start)
         phis = self._phis(region, before)
         with self._inside(region):
             self._scopes[-1].items = region.test  # type: ignore[assignment]
@@ -292,15 +306,19 @@ class Code:
             self._merge(region, phis, before, _in_registers(body(), otherwise))
         return _from_registers(phis, otherwise)
 
-    def finished(self, results: Sequence[Buffer]) -> str:
-        """The module that fills `results`. From now on, a buffer has `uses` if it is read."""
+    def _concluded(self, results: Sequence[Buffer]) -> list[Node]:
+        """The items that fill `results`. From now on, a buffer has `uses` if it is read."""
         self.catch_up()
         count_uses(results)
         for result, terms in self._sums.items():
             if result.source.uses:
                 self._fuse(result, *terms)
+        return self._scopes[0].items
+
+    def finished(self, results: Sequence[Buffer]) -> str:
+        """The module that fills `results`."""
         lines = ["define void @cells(ptr noalias %memory, ptr %stop) #0 {", "entry:"]
-        print_items(self._scopes[0].items, "entry", lines)
+        print_items(self._concluded(results), "entry", lines)
         return "\n".join([*self._globals, *lines, "ret void }"])
 
 

@@ -23,7 +23,11 @@ class Node:
 
 @dataclasses.dataclass(eq=False, slots=True)
 class Instruction(Node):
+    """`accesses` is the memory that it reads or, if it `has_effect`, writes."""
+
     text: str = ""
+    accesses: "Buffer | None" = None
+    has_effect: bool = False
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -31,9 +35,11 @@ class Region(Node):
     """A loop with a `test` before its body, one that `is_counted` at the end of it, or a branch.
 
     Each of `merged` is a phi node and its inputs: from before the region, and from its body.
+    A loop `is_long` unless it is known to end soon.
     """
 
     is_counted: bool = False
+    is_long: bool = False
     test: list[Node] | None = None
     condition: Any = None
     body: list[Node] = dataclasses.field(default_factory=list)

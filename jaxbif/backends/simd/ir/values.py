@@ -27,7 +27,7 @@ class Unsupported(Exception):
 
 
 class Value:
-    """A vector over the lanes if it `varies`, and otherwise one number that all cells share.
+    """A number for each cell if it `varies`, and otherwise one number that all cells share.
 
     Operators round as written. `constant` is the number, where that is known while compiling,
     and `at_most` a bound on it. A product of floats knows its `factors`, and −x its `negative`.
@@ -41,7 +41,7 @@ class Value:
 
     def __init__(self, code: "Code", name: str, dtype: np.dtype, varies: bool) -> None:
         self.code, self.name, self.dtype, self.varies = code, name, dtype, varies
-        self.type = f"<{code.lanes} x {TYPES[dtype]}>" if varies else TYPES[dtype]
+        self.type = f"<{code.lanes} x {TYPES[dtype]}>" if self.is_vector else TYPES[dtype]
         self.constant: Any = None
         self.source: Any = None
         self.at_most = np.inf
@@ -59,6 +59,11 @@ class Value:
     def is_float(self) -> bool:
         return self.dtype.kind == "f"
 
+    @property
+    def is_vector(self) -> bool:
+        """In the code of a GPU's thread, which serves one cell, no value is."""
+        return self.varies and self.code.lanes > 1
+
     def element(self, index: tuple["Value", ...]) -> "Value":
         return self
 
@@ -66,7 +71,7 @@ class Value:
     def suffix(self) -> str:
         """Its type, as in the name of an intrinsic."""
         kind = "f" if self.is_float else "i"
-        return f"v{self.code.lanes}" * self.varies + f"{kind}{8 * self.dtype.itemsize}"
+        return f"v{self.code.lanes}" * self.is_vector + f"{kind}{8 * self.dtype.itemsize}"
 
     @property
     def parts(self) -> tuple["Value", ...]:
@@ -80,11 +85,15 @@ class Value:
         return other if isinstance(other, Value) else self.code.constant(other, self.dtype)
 
     def broadcast(self, varies: bool = True) -> "Value":
-        """As a vector, if `varies`."""
+        """As a number for each cell, if `varies`."""
         if self.varies or not varies:
             return self
         code = self.code
-        if self.constant is not None:
+        if code.lanes == 1:
+            # It forgets its factors as a vector would, so that a GPU fuses the same products.
+            result = Value(code, self.name, self.dtype, True)
+            result.source = self.source
+        elif self.constant is not None:
             result = Value(code, f"splat ({self})", self.dtype, True)
         elif self.dtype == BOOL and code.mask_bytes:
             return self.cast("sext", np.dtype(f"i{code.mask_bytes}")).broadcast().narrowed()
@@ -164,11 +173,11 @@ class Value:
     def __rtruediv__(self, other: float) -> "Value":
         return self.like(other) / self
 
-    def __floordiv__(self, divisor: int) -> "Value":
+    def __floordiv__(self, divisor: Operand) -> "Value":
         """For an index, which is not negative."""
         return self if divisor == 1 else self.binary("udiv", divisor, operator.floordiv)
 
-    def __mod__(self, divisor: int) -> "Value":
+    def __mod__(self, divisor: Operand) -> "Value":
         return self.like(0) if divisor == 1 else self.binary("urem", divisor, operator.mod)
 
     def __neg__(self) -> "Value":
@@ -263,7 +272,7 @@ class Value:
     def any_lane(self) -> "Value":
         if self.constant is not None:
             return self.like(self.constant)
-        if not self.varies:
+        if not self.is_vector:
             return self
         name = f"llvm.vector.reduce.or.v{self.code.lanes}i1"
         return self.code.call(name, BOOL, False, self)

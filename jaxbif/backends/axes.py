@@ -1,0 +1,58 @@
+"""The values of an axis in the cells of some tiles, described without listing every cell."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# A `Pattern` as a GPU reads it: where its cells and its values begin, and how the values repeat.
+TILE_FIELDS = ("first_cell", "first_value", "length", "repeats")
+
+
+class Pattern(NamedTuple):
+    """A tile's `cells` cells go round the `values`, and `repeats` cells in a row have the same."""
+
+    values: np.ndarray
+    repeats: int
+    cells: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TiledAxis:
+    """It stands for an array with a value for each of the `cells`, counted through all the tiles.
+
+    A GPU makes that array from `tabulated`, and `np.asarray` makes it on the host.
+    """
+
+    tiles: Sequence[Pattern]
+    cells: range
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def __getitem__(self, cells: slice) -> "TiledAxis":
+        return TiledAxis(self.tiles, self.cells[cells])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        tiles = list(self._overlapping())
+        first = tiles[0][0]
+        result = np.empty(sum(tile.cells for _, tile in tiles), dtype)
+        for start, (values, repeats, cells) in tiles:
+            result[start - first :][:cells].reshape(-1, len(values), repeats)[:] = values[:, None]
+        return result[-first:][: len(self)]
+
+    def tabulated(self) -> tuple[np.ndarray, np.ndarray]:
+        """The tiles' values end to end, and for each tile a row with its `TILE_FIELDS`."""
+        starts, tiles = zip(*self._overlapping(), strict=True)
+        lengths = np.array([len(each.values) for each in tiles])
+        fields = (starts, np.cumsum(lengths) - lengths, lengths, [each.repeats for each in tiles])
+        return np.concatenate([each.values for each in tiles]), np.array(fields, np.int32).T
+
+    def _overlapping(self) -> Iterator[tuple[int, Pattern]]:
+        """The tiles that have any of the cells, each with the place of its first among those."""
+        start = -self.cells.start
+        for tile in self.tiles:
+            if -tile.cells < start < len(self):
+                yield start, tile
+            start += tile.cells

@@ -1,0 +1,174 @@
+"""Running kernels on a pool of cells that stays on the device from its axes to its results."""
+
+import dataclasses
+import functools
+import pickle
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbif.backends import counts, llvm, programs
+from jaxbif.backends.axes import TiledAxis
+from jaxbif.backends.backend import Columns, Stop, as_array
+from jaxbif.backends.cuda import kernels, ptx
+from jaxbif.backends.cuda.arena import Arena, Compiled, DeviceArray
+from jaxbif.backends.cuda.code import Module
+from jaxbif.backends.cuda.convention import WARP, Header
+from jaxbif.backends.cuda.emulator import EmulatedArena
+from jaxbif.backends.cuda.gpu import GpuArena
+from jaxbif.backends.llvm import LlvmBatch, specs_of
+from jaxbif.backends.programs import Program, Traced
+from jaxbif.backends.tuning import Schedule
+from jaxbif.kernels.kernel import Cell, Iteration, Round, RoundsKernel
+from jaxbif.numerics.loops import rounded_up
+
+
+def arena_for(device: Any) -> type[Arena]:
+    return EmulatedArena if device.platform == "cpu" else GpuArena
+
+
+@dataclasses.dataclass(frozen=True)
+class CudaBatch(LlvmBatch):
+    """A leaf of `cells` is an array in the arena, or a NumPy scalar that all cells share."""
+
+    arena: Arena
+
+    @classmethod
+    def of(
+        cls, cells: Cell, count: int, dtype: str, schedule: Schedule, device: Any, stop: Stop
+    ) -> "CudaBatch":
+        arena = arena_for(device)(device, schedule, dtype, stop)
+        batch = cls(cells, count, dtype, schedule.loop, stop, arena)
+        return dataclasses.replace(batch, cells=batch.put(cells))
+
+    def put(self, arrays: Any) -> Columns:
+        def sent(values: Any) -> Any:
+            if isinstance(values, TiledAxis):
+                return self._spread(values)
+            array = as_array(values, self.dtype)
+            return self.arena.send(array) if array.ndim else array
+
+        return jax.tree.map(sent, arrays)
+
+    def _spread(self, axis: TiledAxis) -> DeviceArray:
+        """Only the values that each tile takes go to the device, and not one for each cell."""
+        values, table = axis.tabulated()
+        column = self.arena.empty((self.count,), self.dtype)
+        sources = [self.arena.send(table), self.arena.send(as_array(values, self.dtype))]
+        program = self.helper(kernels.spread_axis, self.dtype)
+        self.arena.launch(program, Header(self.count), [np.int32(len(table)), *sources, column])
+        return column
+
+    def fetch(self, columns: Columns) -> Any:
+        return jax.tree.map(self.arena.receive, columns)
+
+    def starting_at(self, start: tuple[float, ...]) -> "CudaBatch":
+        return dataclasses.replace(self, cells=self.cells._replace(start=self.put(start)))
+
+    def init(self, kernel: RoundsKernel, given: Columns) -> "CudaStates":
+        return CudaStates(self, kernel, self.on_all(kernel.init, given, ()))
+
+    def on_all(self, function: Callable[..., Any], columns: Columns, shared: tuple) -> Columns:
+        program = self.program(function, specs_of(columns), shared)
+        results = jax.tree.map(
+            lambda x: self.arena.empty((self.count, *x.shape), x.dtype), program.outputs
+        )
+        self.arena.run_for_cells(
+            program, self.count, None, self.arguments(columns, shared, results)
+        )
+        return results
+
+    def arguments(self, *others: Any) -> list[Any]:
+        """In the order that `kernels.for_cells` declares."""
+        none, zero = np.uint64(0), np.zeros((), self.dtype)
+        pairs = (
+            (x, zero) if isinstance(x, DeviceArray) else (none, x)
+            for x in jax.tree.leaves(self.cells)
+        )
+        return [*(each for pair in pairs for each in pair), *jax.tree.leaves(others)]
+
+    def compiled(
+        self, work: Any, function: Callable[..., Any], specs: tuple, round: Round | None
+    ) -> Program:
+        def translated() -> tuple[Module, Any]:
+            closed, outputs = llvm.traced(work, function, specs, self.dtype, keep=True)
+            cell, columns = (len(jax.tree.leaves(each)) for each in specs[:2])
+            name = re.sub(r"\W", "_", programs.name_of(work), flags=re.ASCII)
+            return kernels.for_cells(name, closed, cell, columns, round is not None), outputs
+
+        return self._found(work, programs.described(specs), translated)
+
+    def helper(self, kernel: Callable[..., Module], *options: str) -> Program:
+        """One of the kernels that serve every model."""
+        return self._found(kernel.__name__, options, lambda: (kernel(*options), None))
+
+    def _found(self, work: Any, details: Any, translated: Callable[[], tuple]) -> Program:
+        """It depends on no device, so all the GPUs of a process share it."""
+        arena = type(self.arena)
+
+        def load(content: bytes) -> Compiled:
+            stored = pickle.loads(content)
+            return stored._replace(code=arena.load(stored.code))  # type: ignore[no-any-return]
+
+        def trace() -> Traced:
+            module, outputs = translated()
+            programs.dump(module.name, module.text, ptx=functools.partial(ptx.emit, module))
+
+            def compile() -> tuple[Compiled, bytes]:
+                sizes = (module.argument_bytes, module.memory_bytes)
+                content = pickle.dumps(Compiled(module.name, *sizes, arena.compile(module)))
+                return load(content), content
+
+            return Traced(outputs, compile)
+
+        return programs.find(work, self.dtype, ("cuda", arena.target(), details), trace, load)
+
+    def prepared(self, needed: list[Program]) -> None:
+        for program in needed:
+            self.arena.prepare(program)
+
+
+class CudaStates:
+    """Each round lists the rows of its cells on the device, and changes those rows in place."""
+
+    def __init__(self, batch: CudaBatch, kernel: RoundsKernel, columns: Columns) -> None:
+        self._batch, self._arena, self._kernel, self._columns = batch, batch.arena, kernel, columns
+        self._specs = specs_of(columns)
+        self._rows = self._arena.empty((batch.count,), np.int32)
+
+    def tally(self) -> np.ndarray:
+        cells, before = self._batch.count, self._arena.last_control["tally"]
+        threads = -(-cells // kernels.CELLS_PER_TALLY)
+        arguments = [np.int32(cells), np.int32(threads), self._columns.task]
+        self._arena.launch(self._batch.helper(kernels.tally), Header(threads), arguments)
+        return (self._arena.control()["tally"] - before).astype(np.int64)  # type: ignore[no-any-return]
+
+    def tasks(self) -> np.ndarray:
+        return self._arena.receive(self._columns.task)
+
+    def run(self, round: Round, count: int) -> None:
+        batch, arena = self._batch, self._arena
+        rows = None if count == batch.count else self._packed(round)
+        arguments = batch.arguments(self._columns, batch.shared_by(round))
+        turns, warp_turns = arena.turns, arena.warp_turns
+        arena.run_for_cells(batch.program_for(round, self._specs), count, rows, arguments)
+        steps = llvm.known_steps(round)
+        counts.add(useful_steps=count * steps, executed_steps=rounded_up(count, WARP) * steps)
+        if isinstance(round.work, Iteration) and round.work.ends_early:
+            counts.add(
+                useful_steps=arena.turns - turns, executed_steps=arena.warp_turns - warp_turns
+            )
+
+    def _packed(self, round: Round) -> DeviceArray:
+        cells, wanted = self._batch.count, sum(1 << task for task in round.tasks)
+        numbers = (np.int32(cells), np.int32(wanted), self._arena.last_control["listed"])
+        header = Header(-(-cells // kernels.CELLS_PER_PACK))
+        program = self._batch.helper(kernels.pack)
+        self._arena.launch(program, header, [*numbers, self._columns.task, self._rows])
+        return self._rows
+
+    def results(self) -> dict[str, Columns]:
+        return self._batch.on_all(self._kernel.finish, self._columns, ())  # type: ignore[no-any-return]

@@ -1,0 +1,197 @@
+"""The code of one GPU thread as it is built: scalar values, real branches, and device memory."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbif.backends.cuda import pausing
+from jaxbif.backends.cuda.convention import BLOCK, WARP, WORD, Header, offset_in_control
+from jaxbif.backends.cuda.sinking import sink
+from jaxbif.backends.simd.ir.code import Body, Code, Test, Values, checked
+from jaxbif.backends.simd.ir.complex_values import flattened, real_type
+from jaxbif.backends.simd.ir.nodes import Buffer, print_items
+from jaxbif.backends.simd.ir.values import INDEX, Value
+from jaxbif.numerics.loops import rounded_up
+
+SPECIAL_REGISTERS = {"tid.x": "i32", "ctaid.x": "i32", "globaltimer": "i64"}
+_OFFSET = np.dtype("uint64")
+# An outer loop that carries more numbers than this keeps them in memory. It reads and writes them
+# once a turn, and so leaves the registers to the inner loop, which takes the steps.
+_MOST_CARRIED = 24
+
+
+@dataclasses.dataclass(frozen=True)
+class Module:
+    """A kernel in LLVM IR, the length of its arguments, and the working memory of a thread."""
+
+    name: str
+    text: str = dataclasses.field(repr=False)
+    argument_bytes: int
+    memory_bytes: int
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class _InArena(Buffer):
+    """An array whose offset in the arena is an argument. A thread sees it from its cell's row on.
+
+    Where the offset is 0, it sees the argument `shared` instead.
+    """
+
+    start: Any = None
+    row_bytes: int = 0
+    shared: Buffer | None = None
+
+
+class ThreadCode(Code):
+    """Arguments lie in the order in which they are declared."""
+
+    def __init__(self) -> None:
+        super().__init__(lanes=1, mask_bytes=None)
+        self._argument_bytes = len(Header._fields) * WORD
+        self._types: dict[str, str] = {}
+        self.thread = Value(self, "%thread", INDEX, False)
+
+    def argument(self, dtype: Any, size: int = 1) -> Buffer:
+        dtype = checked(np.dtype(dtype))
+        buffer = Buffer([], dtype=dtype, base="%arguments", offset=self._argument_bytes)
+        self._argument_bytes += rounded_up(size * dtype.itemsize, WORD)
+        return buffer
+
+    def array(self, dtype: Any) -> Buffer:
+        """An array in the arena that all threads see whole."""
+        return _InArena([], dtype=checked(np.dtype(dtype)), start=self.argument(_OFFSET))
+
+    def column(self, dtype: np.dtype, size: int, may_be_shared: bool = False) -> Buffer:
+        """An array in the arena with `size` numbers for each cell.
+
+        If it `may_be_shared`, the next argument holds the numbers that all cells then have.
+        """
+        return _InArena(
+            [],
+            dtype=checked(dtype),
+            varies=True,
+            start=self.argument(_OFFSET),
+            row_bytes=size * dtype.itemsize,
+            shared=self.argument(dtype, size) if may_be_shared else None,
+        )
+
+    def counters(self, field: str) -> Buffer:
+        return Buffer([], dtype=INDEX, base="%arena", offset=offset_in_control(field))
+
+    def allocate(self, dtype: np.dtype, size: int, varies: bool) -> Buffer:
+        buffer = Buffer([], dtype=checked(dtype), varies=varies, offset=self._allocated)
+        self._allocated += size * (2 if dtype.kind == "c" else 1) * WORD
+        self.memory_size = max(self.memory_size, self._allocated)
+        return buffer
+
+    def _address(self, buffer: Buffer, index: Value) -> Value:
+        """Made anew for each use, so that no address has to stay in a register."""
+        base, offset, stride = buffer.base, buffer.offset, real_type(buffer.dtype).itemsize
+        needs = [index.source]
+        if isinstance(buffer, _InArena):
+            row = self._row_of(buffer)
+            base, needs = row.name, [*needs, row.source]
+        elif base == "%memory":
+            # A warp's threads have their words side by side, so that one access serves them all.
+            offset, stride = offset * WARP, WORD * WARP
+        start = self._add(f"getelementptr i8, ptr {base}, i64 {offset}", INDEX, False, needs)
+        text = f"getelementptr [{stride} x i8], ptr {start.name}, {index}"
+        return self._add(text, INDEX, False, [start.source, index.source])
+
+    def _row_of(self, buffer: _InArena) -> Value:
+        def pointer(text: str, *operands: Value) -> Value:
+            return self._add(text, INDEX, False, [each.source for each in operands])
+
+        offset = self._load(buffer.start, self.index(0))
+        row = pointer(f"getelementptr i8, ptr %arena, {offset}", offset)
+        if buffer.row_bytes:
+            row = pointer(f"getelementptr [{buffer.row_bytes} x i8], ptr {row.name}, i32 %row", row)
+        if buffer.shared is None:
+            return row
+        shared, is_shared = self._address(buffer.shared, self.index(0)), offset.equals(0)
+        text = f"select {is_shared}, ptr {shared.name}, ptr {row.name}"
+        return pointer(text, is_shared, shared, row)
+
+    def add_atomically(self, buffer: Buffer, index: Value, amount: Value) -> Value:
+        """Add to a number that other threads add to as well, and return what it was before."""
+        address = self._address(buffer, index)
+        text = f"atomicrmw add ptr {address.name}, {amount} monotonic"
+        before = self._add(text, amount.dtype, False, [address.source, amount.source])
+        self._changes(buffer, before.source)
+        return before
+
+    def long_loop(self, start: Values, test: Test, body: Body, is_outer: bool) -> Values:
+        if not is_outer or len(flattened(start)) <= _MOST_CARRIED:
+            return self.loop(start, test, body, is_long=True)
+        buffers, first = [self.allocate(x.dtype, 1, x.varies) for x in start], self.index(0)
+
+        def loaded() -> Values:
+            return [self.load(each, first) for each in buffers]
+
+        def turn(_: Values) -> Values:
+            before = loaded()
+            for buffer, old, new in zip(buffers, before, body(before), strict=True):
+                if new is not old:
+                    self.store(buffer, first, new)
+            return []
+
+        for buffer, value in zip(buffers, start, strict=True):
+            self.store(buffer, first, value)
+        self.loop([], lambda _: test(loaded()), turn, is_long=True)
+        return loaded()
+
+    def _named(self, dtype: np.dtype, varies: bool) -> Value:
+        value = super()._named(dtype, varies)
+        self._types[value.name] = value.type
+        return value
+
+    def brief_kernel(self, name: str, results: Sequence[Buffer]) -> Module:
+        """A kernel that fills `results`, and is over so soon that it need not watch the time."""
+        lines: list[str] = []
+        print_items(self._concluded(results), "inside", lines)
+        return Module(name, self._module(name, lines), self._argument_bytes, 0)
+
+    def kernel_for_cells(self, name: str, results: Sequence[Buffer]) -> Module:
+        """A kernel in which each thread fills its cell's `results`, or pauses when time is up."""
+        items = sink(self._concluded(results))
+        lines, memory_bytes = pausing.resumable(items, self._types, self.memory_size)
+        text = self._module(name, [_FIND_ROW, *lines])
+        return Module(name, text, self._argument_bytes, memory_bytes)
+
+    def _module(self, name: str, lines: list[str]) -> str:
+        registers = (
+            f"declare {kind} @llvm.nvvm.read.ptx.sreg.{register}()"
+            for register, kind in SPECIAL_REGISTERS.items()
+        )
+        head = f"define ptx_kernel void @{name}(ptr %arguments, ptr %arena, ptr %result) #0 {{"
+        header = (
+            f"%{field}.place = getelementptr i64, ptr %arguments, i64 {position}\n"
+            f"%{field}.word = load i64, ptr %{field}.place, align {WORD}\n"
+            f"%{field}.low = trunc i64 %{field}.word to i32"
+            for position, field in enumerate(Header._fields)
+        )
+        ending = ["br label %done", "done:", "ret void }"]
+        parts = (*registers, *self._globals, head, "entry:", *header, _FIND_THREAD, *lines, *ending)
+        return "\n".join(parts)
+
+
+_FIND_THREAD = f"""%block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
+%in.block = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
+%block.start = mul i32 %block, {BLOCK}
+%thread = add i32 %block.start, %in.block
+%has.work = icmp ult i32 %thread, %count.low
+br i1 %has.work, label %inside, label %done
+inside:"""
+
+_FIND_ROW = """%place = add i32 %first.low, %thread
+%is.listed = icmp ne i64 %rows.word, 0
+br i1 %is.listed, label %look.up, label %found
+look.up:
+%list = getelementptr i8, ptr %arena, i64 %rows.word
+%entry.of.list = getelementptr i32, ptr %list, i32 %place
+%listed = load i32, ptr %entry.of.list, align 4
+br label %found
+found:
+%row = phi i32 [%place, %inside], [%listed, %look.up]"""

@@ -1,0 +1,155 @@
+"""An arena in the host's memory, whose kernels are built for the CPU and run a thread at a time.
+
+The IR, the arguments and the schedule are those of a GPU. What a GPU would not forgive is made to
+show: new memory holds garbage, and a write beside an array is an error.
+"""
+
+import ctypes
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbif.backends import simd
+from jaxbif.backends.backend import Stop
+from jaxbif.backends.cuda.arena import GUARD, PAGE, Arena, Compiled, CudaError
+from jaxbif.backends.cuda.code import Module
+from jaxbif.backends.cuda.convention import BLOCK, GRID, WARP
+from jaxbif.backends.simd import driver, target
+from jaxbif.backends.tuning import Schedule
+from jaxbif.numerics.loops import rounded_up
+
+# Read as a float it is huge, as an integer far out of range, and as a truth value true.
+_GARBAGE = 0x7B
+_POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
+_LAUNCH = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, _INTEGER, _POINTER, _POINTER, _INTEGER)
+
+
+def _built_for_host(module: Module) -> str:
+    """The kernel gets a fourth parameter, which points to what a GPU has in special registers.
+
+    The clock gains a nanosecond each time it is read, so that a scan always takes the same
+    launches. It leaps ahead once the scan is told to stop, as the clock of a slow card would.
+    """
+    text = re.sub(r"declare \w+ @llvm\.nvvm\..*", "", module.text)
+    text = re.sub(r"@llvm\.nvvm\.read\.ptx\.sreg\.([\w.]+)\(\)", r"@\1(ptr %registers)", text)
+    text = re.sub(r"define ptx_kernel (.*)\) #0", r"define \1, ptr %registers) #0", text)
+    host = target.host()
+    return f"""{text}
+{driver.SWAP_MODE[host.architecture]}
+define internal i32 @tid.x(ptr %registers) #0 {{
+  %thread = load i32, ptr %registers
+  %in.block = urem i32 %thread, {BLOCK}
+  ret i32 %in.block
+}}
+define internal i32 @ctaid.x(ptr %registers) #0 {{
+  %thread = load i32, ptr %registers
+  %block = udiv i32 %thread, {BLOCK}
+  ret i32 %block
+}}
+define internal i64 @globaltimer(ptr %registers) #0 {{
+  %clock = getelementptr i64, ptr %registers, i64 1
+  %before = load i64, ptr %clock
+  %stop.place = getelementptr i64, ptr %registers, i64 2
+  %stop = load ptr, ptr %stop.place
+  %flag = load volatile i8, ptr %stop
+  %stopped = icmp ne i8 %flag, 0
+  %gain = select i1 %stopped, i64 {2**29}, i64 1
+  %now = add i64 %before, %gain
+  store i64 %now, ptr %clock
+  ret i64 %now
+}}
+define {host.calling_convention} void @launch(
+    ptr %arguments, ptr %arena, i64 %threads, ptr %stop, ptr %times, i64 %own.mode) #0 {{
+entry:
+  %mode = call i64 @swap_mode(i64 %own.mode)
+  %registers = alloca [3 x i64]
+  %clock = getelementptr i64, ptr %registers, i64 1
+  store i64 0, ptr %clock
+  %stop.place = getelementptr i64, ptr %registers, i64 2
+  store ptr %stop, ptr %stop.place
+  br label %work
+work:
+  %thread = phi i64 [0, %entry], [%next, %work]
+  %low = trunc i64 %thread to i32
+  store i32 %low, ptr %registers
+  call void @{module.name}(ptr %arguments, ptr %arena, ptr %arena, ptr %registers)
+  %time = load i64, ptr %clock
+  %time.place = getelementptr i64, ptr %times, i64 %thread
+  store i64 %time, ptr %time.place
+  %next = add i64 %thread, 1
+  %flag = load volatile i8, ptr %stop
+  %going = icmp eq i8 %flag, 0
+  %left = icmp ult i64 %next, %threads
+  %more = and i1 %going, %left
+  br i1 %more, label %work, label %done
+done:
+  call i64 @swap_mode(i64 %mode)
+  ret void
+}}"""
+
+
+class _Linked(NamedTuple):
+    """The engine owns the machine code."""
+
+    engine: Any
+    launch: Any
+
+
+class EmulatedArena(Arena):
+    """`turns` counts those that threads took in long loops, and `warp_turns` those that their
+    warps would have taken on a GPU, where a thread waits for the slowest of its warp."""
+
+    keeps_subnormals = False
+    target = staticmethod(simd.identity)
+
+    def __init__(self, device: Any, schedule: Schedule, dtype: str, stop: Stop) -> None:
+        super().__init__(device, schedule, dtype, stop)
+        # The system gives it memory only where it is touched.
+        self._bytes = np.empty(self.size, np.uint8)
+        self._bytes[:PAGE] = 0
+        # For the offset of each array, the offsets of the guards before and after it.
+        self._guards: dict[int, tuple[int, int]] = {}
+
+    @staticmethod
+    def compile(module: Module) -> bytes:
+        return target.host().emit(_built_for_host(module))
+
+    @staticmethod
+    def load(code: bytes) -> _Linked:
+        engine = target.host().link([code])
+        return _Linked(engine, _LAUNCH(engine.get_function_address("launch")))
+
+    def _reserved(self, offset: int, length: int) -> None:
+        self._bytes[offset - GUARD : offset + length + GUARD] = _GARBAGE
+        self._guards[offset] = (offset - GUARD, offset + length)
+
+    def _run(self, kernel: Compiled, arguments: np.ndarray, count: int) -> None:
+        guard = np.full(GUARD, _GARBAGE, np.uint8)
+        sent = np.concatenate([guard, arguments.view(np.uint8), guard])
+        given = sent.copy()
+        # All other blocks of the grid return at once, as the one after the last does.
+        times = np.zeros(min(rounded_up(count, BLOCK) + BLOCK, GRID), np.int64)
+        keeps_subnormals = self.keeps_subnormals and self.dtype == "float64"
+        kernel.code.launch(
+            given[GUARD:].ctypes.data,
+            self._bytes.ctypes.data,
+            len(times),
+            self.stop.flag.ctypes.data,
+            times.ctypes.data,
+            driver.floating_point_mode(target.host(), keeps_subnormals),
+        )
+        self.stop.check()
+        guards = np.add.outer(np.array(list(self._guards.values()), np.int64), np.arange(GUARD))
+        if (self._bytes[guards] != _GARBAGE).any() or (given != sent).any():
+            raise CudaError(f"the kernel {kernel.name} wrote outside its arrays")
+        # A thread reads the clock once as it starts, and once in each turn.
+        turns = np.maximum(np.diff(times, prepend=0) - 1, 0)
+        self.turns += int(turns.sum())
+        self.warp_turns += WARP * int(turns.reshape(-1, WARP).max(axis=1).sum())
+
+    def _read(self, offset: int, into: np.ndarray) -> None:
+        into[:] = self._bytes[offset : offset + len(into)]
+
+    def _write(self, offset: int, content: np.ndarray) -> None:
+        self._bytes[offset : offset + len(content)] = content
