@@ -8,18 +8,15 @@ import numpy as np
 
 from jaxbif.backends.cuda import pausing
 from jaxbif.backends.cuda.convention import BLOCK, WARP, WORD, Header, offset_in_control
-from jaxbif.backends.cuda.sinking import sink
+from jaxbif.backends.cuda.registers import SHARED_BYTES, sink
 from jaxbif.backends.simd.ir.code import Body, Code, Test, Values, checked
-from jaxbif.backends.simd.ir.complex_values import flattened, real_type
+from jaxbif.backends.simd.ir.complex_values import real_type
 from jaxbif.backends.simd.ir.nodes import Buffer, print_items
 from jaxbif.backends.simd.ir.values import INDEX, Value
 from jaxbif.numerics.loops import rounded_up
 
 SPECIAL_REGISTERS = {"tid.x": "i32", "ctaid.x": "i32", "globaltimer": "i64"}
 _OFFSET = np.dtype("uint64")
-# An outer loop that carries more numbers than this keeps them in memory. It reads and writes them
-# once a turn, and so leaves the registers to the inner loop, which takes the steps.
-_MOST_CARRIED = 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,22 +86,28 @@ class ThreadCode(Code):
     def _address(self, buffer: Buffer, index: Value) -> Value:
         """Made anew for each use, so that no address has to stay in a register."""
         base, offset, stride = buffer.base, buffer.offset, real_type(buffer.dtype).itemsize
-        needs = [index.source]
+        operands = []
         if isinstance(buffer, _InArena):
-            row = self._row_of(buffer)
-            base, needs = row.name, [*needs, row.source]
+            operands = [self._row_of(buffer)]
+            base = operands[0].name
         elif base == "%memory":
             # A warp's threads have their words side by side, so that one access serves them all.
             offset, stride = offset * WARP, WORD * WARP
-        start = self._add(f"getelementptr i8, ptr {base}, i64 {offset}", INDEX, False, needs)
+        if index.constant is not None:
+            offset += int(index.constant) * stride
+        start = self._pointer(f"getelementptr i8, ptr {base}, i64 {offset}", *operands)
+        if index.constant is not None:
+            return start
         text = f"getelementptr [{stride} x i8], ptr {start.name}, {index}"
-        return self._add(text, INDEX, False, [start.source, index.source])
+        return self._pointer(text, start, index)
+
+    def _pointer(self, text: str, *operands: Value) -> Value:
+        pointer = self._add(text, INDEX, False, [each.source for each in operands])
+        self._types[pointer.name] = "ptr"
+        return pointer
 
     def _row_of(self, buffer: _InArena) -> Value:
-        def pointer(text: str, *operands: Value) -> Value:
-            return self._add(text, INDEX, False, [each.source for each in operands])
-
-        offset = self._load(buffer.start, self.index(0))
+        offset, pointer = self._load(buffer.start, self.index(0)), self._pointer
         row = pointer(f"getelementptr i8, ptr %arena, {offset}", offset)
         if buffer.row_bytes:
             row = pointer(f"getelementptr [{buffer.row_bytes} x i8], ptr {row.name}, i32 %row", row)
@@ -123,7 +126,8 @@ class ThreadCode(Code):
         return before
 
     def long_loop(self, start: Values, test: Test, body: Body, is_outer: bool) -> Values:
-        if not is_outer or len(flattened(start)) <= _MOST_CARRIED:
+        """An outer loop keeps its variables in memory, and leaves the registers to the inner."""
+        if not is_outer:
             return self.loop(start, test, body, is_long=True)
         buffers, first = [self.allocate(x.dtype, 1, x.varies) for x in start], self.index(0)
 
@@ -173,7 +177,18 @@ class ThreadCode(Code):
             for position, field in enumerate(Header._fields)
         )
         ending = ["br label %done", "done:", "ret void }"]
-        parts = (*registers, *self._globals, head, "entry:", *header, _FIND_THREAD, *lines, *ending)
+        shared = f"@shared = internal addrspace(3) global [{SHARED_BYTES} x i8] undef, align {WORD}"
+        parts = (
+            *registers,
+            shared,
+            *self._globals,
+            head,
+            "entry:",
+            *header,
+            _FIND_THREAD,
+            *lines,
+            *ending,
+        )
         return "\n".join(parts)
 
 

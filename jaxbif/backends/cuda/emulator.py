@@ -15,6 +15,7 @@ from jaxbif.backends.backend import Stop
 from jaxbif.backends.cuda.arena import GUARD, PAGE, Arena, Compiled, CudaError
 from jaxbif.backends.cuda.code import Module
 from jaxbif.backends.cuda.convention import BLOCK, GRID, WARP
+from jaxbif.backends.cuda.registers import SHARED_BYTES
 from jaxbif.backends.simd import driver, target
 from jaxbif.backends.tuning import Schedule
 from jaxbif.numerics.loops import rounded_up
@@ -26,14 +27,17 @@ _LAUNCH = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, _INTEGER, _POINTER, _POINTE
 
 
 def _built_for_host(module: Module) -> str:
-    """The kernel gets a fourth parameter, which points to what a GPU has in special registers.
+    """The kernel gets two more parameters, for a GPU's special registers and its shared memory.
 
     The clock gains a nanosecond each time it is read, so that a scan always takes the same
     launches. It leaps ahead once the scan is told to stop, as the clock of a slow card would.
     """
-    text = re.sub(r"declare \w+ @llvm\.nvvm\..*", "", module.text)
+    text = re.sub(r"declare \w+ @llvm\.nvvm\..*|@shared = .*| addrspace\(3\)", "", module.text)
+    text = text.replace("@shared", "%shared.memory")
     text = re.sub(r"@llvm\.nvvm\.read\.ptx\.sreg\.([\w.]+)\(\)", r"@\1(ptr %registers)", text)
-    text = re.sub(r"define ptx_kernel (.*)\) #0", r"define \1, ptr %registers) #0", text)
+    text = re.sub(
+        r"define ptx_kernel (.*)\) #0", r"define \1, ptr %registers, ptr %shared.memory) #0", text
+    )
     host = target.host()
     return f"""{text}
 {driver.SWAP_MODE[host.architecture]}
@@ -64,6 +68,7 @@ define {host.calling_convention} void @launch(
 entry:
   %mode = call i64 @swap_mode(i64 %own.mode)
   %registers = alloca [3 x i64]
+  %shared = alloca [{SHARED_BYTES} x i8], align 8
   %clock = getelementptr i64, ptr %registers, i64 1
   store i64 0, ptr %clock
   %stop.place = getelementptr i64, ptr %registers, i64 2
@@ -73,7 +78,7 @@ work:
   %thread = phi i64 [0, %entry], [%next, %work]
   %low = trunc i64 %thread to i32
   store i32 %low, ptr %registers
-  call void @{module.name}(ptr %arguments, ptr %arena, ptr %arena, ptr %registers)
+  call void @{module.name}(ptr %arguments, ptr %arena, ptr %arena, ptr %registers, ptr %shared)
   %time = load i64, ptr %clock
   %time.place = getelementptr i64, ptr %times, i64 %thread
   store i64 %time, ptr %time.place

@@ -1,14 +1,17 @@
 """The kernels: one for any function of a cell, and three that make cells and find the open ones."""
 
+import collections
 import math
 from typing import Any
 
 from jaxbif.backends.axes import TILE_FIELDS
 from jaxbif.backends.cuda.code import Module, ThreadCode
 from jaxbif.backends.cuda.convention import WARP
+from jaxbif.backends.simd import jaxprs
 from jaxbif.backends.simd.ir import tensors
 from jaxbif.backends.simd.ir.code import Values
 from jaxbif.backends.simd.ir.nodes import Buffer
+from jaxbif.backends.simd.ir.tensors import Array
 from jaxbif.backends.simd.ir.values import INDEX, Value, at_most, convert, select
 from jaxbif.backends.simd.translation import Translation
 from jaxbif.kernels.kernel import TASKS
@@ -34,20 +37,30 @@ def for_cells(name: str, closed: Any, cell_leaves: int, columns: int, in_place: 
     inputs = [declared(*each) for each in enumerate(closed.in_avals)]
     pairs = zip(closed.in_avals, inputs, strict=True)
     arguments = [tensors.in_buffer(code, aval.shape, buffer) for aval, buffer in pairs]
-    results = Translation(code).run(closed, arguments)
     if in_place:
-        triples = zip(results, arguments[cell_leaves:], inputs[cell_leaves:], strict=False)
-        # A large array is read as it is needed, which must be before any column is overwritten.
-        writes = [
-            (new if tensors.is_small(new.shape) else tensors.stored(new), column)
-            for new, old, column in triples
-            if new is not old
-        ]
+        outputs, olds = inputs[cell_leaves:][:columns], arguments[cell_leaves:][:columns]
     else:
-        writes = [(each, code.column(each.dtype, math.prod(each.shape))) for each in results]
-    for result, column in writes:
-        tensors.write(result, column)
-    return code.kernel_for_cells(name, [column for _, column in writes])
+        outputs = [code.column(each.dtype, math.prod(each.shape)) for each in closed.out_avals]
+        olds = [None] * len(outputs)
+    waiting = collections.defaultdict(list)
+    for position, variable in enumerate(jaxprs.opened(closed)[0].outvars):
+        waiting[id(variable)].append(position)
+
+    def write_if_small(variable: Any, array: Array) -> None:
+        # A result that is written at once takes no register until the end.
+        for position in waiting.pop(id(variable), ()) if tensors.is_small(array.shape) else ():
+            if array is not olds[position]:
+                tensors.write(array, outputs[position])
+
+    results = Translation(code).run(closed, arguments, write_if_small)
+    left = [i for positions in waiting.values() for i in positions if results[i] is not olds[i]]
+    # A large array is read as it is needed, which must be before any column is overwritten.
+    arrays = [
+        tensors.stored(results[i]) if in_place and results[i].shape else results[i] for i in left
+    ]
+    for position, array in zip(left, arrays, strict=True):
+        tensors.write(array, outputs[position])
+    return code.kernel_for_cells(name, outputs)
 
 
 def spread_axis(dtype: str) -> Module:

@@ -2,22 +2,23 @@
 
 A running kernel cannot be interrupted, and a GPU that drives a display kills one that takes two
 seconds. So each long loop reads the GPU's clock once a turn. When the launch's time is up, the
-thread saves its live values and the number of that loop, and returns. In the next launch it skips
-all that comes before that loop, and loads the values instead:
+thread saves the loop's variables and its number, and returns. The next launch starts there:
 
-    if (paused in this loop, or in one inside it)  load the live values
+    if (paused in this loop, or in one inside it)  load the loop's variables
     else                                           run the code before the loop
+    load the other values that the loop needs
     while (test and not late)  { body; late = clock > deadline }
-    if (late)  { save the live values; return }
+    if (late)  { save the loop's variables; return }
 
-Unless it pauses, a thread touches no memory for this.
+No other value stays in a register across a long loop. It is stored where it is made, and loaded
+where it is needed. That leaves the registers to the loop, which touches none of the GPU's memory.
 """
 
 import itertools
 from collections.abc import Iterable, Mapping
 
 from jaxbif.backends.cuda.convention import WARP, WORD, offset_in_control
-from jaxbif.backends.cuda.sinking import NAME, flow_of
+from jaxbif.backends.cuda.registers import NAME, Slots, flow_of, idle_during_steps, needed_last
 from jaxbif.backends.simd.ir.nodes import Node, Region, print_items
 
 # Between launches a thread keeps the number of the loop that it paused in, or one of these.
@@ -30,8 +31,9 @@ def resumable(items: list[Node], types: Mapping[str, str], used: int) -> tuple[l
     `types` gives the type of each value, and `used` the bytes that the items need themselves.
     """
     printer = _Printer(items, types, first_slot=used + WORD)
-    printer.print_items(items, set())
-    needed = used + WORD * (1 + len(printer.slots))
+    printer.print_items(items, "%position")
+    printer.memory.add_stores(printer.lines)
+    needed = used + WORD * (1 + len(printer.memory.offsets))
     ending = f"store i32 {_FINISHED}, ptr %position.place, align 4"
     return [_beginning(needed, used), *printer.lines, ending], needed
 
@@ -46,6 +48,7 @@ def _beginning(memory_bytes: int, position_offset: int) -> str:
 %all.memory = getelementptr i8, ptr %arena, i64 %memory.word
 %warp.memory = getelementptr [{WARP * memory_bytes} x i8], ptr %all.memory, i32 %warp
 %memory = getelementptr [{WORD} x i8], ptr %warp.memory, i32 %lane
+%shared = getelementptr [{WORD} x i8], ptr addrspace(3) @shared, i32 %in.block
 %position.place = getelementptr i8, ptr %memory, i64 {WARP * position_offset}
 %is.resumed = icmp ne i32 %resumes.low, 0
 br i1 %is.resumed, label %recall, label %timing
@@ -89,145 +92,173 @@ def _compared(name: str, time: str) -> str:
 
 
 def _pause(label: str, position: int | str) -> str:
+    """The launch's number is read again, so that it takes no register meanwhile."""
     return f"""store i32 {position}, ptr %position.place, align 4
 %{label}.flag = getelementptr i8, ptr %arena, i64 {offset_in_control("paused")}
-store i32 %number.low, ptr %{label}.flag, align 4
+%{label}.number = load volatile i32, ptr %number.place, align 4
+store i32 %{label}.number, ptr %{label}.flag, align 4
 br label %done"""
 
 
 class _Printer:
     """The regions that can pause are numbered in the order in which they begin.
 
-    A thread that has paused is therefore inside a region, or past it, if its position is at least
-    that region's number.
+    A thread that has paused is therefore inside a region if its position is at least that region's
+    number, unless it is inside a later one.
     """
 
     def __init__(self, items: list[Node], types: Mapping[str, str], first_slot: int) -> None:
-        self._types, self._first_slot = types, first_slot
+        self._types, self._unique = types, itertools.count()
         self._numbers: dict[Node, int] = {}
-        self._unique = itertools.count()
         self._number_regions(items)
-        self.slots: dict[str, int] = {}
         self.lines: list[str] = []
         self._block = "work"
+        # The values that are in registers, each with the name that it has there.
+        self._at_hand: dict[str, str] = {}
+        self.memory = Slots(types, self._unique, is_shared=False, first_offset=first_slot)
+        self._shared = Slots(types, self._unique, is_shared=True)
 
     def _number_regions(self, items: list[Node]) -> None:
         for item in items:
-            if _can_pause(item):
-                assert isinstance(item, Region)
+            if isinstance(item, Region) and _can_pause(item):
                 self._numbers[item] = len(self._numbers) + 1
-                self._number_regions(item.body)
+                if not (item.is_loop and item.merged):
+                    self._number_regions(item.body)
 
-    def print_items(self, items: list[Node], live: set[str], position: str = "%position") -> None:
-        """`live` names the values that are needed after the items."""
+    def print_items(self, items: list[Node], position: str) -> None:
+        """`position` names the number that tells where the thread resumes."""
         last = max((i for i, each in enumerate(items) if each in self._numbers), default=-1)
-        before, rest = items[: max(last, 0)], items[last + 1 :]
         if last >= 0:
             region = items[last]
             assert isinstance(region, Region)
-            (self._print_loop if region.is_loop else self._print_branch)(
-                before, region, _live_before(rest, live), position
-            )
-        self._block = print_items(rest, self._block, self.lines)
+            self._run_or_skip(items[:last], region, position)
+            (self._print_loop if region.is_loop else self._print_branch)(region, position)
+        rest = items[last + 1 :]
+        for item, given_up in zip(rest, needed_last(rest, self._types), strict=True):
+            self._print_plainly([item])
+            self._give_up(given_up)
 
-    def _print_branch(
-        self, before: list[Node], branch: Region, live: set[str], position: str
-    ) -> None:
-        self._run_or_restore(before, branch, _live_before([branch], live), position, {})
-        label, skipped = f"branch{self._numbers[branch]}", self._block
-        self._begin(label, f"br {branch.condition}, label %{label}, label %{label}.end")
-        # A thread that resumes must take the branch again, so it needs the condition.
-        inside = live - _phis(branch) | _results(branch) | _names([branch.condition.name])
-        self.print_items(branch.body, inside, position)
-        taken = self._block
+    def _print_plainly(self, items: list[Node]) -> None:
+        for item in items:
+            defined, needed, _ = flow_of([item])
+            self._fetch(needed)
+            lines: list[str] = []
+            self._block = print_items([item], self._block, lines)
+            self.lines += map(self._renamed, lines)
+            self._note(defined)
+
+    def _run_or_skip(self, before: list[Node], region: Region, position: str) -> None:
+        """Run the items `before` a region, unless the thread resumes inside it.
+
+        Each variable of a loop then has its first value under the name `NAME.start`.
+        """
+        number, variables = self._numbers[region], region.merged if region.is_loop else []
+        run, skip, ready = (f"{label}{number}" for label in ("run", "skip", "ready"))
+        self.lines.append(f"%{skip}.wanted = icmp sge i32 {position}, {number}")
+        self._begin(run, f"br i1 %{skip}.wanted, label %{skip}, label %{run}")
+        self.print_items(before, position)
+        firsts, end = self._fetch(first.name for _, first, _ in variables), self._block
+        self._begin(skip, f"br label %{ready}")
+        self.lines += (self.memory.load(phi.name, f"{phi.name}.saved") for phi, _, _ in variables)
+        self._begin(ready, f"br label %{ready}")
+        self.lines += (
+            f"{phi.name}.start = phi {phi.type} [{first}, %{end}], [{phi.name}.saved, %{skip}]"
+            for (phi, _, _), first in zip(variables, firsts, strict=True)
+        )
+        self._at_hand = {}
+
+    def _print_branch(self, branch: Region, position: str) -> None:
+        label, merged = f"branch{self._numbers[branch]}", branch.merged
+        condition, *firsts = self._fetch([branch.condition.name, *(x.name for _, x, _ in merged)])
+        skipped = self._block
+        self._begin(label, f"br i1 {condition}, label %{label}, label %{label}.end")
+        self.print_items(branch.body, position)
+        lasts, taken = self._fetch(last.name for _, _, last in merged), self._block
         self._begin(f"{label}.end", f"br label %{label}.end")
         self.lines += (
-            f"{phi.name} = phi {phi.type} [{first.name}, %{skipped}], [{last.name}, %{taken}]"
-            for phi, first, last in branch.merged
+            f"{phi.name} = phi {phi.type} [{first}, %{skipped}], [{last}, %{taken}]"
+            for (phi, _, _), first, last in zip(merged, firsts, lasts, strict=True)
         )
+        self._at_hand = {}
+        self._note(phi.name for phi, _, _ in merged)
 
-    def _print_loop(self, before: list[Node], loop: Region, live: set[str], position: str) -> None:
-        number, test, phis = self._numbers[loop], loop.test or [], _phis(loop)
-        label, inner = f"loop{number}", flow_of([*test, *loop.body])
-        at_latch = _results(loop) | _names([loop.condition.name])
-        invariant = (live | inner.needed | at_latch) - inner.defined - phis
-        starts = {phi.name: first.name for phi, first, _ in loop.merged}
-        self._run_or_restore(before, loop, invariant, position, starts)
-
+    def _print_loop(self, loop: Region, position: str) -> None:
+        number, variables = self._numbers[loop], [phi.name for phi, _, _ in loop.merged]
+        label, is_outer = f"loop{number}", any(each in self._numbers for each in loop.body)
+        steps, idle = (0, []) if is_outer else self._fetch_all_for(loop, variables)
         entry = self._block
         self._begin(label, f"br label %{label}")
-        top = len(self.lines)
-        self._block = print_items(test, label, self.lines)
-        self.lines.append(f"%{label}.on = select i1 %{label}.late, i1 false, {loop.condition}")
+        head = len(self.lines) - 1
+        self._at_hand |= {name: name for name in variables}
+        self._print_plainly(loop.test or [])
+        (condition,), after_test = self._fetch([loop.condition.name]), dict(self._at_hand)
+        self.lines.append(f"%{label}.on = select i1 %{label}.late, i1 false, i1 {condition}")
+
         self._begin(f"{label}.body", f"br i1 %{label}.on, label %{label}.body, label %{label}.end")
-        # A thread that resumes inside the body passes the test again, so it needs the test's inputs.
-        retested = flow_of(test).needed | _names([loop.condition.name])
-        self.print_items(loop.body, invariant | _results(loop) | retested, f"%{label}.position")
+        if is_outer:
+            self.print_items(loop.body, f"%{label}.position")
+        else:
+            self._print_plainly(loop.body[:steps])
+            self._keep_in_shared_memory(name for name in idle if name in variables)
+            self._print_plainly(loop.body[steps : steps + 1])
+            self._give_up(idle)
+            self._print_plainly(loop.body[steps + 1 :])
+        lasts = self._fetch(last.name for _, _, last in loop.merged)
         self.lines += [_clock(f"%{label}.now"), _compared(f"%{label}.over", f"%{label}.now")]
         carried = [
-            (f"%{label}.late", "i1", "false", f"%{label}.over" if loop.is_long else "false"),
+            (f"%{label}.late", "i1", "false", f"%{label}.over"),
             (f"%{label}.position", "i32", position, _NOT_BEGUN),
-            *((phi.name, phi.type, f"{phi.name}.start", last.name) for phi, _, last in loop.merged),
+            *((x, self._types[x], f"{x}.start", y) for x, y in zip(variables, lasts, strict=True)),
         ]
-        self.lines[top:top] = [
-            f"{name} = phi {kind} [{first}, %{entry}], [{last}, %{self._block}]"
-            for name, kind, first, last in carried
-        ]
+        for name, kind, first, last in carried:
+            phi = f"{name} = phi {kind} [{first}, %{entry}], [{last}, %{self._block}]"
+            self.lines[head] += f"\n{phi}"
         self._begin(f"{label}.end", f"br label %{label}")
 
         pause = f"{label}.pause"
         self._begin(pause, f"br i1 %{label}.late, label %{pause}, label %{label}.after")
-        for name in sorted(invariant | phis):
-            self.lines.append(f"store {self._types[name]} {name}, ptr {self._slot(name)}")
+        self.lines += (self.memory.store(name, name) for name in variables)
         self._begin(f"{label}.after", _pause(pause, number))
+        self._shared.add_stores(self.lines)
+        self._at_hand, self._shared = after_test, Slots(self._types, self._unique, is_shared=True)
+        self._note(variables)
 
-    def _run_or_restore(
-        self,
-        before: list[Node],
-        region: Region,
-        live: set[str],
-        position: str,
-        starts: Mapping[str, str],
-    ) -> None:
-        """Run the items `before` a region, unless the thread resumes inside that region.
+    def _fetch_all_for(self, loop: Region, variables: list[str]) -> tuple[int, list[str]]:
+        """Load what an innermost long loop needs, and return its `idle_during_steps`."""
+        inside = flow_of([*(loop.test or ()), *loop.body])
+        ends = {loop.condition.name, *(last.name for _, _, last in loop.merged)}
+        held = set(filter(NAME.fullmatch, inside.needed | ends)) - inside.defined | set(variables)
+        self._fetch(held - set(variables))
+        steps, idle = idle_during_steps(loop, held, self._types)
+        unchanging = [name for name in idle if name not in variables]
+        self._keep_in_shared_memory(unchanging)
+        self._give_up(unchanging)
+        return steps, idle
 
-        Either way the `live` values are defined afterwards. So is `NAME.start` for each variable
-        that the region carries, which on a first visit is the value that `starts` names.
-        """
-        number = self._numbers[region]
-        label, restored = f"before{number}", sorted(flow_of(before).defined & live)
-        self.lines.append(f"%{label}.skip = icmp sge i32 {position}, {number}")
-        self._begin(label, f"br i1 %{label}.skip, label %restore{number}, label %{label}")
-        top = len(self.lines)
-        self.print_items(before, live | _names(starts.values()), position)
-        computed = self._block
+    def _note(self, made: Iterable[str]) -> None:
+        """These values have just been made."""
+        for name in made:
+            self._at_hand[name], self.memory.kept[name] = name, (len(self.lines) - 1, name)
 
-        # The plain names pass to the phi nodes, so that the code after them need not change.
-        renamed = {name: f"{name}.{label}" for name in restored}
-        self.lines[top:] = [
-            NAME.sub(lambda found: renamed.get(found[0], found[0]), each)
-            for each in self.lines[top:]
-        ]
-        merged = [(name, name, renamed[name]) for name in restored]
-        merged += [(f"{name}.start", name, renamed.get(x, x)) for name, x in starts.items()]
-        self._begin(f"restore{number}", f"br label %ready{number}")
-        for _, name, _ in merged:
-            self.lines.append(
-                f"{name}.saved{number} = load {self._types[name]}, ptr {self._slot(name)}"
-            )
-        self._begin(f"ready{number}", f"br label %ready{number}")
-        self.lines += (
-            f"{result} = phi {self._types[name]} [{value}, %{computed}], "
-            f"[{name}.saved{number}, %restore{number}]"
-            for result, name, value in merged
-        )
+    def _keep_in_shared_memory(self, names: Iterable[str]) -> None:
+        self._shared.kept |= {name: (len(self.lines) - 1, self._at_hand[name]) for name in names}
 
-    def _slot(self, name: str) -> str:
-        """Print the address at which a value is saved, and return its name."""
-        offset = self.slots.setdefault(name, self._first_slot + WORD * len(self.slots))
-        address = f"%slot{next(self._unique)}"
-        self.lines.append(f"{address} = getelementptr i8, ptr %memory, i64 {WARP * offset}")
-        return address
+    def _give_up(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._at_hand.pop(name, None)
+
+    def _fetch(self, operands: Iterable[str]) -> list[str]:
+        """Load the values among them that are not at hand, and return the names to use."""
+        listed = list(operands)
+        for name in sorted(set(filter(NAME.fullmatch, listed)) - self._at_hand.keys()):
+            slots = self._shared if name in self._shared.kept else self.memory
+            self._at_hand[name] = f"{name}.{next(self._unique)}"
+            self.lines.append(slots.load(name, self._at_hand[name]))
+            slots.wanted.add(name)
+        return list(map(self._renamed, listed))
+
+    def _renamed(self, text: str) -> str:
+        return NAME.sub(lambda found: self._at_hand.get(found[0], found[0]), text)
 
     def _begin(self, block: str, ending_of_last: str) -> None:
         self.lines += [ending_of_last, f"{block}:"]
@@ -235,25 +266,10 @@ class _Printer:
 
 
 def _can_pause(item: Node) -> bool:
-    """Counted loops go over the elements of an array, and never hold a long loop."""
-    if not isinstance(item, Region) or item.is_counted:
+    """A loop that holds a long one is long itself, and `ThreadCode` keeps its variables in memory.
+
+    The exceptions are the loops of a matrix's factorisation, which end soon enough.
+    """
+    if not isinstance(item, Region):
         return False
-    return item.is_long or any(map(_can_pause, item.body))
-
-
-def _live_before(items: list[Node], live: set[str]) -> set[str]:
-    flow = flow_of(items)
-    return live - flow.defined | flow.needed
-
-
-def _phis(region: Region) -> set[str]:
-    return {phi.name for phi, _, _ in region.merged}
-
-
-def _results(region: Region) -> set[str]:
-    return _names(last.name for _, _, last in region.merged)
-
-
-def _names(operands: Iterable[str]) -> set[str]:
-    """Without the constants among them."""
-    return set(filter(NAME.fullmatch, operands))
+    return item.is_long if item.is_loop else any(map(_can_pause, item.body))

@@ -1,7 +1,6 @@
 """From a kernel's LLVM IR to PTX, the assembly language that NVIDIA's driver compiles."""
 
 from jaxbif.backends.cuda.code import Module
-from jaxbif.backends.cuda.convention import BLOCK
 from jaxbif.backends.simd.target import llvm_binding
 
 # That of a T4. The driver compiles such PTX for any later card, so one text serves them all.
@@ -10,7 +9,7 @@ LEAST_CAPABILITY = (7, 5)
 _VERSION = "+ptx63"
 _TRIPLE = "nvptx64-nvidia-cuda"
 # Subnormal numbers count as zero in float32, as on the CPU. A GPU has no such mode in float64.
-_ATTRIBUTES = f'nounwind "denormal-fp-math-f32"="preserve-sign" "nvvm.maxntid"="{BLOCK}"'
+_ATTRIBUTES = 'nounwind "denormal-fp-math-f32"="preserve-sign"'
 
 
 def identity() -> str:

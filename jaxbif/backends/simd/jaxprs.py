@@ -59,7 +59,8 @@ def _inner_equations(equation: Any) -> Iterator[Any]:
 def is_long_loop(equation: Any) -> bool:
     """Whether it is a loop that may run for so long that it must be possible to interrupt it."""
     if equation.primitive.name == "while":
-        return not str(equation.source_info.name_stack).endswith(ONE_STRIDE)
+        is_stride = str(equation.source_info.name_stack).endswith(ONE_STRIDE)
+        return not is_stride or holds_long_loop(equation)
     return equation.primitive.name == "scan" and (
         equation.params["length"] > _FEW_TURNS
         or any(each.primitive.name in ("while", "scan") for each in _inner_equations(equation))

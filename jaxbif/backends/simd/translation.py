@@ -37,7 +37,13 @@ class Translation:
         # The lanes that the enclosing loops and branches are working for.
         self._active = code.constant(True, BOOL)
 
-    def run(self, closed: Any, arguments: Sequence[Array]) -> list[Array]:
+    def run(
+        self,
+        closed: Any,
+        arguments: Sequence[Array],
+        made: Callable[[Any, Array], None] | None = None,
+    ) -> list[Array]:
+        """`made` is told of each of the jaxpr's own variables as soon as it has its value."""
         jaxpr, constants = jaxprs.opened(closed)
         known: dict[Any, Array] = {}
         uses: Mapping[Any, int] | None = None
@@ -49,6 +55,8 @@ class Translation:
                     uses = uses or jaxprs.uses(jaxpr)
                     array = tensors.for_many_readers(array) if uses[variable] > 1 else array
                 known[variable] = array
+                if made is not None:
+                    made(variable, array)
 
         def read(atom: Any) -> Array:
             return self._constant(atom.val, atom) if isinstance(atom, Literal) else known[atom]
@@ -178,12 +186,19 @@ class Translation:
         code, branches, which = self.code, equation.params["branches"], operands[0].element(())
         if which.constant is not None:
             return self.run(branches[which.constant], operands[1:])
-        zeros = [_zeros(code, each.aval) for each in equation.outvars]
+        # A branch that only passes values on needs no code: its results are the first values.
+        idle = next((each for each in branches if not jaxprs.opened(each)[0].eqns), None)
+        if idle is None:
+            first = [_zeros(code, each.aval) for each in equation.outvars]
+        else:
+            first = self.run(idle, operands[1:])
         results = Carry(
-            zeros, self._variation.of_cond(equation.params, tuple(x.varies for x in operands))
+            first, self._variation.of_cond(equation.params, tuple(x.varies for x in operands))
         )
         values = results.start
         for index, branch in enumerate(branches):
+            if branch is idle:
+                continue
             taken = which.equals(index)
 
             def take(branch: Any = branch, taken: Value = taken, values: Values = values) -> Values:

@@ -173,8 +173,9 @@ class Dynamics:
 @jax.custom_jvp
 def _density(coordinate: Array, anchor: Array) -> Array:
     # The cap keeps an absent species at 0 however fast it would grow; it is past the escape radius.
+    # It also tells the compiler that the exponential cannot overflow.
     cap = 300.0 if is_double(coordinate) else 80.0
-    return anchor * jnp.exp(jnp.where(coordinate > cap, cap, coordinate))
+    return anchor * jnp.exp(jnp.minimum(coordinate, cap))
 
 
 @_density.defjvp

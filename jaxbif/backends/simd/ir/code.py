@@ -233,6 +233,7 @@ class Code:
     def _inside(self, region: Region) -> Iterator[None]:
         self.catch_up()
         outer, allocated = self._scopes[-1], self._allocated
+        region.number = next(self._numbers)
         region.needs.append(outer.region)
         branch_depth = outer.branch_depth if region.is_loop else len(self._scopes)
         self._scopes.append(_Scope(region, region.body, branch_depth))

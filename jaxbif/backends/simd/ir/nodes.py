@@ -38,6 +38,7 @@ class Region(Node):
     A loop `is_long` unless it is known to end soon.
     """
 
+    number: int = 0
     is_counted: bool = False
     is_long: bool = False
     test: list[Node] | None = None
@@ -82,7 +83,7 @@ def print_items(items: list[Node], block: str, lines: list[str]) -> str:
 
 
 def _print_region(region: Region, block: str, lines: list[str]) -> str:
-    head, body, after = (f"{name}{len(lines)}" for name in ("head", "body", "after"))
+    head, body, after = (f"{name}{region.number}" for name in ("head", "body", "after"))
     if region.is_loop:
         lines += [f"br label %{head}", f"{head}:"]
     top = len(lines)
