@@ -45,7 +45,7 @@ def schedule_for(
         return schedule
     schedule = dataclasses.replace(schedule, fallback=in_layout("accelerator"))
     if definition.is_lattice:
-        # XLA spreads a lattice's sites over threads too, so this is no loss unless it was asked for.
+        # XLA spreads a lattice's sites over threads too, so only who asked for cuda is told.
         reason = (
             f"a thread takes at most {MOST_SEPARATE} states in arrays" if tuning.layout else None
         )

@@ -51,7 +51,7 @@ class Grid:
         return math.prod(self.shape)
 
     def values_in(self, tiles: Sequence[Tile]) -> dict[str, TiledAxis]:
-        """Each axis's value in the cells of these tiles: one tile after another, each in C order."""
+        """Each axis's value in the cells of these tiles, one tile after another in C order."""
         shapes = list(map(shape_of, tiles))
         cells = range(sum(map(math.prod, shapes)))
 

@@ -226,10 +226,9 @@ class Job:
         return max(1, executor.schedule.capacity * lines // math.prod(tiling.tile))
 
     def inputs(self, values: Values) -> Arrays:
-        if not self.branches:
+        if not (self.branches and self.conserved):
             return {}
-        values = _listed(values)
-        return self.branches.inputs(values) | levels_at(self.model, self.conserved, values)
+        return levels_at(self.model, self.conserved, _listed(values))
 
     def compute(
         self,

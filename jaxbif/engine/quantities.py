@@ -100,7 +100,7 @@ def _stability(request: Request) -> Stage:
     if definition.equilibria:
         return Stage(DeclaredStability(definition, request.conserved))
     search = request.branches.settings if request.branches else None
-    needs = ("predictions", "remoteness", *(["levels"] if request.conserved else []))
+    needs = ("levels",) if request.conserved else ()
     return Stage(SearchedStability(definition, request.conserved), search, needs)
 
 

@@ -149,10 +149,10 @@ class Arena:
             header, (np.uint64(x.offset) if isinstance(x, DeviceArray) else x for x in arguments)
         )
         # A wrong address would spoil the device for the rest of the process.
-        if words.nbytes != kernel.argument_bytes or not 0 < header.count <= convention.GRID:
+        if words.nbytes != kernel.argument_bytes or not 0 < header.threads <= convention.GRID:
             raise CudaError(f"the arguments of the kernel {kernel.name} are not what it expects")
         counts.add(programs=1, bytes_moved=words.nbytes)
-        self._run(kernel, words, header.count)
+        self._run(kernel, words, header.threads)
 
     def run_for_cells(
         self, program: Program, count: int, rows: DeviceArray | None, arguments: Sequence[Any]
@@ -170,7 +170,7 @@ class Arena:
         share = rounded_up(-(-count // -(-count // most)), BLOCK)
         for first in range(0, count, share):
             header = Header(min(share, count - first), first, rows.offset if rows else 0, self._top)
-            self._reserved(self._top, rounded_up(header.count, BLOCK) * memory_bytes)
+            self._reserved(self._top, rounded_up(header.threads, BLOCK) * memory_bytes)
             self.launch(program, header, arguments)
             while self.control()["paused"] == self._launches:
                 self.launch(program, header._replace(resumes=1), arguments)

@@ -196,7 +196,7 @@ _FIND_THREAD = f"""%block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
 %in.block = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
 %block.start = mul i32 %block, {BLOCK}
 %thread = add i32 %block.start, %in.block
-%has.work = icmp ult i32 %thread, %count.low
+%has.work = icmp ult i32 %thread, %threads.low
 br i1 %has.work, label %inside, label %done
 inside:"""
 

@@ -25,7 +25,7 @@ class Header(NamedTuple):
     """The first arguments of every launch, a word each. Offsets count bytes into the arena.
 
     Attributes:
-        count: How many threads have work.
+        threads: How many have work.
         first: The place of the first thread's cell in the list of rows.
         rows: The offset of that list, or 0 if the launch takes the pool's cells in order.
         memory: The offset of the threads' working memory.
@@ -34,7 +34,7 @@ class Header(NamedTuple):
         nanoseconds: How long the launch may run before its threads pause.
     """
 
-    count: int
+    threads: int
     first: int = 0
     rows: int = 0
     memory: int = 0

@@ -37,6 +37,7 @@ def for_cells(name: str, closed: Any, cell_leaves: int, columns: int, in_place: 
     inputs = [declared(*each) for each in enumerate(closed.in_avals)]
     pairs = zip(closed.in_avals, inputs, strict=True)
     arguments = [tensors.in_buffer(code, aval.shape, buffer) for aval, buffer in pairs]
+    olds: list[Any]
     if in_place:
         outputs, olds = inputs[cell_leaves:][:columns], arguments[cell_leaves:][:columns]
     else:

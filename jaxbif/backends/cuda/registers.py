@@ -70,7 +70,7 @@ def sink(items: list[Node]) -> list[Node]:
 
     def place(names: Iterable[str]) -> None:
         """Each after its operands. It takes no recursion, since chains can be very long."""
-        stack: list[str | Instruction] = list(names)[::-1]
+        stack: list[str | Instruction] = [*reversed(list(names))]
         while stack:
             if isinstance(top := stack.pop(), Instruction):
                 ordered.append(top)

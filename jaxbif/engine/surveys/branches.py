@@ -7,20 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxbif.engine.executor import Arrays, Executor
+from jaxbif.engine.executor import Executor, own_starts
 from jaxbif.engine.grid import Grid
 from jaxbif.engine.surveys.roots import (
+    MOST_ALONG_AXIS,
     Nodes,
     Roots,
     Survey,
     gaps,
+    most_nodes,
     predicted,
     scattered_starts,
     typical_sizes,
 )
-from jaxbif.kernels.equilibria.search import SearchSettings
+from jaxbif.kernels.equilibria.search import SearchSettings, Surveyed
 from jaxbif.models.conserved import Conserved
 from jaxbif.models.model import Model
+from jaxbif.numerics.loops import rounded_up
 
 MOST_SLOTS = 32
 # The kernel's slots come in multiples of this, so that similar scans share a compiled program.
@@ -33,13 +36,9 @@ _REMOTE = 4.0
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Branches:
-    """For each node and slot: the branch's nearest known root, and how remote that is."""
+    """The names of the slots, and the `settings` with which each cell fills them."""
 
     names: tuple[str, ...]
-    nodes: Nodes
-    roots: Roots
-    sources: np.ndarray
-    remoteness: np.ndarray
     settings: SearchSettings
     # What the user should know of the roots that were left out.
     remarks: tuple[str, ...]
@@ -84,18 +83,33 @@ class Branches:
         # Beside a pole the prediction is useless, and the root is the outermost one.
         starts[:2] = np.outer([_FAR, -_FAR], scales)
         names = _names([roots.point[each] for each in members])
-        settings = SearchSettings(scales, starts)
-        return cls(names, nodes, roots, sources, remoteness, settings, tuple(remarks))
+        settings = SearchSettings(scales, starts, _tables(model, nodes, roots, sources, remoteness))
+        return cls(names, settings, tuple(remarks))
 
-    @np.errstate(all="ignore")
-    def inputs(self, values: Arrays) -> Arrays:
-        """What `SearchedStability` is given for the cells at these values."""
-        node = self.nodes.nearest(values)
-        source, remoteness = self.roots.where(self.sources[node]), self.remoteness[node]
-        here = np.stack([values[name] for name in self.nodes.axes], axis=-1)
-        shift = here[:, None] - self.nodes.values(self.roots.node)[self.sources[node]]
-        shift[remoteness >= _REMOTE] = 0
-        return {"predictions": predicted(source, shift), "remoteness": remoteness}
+
+def _tables(
+    model: Model, nodes: Nodes, roots: Roots, sources: np.ndarray, remoteness: np.ndarray
+) -> Surveyed:
+    """`sources` holds the index in `roots` for each node and slot.
+
+    The tables have one size whatever the grid's, so that one compiled program serves all grids.
+    """
+    starts = (model.state_names[i] for i in own_starts(model, nodes.axes))
+    leaves, shape = [*model.params, *starts], nodes.shape
+    borders = np.full((len(shape), MOST_ALONG_AXIS - 1), np.inf)
+    for row, values in zip(borders, nodes.axes.values(), strict=True):
+        row[: len(values) - 1] = (values[1:] + values[:-1]) / 2
+    known = roots.where(sources)
+    # A remote root predicts nothing but its own place.
+    slopes = np.where((remoteness < _REMOTE)[..., None, None], known.slopes, 0)
+    tables = (known.point, slopes, nodes.values(roots.node)[sources], remoteness)
+    rows = rounded_up(len(sources), most_nodes(model))
+    return Surveyed(
+        np.array([leaves.index(name) for name in nodes.axes], np.int32),
+        borders,
+        np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], np.int32),
+        *(np.resize(each, (rows, *each.shape[1:])) for each in tables),
+    )
 
 
 def _scales(model: Model, roots: Roots) -> np.ndarray:

@@ -20,6 +20,8 @@ _LEAST_STARTS = 4096
 # More singular roots than this at one node are a continuum, not a bifurcation.
 _MOST_SINGULAR = 3
 MOST_ROOTS = 64
+# Nodes on one axis. It is a power of two, since a cell finds its nearest node by bisection.
+MOST_ALONG_AXIS = 512
 
 
 class Roots(NamedTuple):
@@ -43,15 +45,14 @@ class Nodes:
 
     @classmethod
     def of(cls, grid: Grid, model: Model, conserved: Conserved) -> "Nodes":
-        size = len(model.state_names)
-        budget = 2304 if size <= 3 else 256 if size <= 8 else 64
+        budget = most_nodes(model)
         # A start moves the fixed points only by choosing their level set.
         idle = [name for at, name in enumerate(model.state_names) if not conserved.involves(at)]
         axes = {k: np.unique(v[:1] if k in idle else v) for k, v in grid.axes.items()}
         for left, name in zip(
             range(len(axes), 0, -1), sorted(axes, key=lambda k: len(axes[k])), strict=True
         ):
-            count = min(len(axes[name]), max(2, round(budget ** (1 / left))), 512)
+            count = min(len(axes[name]), max(2, round(budget ** (1 / left))), MOST_ALONG_AXIS)
             axes[name] = axes[name][np.linspace(0, len(axes[name]) - 1, count).round().astype(int)]
             budget //= count
         return cls(axes)
@@ -65,10 +66,6 @@ class Nodes:
         pairs = zip(self.axes.values(), np.unravel_index(nodes, self.shape), strict=True)
         return np.stack([axis[at] for axis, at in pairs], axis=-1)
 
-    def nearest(self, values: dict[str, np.ndarray]) -> np.ndarray:
-        places = [np.searchsorted((v[1:] + v[:-1]) / 2, values[k]) for k, v in self.axes.items()]
-        return np.ravel_multi_index(places, self.shape)
-
     def neighbours(self, nodes: np.ndarray, steps: tuple[int, ...]) -> Iterator[tuple]:
         """For each axis and step: which of `nodes` have a neighbour there, and those neighbours."""
         places = np.unravel_index(nodes, self.shape)
@@ -77,6 +74,12 @@ class Nodes:
                 (places[axis] + step >= 0) & (places[axis] + step < self.shape[axis])
             )
             yield has, nodes[has] + step * math.prod(self.shape[axis + 1 :])
+
+
+def most_nodes(model: Model) -> int:
+    """Fewer for a larger map, whose Newton steps cost more."""
+    size = len(model.state_names)
+    return 2304 if size <= 3 else 256 if size <= 8 else 64
 
 
 def levels_at(model: Model, conserved: Conserved, values: Arrays) -> Arrays:

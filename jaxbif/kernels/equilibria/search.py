@@ -4,6 +4,7 @@ If the map conserves anything, each cell is `given` its `levels`, and roots are 
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -94,26 +95,67 @@ class RootSurvey(_Searching):
         }
 
 
+class Surveyed(NamedTuple):
+    """What a survey on a subgrid knows of each slot's branch, in tables over the subgrid's nodes.
+
+    Attributes:
+        axes: The place of each axis of the subgrid among a cell's parameters and starts.
+        borders: For each axis, the values midway between its nodes, filled up with infinity to a
+            length of 2ⁿ − 1.
+        strides: For each axis, how far apart the rows of neighbouring nodes are in the tables.
+        points, slopes, values: For each node and slot, the nearest known root, its slope along
+            each axis, and the axes' values there.
+        remoteness: A penalty for how far away that is. It is infinite in a slot that is padding.
+    """
+
+    axes: Any
+    borders: Any
+    strides: Any
+    points: Any
+    slopes: Any
+    values: Any
+    remoteness: Any
+
+    def predictions(self, cell: Cell) -> tuple[Array, Array]:
+        """Each slot's root in this cell, to first order, and its penalty."""
+        own, node = jnp.stack(jax.tree.leaves(cell)), jnp.int32(0)
+        here = [_row(own, place) for place in self.axes]
+        for value, borders, stride in zip(here, self.borders, self.strides, strict=True):
+            below = jnp.int32(0)
+            for power in reversed(range(len(borders).bit_length())):
+                more = below + 2**power
+                below = jnp.where(_row(borders, more - 1) < value, more, below)
+            node += below * stride
+        slopes, values = _row(self.slopes, node), _row(self.values, node)
+        shifts = (slopes[:, i] * (x - values[:, i, None]) for i, x in enumerate(here))
+        points = _row(self.points, node) + functools.reduce(jnp.add, shifts)
+        return points, _row(self.remoteness, node)
+
+
+def _row(table: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+
+
 class SearchSettings(NamedTuple):
     """`scales` are typical sizes of the states; `starts` are tried in every cell."""
 
     scales: Any
     starts: Any
+    surveyed: Surveyed
 
 
 @dataclasses.dataclass(frozen=True)
 class SearchedStability(_Searching):
-    """Each cell is `given` a prediction for each slot, and a penalty for how remote its source is.
+    """Each slot gets the root that is nearest to the prediction for its branch.
 
-    An infinite penalty marks a slot that is only padding. `unplaced` flags the cells that have a
-    fixed point in the domain for which no slot was left.
+    `unplaced` flags the cells that have a fixed point in the domain for which no slot was left.
     """
 
     variables = STABILITY_VARIABLES
 
     def compute(self, cell: Cell, given: Given, loop: Loop, settings: SearchSettings) -> dict:
-        definition, scales, predictions = self.definition, settings.scales, given["predictions"]
-        values = self._values(cell, given)
+        definition, scales, values = self.definition, settings.scales, self._values(cell, given)
+        predictions, remoteness = settings.surveyed.predictions(cell)
 
         def for_each(function: Callable[[Any], Any], items: Any) -> Any:
             # Side by side, they take an accelerator far fewer kernels, but a Jacobian each.
@@ -129,7 +171,7 @@ class SearchedStability(_Searching):
         guesses = jnp.concatenate([predictions, settings.starts])
         roots, found, isolated, inside = for_each(solve_one, guesses)
         found &= ~self._repeats(roots, found, scales)
-        costs = self._distances(predictions, roots, scales) + given["remoteness"][:, None]
+        costs = self._distances(predictions, roots, scales) + remoteness[:, None]
         # A root that is not isolated is kept only where a known branch leads to it.
         allowed = found[None, :] & (isolated[None, :] | (costs < _OTHER_SUBSPACE / 4))
         costs = jnp.where(inside & isolated, costs, costs + _LOW_PRIORITY)

@@ -9,6 +9,11 @@ import numpy as np
 from jaxbif.backends.simd.ir.values import DOUBLE, Value, convert, copysign, floor, fma, select
 
 
+def tiny(like: Value) -> float:
+    """The least normal number. A GPU keeps smaller ones in float64, but they count as 0 here."""
+    return float(np.finfo(like.dtype).tiny)
+
+
 def in_double(function: Callable[..., Value]) -> Callable[..., Value]:
     """For float32 arguments, compute in float64 and round once."""
 
@@ -71,7 +76,7 @@ def remainder(x: Value, y: Value) -> Value:
         return select(trial.view(f"i{x.dtype.itemsize}") < 0, fma(1 - quotient, by, rest), trial)
 
     def is_far(rest: Value) -> Value:
-        return (rest > divisor * 2.0**safe_bits) & (rest < np.inf) & (divisor > 0)
+        return (rest > divisor * 2.0**safe_bits) & (rest < np.inf) & (divisor >= tiny(x))
 
     def nearer(values: list[Value]) -> list[Value]:
         (rest,) = values

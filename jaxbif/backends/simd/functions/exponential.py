@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxbif.backends.simd.functions.arithmetic import economised, polynomial, two_product
+from jaxbif.backends.simd.functions.arithmetic import economised, polynomial, tiny, two_product
 from jaxbif.backends.simd.ir.values import (
     DOUBLE,
     SINGLE,
@@ -101,9 +101,8 @@ def _log_near_one(f: Value) -> Value:
 
 
 def _with_log_limits(x: Value, result: Value) -> Value:
-    return select(
-        x > 0, select(x < np.inf, result, x), select(x.equals(0), x.like(-np.inf), np.nan)
-    )
+    otherwise = select(x > -tiny(x), x.like(-np.inf), np.nan)
+    return select(x >= tiny(x), select(x < np.inf, result, x), otherwise)
 
 
 def log(x: Value) -> Value:
@@ -148,15 +147,15 @@ def power(x: Value, y: Value) -> Value:
     result = _positive_power(size, y)
 
     def with_special_cases() -> list[Value]:
-        is_limit = size.equals(0) | size.equals(np.inf) | abs(y).equals(np.inf)
+        is_limit = (size < tiny(x)) | size.equals(np.inf) | abs(y).equals(np.inf)
         value = select(is_limit, select((size > 1) ^ (y < 0), x.like(np.inf), 0), result)
         is_whole = floor(y).equals(y)
         value = select(is_whole & (floor(y * 0.5) * 2).differs(y), copysign(value, x), value)
-        undefined = x.differs(x) | y.differs(y) | ((x < 0) & (x > -np.inf) & ~is_whole)
+        undefined = x.differs(x) | y.differs(y) | ((x <= -tiny(x)) & (x > -np.inf) & ~is_whole)
         is_one = y.equals(0) | x.equals(1) | (size.equals(1) & abs(y).equals(np.inf))
         return [select(is_one, 1, select(undefined, np.nan, value))]
 
-    ordinary = (x > 0) & (x < np.inf) & (abs(y) < np.inf)
+    ordinary = (x >= tiny(x)) & (x < np.inf) & (abs(y) < np.inf)
     return x.code.when(~ordinary, with_special_cases, [result])[0]
 
 
@@ -172,7 +171,7 @@ def cbrt(x: Value) -> Value:
     size = abs(x)
     guess = exp(log(size) * (1 / 3))
     root = fma(size / (guess * guess) - guess, 1 / 3, guess)
-    return copysign(select((size > 0) & (size < np.inf), root, size), x)
+    return copysign(select((size >= tiny(x)) & (size < np.inf), root, size), x)
 
 
 def _half_exp(size: Value) -> Value:
