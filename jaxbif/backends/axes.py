@@ -35,12 +35,15 @@ class TiledAxis:
         return TiledAxis(self.tiles, self.cells[cells])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        tiles = list(self._overlapping())
-        first = tiles[0][0]
-        result = np.empty(sum(tile.cells for _, tile in tiles), dtype)
-        for start, (values, repeats, cells) in tiles:
-            result[start - first :][:cells].reshape(-1, len(values), repeats)[:] = values[:, None]
-        return result[-first:][: len(self)]
+        parts = []
+        for start, (values, repeats, cells) in self._overlapping():
+            first, end = max(-start, 0), min(cells, len(self) - start)
+            turn, skipped = divmod(first, repeats)
+            turns = -(-end // repeats) - turn
+            cycle = np.asarray(values, dtype)
+            taken = np.tile(cycle, turns // len(cycle) + 2)[turn % len(cycle) :][:turns]
+            parts.append((np.repeat(taken, repeats) if repeats > 1 else taken)[skipped:][: end - first])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def tabulated(self) -> tuple[np.ndarray, np.ndarray]:
         """The tiles' values end to end, and for each tile a row with its `TILE_FIELDS`."""

@@ -65,10 +65,15 @@ def _obstacle(definition: Definition, dtype: str) -> str | None:
 
 
 def new_batch(
-    cells: Cell, count: int, dtype: str, schedule: Schedule, device: Any, stop: Stop
+    cells: Cell, count: int, dtype: str, schedule: Schedule, device: Any, stop: Stop, reusable: dict
 ) -> Batch:
-    """A leaf of `cells` has a value for each of `count` cells, or is one that they share."""
+    """A leaf of `cells` has a value for each of `count` cells, or is one that they share.
+
+    The back end may leave things in `reusable` for the same thread's next batch.
+    """
     if schedule.choice.backend == "cpu":
-        return cpu.CpuBatch.of(cells, count, dtype, schedule.loop, stop, schedule.keeps_subnormals)
+        return cpu.CpuBatch(
+            cells, count, dtype, schedule.loop, stop, schedule.keeps_subnormals, reusable
+        )
     kind = CudaBatch if schedule.choice.backend == "cuda" else XlaBatch
     return kind.of(cells, count, dtype, schedule, device, stop)

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbif.backends import counts, llvm, programs, simd
-from jaxbif.backends.backend import Columns, Stop, as_array
+from jaxbif.backends.backend import Columns, as_array
 from jaxbif.backends.llvm import LlvmBatch, specs_of
 from jaxbif.backends.programs import Program, Traced
 from jaxbif.kernels.kernel import TASKS, Cell, Iteration, Round, RoundsKernel
 from jaxbif.kernels.lattices.dynamics import Lattice
 from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.inputs import Clock
-from jaxbif.numerics.loops import Loop, rounded_up
+from jaxbif.numerics.loops import rounded_up
 from jaxbif.numerics.matrices import value_and_jacobian
 
 # Code that runs once a round takes one native vector of cells at a time, which compiles soonest.
@@ -27,6 +29,7 @@ _BRIEF = {"add", "sub", "mul", "div", "neg", "abs", "integer_pow", "sqrt", "conv
 # A map of up to the first many states takes 4 vectors if its step is a long chain, whose latency
 # they hide. One of up to the second takes 2. More would no longer fit in the registers.
 _FEW_STATES, _SEVERAL_STATES = 2, 6
+_PAGE, _CACHE_LINE = 4096, 64
 
 
 @functools.lru_cache(maxsize=256)
@@ -67,22 +70,19 @@ def missing_operation(definition: Definition, dtype: str) -> str | None:
 
 @dataclasses.dataclass(frozen=True)
 class CpuBatch(LlvmBatch):
-    """Every parameter and start has a row for each cell."""
+    """Every parameter and start has a row for each cell.
+
+    `reusable` passes from one batch of a thread to the next, with the states of each kernel.
+    """
 
     keeps_subnormals: bool = False
+    reusable: dict[Any, "CpuStates"] = dataclasses.field(default_factory=dict)
 
-    @classmethod
-    def of(
-        cls,
-        cells: Cell,
-        count: int,
-        dtype: str,
-        loop: Loop,
-        stop: Stop,
-        keeps_subnormals: bool = False,
-    ) -> "CpuBatch":
-        columns = jax.tree.map(lambda x: np.broadcast_to(as_array(x, dtype), count), cells)
-        return cls(columns, count, dtype, loop, stop, keeps_subnormals)
+    def __post_init__(self) -> None:
+        def column(values: Any) -> np.ndarray:
+            return np.broadcast_to(as_array(values, self.dtype), self.count)
+
+        object.__setattr__(self, "cells", jax.tree.map(column, self.cells))
 
     def put(self, arrays: Any) -> Columns:
         return jax.tree.map(lambda x: as_array(x, self.dtype), arrays)
@@ -91,31 +91,61 @@ class CpuBatch(LlvmBatch):
         return columns
 
     def starting_at(self, start: tuple[float, ...]) -> "CpuBatch":
-        cells = self.cells._replace(start=start)  # type: ignore[arg-type]
-        return self.of(cells, self.count, self.dtype, self.loop, self.stop, self.keeps_subnormals)
+        return dataclasses.replace(self, cells=self.cells._replace(start=start))  # type: ignore[arg-type]
 
     def init(self, kernel: RoundsKernel, given: Columns) -> "CpuStates":
-        return CpuStates(self, kernel, self.on_all(kernel.init, given, ()))
+        key = (kernel, *(bool(each.strides[0]) for each in jax.tree.leaves(self.cells)))
+        if key not in self.reusable or self.reusable[key].size < self.count:
+            self.reusable[key] = CpuStates(self, kernel, given)
+        self.reusable[key].begin(self, given)
+        return self.reusable[key]
 
     def on_all(self, function: Callable[..., Any], columns: Columns, shared: tuple) -> Columns:
         program = self.program(function, specs_of(columns), shared)
-        results = jax.tree.map(lambda x: np.empty((self.count, *x.shape), x.dtype), program.outputs)
+        results = _new_columns(program.outputs, self.count)
         inputs = jax.tree.leaves((self.cells, columns, shared))
         bound = program.ready().bind(inputs, jax.tree.leaves(results), self.keeps_subnormals)
-        bound(range(self.count), self.stop.flag)
+        self.call(bound, range(self.count))
+        return results
+
+    def call(self, bound: simd.Bound, rows: np.ndarray | range) -> None:
+        bound(rows, self.stop.flag)
         self.stop.check()
         counts.add(programs=1)
-        return results
 
     def compiled(
         self, work: Any, function: Callable[..., Any], specs: tuple, round: Round | None
     ) -> Program:
-        vectors = _OTHER_VECTORS if round is None else _vectors_for(round, self.dtype)
+        vectors = _vectors_for(work, round, self.dtype)
         return program(work, function, specs[:2], specs[2:], self.dtype, vectors)
 
 
-def _vectors_for(round: Round, dtype: str) -> int:
-    owner, vectors = programs.parts_of(round.work)[0], _OTHER_VECTORS
+def _empty_like(column: np.ndarray) -> np.ndarray:
+    """If the column has one number behind all its rows, so has the result."""
+    if column.strides[0]:
+        return np.empty(len(column), column.dtype)
+    return np.ndarray(len(column), column.dtype, np.empty(1, column.dtype), strides=(0,))
+
+
+def _new_columns(specs: Any, count: int) -> Columns:
+    """In one allocation, which the C library keeps for the next batch and need not clear again.
+
+    Each begins a cache line further into its page than the last, or all would share a cache set.
+    """
+    leaves, structure = jax.tree.flatten(specs)
+    lengths = [count * math.prod(x.shape) * x.dtype.itemsize for x in leaves]
+    starts = [0, *itertools.accumulate(rounded_up(x, _PAGE) + _CACHE_LINE for x in lengths)]
+    memory = np.empty(starts.pop(), np.uint8)
+    pairs = zip(leaves, starts, strict=True)
+    columns = [np.ndarray((count, *x.shape), x.dtype, memory, start) for x, start in pairs]
+    return jax.tree.unflatten(structure, columns)
+
+
+def _vectors_for(work: Any, round: Round | None, dtype: str) -> int:
+    owner, vectors = programs.parts_of(work)[0], _OTHER_VECTORS
+    if round is None:
+        # `init` and `finish` mostly move numbers, which takes fewer turns with more lanes.
+        return _MOST_VECTORS if isinstance(owner, RoundsKernel) else vectors
     if round.steps and not (isinstance(owner, Iteration) and owner.ends_early):
         vectors = stepping_vectors(owner.definition, dtype)
     return min(2 * vectors, _MOST_VECTORS) if round.light else vectors
@@ -149,35 +179,69 @@ def program(
 
 
 class CpuStates:
-    """Each round changes the rows of its cells in place."""
+    """Each round changes the rows of its cells in place.
 
-    def __init__(self, batch: CpuBatch, kernel: RoundsKernel, columns: Columns) -> None:
-        self._batch, self._kernel, self._columns = batch, kernel, columns
-        # For each kind of work: its code bound to the columns, its lanes, and its settings' arrays.
-        self._bound: dict[Any, tuple[simd.Bound, int, list[np.ndarray]]] = {}
+    Binding a program to some fifty arrays takes longer than many cells do. So these arrays are its
+    own, cells and results included, and it serves one batch after another.
+    """
+
+    def __init__(self, batch: CpuBatch, kernel: RoundsKernel, given: Columns) -> None:
+        self._batch, self.size = batch, batch.count
+        self._cells = jax.tree.map(_empty_like, batch.cells)
+        self._given = _new_columns(specs_of(given), self.size)
+        init = batch.program(kernel.init, specs_of(given), ())
+        finish = batch.program(kernel.finish, init.outputs, ())
+        self._specs, self._columns = init.outputs, _new_columns(init.outputs, self.size)
+        self._results = _new_columns(finish.outputs, self.size)
+        self._init = self._bind(init, self._given, self._columns)
+        self._finish = self._bind(finish, self._columns, self._results)
+        # For each kind of work: its code bound to the columns, and the arrays for its settings.
+        self._rounds: dict[Any, tuple[simd.Bound, list[np.ndarray]]] = {}
+
+    def _bind(self, program: Program, inputs: Any, outputs: Columns) -> simd.Bound:
+        arrays = jax.tree.leaves((self._cells, inputs)), jax.tree.leaves(outputs)
+        return program.ready().bind(*arrays, self._batch.keeps_subnormals)  # type: ignore[no-any-return]
+
+    def begin(self, batch: CpuBatch, given: Columns) -> None:
+        """Give the cells of a batch their first states."""
+        # Without the reference back to these states, which would keep their memory for long.
+        self._batch = dataclasses.replace(batch, reusable={})
+        own, new = (jax.tree.leaves(x) for x in ((self._cells, self._given), (batch.cells, given)))
+        for column, values in zip(own, new, strict=True):
+            rows = slice(len(values) if column.strides[0] else 1)
+            column[rows] = values[rows]
+        batch.call(self._init, range(batch.count))
 
     def tally(self) -> np.ndarray:
-        return np.bincount(self._columns.task, minlength=TASKS)
+        tasks = self.tasks()
+        # Counting is slowest when all cells have one task, as they have at first and at last.
+        if (tasks == tasks[0]).all():
+            return np.bincount(tasks[:1], minlength=TASKS) * len(tasks)
+        return np.bincount(tasks, minlength=TASKS)
 
     def tasks(self) -> np.ndarray:
-        return self._columns.task  # type: ignore[no-any-return]
+        return self._columns.task[: self._batch.count]  # type: ignore[no-any-return]
 
     def run(self, round: Round, count: int) -> None:
         batch, key = self._batch, programs.parts_of(round.work)
         settings = jax.tree.leaves(batch.shared_by(round))
-        if key not in self._bound:
-            code = batch.program_for(round, specs_of(self._columns)).ready()
-            buffers, state = list(map(np.copy, settings)), jax.tree.leaves(self._columns)
-            inputs = [*jax.tree.leaves(batch.cells), *state, *buffers]
-            self._bound[key] = code.bind(inputs, state, batch.keeps_subnormals), code.lanes, buffers
-        bound, lanes, buffers = self._bound[key]
+        if key not in self._rounds:
+            buffers, program = list(map(np.copy, settings)), batch.program_for(round, self._specs)
+            self._rounds[key] = (
+                self._bind(program, (self._columns, buffers), self._columns),
+                buffers,
+            )
+        bound, buffers = self._rounds[key]
         for buffer, value in zip(buffers, settings, strict=True):
             buffer[...] = value
-        chosen = functools.reduce(np.logical_or, (self.tasks() == int(x) for x in round.tasks))
-        bound(np.flatnonzero(chosen), batch.stop.flag)
-        batch.stop.check()
-        steps, executed = llvm.known_steps(round), rounded_up(count, lanes)
-        counts.add(programs=1, useful_steps=count * steps, executed_steps=executed * steps)
+        if count == batch.count:
+            batch.call(bound, range(count))
+        else:
+            tasks = (self.tasks() == int(each) for each in round.tasks)
+            batch.call(bound, np.flatnonzero(functools.reduce(np.logical_or, tasks)))
+        steps, executed = llvm.known_steps(round), rounded_up(count, bound.lanes)
+        counts.add(useful_steps=count * steps, executed_steps=executed * steps)
 
     def results(self) -> dict[str, Columns]:
-        return self._batch.on_all(self._kernel.finish, self._columns, ())  # type: ignore[no-any-return]
+        self._batch.call(self._finish, range(self._batch.count))
+        return jax.tree.map(lambda x: x[: self._batch.count].copy(), self._results)  # type: ignore[no-any-return]

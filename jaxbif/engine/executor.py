@@ -59,6 +59,7 @@ class Executor:
     stop: Stop = dataclasses.field(default_factory=Stop)
     # The shapes of the results of each stage whose programs have been found.
     _prepared: dict[Any, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    _reusable: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def run(
         self,
@@ -106,7 +107,9 @@ class Executor:
             tuple(values.get(name, fixed) for name, fixed in model.params.items()),  # type: ignore[misc]
             tuple(values.get(model.state_names[i], model.start[i]) for i in own),  # type: ignore[misc]
         )
-        return new_batch(cells, count, self.dtype, self.schedule, self.device, self.stop)
+        return new_batch(
+            cells, count, self.dtype, self.schedule, self.device, self.stop, self._reusable
+        )
 
     def prepare(self, batch: Batch, stages: Sequence[Stage], inputs: Mapping[str, Any]) -> None:
         """Trace the stages' programs one after another, while other threads compile them."""
@@ -158,7 +161,7 @@ class Executor:
                 f"{self.device} ran out of memory even with {self.schedule.capacity} cells in a "
                 "batch. Free its memory, or use dtype='float32' or another device."
             ) from error
-        self.schedule = smaller
+        self.schedule, self._reusable = smaller, {}
 
 
 def _for_stage(batch: Batch, stage: Stage) -> Batch:

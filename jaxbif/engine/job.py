@@ -112,6 +112,14 @@ class Job:
             )
         return attrs | (self.refinement.attributes if self.refinement else {})
 
+    @property
+    def _searches_fixed_points(self) -> bool:
+        return "stability" in self.settings.compute and not self.model.equilibrium_names
+
+    @property
+    def needs_survey(self) -> bool:
+        return self._searches_fixed_points or "basins" in self.settings.compute
+
     def surveyed(
         self, device: Any, starts: Arrays | None = None, stop: Stop | None = None
     ) -> "Job":
@@ -121,7 +129,7 @@ class Job:
             host = jax.local_devices(backend="cpu")[0]
         except RuntimeError:
             host = device
-        if "stability" in settings.compute and not model.equilibrium_names:
+        if self._searches_fixed_points:
             # In float64 where possible, so that every device gets the same slots.
             dtype = "float64" if host.platform == "cpu" else settings.dtype
             definition, footprint = period_map(definition_of(model)), len(model.start) ** 2

@@ -53,7 +53,8 @@ class Runner:
         while True:
             with self._watched(job) as bar:
                 job = self._surveyed(job, bar, starts)
-                check_fits(job)
+                if job.needs_survey:
+                    check_fits(job)
                 tiling = _tiling(job, tile) if tile else self._balanced_tiling(job)
                 sink = MemoryAtlas(contents(job), tiling)
                 self._fill(job, sink, np.arange(len(sink.tiling)), job.grid.size, bar)
@@ -104,6 +105,8 @@ class Runner:
                 programs.cancel_pending()
 
     def _surveyed(self, job: Job, bar: watching.ProgressBar, starts: Any = None) -> Job:
+        if not job.needs_survey:
+            return job
         job = interruptibly(lambda stop: job.surveyed(self._devices[0], starts, stop), bar.tick)
         for remark in job.branches.remarks if job.branches else ():
             _warn(f"{remark}. Declare `equilibria` to choose them yourself.")

@@ -113,6 +113,9 @@ def run_on_devices(
 
                     early = None if isinstance(sink, MemoryAtlas) else hand_in
                     computed = job.compute(executor, [sink.tiling[index] for index in pool], early)
+                    if early is None and len(computed) == 1:
+                        # A copy of what is still in this core's cache is not worth handing over.
+                        write(pool[0], computed.pop(0), executor.schedule.choice)
                     # Waiting for the last pool's writes keeps memory flat when the disk is slow.
                     concurrent.futures.wait(writing)
                     writing = [hand_in(place, computed.pop(place)) for place in list(computed)]

@@ -73,8 +73,12 @@ class Loop:
         renormalise: Callable[[Inner, Outer, Stride], tuple[Inner, Outer]],
         inner: Inner,
         outer: Outer,
+        is_wanted: Callable[[Outer], Array] | None = None,
     ) -> tuple[Inner, Outer]:
-        """Apply `step` `count` times, and `renormalise` after each stride and at the end."""
+        """Apply `step` `count` times, and `renormalise` after each stride and at the end.
+
+        Strides may be left out while `is_wanted` does not hold.
+        """
 
         def take(length: Count, carry: tuple[Inner, Outer, Array]) -> tuple[Inner, Outer, Array]:
             inner, outer, done = carry
@@ -88,11 +92,22 @@ class Loop:
 
         carry, stride = (inner, outer, jnp.int32(0)), self.stride
         if not self.unrolled:
-            return lax.while_loop(  # type: ignore[no-any-return]
-                lambda each: each[2] < count,
-                lambda each: take(jnp.minimum(stride, count - each[2]), each),
-                carry,
-            )[:2]
+
+            def turn(carry: tuple[Inner, Outer, Array]) -> tuple[Inner, Outer, Array]:
+                *both, done = carry
+                length = jnp.minimum(stride, count - done)
+                if is_wanted is None:
+                    return take(length, carry)
+                # The count stays outside the branch, so that all cells still share it.
+                both = lax.cond(
+                    is_wanted(carry[1]),
+                    lambda *x: take(length, (*x, done))[:2],
+                    lambda *x: x,
+                    *both,
+                )
+                return both[0], both[1], done + length
+
+            return lax.while_loop(lambda each: each[2] < count, turn, carry)[:2]  # type: ignore[no-any-return]
         # It is then traced once, however often a stride repeats it.
         step, both = jax.jit(step), (inner, outer)
         strides, rest = divmod(int(count), int(stride))

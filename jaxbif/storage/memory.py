@@ -22,8 +22,9 @@ class MemoryAtlas:
         self._backends.add(name)
 
     def write(self, index: int, results: Arrays) -> None:
+        tile = self.tiling[index]
         for name, array in self._arrays.items():
-            array[self.tiling[index]] = results[name]
+            array[tile] = results[name]
 
     def dataset(self, attrs: Mapping[str, Any]) -> xr.Dataset:
         variables = {

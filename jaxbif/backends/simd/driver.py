@@ -3,7 +3,8 @@
 It is the same for every program with the same number of lanes. What to move comes as lists of
 columns. A column is three 64-bit numbers: an address, a stride and an offset in working memory.
 The lists stand end to end, each closed by a column of zeros, in this order: the shared inputs
-(with a length in bytes for a stride), the other inputs by `WIDTHS`, and the outputs by `WIDTHS`.
+(with a length in bytes for a stride), and then by `WIDTHS`: the inputs that are alike in all rows,
+the other inputs, and the outputs.
 """
 
 import functools
@@ -112,10 +113,11 @@ apart:
   br i1 %more, label %apart, label %moved"""
 
 
-def _calls(name: str, first: str) -> str:
-    lists = [first, *(f"%after.{name}{width}" for width in WIDTHS)]
+def _calls(name: str, group: str, first: str, rows: str = "ptr %group, i1 %consecutive") -> str:
+    """Move a group of lists, one for each width, of which `first` names the first."""
+    lists = [first, *(f"%after.{group}{width}" for width in WIDTHS)]
     return "\n  ".join(
-        f"{after} = call ptr @{name}{width}(ptr {before}, ptr %memory, ptr %group, i1 %consecutive)"
+        f"{after} = call ptr @{name}{width}(ptr {before}, ptr %memory, {rows})"
         for width, before, after in zip(WIDTHS, lists, lists[1:], strict=False)
     )
 
@@ -135,7 +137,8 @@ define {target.calling_convention} void @run(
     ptr %cells, ptr %columns, ptr %memory, ptr %rows, i64 %count, ptr %stop, i64 %own.mode) #0 {{
 entry:
   %mode = call i64 @swap_mode(i64 %own.mode)
-  %inputs = call ptr @share(ptr %columns, ptr %memory, ptr %rows, i1 0)
+  %alike = call ptr @share(ptr %columns, ptr %memory, ptr %rows, i1 0)
+  {_calls("gather", "alike", "%alike", "ptr %rows, i1 0")}
   br label %work
 work:
   %first = phi i64 [0, %entry], [%next, %keep]
@@ -146,13 +149,13 @@ work:
   %gaps = icmp ne {rows} %starts, %start
   %gaps.bits = bitcast <{lanes} x i1> %gaps to i{lanes}
   %consecutive = icmp eq i{lanes} %gaps.bits, 0
-  {_calls("gather", "%inputs")}
+  {_calls("gather", "inputs", f"%after.alike{WIDTHS[-1]}")}
   call void %cells(ptr %memory, ptr %stop)
   %flag = load volatile i8, ptr %stop
   %stopped = icmp ne i8 %flag, 0
   br i1 %stopped, label %done, label %keep
 keep:
-  {_calls("scatter", f"%after.gather{WIDTHS[-1]}")}
+  {_calls("scatter", "outputs", f"%after.inputs{WIDTHS[-1]}")}
   %next = add i64 %first, {lanes}
   %more = icmp ult i64 %next, %count
   br i1 %more, label %work, label %done

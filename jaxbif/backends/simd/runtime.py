@@ -1,6 +1,7 @@
 """Running machine code over the rows of NumPy arrays."""
 
 import ctypes
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -57,6 +58,7 @@ class Bound:
         mode: int,
     ) -> None:
         self._code, self._arrays, self._mode = code, (*inputs, *outputs), mode
+        self.lanes = code.lanes
         self._cells = _count_cells(code.layout, inputs, outputs)
         self._columns = np.array(_plan(code.layout, inputs, outputs), np.int64)
         self._columns_address = self._columns.ctypes.data
@@ -69,19 +71,18 @@ class Bound:
         """The same call, checked once and with its own working memory, for one thread to repeat."""
         if not isinstance(stop, np.ndarray) or stop.dtype != np.uint8 or stop.size != 1:
             raise TypeError("`stop` must be an array of one uint8.")
-        if isinstance(rows, range):
-            rows = np.arange(rows.start, rows.stop, rows.step)
-        if not isinstance(rows, np.ndarray) or rows.dtype.kind not in "iu" or rows.ndim != 1:
+        is_array = isinstance(rows, np.ndarray) and rows.dtype.kind in "iu" and rows.ndim == 1
+        if not (is_array or isinstance(rows, range)):
             raise TypeError("`rows` must be a range, or an array of integers with one axis.")
         code, count = self._code, len(rows)
         if not count:
             return lambda: None
-        padded = np.empty(count + -count % code.lanes, np.uint64)
-        padded[:count] = rows
-        padded[count:] = padded[count - 1]
-        # Unsigned, a negative row is a huge one.
-        if padded.max() >= self._cells:
-            wrong = rows[np.argmax(padded >= self._cells)]
+        lanes = code.lanes
+        padded, greatest = (
+            _padded_range(rows, lanes) if isinstance(rows, range) else _padded(rows, lanes)
+        )
+        if greatest >= self._cells:
+            wrong = rows[int(np.argmax(padded >= self._cells))]
             raise IndexError(f"Row {wrong} is outside the {self._cells} cells.")
         memory = np.empty(code.layout.memory_size + ALIGNMENT, np.uint8)
         aligned = -(-memory.ctypes.data // ALIGNMENT) * ALIGNMENT
@@ -91,6 +92,20 @@ class Bound:
             code.run(code.cells, *addresses, self._mode)
 
         return run
+
+
+def _padded(rows: np.ndarray, lanes: int) -> tuple[np.ndarray, int]:
+    """The rows in whole groups of lanes, and the greatest. Unsigned, a negative row is huge."""
+    padded = np.empty(len(rows) + -len(rows) % lanes, np.uint64)
+    padded[: len(rows)] = rows
+    padded[len(rows) :] = padded[len(rows) - 1]
+    return padded, int(padded.max())
+
+
+# Batch after batch has the same range.
+@functools.lru_cache(maxsize=8)
+def _padded_range(rows: range, lanes: int) -> tuple[np.ndarray, int]:
+    return _padded(np.arange(rows.start, rows.stop, rows.step), lanes)
 
 
 def _count_cells(
@@ -143,8 +158,8 @@ def _plan(
         )
 
     shared: list[Column] = []
-    gathered: dict[int, list[Column]] = {width: [] for width in driver.WIDTHS}
-    scattered: dict[int, list[Column]] = {width: [] for width in driver.WIDTHS}
+    by_width: list[dict[int, list[Column]]] = [{x: [] for x in driver.WIDTHS} for _ in range(3)]
+    alike, gathered, scattered = by_width
     repeated = set()
     for slot, array in zip(layout.outputs, outputs, strict=True):
         if slot.repeats is None or not _is_same(array, inputs[slot.repeats]):
@@ -152,10 +167,10 @@ def _plan(
             repeated.add(slot.repeats)
     for position, (slot, array) in enumerate(zip(layout.inputs, inputs, strict=True)):
         if slot.varies and (slot.used or position in repeated):
-            add(gathered, slot, array)
+            add(gathered if array.strides[0] else alike, slot, array)
         elif slot.used and array.size:
             shared.append((array.ctypes.data, array.nbytes, slot.offset))
-    lists = (shared, *gathered.values(), *scattered.values())
+    lists = (shared, *(each for group in by_width for each in group.values()))
     return [column for each in lists for column in (*each, (0, 0, 0))]
 
 

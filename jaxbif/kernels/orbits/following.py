@@ -128,8 +128,12 @@ def follow(
         return (point, clearance, returned, inner, clock), (orbit, outer)
 
     start = (orbit.point, *filled((jnp.zeros((), like.dtype), False), like), inner, orbit.clock)
+    # A bare orbit that has failed needs no more steps. Where more is carried, as for a lattice or
+    # a clock that must run on, the branch would cost the others too much.
+    is_bare = inner is None and outer is None and orbit.clock is None and not like.ndim
+    is_wanted = (lambda kept: kept[0].alive) if is_bare else None
     (point, _, returned, inner, clock), (orbit, outer) = loop.run(
-        count, advance, check, start, (orbit._replace(clock=None), outer)
+        count, advance, check, start, (orbit._replace(clock=None), outer), is_wanted
     )
     return Followed(_moved(orbit, point, clock)._replace(clock=clock), inner, outer, returned)
 

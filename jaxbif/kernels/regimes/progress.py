@@ -4,7 +4,7 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxbif.kernels.kernel import DONE
 from jaxbif.kernels.labels import Regime
@@ -114,9 +114,17 @@ class Progress(NamedTuple):
     def examined(self, dynamics: Dynamics, short_period: Count) -> "Progress":
         """With its closest return, and the windows' verdict if enough of them agree."""
         orbit, suggests = self.track.orbit, self.evidence.suggests
-        found = (
-            Search.begin(dynamics, orbit.point, self.sizes).continued(dynamics, short_period).best
-        )
+        search = Search.begin(dynamics, orbit.point, self.sizes)
+        if isinstance(short_period, int):
+            found = search.continued(dynamics, short_period).best
+        else:
+            # Outside XLA a branch is real, and spares the failed orbits their search.
+            found = lax.cond(
+                orbit.alive,
+                lambda x: search.continued(dynamics, short_period).best,
+                lambda x: x,
+                search.best,
+            )
         chaotic = suggests == int(Regime.CHAOTIC)
         agreed = self.streak >= first_of(
             (chaotic, thresholds.CHAOTIC_STREAK), otherwise=thresholds.STREAK
