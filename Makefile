@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 GPU_VENV := .venv-gpu
 LOWEST_VENV := .venv-lowest
 
-.PHONY: atlas test lint examples browser lowest gpu-check accuracy bench clean
+.PHONY: atlas test lint examples browser lowest gpu-check gpu-test accuracy bench clean
 
 atlas: $(VENV)/.installed
 	$(BIN)/jaxbif scan gompertz c=0.5:8:512 r=0.05:2.5:512 --overwrite \
@@ -37,7 +37,11 @@ lowest: $(LOWEST_VENV)/.installed
 
 # Needs Linux and Python 3.13, but no GPU. It downloads about 1 GB.
 gpu-check: $(GPU_VENV)/.installed
-	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/pytest -n auto --maxprocesses 4 tests/gpu/compile_for_h100.py
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/pytest -n auto --maxprocesses 4 tests/gpu/compile_*.py
+
+# Checks and times the kernels on an NVIDIA GPU. It installs nothing, so PYTHON must have JAX for CUDA.
+gpu-test:
+	$(PYTHON) -m benchmarks.gpu_test $(GPU_TEST_ARGS)
 
 accuracy: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.accuracy
@@ -59,10 +63,13 @@ $(VENV)/.installed-%: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
-$(GPU_VENV)/.installed: pyproject.toml
+# The plugin works only with the JAX of its own version, and may be published after a newer one.
+$(GPU_VENV)/.installed: pyproject.toml Makefile
 	test -x $(GPU_VENV)/bin/python || $(PYTHON) -m venv $(GPU_VENV)
 	$(GPU_VENV)/bin/python -m pip install --quiet --editable . pytest pytest-xdist \
-		jax-cuda12-plugin nvidia-cuda-nvcc-cu12
+		jax-cuda12-plugin nvidia-cuda-nvcc-cu12 nvidia-cuda-nvdisasm
+	plugin=$$($(GPU_VENV)/bin/python -m pip show jax-cuda12-plugin | sed -n 's/^Version: //p') && \
+		$(GPU_VENV)/bin/python -m pip install --quiet "jax==$$plugin" "jaxlib==$$plugin"
 	touch $@
 
 $(LOWEST_VENV)/.installed: pyproject.toml tests/lowest/pins.py

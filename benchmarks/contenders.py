@@ -37,7 +37,8 @@ def _build_c(name, dtype, vectors, own_exp):
     lanes = vectors * 64 // np.dtype(dtype).itemsize
     target = BUILD / f"{name}-{dtype}-{lanes}-{own_exp}.so"
     source = Path(__file__).with_name("limit.c")
-    if not target.exists() or target.stat().st_mtime < source.stat().st_mtime:
+    newest = max(each.stat().st_mtime for each in source.parent.glob("limit*"))
+    if not target.exists() or target.stat().st_mtime < newest:
         BUILD.mkdir(parents=True, exist_ok=True)
         real = "double" if dtype == "float64" else "float"
         flags = [
@@ -62,6 +63,26 @@ def _build_c(name, dtype, vectors, own_exp):
         counts = [ctypes.c_long(each) for each in (len(out), transient, steps)]
         library.exponents(counts[0], first.ctypes, second.ctypes, *counts[1:], out.ctypes)
         return out[: len(cells[0])].reshape(shape)
+
+    return run
+
+
+def cuda_limit(name, dtype):
+    """It needs nvcc, and a GPU to run."""
+    BUILD.mkdir(parents=True, exist_ok=True)
+    target, source = BUILD / f"{name}-{dtype}-cuda.so", Path(__file__).with_name("limit.cu")
+    flags = ["-O3", "-arch=native", "-shared", "-Xcompiler", "-fPIC", f"-D{name}"]
+    real = "double" if dtype == "float64" else "float"
+    subprocess.run(["nvcc", *flags, f"-DREAL={real}", source, "-o", target], check=True)
+    library = ctypes.CDLL(target)
+
+    def run(axes, transient, steps):
+        first, second = (np.ascontiguousarray(each, dtype) for each in axes.values())
+        out = np.empty((len(first), len(second)), dtype)
+        inputs = (*out.shape, first.ctypes, second.ctypes, transient, steps)
+        if error := library.exponents(*inputs, out.ctypes):
+            raise RuntimeError(f"limit.cu failed with CUDA's error {error}.")
+        return out
 
     return run
 

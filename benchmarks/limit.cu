@@ -32,6 +32,9 @@ extern "C" __global__ void exponent(int rows, int columns, const real *first, co
     for (int measuring = 0; measuring < 2; measuring++) {
         int twos = 0;
         for (int left = measuring ? steps : align; left > 0; left -= STRIDE) {
+#ifdef ONE_STEP_A_TURN /* To count the instructions of a step. */
+#pragma unroll 1
+#endif
             for (int t = min(left, (int)STRIDE); t > 0; t--) { STEP }
             int n = exponent_of(fabs(u) + fabs(v));
             u *= without(n, u), v *= without(n, u), twos += n;

@@ -28,7 +28,7 @@ _SMALLEST_ARENA = 2**22
 LAUNCH_SECONDS = 0.2
 # Steps between renormalisations. The tangent may grow by e²² a step in float64 (e⁵ in float32)
 # without overflowing. XLA unrolls a stride into one kernel, whose compile time limits it.
-STRIDE, UNROLLED_STRIDE = {"float64": 32, "float32": 16}, 8
+_STRIDE, _UNROLLED_STRIDE = {"float64": 32, "float32": 16}, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,7 +119,7 @@ class Schedule:
         """For a device that has `cells` cells to do. `choice.schedule_for` knows the model too."""
         layout = tuning.layout or ("cpu" if device.platform == "cpu" else "accelerator")
         share = USUAL_FOOTPRINT / max(footprint, USUAL_FOOTPRINT)
-        rolled = Loop(tuning.unroll or STRIDE[dtype], unrolled=False)
+        rolled = Loop(tuning.unroll or _STRIDE[dtype], unrolled=False)
 
         def capacity(most: float) -> int:
             return _power_of_two_within(max(tuning.batch or int(most), SMALLEST_BATCH))
@@ -135,7 +135,7 @@ class Schedule:
         most = capacity(min(_POOL * share, memory_of(device) / cell_bytes))
         # XLA's programs compute every row of a pool, so it is no larger than it need be.
         most = min(most, 1 << (max(cells, 4 * SMALLEST_BATCH) - 1).bit_length())
-        unrolled = Loop(tuning.unroll or UNROLLED_STRIDE, unrolled=True)
+        unrolled = Loop(tuning.unroll or _UNROLLED_STRIDE, unrolled=True)
         return cls(Choice("xla"), most, unrolled, is_pooled=True)
 
     def halved(self, keeps_arena: bool = False) -> "Schedule | None":

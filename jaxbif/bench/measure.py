@@ -15,7 +15,9 @@ import jaxlib
 import numpy as np
 
 from jaxbif.backends import cache, counts, programs
+from jaxbif.backends.choice import layout_on
 from jaxbif.backends.devices import describe, read_devices, usable_cores
+from jaxbif.backends.tuning import Tuning
 from jaxbif.bench import checks
 from jaxbif.bench.reports import REPORT_FORMAT
 from jaxbif.engine.scan import scan
@@ -26,6 +28,13 @@ _MODELS = ("holling_refuge", "refuge_food", "henon")
 _WORK = {"exponent": {"compute": "mle", "adaptive": False}, "atlas": {}}
 # A setting must beat the default by this much, or noise would choose it.
 _WORTHWHILE = 0.95
+# For each layout, the default settings and the others to try. An accelerator's batch is its pool,
+# which is best as large as its memory allows.
+_TRIALS: dict[str, tuple[dict[str, int], dict[str, tuple[int, ...]]]] = {
+    "cpu": ({"batch": 2**15, "unroll": 32}, {"unroll": (16, 64), "batch": (2**13, 2**17)}),
+    "cuda": ({"unroll": 32}, {"unroll": (16, 64)}),
+    "accelerator": ({"unroll": 8}, {"unroll": (16,)}),
+}
 
 
 @dataclasses.dataclass
@@ -48,9 +57,9 @@ class Bench:
         local = read_devices(self.devices)
         on_cpu = local[0].platform == "cpu"
         dtypes = ("float32",) if local[0].platform == "tpu" else ("float64", "float32")
-        # An accelerator's programs depend on the grid's size until that fills a batch.
+        # An accelerator needs about a million cells to be kept busy.
         sides = (128, 256) if on_cpu else (1024, 2048)
-        trials = self._tune(dtypes[0], sides[-1], on_cpu)
+        trials = self._tune(dtypes[0], sides[-1], layout_on(local[0], Tuning()))
         results, checked = [], []
         for dtype in dtypes:
             for name in _MODELS:
@@ -90,11 +99,9 @@ class Bench:
             model, axes, devices=self.devices, progress=False, **{"tuning": self.tuning, **options}
         )
 
-    def _tune(self, dtype: str, side: int, on_cpu: bool) -> list[dict[str, Any]]:
+    def _tune(self, dtype: str, side: int, layout: str) -> list[dict[str, Any]]:
         """One setting at a time, from the default, while the first third of the time lasts."""
-        # An accelerator's batch is its pool, which is best as large as its memory allows.
-        self.tuning = {"batch": 2**15, "unroll": 32} if on_cpu else {"unroll": 8}
-        others = {"unroll": (16, 64), "batch": (2**13, 2**17)} if on_cpu else {"unroll": (16,)}
+        self.tuning, others = _TRIALS[layout]
         deadline = time.perf_counter() + self.seconds / 3
         trials: list[dict[str, Any]] = []
 
@@ -120,7 +127,7 @@ class Bench:
         )
         compiled_before = programs.compile_clock.seconds
         with counts.counting() as counted:
-            run()
+            backend = run().attrs["backend"]
         compile_seconds = programs.compile_clock.seconds - compiled_before
         times: list[float] = []
         while not times or (sum(times) < self.seconds / 100 and len(times) < 9):
@@ -133,6 +140,7 @@ class Bench:
             "model": name,
             "dtype": dtype,
             "side": side,
+            "backend": backend,
             "compile_seconds": compile_seconds,
             "seconds": seconds,
             "cells_per_second": side * side / seconds,

@@ -55,6 +55,7 @@ class Runner:
                 job = self._surveyed(job, bar, starts)
                 if job.needs_survey:
                     check_fits(job)
+                self._announced_choice(job, bar)
                 tiling = _tiling(job, tile) if tile else self._balanced_tiling(job)
                 sink = MemoryAtlas(contents(job), tiling)
                 self._fill(job, sink, np.arange(len(sink.tiling)), job.grid.size, bar)
@@ -82,7 +83,7 @@ class Runner:
         with watching.resumable(str(location)), self._watched(job) as bar:
             job = self._surveyed(job, bar)
             tiling = _tiling(job, tile or _stored_tile(job))
-            attrs = {**attrs, "backend": self._choice(job, bar).backend}
+            attrs = {**attrs, "backend": self._announced_choice(job, bar).backend}
             sink = StoredAtlas.open_for(contents(job), location, attrs, tiling, overwrite)
             # Interleaved, since the cost of tiles varies smoothly across a grid.
             mine = np.arange(share[0], len(sink.tiling), share[1])
@@ -112,17 +113,21 @@ class Runner:
             _warn(f"{remark}. Declare `equilibria` to choose them yourself.")
         return job
 
-    def _choice(self, job: Job, bar: watching.ProgressBar) -> Choice:
-        """The back end of the first device or worker."""
+    def _announced_choice(self, job: Job, bar: watching.ProgressBar) -> Choice:
+        """The back end of the first device or worker. If it is a slow one, the user is told now."""
+        device = self._devices[0]
         if self._client is not None:
-            return cluster.worker_choice(job, self._client)
-        executor = interruptibly(lambda stop: job.executor(self._devices[0], 1, stop), bar.tick)
-        return executor.schedule.choice
+            choice = cluster.worker_choice(job, self._client)
+        elif (choice := job.schedule(device, 1).choice).backend == "cuda":
+            checked = interruptibly(lambda stop: job.executor(device, 1, stop), bar.tick)
+            choice = checked.schedule.choice
+        self._warn_of_fallback(choice, stacklevel=7)
+        return choice
 
-    def _warn_of_fallback(self, choice: Choice) -> None:
+    def _warn_of_fallback(self, choice: Choice, stacklevel: int) -> None:
         if choice.warning and not self._has_warned:
             self._has_warned = True
-            _warn(choice.warning, stacklevel=8)
+            _warn(choice.warning, stacklevel)
 
     def _balanced_tiling(self, job: Job) -> Tiling:
         """Tiles as large as a batch, while no worker is left with much more than another."""
@@ -151,7 +156,7 @@ class Runner:
             unplaced += finished.unplaced
             if finished.choice is not None:
                 sink.record_backend(finished.choice.backend)
-                self._warn_of_fallback(finished.choice)
+                self._warn_of_fallback(finished.choice, stacklevel=9)
             bar.tick(sink.tiling.cells([finished.tile]))
 
         if self._client is None:

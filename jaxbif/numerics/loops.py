@@ -94,18 +94,17 @@ class Loop:
         if not self.unrolled:
 
             def turn(carry: tuple[Inner, Outer, Array]) -> tuple[Inner, Outer, Array]:
-                *both, done = carry
+                inner, outer, done = carry
                 length = jnp.minimum(stride, count - done)
                 if is_wanted is None:
                     return take(length, carry)
+
+                def taken(inner: Inner, outer: Outer) -> tuple[Inner, Outer]:
+                    return take(length, (inner, outer, done))[:2]
+
                 # The count stays outside the branch, so that all cells still share it.
-                both = lax.cond(
-                    is_wanted(carry[1]),
-                    lambda *x: take(length, (*x, done))[:2],
-                    lambda *x: x,
-                    *both,
-                )
-                return both[0], both[1], done + length
+                inner, outer = lax.cond(is_wanted(outer), taken, lambda *both: both, inner, outer)
+                return inner, outer, done + length
 
             return lax.while_loop(lambda each: each[2] < count, turn, carry)[:2]  # type: ignore[no-any-return]
         # It is then traced once, however often a stride repeats it.

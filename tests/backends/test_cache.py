@@ -32,7 +32,9 @@ def compiled_afresh(model, expected, **options):
     return counted.compiled
 
 
-@pytest.mark.parametrize("tuning", [None, {"layout": "accelerator", "unroll": 2}])
+@pytest.mark.parametrize(
+    "tuning", [None, {"layout": "cuda"}, {"layout": "accelerator", "unroll": 2}]
+)
 def test_a_second_process_neither_traces_nor_compiles(folder, tuning):
     script = f"""
 import jaxbif as jb

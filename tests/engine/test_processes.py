@@ -123,12 +123,26 @@ for devices, count in (([1, 2], 2), (None, 3)):
     atlas = jb.scan(jb.models.henon, axes, devices=devices, **options)
     np.testing.assert_allclose(atlas.mle, expected.mle, atol=1e-6)
     print(sorted(used))
+
+from jaxbif.backends import counts
+from jaxbif.backends.cuda.emulator import EmulatedArena
+
+launch, options["tuning"] = EmulatedArena.launch, {"layout": "cuda", "batch": 1024}
+def launching(self, *arguments):
+    used.add(self.device.id)
+    launch(self, *arguments)
+EmulatedArena.launch = launching
+jb.scan(jb.models.henon, axes, devices=1, **options)
+used.clear()
+with counts.counting() as counted:
+    assert jb.scan(jb.models.henon, axes, **options).equals(expected)
+print({1, 2} <= used, counted.compiled)
 """
 
 
 def test_all_devices_are_used_unless_some_are_chosen():
     lines = subprocess.check_output([sys.executable, "-c", SEVERAL_DEVICES], text=True).splitlines()
-    assert lines == ["[1, 2]", "[0, 1, 2]"]
+    assert lines == ["[1, 2]", "[0, 1, 2]", "True 0"]
 
 
 ENDLESS = """
@@ -177,6 +191,14 @@ def test_sali_on_dask(client):
     starts, options = {"x": np.linspace(-0.5, 0.5, 40)}, {"compute": "sali", "steps": 50}
     found = jb.scan(jb.models.henon, starts, client=client, tile=16, **options)
     xr.testing.assert_equal(found, jb.scan(jb.models.henon, starts, **options))
+
+
+@pytest.mark.parametrize("store", [None, "a.zarr"])
+def test_the_cuda_back_end_on_dask(client, whole, tmp_path, store):
+    placed = {"client": client, "store": store and tmp_path / store, "tuning": {"layout": "cuda"}}
+    found = jb.scan(jb.models.henon, AXES, **OPTIONS | {"tile": 1000}, **placed)
+    assert found.backend == "cuda"
+    xr.testing.assert_equal(found, whole)
 
 
 def test_a_dask_worker_is_killed_in_mid_run(tmp_path, whole, client, monkeypatch):

@@ -210,14 +210,16 @@ def test_a_tpu_defaults_to_float32_and_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize("layout", ["cpu", "accelerator"])
-def test_running_out_of_device_memory_halves_the_batch(monkeypatch, layout):
+# JAX raises the second in any call of a program but the first.
+@pytest.mark.parametrize("kind", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_device_memory_halves_the_batch(monkeypatch, layout, kind):
     axes = {"a": np.linspace(0.1, 1, 50), "b": np.linspace(1, 2, 40)}
     batch, tried = Executor.batch, []
 
     def small_device(self, values):
         tried.append(self.schedule.capacity)
         if self.schedule.capacity > room:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while allocating")
+            raise kind("RESOURCE_EXHAUSTED: Out of memory while allocating")
         return batch(self, values)
 
     monkeypatch.setattr(Executor, "batch", small_device)
@@ -247,7 +249,7 @@ def test_rules_with_unused_inputs_constant_outputs_and_solvers(rule, expected):
     assert atlas.mle.values == pytest.approx([expected])
 
 
-@pytest.mark.parametrize("layout", ["cpu", "accelerator"])
+@pytest.mark.parametrize("layout", ["cpu", "cuda", "accelerator"])
 def test_the_callers_debugging_settings_do_not_reach_a_scan(layout):
     options = {"transient": 64, "steps": 16, "tuning": {"layout": layout, "unroll": 2}, **QUICK}
     for name in ("jax_debug_nans", "jax_debug_infs"):

@@ -1,4 +1,4 @@
-"""Compile every kernel with XLA's real GPU compiler, which needs no GPU. See `make gpu-check`."""
+"""Compile XLA's back end with its real GPU compiler, which needs no GPU. See `make gpu-check`."""
 
 import re
 
@@ -7,9 +7,10 @@ import pytest
 
 import jaxbif as jb
 from benchmarks import device_programs
+from benchmarks.every_kernel import FIXED
 from jaxbif.backends.programs import tracing_context
 from jaxbif.backends.xla import compiling
-from tests.programs import FIXED, REGIME_PARTS, SCANS, programs_of
+from tests.programs import REGIME_PARTS, SCANS, programs_of
 
 UNROLL = 8
 GRID_WIDE = 2**12

@@ -27,6 +27,10 @@ from jaxbif.numerics.loops import rounded_up
 PAGE = 2**12
 # So many bytes before and after each array belong to none.
 GUARD = 64
+# The pages in a copy to or from the host. Each size is a small program, so there are only these.
+PIECES = (2**12, 2**6, 1)
+# To start a copy takes as long as this many pages do on the bus.
+_PAGES_PER_START = 2**8
 # The rest of the arena is kept for the threads' working memory.
 _SHARE_FOR_ARRAYS = 0.75
 
@@ -76,6 +80,8 @@ class Arena:
         # The first page holds the counters.
         self._top, self._launches = PAGE, 0
         self._free: dict[int, list[int]] = collections.defaultdict(list)
+        # Clearing the arena is a launch too.
+        counts.add(programs=1)
 
     @staticmethod
     def target() -> str:
@@ -97,11 +103,11 @@ class Arena:
     def _run(self, kernel: Compiled, arguments: np.ndarray, count: int) -> None:
         raise NotImplementedError
 
-    def _read(self, offset: int, into: np.ndarray) -> None:
-        """Fill an array of bytes, once all earlier launches have finished."""
+    def _read(self, offset: int, into: np.ndarray, pages: int) -> None:
+        """Fill an array of bytes in pieces of `pages`, once all earlier launches have finished."""
         raise NotImplementedError
 
-    def _write(self, offset: int, content: np.ndarray) -> None:
+    def _write(self, offset: int, content: np.ndarray, pages: int) -> None:
         """It may overwrite the rest of the last page."""
         raise NotImplementedError
 
@@ -124,15 +130,23 @@ class Arena:
 
     def send(self, values: np.ndarray) -> DeviceArray:
         array = self.empty(values.shape, values.dtype)
-        self._write(array.offset, np.ascontiguousarray(values).reshape(-1).view(np.uint8))
-        counts.add(bytes_moved=array.nbytes)
+        content = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
+        self._write(array.offset, content, self._pages_in_piece(array.nbytes))
         return array
 
     def receive(self, array: DeviceArray) -> np.ndarray:
         values = np.empty(array.shape, array.dtype)
-        self._read(array.offset, values.reshape(-1).view(np.uint8))
-        counts.add(waits=1, bytes_moved=array.nbytes)
+        into = values.reshape(-1).view(np.uint8)
+        self._read(array.offset, into, self._pages_in_piece(array.nbytes))
+        counts.add(waits=1)
         return values
+
+    def _pages_in_piece(self, nbytes: int) -> int:
+        """The size of piece that moves so many bytes soonest. The copies are counted here."""
+        pieces = {x: -(-nbytes // (x * PAGE)) for x in PIECES if x * PAGE <= self.size}
+        pages = min(pieces, key=lambda each: pieces[each] * (each + _PAGES_PER_START))
+        counts.add(programs=pieces[pages], bytes_moved=nbytes)
+        return pages
 
     def control(self) -> Any:
         """The counters at the start of the arena, as a record of the type `CONTROL`."""

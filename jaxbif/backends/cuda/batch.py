@@ -127,7 +127,7 @@ class CudaBatch(LlvmBatch):
         return programs.find(work, self.dtype, ("cuda", arena.target(), details), trace, load)
 
     def prepared(self, needed: list[Program]) -> None:
-        for program in needed:
+        for program in (*needed, self.helper(kernels.tally), self.helper(kernels.pack)):
             self.arena.prepare(program)
 
 
@@ -136,14 +136,16 @@ class CudaStates:
 
     def __init__(self, batch: CudaBatch, kernel: RoundsKernel, columns: Columns) -> None:
         self._batch, self._arena, self._kernel, self._columns = batch, batch.arena, kernel, columns
-        self._specs = specs_of(columns)
         self._rows = self._arena.empty((batch.count,), np.int32)
+        self._tally, self._pack = batch.helper(kernels.tally), batch.helper(kernels.pack)
+        # Finding a program takes the host longer than a short round takes the device.
+        self._programs: dict[Any, Program] = {}
 
     def tally(self) -> np.ndarray:
         cells, before = self._batch.count, self._arena.last_control["tally"]
         threads = -(-cells // kernels.CELLS_PER_TALLY)
         arguments = [np.int32(cells), np.int32(threads), self._columns.task]
-        self._arena.launch(self._batch.helper(kernels.tally), Header(threads), arguments)
+        self._arena.launch(self._tally, Header(threads), arguments)
         return (self._arena.control()["tally"] - before).astype(np.int64)  # type: ignore[no-any-return]
 
     def tasks(self) -> np.ndarray:
@@ -151,10 +153,12 @@ class CudaStates:
 
     def run(self, round: Round, count: int) -> None:
         batch, arena = self._batch, self._arena
+        if (work := programs.parts_of(round.work)) not in self._programs:
+            self._programs[work] = batch.program_for(round, specs_of(self._columns))
         rows = None if count == batch.count else self._packed(round)
         arguments = batch.arguments(self._columns, batch.shared_by(round))
         turns, warp_turns = arena.turns, arena.warp_turns
-        arena.run_for_cells(batch.program_for(round, self._specs), count, rows, arguments)
+        arena.run_for_cells(self._programs[work], count, rows, arguments)
         steps = llvm.known_steps(round)
         counts.add(useful_steps=count * steps, executed_steps=rounded_up(count, WARP) * steps)
         if isinstance(round.work, Iteration) and round.work.ends_early:
@@ -166,8 +170,7 @@ class CudaStates:
         cells, wanted = self._batch.count, sum(1 << task for task in round.tasks)
         numbers = (np.int32(cells), np.int32(wanted), self._arena.last_control["listed"])
         header = Header(-(-cells // kernels.CELLS_PER_PACK))
-        program = self._batch.helper(kernels.pack)
-        self._arena.launch(program, header, [*numbers, self._columns.task, self._rows])
+        self._arena.launch(self._pack, header, [*numbers, self._columns.task, self._rows])
         return self._rows
 
     def results(self) -> dict[str, Columns]:

@@ -153,8 +153,8 @@ class EmulatedArena(Arena):
         self.turns += int(turns.sum())
         self.warp_turns += WARP * int(turns.reshape(-1, WARP).max(axis=1).sum())
 
-    def _read(self, offset: int, into: np.ndarray) -> None:
+    def _read(self, offset: int, into: np.ndarray, pages: int) -> None:
         into[:] = self._bytes[offset : offset + len(into)]
 
-    def _write(self, offset: int, content: np.ndarray) -> None:
+    def _write(self, offset: int, content: np.ndarray, pages: int) -> None:
         self._bytes[offset : offset + len(content)] = content

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbif.backends import counts
 from jaxbif.backends.backend import Stop, is_out_of_memory
 from jaxbif.backends.cuda import ptx
 from jaxbif.backends.cuda.arena import PAGE, Arena, Compiled, CudaError
@@ -21,31 +20,34 @@ from jaxbif.backends.programs import Program, Spec
 from jaxbif.backends.tuning import Schedule
 from jaxbif.backends.xla import compiling
 
-# XLA's own call for a kernel in PTX. It is not documented, so a scan can do without it.
+# XLA's own call for a kernel in PTX. It is not documented, so a scan must be able to do without it.
 PTX_CALL = "__gpu$xla.gpu.ptx"
 # The arena is a matrix with a row for each page, so that 32-bit indices reach all of it.
-_NUMBER = np.dtype("uint32")
+_NUMBER, _INDEX = np.dtype("uint32"), Spec((), np.dtype("int32"))
 _NUMBERS_IN_PAGE = PAGE // _NUMBER.itemsize
-# The pages in a copy to or from the host. Each size is a small program, so there are only these.
-_PIECES = (2**12, 2**6, 1)
-# A copy costs the host as long as this many pages take on the bus.
-_PAGES_WORTH_A_COPY = 2**8
+# An error from XLA may quote a whole program.
+_LONGEST_CAUSE = 300
 
 
 def call_ptx(kernel: Compiled, arguments: Array, arena: Array) -> Array:
     """The arena after one launch. The kernel gets a pointer to each operand and to the result."""
     call = jax.ffi.ffi_call(PTX_CALL, Spec.of(arena).abstract(), input_output_aliases={1: 0})
+    code = {"name": kernel.name, "kernel_type": "ptx", "kernel_data": kernel.code}
     grid = {"grid_x": GRID // BLOCK, "grid_y": 1, "grid_z": 1}
     block = {"block_x": BLOCK, "block_y": 1, "block_z": 1, "shared_mem_bytes": 0}
-    return call(  # type: ignore[return-value]
-        arguments,
-        arena,
-        name=kernel.name,
-        kernel_type="ptx",
-        kernel_data=kernel.code,
-        **grid,
-        **block,
-    )
+    return call(arguments, arena, **code, **grid, **block)  # type: ignore[return-value]
+
+
+@contextlib.contextmanager
+def _failures_named() -> Iterator[None]:
+    """JAX reports a missing call, or a refusal by the driver, under several types of exception."""
+    try:
+        yield
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise
+        cause = " ".join(str(error).split())[:_LONGEST_CAUSE].rstrip(".") or type(error).__name__
+        raise CudaError(f"JAX could not run jaxbif's own GPU kernels ({cause})") from error
 
 
 class GpuArena(Arena):
@@ -58,6 +60,7 @@ class GpuArena(Arena):
         super().__init__(device, schedule, dtype, stop)
         self._spec = Spec((self.size // PAGE, _NUMBERS_IN_PAGE), _NUMBER)
         self._buffer: Array | None = None
+        self._programs: dict[tuple, Program] = {}
 
     @staticmethod
     def compile(module: Module) -> bytes:
@@ -67,108 +70,82 @@ class GpuArena(Arena):
     def load(code: bytes) -> str:
         return code.decode()
 
+    @_failures_named()
     def prepare(self, program: Program) -> None:
-        self._launcher(program.ready())
+        self.launcher(program.ready())
 
-    def _launcher(self, kernel: Compiled) -> Program:
+    def launcher(self, kernel: Compiled) -> Program:
         arguments = Spec((kernel.argument_bytes // _NUMBER.itemsize,), _NUMBER)
-        role = (kernel.name, _digest(kernel.code))
-        return self._program(role, functools.partial(call_ptx, kernel), arguments, changes=True)
+        role, call = (kernel.name, _digest(kernel.code)), functools.partial(call_ptx, kernel)
+        return self._program(role, call, arguments, self._spec, donated=1)
 
-    def _run(self, kernel: Compiled, arguments: np.ndarray, count: int) -> None:
-        with _failures_named():
-            self._buffer = self._launcher(kernel).ready()(arguments, self._contents())
+    def zeros(self) -> Program:
+        shape = self._spec.shape
+        return self._program(("zeros", shape), lambda: jnp.zeros(shape, _NUMBER))
 
-    def _read(self, offset: int, into: np.ndarray) -> None:
-        pages = _piece_for(into.nbytes, self.size)
+    def reader(self, pages: int) -> Program:
+        def read(first: Array, arena: Array) -> Array:
+            return lax.dynamic_slice_in_dim(arena, first, pages, allow_negative_indices=False)
 
-        def read(page: Array, arena: Array) -> Array:
-            return lax.dynamic_slice_in_dim(arena, page, pages, allow_negative_indices=False)
+        return self._program(("read", pages), read, _INDEX, self._spec)
 
-        with _failures_named():
-            program = self._program(("read", pages), read, _PAGE_INDEX).ready()
-            pieces = []
-            for start in range(offset, offset + into.nbytes, pages * PAGE):
-                # XLA would move a slice that passes the arena's end, so that is done here.
-                first = min(start, self.size - pages * PAGE)
-                piece = program(np.int32(first // PAGE), self._contents())
-                piece.copy_to_host_async()
-                pieces.append((into[start - offset :][: pages * PAGE], piece, start - first))
-            counts.add(programs=len(pieces))
-            for part, piece, skipped in pieces:
-                part[:] = np.asarray(piece).reshape(-1).view(np.uint8)[skipped:][: len(part)]
-
-    def _write(self, offset: int, content: np.ndarray) -> None:
-        pages = _piece_for(content.nbytes, self.size)
-
-        def write(piece: tuple[Array, Array, Array], arena: Array) -> Array:
-            new, page, count = piece
-            places = page + lax.iota(jnp.int32, pages)
+    def writer(self, pages: int) -> Program:
+        def write(piece: Array, first: Array, count: Array, arena: Array) -> Array:
             # The pages beyond `count` belong to other arrays, so they are sent past the end.
-            places = jnp.where(places < page + count, places, places + len(arena))
-            return arena.at[places].set(new, mode="drop", unique_indices=True)
+            own = lax.iota(jnp.int32, pages)
+            places = own + jnp.where(own < count, first, len(arena))
+            return arena.at[places].set(piece, mode="drop", unique_indices=True)
 
-        specs = (Spec((pages, _NUMBERS_IN_PAGE), _NUMBER), _PAGE_INDEX, _PAGE_INDEX)
-        with _failures_named():
-            program = self._program(("write", pages), write, specs, changes=True).ready()
-            for start in range(0, content.nbytes, pages * PAGE):
-                part, new = content[start:][: pages * PAGE], np.zeros(specs[0].shape, _NUMBER)
-                new.reshape(-1).view(np.uint8)[: len(part)] = part
-                place = np.int32((offset + start) // PAGE), np.int32(-(-len(part) // PAGE))
-                self._buffer = program((new, *place), self._contents())
-                counts.add(programs=1)
+        piece = Spec((pages, _NUMBERS_IN_PAGE), _NUMBER)
+        return self._program(("write", pages), write, piece, _INDEX, _INDEX, self._spec, donated=3)
+
+    def _program(
+        self, role: tuple, function: Callable[..., Array], *specs: Spec, donated: int | None = None
+    ) -> Program:
+        if role not in self._programs:
+            # These calls see only 32-bit integers, so they serve both precisions.
+            self._programs[role] = compiling.find(
+                "cuda",
+                role,
+                lambda *x: (function(*x), None),
+                specs,
+                donated,
+                self.device,
+                "float32",
+            )
+        return self._programs[role]
 
     def _contents(self) -> Array:
         if self._buffer is None:
-            shape = self._spec.shape
-            zeros = _found(
-                ("zeros", shape), lambda: jnp.zeros(shape, _NUMBER), (), None, self.device
-            )
-            self._buffer = zeros.ready()()
-            counts.add(programs=1)
+            self._buffer = self.zeros().ready()()
         return self._buffer
 
-    def _program(
-        self, role: tuple, function: Callable[..., Array], first: Any, changes: bool = False
-    ) -> Program:
-        """For a function of some `first` argument and the arena."""
-        with _failures_named():
-            return _found(role, function, (first, self._spec), 1 if changes else None, self.device)
+    @_failures_named()
+    def _run(self, kernel: Compiled, arguments: np.ndarray, count: int) -> None:
+        self._buffer = self.launcher(kernel).ready()(arguments, self._contents())
 
+    @_failures_named()
+    def _read(self, offset: int, into: np.ndarray, pages: int) -> None:
+        read, length, pieces = self.reader(pages).ready(), pages * PAGE, []
+        for start in range(offset, offset + into.nbytes, length):
+            # A piece must not pass the arena's end, so the last may have to begin earlier.
+            first = min(start, self.size - length)
+            piece = read(np.int32(first // PAGE), self._contents())
+            piece.copy_to_host_async()
+            pieces.append((into[start - offset :][:length], piece, start - first))
+        for part, piece, skipped in pieces:
+            part[:] = np.asarray(piece).reshape(-1).view(np.uint8)[skipped:][: len(part)]
 
-_PAGE_INDEX = Spec((), np.dtype("int32"))
-
-
-def _found(
-    role: tuple, function: Callable[..., Array], specs: tuple, donated: int | None, device: Any
-) -> Program:
-    # These calls see only 32-bit integers, so they serve both precisions.
-    return compiling.find(
-        "cuda", role, lambda *each: (function(*each), None), specs, donated, device, "float32"
-    )
-
-
-def _piece_for(nbytes: int, arena_size: int) -> int:
-    """The size of piece, in pages, that moves so many bytes soonest."""
-
-    def cost(pages: int) -> int:
-        return -(-nbytes // (pages * PAGE)) * (pages + _PAGES_WORTH_A_COPY)
-
-    return min((each for each in _PIECES if each * PAGE <= arena_size), key=cost)
+    @_failures_named()
+    def _write(self, offset: int, content: np.ndarray, pages: int) -> None:
+        write, length = self.writer(pages).ready(), pages * PAGE
+        for start in range(0, content.nbytes, length):
+            part, piece = content[start:][:length], np.zeros((pages, _NUMBERS_IN_PAGE), _NUMBER)
+            piece.reshape(-1).view(np.uint8)[: len(part)] = part
+            first, count = np.int32((offset + start) // PAGE), np.int32(-(-len(part) // PAGE))
+            self._buffer = write(piece, first, count, self._contents())
 
 
 @functools.lru_cache(maxsize=256)
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
-
-
-@contextlib.contextmanager
-def _failures_named() -> Iterator[None]:
-    """JAX reports a missing call or a refusal by the driver under several types of exception."""
-    try:
-        yield
-    except Exception as error:
-        if isinstance(error, CudaError) or is_out_of_memory(error):
-            raise
-        cause = str(error).strip().partition("\n")[0][:300].rstrip(".") or type(error).__name__
-        raise CudaError(f"JAX could not run jaxbif's own GPU kernels ({cause})") from error

@@ -4,7 +4,7 @@ It is the same for every program with the same number of lanes. What to move com
 columns. A column is three 64-bit numbers: an address, a stride and an offset in working memory.
 The lists stand end to end, each closed by a column of zeros, in this order: the shared inputs
 (with a length in bytes for a stride), and then by `WIDTHS`: the inputs that are alike in all rows,
-the other inputs, and the outputs.
+the other inputs, and the outputs. A column that holds the floating-point mode precedes them.
 """
 
 import functools
@@ -134,10 +134,12 @@ def source(target: Target, lanes: int) -> str:
 {_over_columns("share", _COPY_BYTES)}
 {"".join(movers)}
 define {target.calling_convention} void @run(
-    ptr %cells, ptr %columns, ptr %memory, ptr %rows, i64 %count, ptr %stop, i64 %own.mode) #0 {{
+    ptr %cells, ptr %columns, ptr %memory, ptr %rows, i64 %count, ptr %stop) #0 {{
 entry:
+  %own.mode = load i64, ptr %columns
   %mode = call i64 @swap_mode(i64 %own.mode)
-  %alike = call ptr @share(ptr %columns, ptr %memory, ptr %rows, i1 0)
+  %shared = getelementptr i64, ptr %columns, i64 3
+  %alike = call ptr @share(ptr %shared, ptr %memory, ptr %rows, i1 0)
   {_calls("gather", "alike", "%alike", "ptr %rows, i1 0")}
   br label %work
 work:

@@ -11,8 +11,8 @@ from jaxbif.backends.simd import driver, target
 from jaxbif.backends.simd.ir.code import ALIGNMENT
 from jaxbif.backends.simd.layout import Layout, Slot, unpacked
 
-_POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
-_RUN = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, _POINTER, _POINTER, _INTEGER, _POINTER, _INTEGER)
+_POINTER = ctypes.c_void_p
+_RUN = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, _POINTER, _POINTER, ctypes.c_int64, _POINTER)
 
 Column = tuple[int, int, int]
 
@@ -57,10 +57,9 @@ class Bound:
         outputs: Sequence[np.ndarray],
         mode: int,
     ) -> None:
-        self._code, self._arrays, self._mode = code, (*inputs, *outputs), mode
-        self.lanes = code.lanes
+        self._code, self._arrays, self.lanes = code, (*inputs, *outputs), code.lanes
         self._cells = _count_cells(code.layout, inputs, outputs)
-        self._columns = np.array(_plan(code.layout, inputs, outputs), np.int64)
+        self._columns = np.array([(mode, 0, 0), *_plan(code.layout, inputs, outputs)], np.int64)
         self._columns_address = self._columns.ctypes.data
 
     def __call__(self, rows: np.ndarray | range, stop: np.ndarray) -> None:
@@ -89,7 +88,7 @@ class Bound:
         addresses = (self._columns_address, aligned, padded.ctypes.data, count, stop.ctypes.data)
 
         def run(_kept_alive: tuple = (self, padded, memory, stop)) -> None:
-            code.run(code.cells, *addresses, self._mode)
+            code.run(code.cells, *addresses)
 
         return run
 

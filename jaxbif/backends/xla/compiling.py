@@ -93,8 +93,9 @@ def _compile(device: Any, lowered: Any, dtype: str) -> tuple[Any, bytes | None]:
     compiled = compiled_for(device, lowered, dtype)
     try:
         return compiled, pickle.dumps(serialize_executable.serialize(compiled))
-    except (ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        # Some executables cannot be stored, such as those that call back to Python.
+    except Exception:
+        # Some executables cannot be stored, such as those that call back to Python. JAX and
+        # pickle have many kinds of error for that.
         return compiled, None
 
 

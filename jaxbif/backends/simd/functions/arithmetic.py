@@ -66,7 +66,7 @@ def remainder(x: Value, y: Value) -> Value:
     """C's fmod, exactly. A quotient too large to be a whole float is taken in several stages."""
     mantissa = np.finfo(x.dtype).nmant
     safe_bits, fraction = mantissa - 2, (1 << mantissa) - 1
-    divisor = abs(y)
+    divisor = select(abs(y) < tiny(y), 0, abs(y))
 
     def reduced(rest: Value, by: Value) -> Value:
         # Rounding can make the quotient one too large, but never too small.
@@ -76,7 +76,7 @@ def remainder(x: Value, y: Value) -> Value:
         return select(trial.view(f"i{x.dtype.itemsize}") < 0, fma(1 - quotient, by, rest), trial)
 
     def is_far(rest: Value) -> Value:
-        return (rest > divisor * 2.0**safe_bits) & (rest < np.inf) & (divisor >= tiny(x))
+        return (rest > divisor * 2.0**safe_bits) & (rest < np.inf) & (divisor > 0)
 
     def nearer(values: list[Value]) -> list[Value]:
         (rest,) = values
