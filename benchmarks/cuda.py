@@ -24,7 +24,6 @@ import time
 from pathlib import Path
 from unittest import mock
 
-import jax
 import numpy as np
 
 import jaxbif as jb
@@ -37,8 +36,8 @@ from benchmarks.waits import README, readme_model
 from jaxbif.backends import counts
 from jaxbif.backends.cuda.arena import PIECES
 from jaxbif.backends.cuda.emulator import EmulatedArena
-from jaxbif.engine.executor import Executor
-from jaxbif.engine.scan import job_for
+from jaxbif.backends.llvm import sharing_traces
+from jaxbif.engine import self_check
 
 MAPS = ("gompertz", "henon", "holling_refuge")
 CUDA = {"layout": "cuda"}
@@ -87,7 +86,9 @@ def launches(side):
 def _limit_ptx(name, *flags):
     source = Path(__file__).with_name("limit.cu")
     command = ["nvcc", "-O3", "-ptx", "-arch=sm_90", f"-D{name}", "-DREAL=double", *flags, source]
-    text = subprocess.check_output([*command, "-o", "/dev/stdout"], text=True)
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([*command, "-o", "limit.ptx"], cwd=folder, check=True)
+        text = Path(folder, "limit.ptx").read_text()
     # The toolkit may be newer than the assembler from a wheel.
     return "\n".join(".version 8.0" if x.startswith(".version") else x for x in text.splitlines())
 
@@ -197,47 +198,45 @@ from benchmarks.dry_run import dry_run
 
 axes = {"r": np.linspace(0.5, 3, int(sys.argv[1])), "a": np.linspace(0.5, 5, int(sys.argv[1]))}
 programs = dry_run(jb.parse_model(waits.readme_model()), axes)[0]
-print(gpu_compiling.of_these(programs, device_programs.h100())[1])
+print([gpu_compiling.of_these(programs, device_programs.h100())[1] for _ in range(3)])
 """
 
 
 def seconds_compiling(side):
-    """All that a first scan waits for, in the order in which it does: the kernels with those of
-    rare rounds, XLA's calls, the driver's assembler, and the CPU's kernels to check them by."""
+    """All that a first scan waits for: the kernels with those of rare rounds, XLA's calls, ptxas
+    in place of the driver, and the CPU's kernels to check them by. They overlap as in a scan."""
     os.environ["JAXBIF_CACHE"] = "off"
     axes = {"r": np.linspace(0.5, 3, side), "a": np.linspace(0.5, 5, side)}
     job, device = (
         cuda_programs.surveyed_job(jb.parse_model(readme_model()), axes),
         device_programs.h100(),
     )
-    on_cpu = job_for(job.model, axes).schedule(jax.devices()[0], 1)
+
+    def check(executor):
+        job.compute(self_check.on_cpu(executor), [(slice(0, 1),) * len(axes)])
+
     began = time.perf_counter()
-    arena, kernels = cuda_programs.programs_of(job, device)
-    calls = [arena.zeros(), *map(arena.reader, PIECES), *map(arena.writer, PIECES[1:])]
-    for program in (*calls, *map(arena.launcher, kernels)):
+    with sharing_traces():
+        arena, kernels = cuda_programs.programs_of(job, device, assembled, check)
+    copies = [arena.zeros(), *map(arena.reader, PIECES), *map(arena.writer, PIECES[1:])]
+    for program in (*copies, *map(arena.launcher, kernels)):
         program.ready()
-    for kernel in kernels:
-        assembled(kernel.code)
-    one_cell = [(slice(0, 1),) * len(axes)]
-    job.compute(Executor(job.model, job.settings.dtype, jax.devices()[0], on_cpu), one_cell)
     return time.perf_counter() - began
 
 
 def compiling(side):
+    """The last release takes minutes to find out which programs it needs, so it runs only once."""
+
+    def now():
+        return [in_fresh_process("benchmarks.cuda", "seconds_compiling", side)[0] for _ in range(3)]
+
     with _last_release() as earlier:
-        runs = [
-            (
-                earlier(_COMPILING_THROUGH_XLA, side),
-                in_fresh_process("benchmarks.cuda", "seconds_compiling", side)[0],
-            )
-            for _ in range(REPEATS)
-        ]
-    row = [
-        *map(statistics.median, zip(*runs, strict=True)),
-        statistics.median(b / a for a, b in runs),
-    ]
+        before, then, after = now(), earlier(_COMPILING_THROUGH_XLA, side), now()
+    then, own = statistics.median(then), statistics.median(before + after)
     header = ["the last release, s", "now, s", "share"]
-    table("Compiling the README model's default scan for an H100", header, [row])
+    table(
+        "Compiling the README model's default scan for an H100", header, [[then, own, own / then]]
+    )
 
 
 PARTS = {"counts": launches, "code": code, "host": host, "compiling": compiling}

@@ -8,12 +8,14 @@ import subprocess
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 
 from jaxbif.backends import llvm, programs
 from jaxbif.backends.cuda import kernels
+from jaxbif.backends.cuda.gpu import GpuArena
 from jaxbif.backends.tuning import Schedule, Tuning
 from jaxbif.engine import quantities
 from jaxbif.engine.executor import Executor
@@ -29,12 +31,22 @@ def surveyed_job(model, axes, **options):
     return job_for(model, axes, tuning={"layout": "cuda"}, **options).surveyed(jax.devices()[0])
 
 
-def programs_of(job, device):
-    """The arena on a device that need not exist, and all the kernels, those of rare rounds too."""
+def programs_of(job, device, first_launch=lambda ptx: None, meanwhile=lambda executor: None):
+    """The arena on a device that need not exist, and all the kernels, those of rare rounds too.
+
+    `meanwhile` is called once all are traced.
+    """
     dtype, model = job.settings.dtype, quantities.iterated(job.model)
     schedule = Schedule.choose(jax.devices()[0], dtype, 1, job.grid.size, Tuning(layout="cuda"))
     executor = Executor(model, dtype, device, schedule)
-    with programs.tracing_context(dtype):
+
+    def launch(arena, kernel, arguments):
+        arena.launcher(kernel).ready()
+        first_launch(kernel.code)
+
+    # A kernel's first launch is replaced by `first_launch`, which is given its PTX.
+    launching = mock.patch.object(GpuArena, "_launch", launch)
+    with programs.tracing_context(dtype), launching:
         # With one value for each axis, nothing is sent to the device.
         batch = executor.batch({"": np.zeros(1)})
         known = llvm.specs_of(job.inputs({k: v[:1] for k, v in job.grid.axes.items()}))
@@ -54,6 +66,8 @@ def programs_of(job, device):
                 found.append(
                     batch.program(kernel.compute, given, batch.shared(batch.loop, settings))
                 )
+        meanwhile(executor)
+        batch.arena.finish_preparing()
     return batch.arena, [each.ready() for each in dict.fromkeys(found)]
 
 
@@ -97,11 +111,10 @@ class Assembled(NamedTuple):
     def loops(self):
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "kernel").write_bytes(self.binary)
-            text = subprocess.check_output(
-                [tool("nvdisasm"), "-c", "kernel"], cwd=folder, text=True
-            )
+            command = [tool("nvdisasm"), "-c", "kernel"]
+            done = subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
         instructions, labels, spans = [], {}, []
-        for line in text.splitlines():
+        for line in done.stdout.splitlines():
             if label := re.match(r"(\.L_x_\d+):", line):
                 labels[label[1]] = len(instructions)
             elif found := re.match(r"\s*/\*\w+\*/\s*(?:@\S+\s+)?(\w+)(?:.*(\.L_x_\d+))?", line):

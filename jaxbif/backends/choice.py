@@ -72,8 +72,6 @@ def new_batch(
     The back end may leave things in `reusable` for the same thread's next batch.
     """
     if schedule.choice.backend == "cpu":
-        return cpu.CpuBatch(
-            cells, count, dtype, schedule.loop, stop, schedule.keeps_subnormals, reusable
-        )
+        return cpu.CpuBatch(cells, count, dtype, schedule.loop, stop, schedule.check, reusable)
     kind = CudaBatch if schedule.choice.backend == "cuda" else XlaBatch
     return kind.of(cells, count, dtype, schedule, device, stop)

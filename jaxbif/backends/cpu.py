@@ -15,6 +15,7 @@ from jaxbif.backends import counts, llvm, programs, simd
 from jaxbif.backends.backend import Columns, as_array
 from jaxbif.backends.llvm import LlvmBatch, specs_of
 from jaxbif.backends.programs import Program, Traced
+from jaxbif.backends.tuning import Check
 from jaxbif.kernels.kernel import TASKS, Cell, Iteration, Round, RoundsKernel
 from jaxbif.kernels.lattices.dynamics import Lattice
 from jaxbif.models.definition import Definition
@@ -75,7 +76,7 @@ class CpuBatch(LlvmBatch):
     `reusable` passes from one batch of a thread to the next, with the states of each kernel.
     """
 
-    keeps_subnormals: bool = False
+    check: Check | None = None
     reusable: dict[Any, "CpuStates"] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -83,6 +84,10 @@ class CpuBatch(LlvmBatch):
             return np.broadcast_to(as_array(values, self.dtype), self.count)
 
         object.__setattr__(self, "cells", jax.tree.map(column, self.cells))
+
+    @property
+    def keeps_subnormals(self) -> bool:
+        return self.check is not None and self.check.keeps_subnormals
 
     def put(self, arrays: Any) -> Columns:
         return jax.tree.map(lambda x: as_array(x, self.dtype), arrays)
@@ -116,8 +121,8 @@ class CpuBatch(LlvmBatch):
     def compiled(
         self, work: Any, function: Callable[..., Any], specs: tuple, round: Round | None
     ) -> Program:
-        vectors = _vectors_for(work, round, self.dtype)
-        return program(work, function, specs[:2], specs[2:], self.dtype, vectors)
+        vectors = _OTHER_VECTORS if self.check else _vectors_for(work, round, self.dtype)
+        return program(work, function, specs[:2], specs[2:], self.dtype, vectors, not self.check)
 
 
 def _empty_like(column: np.ndarray) -> np.ndarray:
@@ -158,6 +163,7 @@ def program(
     shared: tuple,
     dtype: str,
     vectors: int = _OTHER_VECTORS,
+    optimises: bool = True,
 ) -> Program:
     """For `function(*varying, *shared)`, from the `Spec` of each. `work` identifies it."""
     specs = (*varying, *shared)
@@ -169,12 +175,12 @@ def program(
         programs.dump(f"cpu_{programs.name_of(work)}", module.text)
 
         def compile() -> tuple[Any, bytes]:
-            content = simd.compile_module(module)
+            content = simd.compile_module(module, optimises)
             return simd.load(content), content
 
         return Traced(outputs, compile)
 
-    details = (simd.identity(), vectors, programs.described(specs))
+    details = (simd.identity(), vectors, optimises, programs.described(specs))
     return programs.find(work, dtype, details, trace, simd.load)
 
 

@@ -1,8 +1,9 @@
 """What the two back ends that compile with LLVM share: each round is one function of a cell."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -15,6 +16,9 @@ from jaxbif.backends.backend import Columns, Stop, as_array
 from jaxbif.backends.programs import Program, Spec
 from jaxbif.kernels.kernel import Cell, Iteration, Kernel, Round, RoundsKernel
 from jaxbif.numerics.loops import Loop
+
+_sharers: list[None] = []
+_traces: dict[Any, tuple[Any, Any]] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,26 +44,19 @@ class LlvmBatch:
         """`function(cell, row, *shared)` for each cell and its row of the columns."""
         raise NotImplementedError
 
-    def prepared(self, needed: list[Program]) -> None:
-        """A kernel's usual programs have been traced."""
-
     def prepare(
         self, kernel: Kernel | RoundsKernel, given: Mapping[str, Any], settings: Any
     ) -> dict[str, Any]:
         if isinstance(kernel, Kernel):
-            needed = [self.program(kernel.compute, given, self.shared(self.loop, settings))]
-        else:
-            needed, seen = [self.program(kernel.init, given, ())], set()
-            state = needed[0].outputs
-            for each in kernel.rounds(self.loop, settings):
-                if each.rare:
-                    break
-                if programs.parts_of(each.work) not in seen:
-                    seen.add(programs.parts_of(each.work))
-                    needed.append(self.program_for(each, state))
-            needed.append(self.program(kernel.finish, state, ()))
-        self.prepared(needed)
-        return needed[-1].outputs  # type: ignore[no-any-return]
+            return self.program(kernel.compute, given, self.shared(self.loop, settings)).outputs  # type: ignore[no-any-return]
+        state, seen = self.program(kernel.init, given, ()).outputs, set()
+        for each in kernel.rounds(self.loop, settings):
+            if each.rare:
+                break
+            if programs.parts_of(each.work) not in seen:
+                seen.add(programs.parts_of(each.work))
+                self.program_for(each, state)
+        return self.program(kernel.finish, state, ()).outputs  # type: ignore[no-any-return]
 
     def compute(self, kernel: Kernel, given: Columns, settings: Any) -> dict[str, Columns]:
         return self.on_all(kernel.compute, given, self.shared(self.loop, settings))  # type: ignore[no-any-return]
@@ -95,28 +92,28 @@ def known_steps(round: Round) -> int:
     return steps if round.then is None else steps + round.then.steps
 
 
-def traced(
-    work: Any, function: Callable[..., Any], specs: tuple, dtype: str, keep: bool = False
-) -> tuple[Any, Any]:
-    """The function's jaxpr, and the `Spec` of its results.
-
-    With `keep`, the next caller gets the same. A GPU's kernels are checked against the CPU's, which
-    then need no tracing of their own.
-    """
-    kept = _kept(programs.parts_of(work), str(programs.described(specs)), dtype)
-    if kept and not keep:
-        return kept.pop()
-    abstract = jax.tree.map(Spec.abstract, specs)
-    closed, outputs = jax.make_jaxpr(function, return_shape=True)(*abstract)
-    result = closed, jax.tree.map(Spec.of, outputs)
-    kept[:] = [result] if keep else []
+def traced(work: Any, function: Callable[..., Any], specs: tuple, dtype: str) -> tuple[Any, Any]:
+    """The function's jaxpr, and the `Spec` of its results."""
+    key = (programs.parts_of(work), str(programs.described(specs)), dtype)
+    if (result := _traces.get(key)) is None:
+        abstract = jax.tree.map(Spec.abstract, specs)
+        closed, outputs = jax.make_jaxpr(function, return_shape=True)(*abstract)
+        result = closed, jax.tree.map(Spec.of, outputs)
+        if _sharers:
+            _traces[key] = result
     return result
 
 
-# A scan of every quantity has about this many programs.
-@functools.lru_cache(maxsize=32)
-def _kept(*key: Any) -> list[tuple[Any, Any]]:
-    return []
+@contextlib.contextmanager
+def sharing_traces() -> Iterator[None]:
+    """Meanwhile a function that both back ends compile is traced only once."""
+    _sharers.append(None)
+    try:
+        yield
+    finally:
+        _sharers.pop()
+        if not _sharers:
+            _traces.clear()
 
 
 def _whole(

@@ -90,6 +90,12 @@ class Choice(NamedTuple):
         return self.obstacle and f"{self.obstacle}. {slower}"
 
 
+class Check(NamedTuple):
+    """The CPU's code for a check is made to compile soon, and treats subnormals as the GPU does."""
+
+    keeps_subnormals: bool
+
+
 @dataclasses.dataclass(frozen=True)
 class Schedule:
     """How a device takes its cells.
@@ -100,7 +106,7 @@ class Schedule:
         memory: The bytes of the CUDA back end's arena, whatever the number of cells.
         launch_seconds: How long one of its kernels runs before the threads pause.
         fallback: The schedule to go on with if the CUDA back end fails.
-        keeps_subnormals: Whether the CPU's back end computes as a GPU does in float64.
+        check: Set if the CPU's back end only computes a few cells to check a GPU's.
     """
 
     choice: Choice
@@ -110,7 +116,7 @@ class Schedule:
     memory: int = 0
     launch_seconds: float = 0.0
     fallback: "Schedule | None" = None
-    keeps_subnormals: bool = False
+    check: Check | None = None
 
     @classmethod
     def choose(

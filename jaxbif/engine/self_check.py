@@ -6,13 +6,16 @@ The two back ends round every operation alike, so even chaotic orbits must agree
 import dataclasses
 import functools
 import threading
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxbif.backends.backend import Batch
 from jaxbif.backends.cuda import CudaError, arena_for
-from jaxbif.backends.tuning import SMALLEST_BATCH, Choice, Schedule
-from jaxbif.engine.executor import Arrays, Executor
+from jaxbif.backends.llvm import sharing_traces
+from jaxbif.backends.tuning import SMALLEST_BATCH, Check, Choice, Schedule
+from jaxbif.engine.executor import Arrays, Executor, Stage
 from jaxbif.engine.grid import Grid
 from jaxbif.numerics.loops import QUANTUM
 
@@ -66,21 +69,33 @@ def _shortened(job: "Job") -> "Job":
     return dataclasses.replace(job, grid=Grid(axes), settings=settings, refinement=None)
 
 
-def _checked(job: "Job", executor: Executor) -> str | None:
-    schedule = dataclasses.replace(executor.schedule, fallback=None, launch_seconds=_LAUNCH_SECONDS)
-    subnormals = arena_for(executor.device).keeps_subnormals and executor.dtype == "float64"
-    on_cpu = Schedule(Choice("cpu"), SMALLEST_BATCH, schedule.loop, keeps_subnormals=subnormals)
+def on_cpu(executor: Executor) -> Executor:
+    """The executor whose results those of `executor` must equal."""
+    check = Check(arena_for(executor.device).keeps_subnormals and executor.dtype == "float64")
+    schedule = Schedule(Choice("cpu"), SMALLEST_BATCH, executor.schedule.loop, check=check)
+    return Executor(executor.model, executor.dtype, executor.device, schedule, executor.stop)
 
-    def results(schedule: Schedule) -> Arrays:
-        own = Executor(executor.model, executor.dtype, executor.device, schedule, executor.stop)
+
+def _checked(job: "Job", executor: Executor) -> str | None:
+    def results(own: Executor) -> Arrays:
         return job.compute(own, [tuple(slice(0, size) for size in job.grid.shape)])[0]
 
+    expected = functools.cache(lambda: results(on_cpu(executor)))
+
+    class OnDevice(Executor):
+        def prepare(self, batch: Batch, stages: Sequence[Stage], inputs: Mapping[str, Any]) -> None:
+            super().prepare(batch, stages, inputs)
+            # The driver is still compiling the kernels, so the CPU's turn costs least now.
+            expected()
+
+    schedule = dataclasses.replace(executor.schedule, fallback=None, launch_seconds=_LAUNCH_SECONDS)
+    own = OnDevice(executor.model, executor.dtype, executor.device, schedule, executor.stop)
     try:
-        found = results(schedule)
+        with sharing_traces():
+            found = results(own)
     except CudaError as error:
         return str(error)
-    expected = results(on_cpu)
-    for name, values in expected.items():
+    for name, values in expected().items():
         if not np.array_equal(found[name], values, equal_nan=True):
             return f"jaxbif's own GPU kernels gave other values of {name} than the CPU in a test"
     return None

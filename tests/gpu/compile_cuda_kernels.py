@@ -61,6 +61,9 @@ def test_every_kernel_assembles_for_every_card_and_fits_its_call(h100, name, dty
         assert_called_as_declared(arena, kernel)
         # Each operation must round as it does on the CPU.
         assert not re.search(r"\.approx|\.full|\.extern|\b(add|sub|mul)(\.ftz)?\.f", kernel.code)
+        shared = re.findall(r"\.shared .*\[(\d+)\]", kernel.code.partition("ld.param")[0])
+        used = re.findall(r"\.shared\.\w+\s.*\[%\w+\+(\d+)\]", kernel.code)
+        assert max(map(int, used), default=0) <= sum(map(int, shared)) - 8 * BLOCK * bool(used)
         for card in ARCHITECTURES.values():
             assert not assembled(kernel.code, card).spilled_bytes, (kernel.name, card)
 

@@ -94,7 +94,7 @@ class CudaBatch(LlvmBatch):
         self, work: Any, function: Callable[..., Any], specs: tuple, round: Round | None
     ) -> Program:
         def translated() -> tuple[Module, Any]:
-            closed, outputs = llvm.traced(work, function, specs, self.dtype, keep=True)
+            closed, outputs = llvm.traced(work, function, specs, self.dtype)
             cell, columns = (len(jax.tree.leaves(each)) for each in specs[:2])
             name = re.sub(r"\W", "_", programs.name_of(work), flags=re.ASCII)
             return kernels.for_cells(name, closed, cell, columns, round is not None), outputs
@@ -124,11 +124,9 @@ class CudaBatch(LlvmBatch):
 
             return Traced(outputs, compile)
 
-        return programs.find(work, self.dtype, ("cuda", arena.target(), details), trace, load)
-
-    def prepared(self, needed: list[Program]) -> None:
-        for program in (*needed, self.helper(kernels.tally), self.helper(kernels.pack)):
-            self.arena.prepare(program)
+        program = programs.find(work, self.dtype, ("cuda", arena.target(), details), trace, load)
+        self.arena.prepare(program)
+        return program
 
 
 class CudaStates:

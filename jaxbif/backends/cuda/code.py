@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbif.backends.cuda import pausing
 from jaxbif.backends.cuda.convention import BLOCK, WARP, WORD, Header, offset_in_control
-from jaxbif.backends.cuda.registers import SHARED_BYTES, sink
+from jaxbif.backends.cuda.registers import sink
 from jaxbif.backends.simd.ir.code import Body, Code, Test, Values, checked
 from jaxbif.backends.simd.ir.complex_values import real_type
 from jaxbif.backends.simd.ir.nodes import Buffer, print_items
@@ -155,16 +155,14 @@ class ThreadCode(Code):
         """A kernel that fills `results`, and is over so soon that it need not watch the time."""
         lines: list[str] = []
         print_items(self._concluded(results), "inside", lines)
-        return Module(name, self._module(name, lines), self._argument_bytes, 0)
+        return self._module(name, pausing.Printed(lines))
 
     def kernel_for_cells(self, name: str, results: Sequence[Buffer]) -> Module:
         """A kernel in which each thread fills its cell's `results`, or pauses when time is up."""
-        items = sink(self._concluded(results))
-        lines, memory_bytes = pausing.resumable(items, self._types, self.memory_size)
-        text = self._module(name, [_FIND_ROW, *lines])
-        return Module(name, text, self._argument_bytes, memory_bytes)
+        printed = pausing.resumable(sink(self._concluded(results)), self._types, self.memory_size)
+        return self._module(name, printed._replace(lines=[_FIND_ROW, *printed.lines]))
 
-    def _module(self, name: str, lines: list[str]) -> str:
+    def _module(self, name: str, printed: pausing.Printed) -> Module:
         registers = (
             f"declare {kind} @llvm.nvvm.read.ptx.sreg.{register}()"
             for register, kind in SPECIAL_REGISTERS.items()
@@ -176,20 +174,11 @@ class ThreadCode(Code):
             f"%{field}.low = trunc i64 %{field}.word to i32"
             for position, field in enumerate(Header._fields)
         )
-        ending = ["br label %done", "done:", "ret void }"]
-        shared = f"@shared = internal addrspace(3) global [{SHARED_BYTES} x i8] undef, align {WORD}"
-        parts = (
-            *registers,
-            shared,
-            *self._globals,
-            head,
-            "entry:",
-            *header,
-            _FIND_THREAD,
-            *lines,
-            *ending,
-        )
-        return "\n".join(parts)
+        size = max(BLOCK * printed.shared_bytes, WORD)
+        shared = f"@shared = internal addrspace(3) global [{size} x i8] undef, align {WORD}"
+        body = ("entry:", *header, _FIND_THREAD, *printed.lines, "br label %done", "done:")
+        text = "\n".join((*registers, shared, *self._globals, head, *body, "ret void }"))
+        return Module(name, text, self._argument_bytes, printed.memory_bytes)
 
 
 _FIND_THREAD = f"""%block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()

@@ -15,7 +15,7 @@ from jaxbif.backends.backend import Stop
 from jaxbif.backends.cuda.arena import GUARD, PAGE, Arena, Compiled, CudaError
 from jaxbif.backends.cuda.code import Module
 from jaxbif.backends.cuda.convention import BLOCK, GRID, WARP
-from jaxbif.backends.cuda.registers import SHARED_BYTES
+from jaxbif.backends.cuda.registers import MOST_SHARED_BYTES
 from jaxbif.backends.simd import driver, target
 from jaxbif.backends.tuning import Schedule
 from jaxbif.numerics.loops import rounded_up
@@ -68,7 +68,7 @@ define {host.calling_convention} void @launch(
 entry:
   %mode = call i64 @swap_mode(i64 %own.mode)
   %registers = alloca [3 x i64]
-  %shared = alloca [{SHARED_BYTES} x i8], align 8
+  %shared = alloca [{MOST_SHARED_BYTES} x i8], align 8
   %clock = getelementptr i64, ptr %registers, i64 1
   store i64 0, ptr %clock
   %stop.place = getelementptr i64, ptr %registers, i64 2

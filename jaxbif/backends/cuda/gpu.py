@@ -1,8 +1,10 @@
 """An arena on a GPU. JAX owns its memory, and XLA launches the kernels from their PTX."""
 
+import concurrent.futures
 import contextlib
 import functools
 import hashlib
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbif.backends import counts
 from jaxbif.backends.backend import Stop, is_out_of_memory
 from jaxbif.backends.cuda import ptx
 from jaxbif.backends.cuda.arena import PAGE, Arena, Compiled, CudaError
 from jaxbif.backends.cuda.code import Module
 from jaxbif.backends.cuda.convention import BLOCK, GRID
-from jaxbif.backends.programs import Program, Spec
+from jaxbif.backends.programs import Program, Spec, compile_clock, tracing_context
 from jaxbif.backends.tuning import Schedule
 from jaxbif.backends.xla import compiling
 
@@ -27,6 +30,8 @@ _NUMBER, _INDEX = np.dtype("uint32"), Spec((), np.dtype("int32"))
 _NUMBERS_IN_PAGE = PAGE // _NUMBER.itemsize
 # An error from XLA may quote a whole program.
 _LONGEST_CAUSE = 300
+
+_launched_on: weakref.WeakKeyDictionary[Program, set] = weakref.WeakKeyDictionary()
 
 
 def call_ptx(kernel: Compiled, arguments: Array, arena: Array) -> Array:
@@ -61,6 +66,13 @@ class GpuArena(Arena):
         self._spec = Spec((self.size // PAGE, _NUMBERS_IN_PAGE), _NUMBER)
         self._buffer: Array | None = None
         self._programs: dict[tuple, Program] = {}
+        self._preparer = concurrent.futures.ThreadPoolExecutor(1, "jaxbif-driver")
+        self._preparing: list[concurrent.futures.Future] = []
+        with _failures_named():
+            # Every pool needs these, so they start compiling now.
+            self.zeros()
+            self.reader(1)
+            self.writer(1)
 
     @staticmethod
     def compile(module: Module) -> bytes:
@@ -70,9 +82,27 @@ class GpuArena(Arena):
     def load(code: bytes) -> str:
         return code.decode()
 
-    @_failures_named()
     def prepare(self, program: Program) -> None:
-        self.launcher(program.ready())
+        """The driver compiles a kernel in its first launch. So another thread launches it for no
+        cells, while this one goes on to trace the next."""
+        if self.device not in _launched_on.setdefault(program, set()):
+            _launched_on[program].add(self.device)
+            self._preparing.append(self._preparer.submit(self._launch_for_none, program))
+
+    def _launch_for_none(self, program: Program) -> None:
+        kernel = program.ready()
+        counts.add(programs=1)
+        with tracing_context(self.dtype):
+            self._launch(kernel, np.zeros(kernel.argument_bytes // _NUMBER.itemsize, _NUMBER))
+
+    def _launch(self, kernel: Compiled, arguments: np.ndarray) -> None:
+        self._buffer = self.launcher(kernel).ready()(arguments, self._contents())
+
+    def finish_preparing(self) -> None:
+        """Only one thread at a time may use the buffer."""
+        while self._preparing:
+            with compile_clock.waiting():
+                self._preparing.pop(0).result()
 
     def launcher(self, kernel: Compiled) -> Program:
         arguments = Spec((kernel.argument_bytes // _NUMBER.itemsize,), _NUMBER)
@@ -122,10 +152,12 @@ class GpuArena(Arena):
 
     @_failures_named()
     def _run(self, kernel: Compiled, arguments: np.ndarray, count: int) -> None:
-        self._buffer = self.launcher(kernel).ready()(arguments, self._contents())
+        self.finish_preparing()
+        self._launch(kernel, arguments)
 
     @_failures_named()
     def _read(self, offset: int, into: np.ndarray, pages: int) -> None:
+        self.finish_preparing()
         read, length, pieces = self.reader(pages).ready(), pages * PAGE, []
         for start in range(offset, offset + into.nbytes, length):
             # A piece must not pass the arena's end, so the last may have to begin earlier.
@@ -138,6 +170,7 @@ class GpuArena(Arena):
 
     @_failures_named()
     def _write(self, offset: int, content: np.ndarray, pages: int) -> None:
+        self.finish_preparing()
         write, length = self.writer(pages).ready(), pages * PAGE
         for start in range(0, content.nbytes, length):
             part, piece = content[start:][:length], np.zeros((pages, _NUMBERS_IN_PAGE), _NUMBER)

@@ -16,6 +16,7 @@ where it is needed. That leaves the registers to the loop, which touches none of
 
 import itertools
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from jaxbif.backends.cuda.convention import WARP, WORD, offset_in_control
 from jaxbif.backends.cuda.registers import NAME, Slots, flow_of, idle_during_steps, needed_last
@@ -25,17 +26,22 @@ from jaxbif.backends.simd.ir.nodes import Node, Region, print_items
 _NOT_BEGUN, _FINISHED = 0, -1
 
 
-def resumable(items: list[Node], types: Mapping[str, str], used: int) -> tuple[list[str], int]:
-    """The lines of a thread's code, and the bytes of working memory that it needs.
+class Printed(NamedTuple):
+    """A thread's code, and the bytes of working memory and of shared memory that a thread needs."""
 
-    `types` gives the type of each value, and `used` the bytes that the items need themselves.
-    """
+    lines: list[str]
+    memory_bytes: int = 0
+    shared_bytes: int = 0
+
+
+def resumable(items: list[Node], types: Mapping[str, str], used: int) -> Printed:
+    """`types` gives the type of each value, and `used` the memory that the items need anyway."""
     printer = _Printer(items, types, first_slot=used + WORD)
     printer.print_items(items, "%position")
     printer.memory.add_stores(printer.lines)
     needed = used + WORD * (1 + len(printer.memory.offsets))
     ending = f"store i32 {_FINISHED}, ptr %position.place, align 4"
-    return [_beginning(needed, used), *printer.lines, ending], needed
+    return Printed([_beginning(needed, used), *printer.lines, ending], needed, printer.shared_bytes)
 
 
 def _beginning(memory_bytes: int, position_offset: int) -> str:
@@ -117,6 +123,7 @@ class _Printer:
         self._at_hand: dict[str, str] = {}
         self.memory = Slots(types, self._unique, is_shared=False, first_offset=first_slot)
         self._shared = Slots(types, self._unique, is_shared=True)
+        self.shared_bytes = 0
 
     def _number_regions(self, items: list[Node]) -> None:
         for item in items:
@@ -220,6 +227,7 @@ class _Printer:
         self.lines += (self.memory.store(name, name) for name in variables)
         self._begin(f"{label}.after", _pause(pause, number))
         self._shared.add_stores(self.lines)
+        self.shared_bytes = max(self.shared_bytes, WORD * len(self._shared.offsets))
         self._at_hand, self._shared = after_test, Slots(self._types, self._unique, is_shared=True)
         self._note(variables)
 

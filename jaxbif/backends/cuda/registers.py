@@ -6,7 +6,7 @@ A GPU runs the more threads at once, the fewer registers each has.
 import collections
 import dataclasses
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxbif.backends.cuda.convention import BLOCK, WARP, WORD
@@ -15,10 +15,9 @@ from jaxbif.backends.simd.ir.nodes import Buffer, Instruction, Node, Region
 # The name of a value that the translator made. A name with a suffix is local to a few lines.
 NAME = re.compile(r"%v\d+(?![\w.])")
 _DEFINITION = re.compile(r"^(%v\d+) = ", re.MULTILINE)
-# A thread may keep this many values in shared memory, which is on the chip. An H100 then still has
-# room for more threads than their registers allow.
-SHARED_SLOTS = 24
-SHARED_BYTES = SHARED_SLOTS * BLOCK * WORD
+# The most shared memory, which is on the chip, that a block may declare on any card.
+MOST_SHARED_BYTES = 48 * 2**10
+_SHARED_SLOTS = MOST_SHARED_BYTES // (BLOCK * WORD)
 # With values for this many registers, and what ptxas adds, a kernel stays within 96. An H100 then
 # runs 20 warps on each multiprocessor.
 _MOST_HELD = 48
@@ -32,22 +31,29 @@ class Flow(NamedTuple):
     written: set[Buffer]
 
 
-def flow_of(items: Iterable[Node]) -> Flow:
+def flow_of(items: Sequence[Node]) -> Flow:
+    if len(items) == 1 and isinstance(items[0], Instruction):
+        return _flow_of_instruction(items[0])
     defined: set[str] = set()
     mentioned: set[str] = set()
     written: set[Buffer] = set()
     for item in _flattened(items):
         if isinstance(item, Instruction):
-            gives, takes = _DEFINITION.findall(item.text), NAME.findall(item.text)
-            if item.has_effect and item.accesses is not None:
-                written.add(item.accesses)
+            gives, takes, changes = _flow_of_instruction(item)
+            written |= changes
         else:
             assert isinstance(item, Region)
-            gives = [phi.name for phi, _, _ in item.merged]
-            takes = [item.condition.name, *(x.name for _, *inputs in item.merged for x in inputs)]
+            gives = {phi.name for phi, _, _ in item.merged}
+            takes = {item.condition.name, *(x.name for _, *inputs in item.merged for x in inputs)}
         defined.update(gives)
         mentioned.update(takes)
     return Flow(defined, {each for each in mentioned - defined if each.startswith("%v")}, written)
+
+
+def _flow_of_instruction(instruction: Instruction) -> Flow:
+    defined, buffer = set(_DEFINITION.findall(instruction.text)), instruction.accesses
+    written = {buffer} if instruction.has_effect and buffer is not None else set()
+    return Flow(defined, set(NAME.findall(instruction.text)) - defined, written)
 
 
 def _flattened(items: Iterable[Node]) -> Iterator[Node]:
@@ -85,7 +91,7 @@ def sink(items: list[Node]) -> list[Node]:
             item.merged = [each for each in item.merged if each[0].source.uses]
         defined, needed, written = flow_of([item])
         if isinstance(item, Instruction) and not item.has_effect:
-            waiting[defined.pop()] = item
+            waiting[min(defined)] = item
             continue
         place([name for name, x in waiting.items() if name in needed or x.accesses in written])
         ordered.append(item)
@@ -105,7 +111,7 @@ def idle_during_steps(
     assert isinstance(steps, Region)
     idle = held - flow_of([*(steps.test or ()), *steps.body]).needed
     widths = {name: _registers_for([name], types) for name in sorted(idle)}
-    return inner[0], sorted(filter(widths.get, widths), key=lambda x: -widths[x])[:SHARED_SLOTS]
+    return inner[0], sorted(filter(widths.get, widths), key=lambda x: -widths[x])[:_SHARED_SLOTS]
 
 
 def needed_last(items: list[Node], types: Mapping[str, str]) -> Iterator[list[str]]:
@@ -118,9 +124,10 @@ def needed_last(items: list[Node], types: Mapping[str, str]) -> Iterator[list[st
     for defined, needed, _ in flows:
         for name in needed:
             uses[name].pop()
-        held = {name for name in held | defined | needed if uses[name]}
+        held |= defined | needed
+        held -= {name for name in defined | needed if not uses[name]}
         given_up = []
-        while _registers_for(held, types) > _MOST_HELD:
+        while 2 * len(held) > _MOST_HELD and _registers_for(held, types) > _MOST_HELD:
             given_up.append(max(held, key=lambda name: (uses[name][-1], name)))
             held.remove(given_up[-1])
         yield given_up

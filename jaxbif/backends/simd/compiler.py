@@ -102,7 +102,8 @@ def _instructions(closed: Any) -> int:
     return total
 
 
-def compile_module(module: Module) -> bytes:
+def compile_module(module: Module, optimises: bool = True) -> bytes:
     """All that `load` needs. Any thread may call this, and the others run meanwhile."""
-    objects = module.target.emit(module.text), driver.object_code(module.target, module.lanes)
+    code = module.target.emit(module.text, optimises)
+    objects = code, driver.object_code(module.target, module.lanes)
     return packed(str(module.target), module.layout, objects)

@@ -68,23 +68,23 @@ class Target:
         # Windows grows a stack one page at a time, and may write below the stack pointer.
         return common + ' noredzone "probe-stack"="inline-asm"' * (self.system == "win32")
 
-    def _machine(self) -> Any:
+    def _machine(self, optimises: bool = True) -> Any:
         features = self.features
         if (self.architecture, self.system) == ("aarch64", "win32"):
             features += ("+reserve-x18",)
         target = llvm_binding().Target.from_triple(self.triple)
         return target.create_target_machine(
-            self.processor, ",".join(features), opt=1, reloc="pic", codemodel="small"
+            self.processor, ",".join(features), opt=int(optimises), reloc="pic", codemodel="small"
         )
 
-    def emit(self, text: str) -> bytes:
+    def emit(self, text: str, optimises: bool = True) -> bytes:
         """Object code for a module of LLVM IR. Other Python threads run meanwhile."""
         llvm = llvm_binding()
         text = f'target triple = "{self.triple}"\n{text}\nattributes #0 = {{{self.attributes}}}'
         with (
             llvm.create_context() as context,
             llvm.parse_assembly(text, context) as module,
-            self._machine() as machine,
+            self._machine(optimises) as machine,
         ):
             # On faulty IR the code generator would end the process.
             module.verify()

@@ -138,7 +138,7 @@ def test_a_driver_that_refuses_a_kernel_in_mid_scan(device):
 
     def refuse_the_second_pool(name, arena):
         launches.append(name)
-        if launches.count("FixedExponent_init") > 1:
+        if name == "FixedExponent_init" and launches.count(name) > 1:
             raise RuntimeError("CUDA_ERROR_INVALID_PTX")
 
     device.after, small = refuse_the_second_pool, {"tuning": OPTIONS["tuning"] | {"batch": 256}}
