@@ -58,7 +58,7 @@ class _Followed(states.XlaStates):
     def __init__(self, pool, programs, given):
         super().__init__(pool, programs, given)
         cells = jax.tree.map(lambda x: np.asarray(x[: pool.count] if x.ndim else x), pool.cells)
-        on_cpu = cpu.CpuBatch(cells, pool.count, pool.dtype, pool.loop, pool.stop)
+        on_cpu = cpu.CpuBatch.of(cells, pool.count, pool.dtype, pool.loop, pool.stop)
         with _uncounted():
             self._on_cpu = on_cpu.init(programs._kernel, given)
 

@@ -42,9 +42,8 @@ class TiledAxis:
             turns = -(-end // repeats) - turn
             cycle = np.asarray(values, dtype)
             taken = np.tile(cycle, turns // len(cycle) + 2)[turn % len(cycle) :][:turns]
-            parts.append(
-                (np.repeat(taken, repeats) if repeats > 1 else taken)[skipped:][: end - first]
-            )
+            repeated = np.broadcast_to(taken[:, None], (turns, repeats)).ravel()
+            parts.append(repeated[skipped:][: end - first])
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def tabulated(self) -> tuple[np.ndarray, np.ndarray]:

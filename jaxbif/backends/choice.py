@@ -72,6 +72,7 @@ def new_batch(
     The back end may leave things in `reusable` for the same thread's next batch.
     """
     if schedule.choice.backend == "cpu":
-        return cpu.CpuBatch(cells, count, dtype, schedule.loop, stop, schedule.check, reusable)
+        others = {"check": schedule.check, "reusable": reusable}
+        return cpu.CpuBatch.of(cells, count, dtype, schedule.loop, stop, **others)
     kind = CudaBatch if schedule.choice.backend == "cuda" else XlaBatch
     return kind.of(cells, count, dtype, schedule, device, stop)

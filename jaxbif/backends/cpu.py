@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbif.backends import counts, llvm, programs, simd
-from jaxbif.backends.backend import Columns, as_array
+from jaxbif.backends.backend import Columns, Stop, as_array
 from jaxbif.backends.llvm import LlvmBatch, specs_of
 from jaxbif.backends.programs import Program, Traced
 from jaxbif.backends.tuning import Check
@@ -20,7 +20,7 @@ from jaxbif.kernels.kernel import TASKS, Cell, Iteration, Round, RoundsKernel
 from jaxbif.kernels.lattices.dynamics import Lattice
 from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.inputs import Clock
-from jaxbif.numerics.loops import rounded_up
+from jaxbif.numerics.loops import Loop, rounded_up
 from jaxbif.numerics.matrices import value_and_jacobian
 
 # Code that runs once a round takes one native vector of cells at a time, which compiles soonest.
@@ -79,11 +79,11 @@ class CpuBatch(LlvmBatch):
     check: Check | None = None
     reusable: dict[Any, "CpuStates"] = dataclasses.field(default_factory=dict)
 
-    def __post_init__(self) -> None:
-        def column(values: Any) -> np.ndarray:
-            return np.broadcast_to(as_array(values, self.dtype), self.count)
-
-        object.__setattr__(self, "cells", jax.tree.map(column, self.cells))
+    @classmethod
+    def of(
+        cls, cells: Cell, count: int, dtype: str, loop: Loop, stop: Stop, **others: Any
+    ) -> "CpuBatch":
+        return cls(_with_rows(cells, count, dtype), count, dtype, loop, stop, **others)
 
     @property
     def keeps_subnormals(self) -> bool:
@@ -93,10 +93,12 @@ class CpuBatch(LlvmBatch):
         return jax.tree.map(lambda x: as_array(x, self.dtype), arrays)
 
     def fetch(self, columns: Columns) -> Any:
-        return columns
+        """What is read-only belongs to some `CpuStates`, which will write over it."""
+        return jax.tree.map(lambda x: x if x.flags.writeable else x.copy(), columns)
 
     def starting_at(self, start: tuple[float, ...]) -> "CpuBatch":
-        return dataclasses.replace(self, cells=self.cells._replace(start=start))  # type: ignore[arg-type]
+        cells = self.cells._replace(start=_with_rows(start, self.count, self.dtype))
+        return dataclasses.replace(self, cells=cells)
 
     def init(self, kernel: RoundsKernel, given: Columns) -> "CpuStates":
         key = (kernel, *(bool(each.strides[0]) for each in jax.tree.leaves(self.cells)))
@@ -123,6 +125,10 @@ class CpuBatch(LlvmBatch):
     ) -> Program:
         vectors = _OTHER_VECTORS if self.check else _vectors_for(work, round, self.dtype)
         return program(work, function, specs[:2], specs[2:], self.dtype, vectors, not self.check)
+
+
+def _with_rows(values: Any, count: int, dtype: str) -> Columns:
+    return jax.tree.map(lambda x: np.broadcast_to(as_array(x, dtype), count), values)
 
 
 def _empty_like(column: np.ndarray) -> np.ndarray:
@@ -210,7 +216,7 @@ class CpuStates:
 
     def begin(self, batch: CpuBatch, given: Columns) -> None:
         """Give the cells of a batch their first states."""
-        # Without the reference back to these states, which would keep their memory for long.
+        # Without its reference to these states, since a circle would keep their memory for long.
         self._batch = dataclasses.replace(batch, reusable={})
         own, new = (jax.tree.leaves(x) for x in ((self._cells, self._given), (batch.cells, given)))
         for column, values in zip(own, new, strict=True):
@@ -233,10 +239,8 @@ class CpuStates:
         settings = jax.tree.leaves(batch.shared_by(round))
         if key not in self._rounds:
             buffers, program = list(map(np.copy, settings)), batch.program_for(round, self._specs)
-            self._rounds[key] = (
-                self._bind(program, (self._columns, buffers), self._columns),
-                buffers,
-            )
+            bound = self._bind(program, (self._columns, buffers), self._columns)
+            self._rounds[key] = bound, buffers
         bound, buffers = self._rounds[key]
         for buffer, value in zip(buffers, settings, strict=True):
             buffer[...] = value
@@ -249,5 +253,10 @@ class CpuStates:
         counts.add(useful_steps=count * steps, executed_steps=executed * steps)
 
     def results(self) -> dict[str, Columns]:
-        self._batch.call(self._finish, range(self._batch.count))
-        return jax.tree.map(lambda x: x[: self._batch.count].copy(), self._results)  # type: ignore[no-any-return]
+        """They are read-only, and hold until the next call."""
+        count = self._batch.count
+        self._batch.call(self._finish, range(count))
+        views = jax.tree.map(lambda x: x[:count], self._results)
+        for view in jax.tree.leaves(views):
+            view.flags.writeable = False
+        return views  # type: ignore[no-any-return]

@@ -1,6 +1,8 @@
 """Running a chain of kernels over a list of cells, a batch at a time, on one device."""
 
+import copy
 import dataclasses
+import itertools
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -59,6 +61,7 @@ class Executor:
     stop: Stop = dataclasses.field(default_factory=Stop)
     # The shapes of the results of each stage whose programs have been found.
     _prepared: dict[Any, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    _rounds: dict[Any, tuple] = dataclasses.field(default_factory=dict)
     _reusable: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def run(
@@ -146,13 +149,21 @@ class Executor:
             if isinstance(kernel, Kernel):
                 results |= own.compute(kernel, given, stage.settings)
                 continue
-            states, rounds = (
-                own.init(kernel, given),
-                kernel.rounds(self.schedule.loop, stage.settings),
-            )
+            states, rounds = own.init(kernel, given), self._rounds_of(kernel, stage.settings)
             _run_rounds(states, rounds, report if stage is stages[-1] else lambda _: None)
             results |= states.results()
         return fetch({})
+
+    def _rounds_of(self, kernel: RoundsKernel, settings: Any) -> Iterable[Round]:
+        """They are listed once for all batches, and only as far as some batch gets."""
+        key = (kernel, id(settings), self.schedule.loop)
+        if key not in self._rounds:
+            # The settings are kept too, so that no others can get their `id`.
+            self._rounds[key] = (
+                *itertools.tee(kernel.rounds(self.schedule.loop, settings), 1),
+                settings,
+            )
+        return copy.copy(self._rounds[key][0])  # type: ignore[no-any-return]
 
     def _shrink(self, error: Exception) -> None:
         smaller = self.schedule.halved(keeps_arena=isinstance(error, PoolTooLarge))

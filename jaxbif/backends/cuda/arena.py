@@ -15,9 +15,8 @@ import numpy as np
 
 from jaxbif.backends import counts
 from jaxbif.backends.backend import Stop
-from jaxbif.backends.cuda import convention
 from jaxbif.backends.cuda.code import Module
-from jaxbif.backends.cuda.convention import BLOCK, CONTROL, Header
+from jaxbif.backends.cuda.convention import BLOCK, CONTROL, GRID, WORD, Header
 from jaxbif.backends.programs import Program
 from jaxbif.backends.tuning import Schedule
 from jaxbif.errors import JaxbifError
@@ -63,6 +62,16 @@ class DeviceArray:
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
+
+
+def packed(arguments: Sequence[Any]) -> np.ndarray:
+    """NumPy values, and the offsets of any `DeviceArray`, each from the start of a word.
+
+    The result has 32-bit numbers, since JAX may be set to refuse wider ones.
+    """
+    values = (np.uint64(x.offset) if isinstance(x, DeviceArray) else x for x in arguments)
+    contents = (each.tobytes() for each in values)
+    return np.frombuffer(b"".join(x + bytes(-len(x) % WORD) for x in contents), np.uint32)
 
 
 class Arena:
@@ -154,16 +163,13 @@ class Arena:
         return self.last_control
 
     def launch(self, program: Program, header: Header, arguments: Sequence[Any]) -> None:
-        """An argument is a NumPy value, or a `DeviceArray` that stands for its offset."""
         self.stop.check()
         kernel = program.ready()
         self._launches += 1
         header = header._replace(number=self._launches, nanoseconds=self._nanoseconds)
-        words = convention.packed(
-            header, (np.uint64(x.offset) if isinstance(x, DeviceArray) else x for x in arguments)
-        )
+        words = packed([np.array(header, np.uint64), *arguments])
         # A wrong address would spoil the device for the rest of the process.
-        if words.nbytes != kernel.argument_bytes or not 0 < header.threads <= convention.GRID:
+        if words.nbytes != kernel.argument_bytes or not 0 < header.threads <= GRID:
             raise CudaError(f"the arguments of the kernel {kernel.name} are not what it expects")
         counts.add(programs=1, bytes_moved=words.nbytes)
         self._run(kernel, words, header.threads)

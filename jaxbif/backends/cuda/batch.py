@@ -14,7 +14,7 @@ from jaxbif.backends import counts, llvm, programs
 from jaxbif.backends.axes import TiledAxis
 from jaxbif.backends.backend import Columns, Stop, as_array
 from jaxbif.backends.cuda import kernels, ptx
-from jaxbif.backends.cuda.arena import Arena, Compiled, DeviceArray
+from jaxbif.backends.cuda.arena import Arena, Compiled, DeviceArray, packed
 from jaxbif.backends.cuda.code import Module
 from jaxbif.backends.cuda.convention import WARP, Header
 from jaxbif.backends.cuda.emulator import EmulatedArena
@@ -135,6 +135,7 @@ class CudaStates:
     def __init__(self, batch: CudaBatch, kernel: RoundsKernel, columns: Columns) -> None:
         self._batch, self._arena, self._kernel, self._columns = batch, batch.arena, kernel, columns
         self._rows = self._arena.empty((batch.count,), np.int32)
+        self._arguments = packed(batch.arguments(columns))
         self._tally, self._pack = batch.helper(kernels.tally), batch.helper(kernels.pack)
         # Finding a program takes the host longer than a short round takes the device.
         self._programs: dict[Any, Program] = {}
@@ -153,8 +154,8 @@ class CudaStates:
         batch, arena = self._batch, self._arena
         if (work := programs.parts_of(round.work)) not in self._programs:
             self._programs[work] = batch.program_for(round, specs_of(self._columns))
-        rows = None if count == batch.count else self._packed(round)
-        arguments = batch.arguments(self._columns, batch.shared_by(round))
+        rows = None if count == batch.count else self._listed(round)
+        arguments = [self._arguments, *jax.tree.leaves(batch.shared_by(round))]
         turns, warp_turns = arena.turns, arena.warp_turns
         arena.run_for_cells(self._programs[work], count, rows, arguments)
         steps = llvm.known_steps(round)
@@ -164,7 +165,7 @@ class CudaStates:
                 useful_steps=arena.turns - turns, executed_steps=arena.warp_turns - warp_turns
             )
 
-    def _packed(self, round: Round) -> DeviceArray:
+    def _listed(self, round: Round) -> DeviceArray:
         cells, wanted = self._batch.count, sum(1 << task for task in round.tasks)
         numbers = (np.int32(cells), np.int32(wanted), self._arena.last_control["listed"])
         header = Header(-(-cells // kernels.CELLS_PER_PACK))

@@ -5,8 +5,7 @@ the kernel's own arrays. The second points to the arena, the one buffer that hol
 data. The third points to the arena again, because XLA also passes it as the call's result.
 """
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,9 +59,3 @@ CONTROL = np.dtype(
 
 def offset_in_control(field: str) -> int:
     return CONTROL.fields[field][1]  # type: ignore[index]
-
-
-def packed(header: Header, arrays: Iterable[Any]) -> np.ndarray:
-    """A launch's arguments, as 32-bit numbers since JAX may be set to refuse wider ones."""
-    contents = (each.tobytes() for each in (np.array(header, np.uint64), *arrays))
-    return np.frombuffer(b"".join(x + bytes(-len(x) % WORD) for x in contents), np.uint32)
