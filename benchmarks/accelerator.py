@@ -1,4 +1,4 @@
-"""What a default scan asks of a GPU, by counting: python -m benchmarks.accelerator [SIDE ...].
+"""What XLA's back end asks of a GPU, by counting: python -m benchmarks.accelerator [SIDE ...].
 
 The scan makes the calls of the accelerator's schedule. Its programs are then compiled for an H100,
 which needs the environment of `make gpu-check`, and their kernels are counted. It takes about a

@@ -44,7 +44,7 @@ def ring(x, *, r=1.0, e=0.1):
     return r * x * (1 - x) + e * np.roll(x, 1)
 
 
-@jb.model(start=np.linspace(0.1, 0.9, 12))
+@jb.model(start=np.linspace(0.1, 0.9, 10))
 def small_ring(x, *, r=3.5, e=0.1):
     image = r * x * (1 - x)
     return (1 - e) * image + e * np.roll(image, 1)

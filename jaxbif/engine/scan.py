@@ -74,6 +74,7 @@ def scan(
         client: A `dask.distributed.Client` whose workers do the computing.
         devices: JAX devices or their indices, a number of them, or a platform. All by default.
         tuning: The file that `jaxbif bench` wrote, or a dict with `batch`, `unroll` or `layout`.
+            docs/gpu.md describes the layouts.
         progress: Show a bar always or never. By default, on work longer than two seconds.
 
     Returns:

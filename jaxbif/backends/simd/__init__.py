@@ -2,6 +2,7 @@
 
 `translate` turns a jaxpr into LLVM IR, `compile_module` turns that into bytes that can be stored,
 and `load` makes them a program that runs over the rows of NumPy arrays. See docs/cpu-compiler.md.
+The CUDA back end uses the same translator, with one lane.
 """
 
 from jaxbif.backends.simd.compiler import Module, compile_module, translate

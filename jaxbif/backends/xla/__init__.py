@@ -1,4 +1,4 @@
-"""The back end for GPUs and TPUs, and the CPU's fallback: `jit(vmap)` over blocks of cells."""
+"""The back end for TPUs, and the fallback on any device: `jit(vmap)` over blocks of cells."""
 
 from jaxbif.backends.xla.batch import XlaBatch
 
