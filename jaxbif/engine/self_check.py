@@ -9,6 +9,7 @@ import threading
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxbif.backends.backend import Batch
@@ -46,7 +47,12 @@ forget = _verdict_on.cache_clear
 
 def obstacle(job: "Job", executor: Executor) -> str | None:
     """Why the job's kernels cannot be trusted on the executor's device, or None if they can."""
-    kernels = frozenset(stage.kernel for stage in job.stages)
+    settings = {stage.kernel: stage.settings for stage in job.stages}
+    # The sizes of tables, such as the number of slots for fixed points, are compiled in.
+    kernels = frozenset(
+        (kernel, *filter(None, map(np.shape, jax.tree.leaves(each))))
+        for kernel, each in settings.items()
+    )
     verdict = _verdict_on(kernels, executor.dtype, executor.device)
     with verdict.lock:
         if not verdict.is_known:
