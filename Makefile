@@ -39,7 +39,7 @@ lowest: $(LOWEST_VENV)/.installed
 gpu-check: $(GPU_VENV)/.installed
 	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/pytest -n auto --maxprocesses 4 tests/gpu/compile_*.py
 
-# Checks and times the kernels on an NVIDIA GPU. It installs nothing, so PYTHON must have JAX for CUDA.
+# Checks and times the kernels on an NVIDIA GPU. It installs nothing: PYTHON needs JAX for CUDA.
 gpu-test:
 	$(PYTHON) -m benchmarks.gpu_test $(GPU_TEST_ARGS)
 

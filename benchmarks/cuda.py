@@ -68,18 +68,17 @@ def _counted(name, side):
     """After a small scan, so that compiling and the check of the kernels are left out."""
     model, options = getattr(jb.models, name), {"compute": "regime", "progress": False}
     jb.scan(model, axes_of(PUBLISHED[name], 64), tuning=CUDA, **options)
-    with counts.counting() as counted, _host_seconds() as seconds:
+    with counts.counting() as counted:
         atlas = jb.scan(model, axes_of(PUBLISHED[name], side), tuning=CUDA, **options)
     same = atlas.equals(jb.scan(model, axes_of(PUBLISHED[name], side), **options))
-    per_cell = (counted.bytes_moved / side**2, 1e9 * seconds[0] / side**2)
-    useful = f"{counted.useful_share:.1%}"
-    return [name, counted.rounds, counted.programs, counted.waits, useful, *per_cell, same]
+    useful, moved = f"{counted.useful_share:.1%}", counted.bytes_moved / side**2
+    return [name, counted.rounds, counted.programs, counted.waits, useful, moved, same]
 
 
 def launches(side):
     """The kernels run on one core, a thread at a time, so this takes some minutes."""
     header = ["", "rounds", "launches", "waits", "useful lane-steps", "bytes a cell"]
-    header += ["host, ns a cell", "the CPU's atlas"]
+    header += ["equals the CPU's atlas"]
     table(f"Regimes of {side}² cells", header, (_counted(name, side) for name in MAPS))
 
 
