@@ -19,7 +19,8 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Runs the manual's examples and the notebooks, and installs the package as a user would.
+# Runs the manual's examples and the notebooks, installs the package as a user would, and rehearses
+# gpu-test.
 examples: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 tests/manual/run_*.py
 

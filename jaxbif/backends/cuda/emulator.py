@@ -22,6 +22,8 @@ from jaxbif.numerics.loops import rounded_up
 
 # Read as a float it is huge, as an integer far out of range, and as a truth value true.
 _GARBAGE = 0x7B
+# In bytes. To fill gigabytes of new memory in one go would hold up Ctrl-C for seconds.
+_FILLED_AT_ONCE = 2**25
 _POINTER, _INTEGER = ctypes.c_void_p, ctypes.c_int64
 _LAUNCH = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, _INTEGER, _POINTER, _POINTER, _INTEGER)
 
@@ -126,7 +128,10 @@ class EmulatedArena(Arena):
         return _Linked(engine, _LAUNCH(engine.get_function_address("launch")))
 
     def _reserved(self, offset: int, length: int) -> None:
-        self._bytes[offset - GUARD : offset + length + GUARD] = _GARBAGE
+        reserved = self._bytes[offset - GUARD : offset + length + GUARD]
+        for start in range(0, len(reserved), _FILLED_AT_ONCE):
+            self.stop.check()
+            reserved[start : start + _FILLED_AT_ONCE] = _GARBAGE
         self._guards[offset] = (offset - GUARD, offset + length)
 
     def _run(self, kernel: Compiled, arguments: np.ndarray, count: int) -> None:

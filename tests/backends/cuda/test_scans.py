@@ -1,8 +1,6 @@
 """Whole scans on the CUDA back end's code and schedule, built for the host."""
 
 import re
-import subprocess
-import sys
 import threading
 from pathlib import Path
 
@@ -24,7 +22,6 @@ from tests.helpers import names, window
 
 CUDA = {"layout": "cuda"}
 HENON = jb.models.henon
-ROOT = Path(__file__).parents[3]
 
 
 def assert_as_on_the_cpu(model, axes, tuning=CUDA, **options):
@@ -169,26 +166,3 @@ def test_the_ir_and_the_ptx_can_be_dumped(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXBIF_DUMP", str(measuring))
     with pytest.raises(jb.JaxbifError, match="Cannot write to JAXBIF_DUMP"):
         jb.scan(scan.model, scan.axes(2, 2), compute="stability")
-
-
-def test_the_gpu_test_runs_where_only_what_it_needs_is_installed(tmp_path, monkeypatch):
-    missing = "zarr numcodecs h5netcdf h5py platformdirs psutil tqdm fsspec click matplotlib jinja2"
-    hiding = f"import sys; sys.modules.update(dict.fromkeys({missing.split()} + ['contourpy']))"
-    (tmp_path / "sitecustomize.py").write_text(hiding)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-
-    def run(*arguments):
-        command = [sys.executable, "-m", "benchmarks.gpu_test", *arguments]
-        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-
-    done = run("--on-host", "--only", "mle, fixed")
-    assert done.returncode == 0, done.stdout
-    assert "mle, fixed, float32: 100.00% of the cells" in done.stdout
-    assert "Nothing ran on a GPU" in done.stdout
-    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    refused = run()
-    assert refused.returncode == 1
-    assert "no NVIDIA GPU" in refused.stdout
-    monkeypatch.delenv("JAXBIF_CACHE_DIR")
-    script = "import jaxbif as jb; print(jb.scan(jb.models.logistic, {'r': [3.2]}).period.item())"
-    assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT).split() == [b"2"]

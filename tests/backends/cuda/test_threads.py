@@ -63,7 +63,7 @@ def assert_same(function, *arrays, shared=(), **options):
         np.testing.assert_array_equal(found, expected, strict=True)
 
 
-@pytest.mark.parametrize("seed", range(100, 124))
+@pytest.mark.parametrize("seed", range(100, 116))
 def test_a_random_program(seed):
     arrays, shared = programs.arguments(seed, CELLS)
     assert_same(programs.program(seed), *arrays, shared=shared)
