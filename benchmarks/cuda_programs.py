@@ -37,7 +37,7 @@ def programs_of(job, device, first_launch=lambda ptx: None, meanwhile=lambda exe
     `meanwhile` is called once all are traced.
     """
     dtype, model = job.settings.dtype, quantities.iterated(job.model)
-    schedule = Schedule.choose(jax.devices()[0], dtype, 1, job.grid.size, Tuning(layout="cuda"))
+    schedule = Schedule.choose("cuda", jax.devices()[0], dtype, 1, job.grid.size, Tuning())
     executor = Executor(model, dtype, device, schedule)
 
     def launch(arena, kernel, arguments):

@@ -34,8 +34,7 @@ def schedule_for(
     """For a device that has `cells` cells to do, each with that footprint in memory."""
 
     def in_layout(layout: str) -> Schedule:
-        chosen = dataclasses.replace(tuning, layout=layout)
-        return Schedule.choose(device, dtype, footprint, cells, chosen)
+        return Schedule.choose(layout, device, dtype, footprint, cells, tuning)
 
     layout, obstacle = layout_on(device, tuning), functools.partial(_obstacle, definition, dtype)
     schedule = in_layout(layout)

@@ -120,10 +120,9 @@ class Schedule:
 
     @classmethod
     def choose(
-        cls, device: Any, dtype: str, footprint: int, cells: int, tuning: Tuning
+        cls, layout: str, device: Any, dtype: str, footprint: int, cells: int, tuning: Tuning
     ) -> "Schedule":
         """For a device that has `cells` cells to do. `choice.schedule_for` knows the model too."""
-        layout = tuning.layout or ("cpu" if device.platform == "cpu" else "accelerator")
         share = USUAL_FOOTPRINT / max(footprint, USUAL_FOOTPRINT)
         rolled = Loop(tuning.unroll or _STRIDE[dtype], unrolled=False)
 

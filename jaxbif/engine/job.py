@@ -273,12 +273,13 @@ class Job:
 
         values = self.grid.values_in(tiles)
         if self.refinement:
+            listed = _listed(values)
             kinds = {k: v.dtype(self.settings.dtype) for k, v in self.variables.items()}
             flat = self.refinement.completed(
                 tiles,
                 {name: np.zeros(shape, kinds.get(name, bool)) for name, shape in inner.items()},
                 lambda cells: self._run(
-                    executor, {k: v[cells] for k, v in _listed(values).items()}, [*inner]
+                    executor, {k: v[cells] for k, v in listed.items()}, [*inner]
                 ),
             )
         elif self.swept_axis is None:

@@ -31,4 +31,4 @@ def test_a_pool_fits_the_memory_that_jax_has_reserved(gigabytes, capacity):
     gpu = types.SimpleNamespace(
         platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes << 30}
     )
-    assert Schedule.choose(gpu, "float64", 16, 10**9, Tuning()).capacity == capacity
+    assert Schedule.choose("accelerator", gpu, "float64", 16, 10**9, Tuning()).capacity == capacity
