@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxbif.control.target import Target, iterate
 from jaxbif.models.definition import Definition, State
+from jaxbif.models.rule import Rule
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +22,10 @@ class FeedbackLaw:
     actuator: str
     gains: tuple[str, ...]
     limit: str | None = None
+
+    @property
+    def made_from(self) -> tuple[Rule, None]:
+        return self.target.definition.rule, None
 
     def __call__(self, *state: Array, **values: Array) -> State:
         offsets = self.target.offsets(state, values)
@@ -56,6 +61,10 @@ class HybridLaw:
     definition: Definition
     gain: str
     period: int = 1
+
+    @property
+    def made_from(self) -> tuple[Rule, None]:
+        return self.definition.rule, None
 
     def __call__(self, *state: Array, **values: Array) -> State:
         params = tuple(values[name] for name in self.definition.rule.param_names)

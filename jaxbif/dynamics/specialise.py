@@ -11,6 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxbif.models.program import Operation, Program
 from jaxbif.models.python import is_tracer
+from jaxbif.models.steep import with_finite_slopes
+from jaxbif.models.structure.primitives import is_rounding
 
 
 @jax.custom_jvp
@@ -55,8 +57,9 @@ def specialised(
     known = {**program.constants, **dict(enumerate(fixed, start=varying))}
     exponents = {op.outputs[0]: op.inputs[0] for op in program.operations if op.name == "exp"}
     reciprocals = {}
-    remaining = []
-    # What comes from whole numbers is divided exactly: 49 * (1 / 49) is less than 1.
+    remaining, quotients = [], set()
+    # What comes from whole numbers, or is rounded to them, is divided exactly: 49 * (1 / 49) < 1.
+    rounds = any(map(is_rounding, program.operations))
     counted: set[int] = set()
     for operation in program.operations:
         if all(slot in known for slot in operation.inputs):
@@ -70,10 +73,11 @@ def specialised(
         ):
             counted.update(operation.outputs)
         divides = operation.name == "div" and jnp.issubdtype(types[0], jnp.floating)
-        divides &= not is_counted
-        if divides and operation.inputs[1] in known:
-            reciprocals[operation.inputs[1]] = 1 / jnp.asarray(known[operation.inputs[1]])
-        remaining.append((operation, divides))
+        if divides and not (is_counted or rounds):
+            quotients.add(operation.outputs[0])
+            if operation.inputs[1] in known:
+                reciprocals[operation.inputs[1]] = 1 / jnp.asarray(known[operation.inputs[1]])
+        remaining.append(operation)
 
     def cancels(operation: Operation) -> bool:
         """Whether it is 1 − exp(z) or exp(z) − 1."""
@@ -81,11 +85,21 @@ def specialised(
         literal = len(others) == 1 and others[0] is not None and not is_tracer(others[0])
         return operation.name == "sub" and literal and np.array_equal(np.asarray(others[0]), 1)
 
+    def apply(operation: Operation, values: list[Array]) -> list[Array]:
+        if operation.name == "pow" and _are_alike(operation):
+            return [_power(*map(jnp.asarray, values))]
+        if operation.outputs[0] not in quotients:
+            return operation.apply(values)
+        if operation.inputs[1] in reciprocals:
+            return [values[0] * reciprocals[operation.inputs[1]]]
+        return [_quotient(jnp.asarray(values[0]), values[1])]
+
+    careful = with_finite_slopes(program, apply)
+
     def run(*arguments: Array, inputs: Sequence[Array] = ()) -> list[Array]:
         slots = {**known, **dict(enumerate(arguments))}
         slots.update(enumerate(inputs, start=varying + len(fixed)))
-        for operation, divides in remaining:
-            values = [slots[slot] for slot in operation.inputs]
+        for operation in remaining:
             if cancels(operation):
                 # As written, 1 − exp(−y) has no digits left once a population y is below 1e-16.
                 first, second = operation.inputs
@@ -94,14 +108,8 @@ def specialised(
                     if first in exponents
                     else -jnp.expm1(slots[exponents[second]])
                 ]
-            elif operation.name == "pow" and _are_alike(operation):
-                results = [_power(*map(jnp.asarray, values))]
-            elif not divides:
-                results = operation.apply(values)
-            elif operation.inputs[1] in reciprocals:
-                results = [values[0] * reciprocals[operation.inputs[1]]]
             else:
-                results = [_quotient(jnp.asarray(values[0]), values[1])]
+                results = careful(operation, [slots[slot] for slot in operation.inputs])
             slots.update(zip(operation.outputs, results, strict=True))
         return [slots[slot] for slot in program.outputs]
 

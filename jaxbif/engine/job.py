@@ -31,7 +31,7 @@ from jaxbif.engine.surveys.catalogue import SAMPLED_STARTS, Catalogue, sample_of
 from jaxbif.engine.surveys.roots import levels_at, typical_sizes
 from jaxbif.errors import InvalidValueError, warn
 from jaxbif.models.forcing.periodic import period_map
-from jaxbif.models.model import Model, assemble, definition_of, definition_over
+from jaxbif.models.model import Model, assemble, check_rule, definition_of, definition_over
 from jaxbif.models.python import is_tracer
 from jaxbif.models.stroboscopic import warn_of_few_substeps
 from jaxbif.models.structure.angles import why_no_rotation_number
@@ -76,9 +76,17 @@ class Job:
         compute, observers = read_compute(definition_of(model), settings.pop("compute", None))
         checked = Settings.read(model, grid, compute, observers, **settings)
         job = cls(model, grid, checked, Tuning.read(tuning))
+        check_rule(
+            model,
+            grid.axes,
+            starts=checked.starts,
+            steps=checked.max_steps if checked.adaptive else checked.transient + checked.steps,
+            differentiated=() if job._takes_derivatives else None,
+            is_single=checked.dtype == "float32",
+        )
         classifies = "stability" in compute
         if classifies or (job._seeks_attractors and not definition_of(model).is_lattice):
-            conserved = find_conserved(model, grid.axes, warn=classifies)
+            conserved = find_conserved(model, grid.axes, checked.starts, warn=classifies)
             job = dataclasses.replace(job, conserved=conserved)
         for name in grid.axes:
             if name in (*job.variables, *job.coordinates, "progress") or "/" in name:
@@ -100,6 +108,11 @@ class Job:
     def _seeks_attractors(self) -> bool:
         settings = self.settings
         return settings.adaptive or "basins" in settings.compute or bool(settings.starts)
+
+    @property
+    def _takes_derivatives(self) -> bool:
+        plain = {"statistics", "samples", "rotation"}
+        return self._seeks_attractors or not plain.issuperset(self.settings.compute)
 
     def _warn_of_other_level_sets(self) -> None:
         """Warn where a result would be taken for one on the start's level set, and is not."""

@@ -15,6 +15,7 @@ from jaxbif.models.arrays.layout import Layout
 from jaxbif.models.forcing.inputs import Clock, Forcing
 from jaxbif.models.python.tracing import TracedFunction, as_values
 from jaxbif.models.rule import Rule
+from jaxbif.models.steep import run_with_finite_slopes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,6 +90,8 @@ class Definition:
     # If set, the last state is no user's: it is the phase of a forcing with this period.
     phases: int | None = None
     observables: Observables | None = None
+    # The angles that were found in the rule, and not declared.
+    found_angles: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if not self.origins:
@@ -138,7 +141,7 @@ class Definition:
     ) -> State:
         """One step of the rule as written, with no wrap but its own."""
         program, inputs = self.rule.program(state[0].dtype), self.inputs(clock, state[0].dtype)
-        return tuple(map(jnp.asarray, program(*state, *params, *inputs)))
+        return tuple(map(jnp.asarray, run_with_finite_slopes(program, (*state, *params, *inputs))))
 
     def advance(
         self, state: Sequence[Array], params: Sequence[Array], clock: Clock | None = None

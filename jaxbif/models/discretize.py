@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, overload
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError
@@ -14,7 +15,9 @@ from jaxbif.models.arrays.layout import MOST_SEPARATE
 from jaxbif.models.definition import State
 from jaxbif.models.forcing.inputs import read_forcing
 from jaxbif.models.model import Decorator, Model, model
-from jaxbif.models.rule import Rule, read_signature
+from jaxbif.models.python.plain import PlainFunction, as_argument
+from jaxbif.models.rule import PlainStep, Rule, read_signature
+from jaxbif.models.steep import run_with_finite_slopes
 from jaxbif.models.structure import growth
 
 T = TypeVar("T")
@@ -50,10 +53,14 @@ class VectorField:
     ) -> list[Array]:
         """Return dx/dt for each of the equation's positional arguments."""
         program = self.rule.as_written(jnp.finfo(state[0].dtype).dtype)
-        return program(*state, *self.arguments(values, t))
+        return run_with_finite_slopes(program, (*state, *self.arguments(values, t)))
 
     def model(
-        self, rule: Callable[..., object], declared: Mapping[str, Any], **added: float
+        self,
+        rule: Callable[..., object],
+        plain_step: PlainStep,
+        declared: Mapping[str, Any],
+        **added: float,
     ) -> Model:
         """Return the model of a `rule(*state, **values)` that integrates the equation.
 
@@ -63,6 +70,7 @@ class VectorField:
         rule.__name__ = getattr(ode, "__name__", "model")
         rule.__doc__ = inspect.getdoc(ode) if inspect.isfunction(ode) else None
         rule.written_as = ode  # type: ignore[attr-defined]
+        rule.made_from = (self.rule, plain_step)  # type: ignore[attr-defined]
         names = read_signature(ode, start)[0]
         start = dict(zip(names, declarations.values_in_order(start, names), strict=True))
         return model(rule, **{**declared, "start": start, "params": {**self.params, **added}})
@@ -118,7 +126,9 @@ def euler(
         pairs = zip(state, field.derivatives(values, state, t), strict=True)
         return [x + jnp.asarray(h).astype(x.dtype) * derivative for x, derivative in pairs]
 
-    make = functools.partial(_discrete_model, scheme=scheme, h=h, step=step, declared=declared)
+    make = functools.partial(
+        _discrete_model, scheme, lambda x, change: x + change, h, step, declared
+    )
     return make if ode is None else make(ode)
 
 
@@ -185,17 +195,22 @@ def semi_discrete(
             following.append(x * jnp.exp(rate if h is None else h * rate))
         return layout.from_scalars(following)
 
-    make = functools.partial(_discrete_model, scheme=scheme, h=h, step=step, declared=declared)
+    def moved(x: Any, change: Any) -> Any:
+        return as_argument(np.asarray(x * np.exp(np.divide(change, x + (x == 0)))))
+
+    make = functools.partial(_discrete_model, scheme, moved, h, step, declared)
     return make if ode is None else make(ode)
 
 
 def _discrete_model(
-    ode: Callable[..., object],
     scheme: _Scheme,
+    moved: Callable[[Any, Any], Any],
     h: float | None,
     step: str,
     declared: dict[str, Any],
+    ode: Callable[..., object],
 ) -> Model:
+    """Return the model of a scheme. On ordinary numbers, that takes x to `moved(x, h·f(x))`."""
     field = VectorField(ode, declared.get("time"), declared)
     taken = (*field.rule.state_names, *field.rule.param_names, *field.rule.forcing.names)
     if h is not None and step in taken:
@@ -210,4 +225,12 @@ def _discrete_model(
             t = t if size is None else t * size
         return tuple(scheme(field, state, values, t, size))
 
-    return field.model(rule, declared, **({} if h is None else {step: h}))
+    def plain_step(
+        function: PlainFunction, state: list[Any], values: Mapping[str, Any]
+    ) -> list[Any] | None:
+        size = 1.0 if h is None else values[step]
+        t = values[field.time] * size if field.time else None
+        slopes = function(*state, *field.arguments(values, t))
+        return slopes and [moved(x, size * k) for x, k in zip(state, slopes, strict=True)]
+
+    return field.model(rule, plain_step, declared, **({} if h is None else {step: h}))

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 from jax.typing import ArrayLike
 
 from jaxbif.models.program import UNDIFFERENTIATED, Operation, Program, flattened
@@ -15,18 +16,27 @@ from jaxbif.models.program import UNDIFFERENTIATED, Operation, Program, flattene
 _Params = Mapping[str, Any]
 # A primitive for NumPy takes those parameters and then the operands.
 _Function = Callable[..., Any]
+# It returns an array with its floats changed a little.
+Perturbation = Callable[[np.ndarray], np.ndarray]
 
 # NumPy takes microseconds for an operation, so past this many it is quicker to compile.
 _MOST_OPERATIONS = 100_000
 # Points are run together as far as their intermediate values fit in about 100 MB.
 _MOST_ELEMENTS = 12_000_000
+# A compiled program always takes this many points at once, so that it is compiled only once.
+_COMPILED_POINTS = 32
 
 
-def evaluate(program: Program, *arguments: ArrayLike) -> list[np.ndarray]:
+def evaluate(
+    program: Program, *arguments: ArrayLike, perturb: Perturbation | None = None
+) -> list[np.ndarray]:
     """Return the outputs of a program. The arguments' leading axes broadcast, as in a ufunc.
 
     A program with an operation that is not known here, or with a long loop, is compiled by JAX for
     the CPU. The two ways agree to rounding, except that JAX flushes subnormal numbers to 0.
+
+    `perturb` is applied to each value that may have been rounded, to show what rounding can do. In
+    a compiled program it is applied to the arguments instead.
     """
     pairs = zip(arguments, program.arguments, strict=True)
     given = [(np.asarray(value, kind.dtype), kind.shape) for value, kind in pairs]
@@ -34,69 +44,74 @@ def evaluate(program: Program, *arguments: ArrayLike) -> list[np.ndarray]:
     columns = tuple(np.broadcast_to(x, shape + own).reshape(-1, *own) for x, own in given)
     try:
         with np.errstate(all="ignore"):
-            results = _Interpreter().at_points(program, columns, math.prod(shape))
+            results = _Interpreter(perturb).at_points(program, columns, math.prod(shape))
     except _NeedsCompilerError:
+        columns = tuple(map(perturb, columns)) if perturb else columns
         results = _compiled(program, columns, math.prod(shape))
     return [each.reshape(shape + each.shape[1:]) for each in results]
 
 
+def needs_compiler(program: Program) -> bool:
+    """Return whether the program has an operation that NumPy cannot run."""
+    known = {*_FUNCTIONS, *_CALLS, "cond", "while", "scan"}
+    return any(
+        x.name not in known for each in (program, *program.bodies()) for x in each.operations
+    )
+
+
 def _compiled(program: Program, columns: Sequence[np.ndarray], count: int) -> list[np.ndarray]:
     double = all(kind.dtype != np.float32 for kind in program.arguments)
-    cpu = jax.local_devices(backend="cpu")[0]
+    cpu, parts = jax.local_devices(backend="cpu")[0], []
     # `eval_context` gives numbers even when the caller is itself being traced.
     with jax.core.eval_context(), jax.enable_x64(double), jax.default_device(cpu):
         with jax.debug_nans(False), jax.debug_infs(False):
-            results = jax.jit(lambda xs: jax.lax.map(lambda x: program(*x[1]), xs))(
-                (np.arange(count), columns)
-            )
-        return [np.asarray(each) for each in results]
+            for first in range(0, count, _COMPILED_POINTS):
+                rows = np.minimum(first + np.arange(_COMPILED_POINTS), count - 1)
+                parts.append(_jitted(program)((rows, [each[rows] for each in columns])))
+        return [np.concatenate(each)[:count] for each in zip(*parts, strict=True)]
+
+
+@functools.lru_cache(maxsize=32)
+def _jitted(program: Program) -> Callable[..., list[jax.Array]]:
+    return jax.jit(lambda xs: jax.lax.map(lambda x: program(*x[1]), xs))
 
 
 class _NeedsCompilerError(Exception):
     """NumPy cannot run this program, or would take too long."""
 
 
-class _Interpreter:
-    """Runs a program with NumPy, and gives up after `_MOST_OPERATIONS` operations."""
+@functools.lru_cache(maxsize=256)
+def _body(closed: ClosedJaxpr) -> Program:
+    return flattened(closed, UNDIFFERENTIATED)
 
-    def __init__(self) -> None:
-        self._operations_left = _MOST_OPERATIONS
-        self._body = functools.cache(lambda closed: flattened(closed, UNDIFFERENTIATED))
+
+class _Interpreter:
+    """Runs a program with NumPy, and gives up after `_MOST_OPERATIONS` operations.
+
+    While it runs, each value has a last axis for the points. That axis has length 1 if the value is
+    the same at all of them.
+    """
+
+    def __init__(self, perturb: Perturbation | None) -> None:
+        self._operations_left, self._perturb = _MOST_OPERATIONS, perturb
 
     def at_points(
         self, program: Program, columns: Sequence[np.ndarray], count: int
     ) -> list[np.ndarray]:
         """Return the outputs at `count` points, which lie along the first axis of each column."""
         per_point = sum(each.size for x in program.operations for each in x.output_types)
-        batch = max(1, _MOST_ELEMENTS // (1 + per_point))
-        parts = [
-            self._at_once(program, [x[at : at + batch] for x in columns], min(batch, count - at))
-            for at in range(0, count, batch)
-        ]
+        batch, parts = max(1, _MOST_ELEMENTS // (1 + per_point)), []
+        for first in range(0, count, batch):
+            given = [x[first : first + batch] for x in columns]
+            outputs = self._run(
+                program, [np.moveaxis(x, 0, -1) if x.ndim > 1 else x for x in given]
+            )
+            size = min(batch, count - first)
+            parts.append([np.moveaxis(_at_each(x, size), -1, 0) for x in outputs])
         return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
-    def _at_once(self, program: Program, columns: list[np.ndarray], count: int) -> list[np.ndarray]:
-        """Run the program on one batch of points.
-
-        While it runs, each value has a last axis for the points. That axis has length 1 if the
-        value is the same at all of them.
-        """
-        columns = [np.moveaxis(x, 0, -1) if x.ndim > 1 else x for x in columns]
-        outputs = program.interpret(columns, lambda x: _constant(x)[..., None], self._apply_to_all)
-        return [np.moveaxis(np.broadcast_to(x, (*x.shape[:-1], count)), -1, 0) for x in outputs]
-
-    def _apply_to_all(self, operation: Operation, values: list[np.ndarray]) -> list[np.ndarray]:
-        if operation.name in ELEMENTWISE:
-            return apply(operation, values)
-        count = max((each.shape[-1] for each in values), default=1)
-        values = [np.broadcast_to(each, (*each.shape[:-1], count)) for each in values]
-        if operation.name in REARRANGING:
-            return _rearranged(operation, values, count)
-        rows = [self._apply(operation, [x[..., at] for x in values]) for at in range(count)]
-        return [np.stack(each, axis=-1) for each in zip(*rows, strict=True)]
-
     def _run(self, program: Program, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return program.interpret(arguments, _constant, self._apply)
+        return program.interpret(arguments, lambda x: _constant(x)[..., None], self._apply)
 
     def _apply(self, operation: Operation, values: list[np.ndarray]) -> list[np.ndarray]:
         name, params = operation.name, operation.equation.params
@@ -104,27 +119,31 @@ class _Interpreter:
         if self._operations_left < 0:
             raise _NeedsCompilerError
         if name in _CALLS:
-            results = self._run(self._body(params[_CALLS[name]]), values)
+            results = self._run(_body(params[_CALLS[name]]), values)
         elif name == "cond":
-            results = self._run(self._body(params["branches"][int(values[0])]), values[1:])
+            cases = [self._run(_body(each), values[1:]) for each in params["branches"]]
+            results = [_select(values[0], *each) for each in zip(*cases, strict=True)]
         elif name == "while":
             results = self._while(values, params)
         elif name == "scan":
             results = self._scan(operation, values)
+        elif self._perturb:
+            return _perturbed(operation, values, self._perturb)
         else:
-            return apply(operation, values)
+            return _at_all_points(operation, values)
         return _with_output_types(operation, results)
 
     def _while(self, values: list[np.ndarray], params: _Params) -> list[np.ndarray]:
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         carry = values[second:]
-        while self._run(self._body(params["cond_jaxpr"]), values[:first] + carry)[0]:
-            carry = self._run(self._body(params["body_jaxpr"]), values[first:second] + carry)
+        while (goes := self._run(_body(params["cond_jaxpr"]), values[:first] + carry)[0]).any():
+            new = self._run(_body(params["body_jaxpr"]), values[first:second] + carry)
+            carry = [np.where(goes, x, old) for x, old in zip(new, carry, strict=True)]
         return carry
 
     def _scan(self, operation: Operation, values: list[np.ndarray]) -> list[np.ndarray]:
         params = operation.equation.params
-        body, length = self._body(params["jaxpr"]), params["length"]
+        body, length = _body(params["jaxpr"]), params["length"]
         outer = [*operation.input_types, *operation.output_types]
         inner = [*params["jaxpr"].in_avals, *params["jaxpr"].out_avals]
         cost = length * max(len(body.operations), 1)
@@ -141,7 +160,38 @@ class _Interpreter:
             results = self._run(body, [*values[:fixed], *carry, *(each[at] for each in sequences)])
             carry = results[:carried]
             rows.append(results[carried:])
-        return [*carry, *map(np.stack, zip(*rows[::order], strict=True))]
+        columns = zip(*rows[::order], strict=True)
+        return [*carry, *(np.stack(np.broadcast_arrays(*each)) for each in columns)]
+
+
+def _at_each(value: np.ndarray, count: int) -> np.ndarray:
+    return np.broadcast_to(value, (*value.shape[:-1], count))
+
+
+def _at_all_points(operation: Operation, values: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the results of an operation on values that have a last axis for the points."""
+    if operation.name in ELEMENTWISE or operation.name in _ALONG_AXES:
+        return apply(operation, values)
+    count = max((each.shape[-1] for each in values), default=1)
+    values = [_at_each(each, count) for each in values]
+    if operation.name in REARRANGING:
+        return _rearranged(operation, values, count)
+    rows = [apply(operation, [x[..., at] for x in values]) for at in range(count)]
+    return [np.stack(each, axis=-1) for each in zip(*rows, strict=True)]
+
+
+def _perturbed(
+    operation: Operation, values: list[np.ndarray], perturb: Perturbation
+) -> list[np.ndarray]:
+    """Return the results of an operation, perturbed wherever it may have rounded."""
+    if operation.name in _ROUNDED_SUMS:
+        values = list(map(perturb, values))
+    results = _at_all_points(operation, values)
+    if operation.name in _NEVER_ROUNDED or operation.name in REARRANGING:
+        return results
+    if operation.name in _EXACT_ON_WHOLE_NUMBERS and results[0].dtype.kind == "f":
+        return [np.where(x == np.floor(x), x, perturb(x)) for x in results]
+    return list(map(perturb, results))
 
 
 def _rearranged(operation: Operation, values: list[np.ndarray], count: int) -> list[np.ndarray]:
@@ -218,6 +268,12 @@ def _convert(params: _Params, x: np.ndarray) -> np.ndarray:
         whole = np.where(np.isnan(x), 0, np.maximum(x, info.min)).astype(dtype)
         return np.where(x >= info.max, dtype.type(info.max), whole)
     return x
+
+
+def _bitcast(params: _Params, x: np.ndarray) -> np.ndarray:
+    if params["new_dtype"].itemsize != x.dtype.itemsize:
+        raise _NeedsCompilerError
+    return x.view(params["new_dtype"])
 
 
 def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
@@ -335,13 +391,8 @@ REARRANGING: dict[str, _Function] = {
     "squeeze": lambda params, x: x.squeeze(tuple(params["dimensions"])),
     "transpose": lambda params, x: x.transpose(params["permutation"]),
 }
-_FUNCTIONS: dict[str, _Function] = {
-    **ELEMENTWISE,
-    **REARRANGING,
-    "dynamic_slice": lambda params, x, *starts: x[_window(x, starts, params["slice_sizes"])],
-    "dynamic_update_slice": _without_params(_update),
-    "iota": _iota,
-    "dot_general": _dot,
+# These work along the axes that they name, and leave any further axes alone.
+_ALONG_AXES: dict[str, _Function] = {
     "reduce_sum": _reduction(np.sum),
     "reduce_prod": _reduction(np.prod),
     "reduce_max": _reduction(np.max),
@@ -351,3 +402,22 @@ _FUNCTIONS: dict[str, _Function] = {
     "cumsum": _accumulation(np.add),
     "cumprod": _accumulation(np.multiply),
 }
+_FUNCTIONS: dict[str, _Function] = {
+    **ELEMENTWISE,
+    **REARRANGING,
+    **_ALONG_AXES,
+    "dynamic_slice": lambda params, x, *starts: x[_window(x, starts, params["slice_sizes"])],
+    "dynamic_update_slice": _without_params(_update),
+    "iota": _iota,
+    "dot_general": _dot,
+    # The sign of the gamma function is found with these two.
+    "bitcast_convert_type": _bitcast,
+    "shift_right_arithmetic": _without_params(np.right_shift),
+}
+_NEVER_ROUNDED = {
+    *("abs", "neg", "sign", "floor", "ceil", "round", "min", "max", "clamp", "select_n"),
+    *("convert_element_type", "reduce_min", "reduce_max", "copy", "stop_gradient", "iota"),
+}
+_EXACT_ON_WHOLE_NUMBERS = {"add", "sub", "mul", "div", "rem", "integer_pow", "square"}
+# The order of their terms is not fixed, so where those cancel, the terms' own rounding shows.
+_ROUNDED_SUMS = {"reduce_sum", "cumsum", "dot_general"}

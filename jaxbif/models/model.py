@@ -16,11 +16,15 @@ from jax.typing import ArrayLike
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models import declarations
 from jaxbif.models.arrays.layout import Layout
+from jaxbif.models.checks.cells import Cells, Row, Varied
+from jaxbif.models.checks.derivatives import check_derivatives
+from jaxbif.models.checks.values import along_orbits, check_integers, check_values
 from jaxbif.models.definition import UNBOUNDED, Definition, Interval, Observables, Params, State
 from jaxbif.models.forcing.inputs import Clock, read_forcing, read_seed
 from jaxbif.models.forcing.periodic import check_period
-from jaxbif.models.python import is_tracer
-from jaxbif.models.rule import Rule, Varied
+from jaxbif.models.python import is_concrete_scalar, is_tracer
+from jaxbif.models.python.tracing import is_builtin
+from jaxbif.models.rule import Rule
 from jaxbif.models.structure.angles import with_angles_over, with_detected_angles
 
 # A point gives a value for each state, or for each of the rule's arguments, in order or by name.
@@ -29,6 +33,8 @@ Point = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
 Bounds = Mapping[str, Sequence[float | None]] | Sequence[Sequence[float | None] | None]
 # Each equilibrium is a point, or a function that takes some of the parameters and returns one.
 Equilibria = Mapping[str, Point | Callable[..., object]]
+# Where the length of an orbit is not known, a rule is checked as for one of this many steps.
+_USUAL_STEPS = 3000
 
 
 @jax.tree_util.register_pytree_node_class
@@ -102,7 +108,6 @@ class Model:
             docstring = inspect.getdoc(rule) if inspect.isfunction(rule) else None
             description = " ".join((docstring or "").split("\n\n")[0].split())
         with jax.enable_x64(True):
-            traced.as_written(jnp.float64)
             definition = Definition(
                 name=str(name or getattr(rule, "__name__", "model")),
                 rule=traced,
@@ -110,11 +115,23 @@ class Model:
                 box=declarations.read_box(layout.spread(box), state_names),
                 moduli=moduli,
                 origins=origins,
-                growth=declarations.read_growth(growth, traced, moduli),
-                equilibria=declarations.read_equilibria(equilibria, traced),
+                growth=(),
                 description=description,
                 text=text,
             )
+            if cells := sample_cells(assemble(definition, list(values.values()), start_values), {}):
+                traced.traced.first_visit = (
+                    None if is_builtin(rule) else along_orbits(definition, cells)
+                )
+            traced.first_cell = cells
+            traced.as_written(jnp.float64)
+            definition = dataclasses.replace(
+                definition,
+                growth=declarations.read_growth(growth, traced, moduli),
+                equilibria=declarations.read_equilibria(equilibria, traced),
+            )
+            if cells and (is_builtin(rule) or definition.equilibria):
+                check_values(definition, cells)
             definition = with_detected_angles(definition, list(values.values()), start_values)
             _check_forcing(assemble(definition, list(values.values()), start_values), {})
             declarations.check_equilibria(definition, list(values.values()))
@@ -390,6 +407,7 @@ class Model:
         definition, params, point = unpack(self, state)
         if not is_tracer(index):
             index = whole_number("index", index, 0, 2**31 - 1)
+        check_rule(assemble(definition, params, point), {}, steps=0, differentiated=None)
         clock = Clock.at(index, seed_of(seed)) if definition.forcing.names else None
         return jnp.stack(definition.advance(point, params, clock))
 
@@ -467,6 +485,49 @@ def definition_over(model: Model, varied: Varied) -> Definition:
     params, start = ([float(x) for x in each] for each in (model._params, model.start))
     _check_forcing(model, varied)
     return with_angles_over(definition_of(model), params, start, ranges)
+
+
+def check_rule(
+    model: Model,
+    varied: Varied,
+    *,
+    starts: Sequence[Row] | None = None,
+    steps: int = _USUAL_STEPS,
+    differentiated: Sequence[str] | None = (),
+    is_single: bool = False,
+) -> None:
+    """Raise an error if the map that would run is not the one that was written.
+
+    If the model's values are traced, it is checked at those that it was made with.
+
+    Args:
+        model: The map, with the values that are not varied.
+        varied: The parameters and starts that are.
+        starts: Further starts that each cell has.
+        steps: The most steps that an orbit takes.
+        differentiated: The parameters by which it is differentiated, beside the state. If this is
+            None, no derivative is taken at all.
+        is_single: Whether it is run in float32.
+    """
+    definition = definition_of(model)
+    if not (cells := sample_cells(model, varied, starts, steps) or definition.rule.first_cell):
+        return
+    check_values(definition, cells)
+    if is_single:
+        check_integers(definition, steps)
+    if differentiated is not None:
+        check_derivatives(definition, cells, differentiated)
+
+
+def sample_cells(
+    model: Model, varied: Varied, starts: Sequence[Row] | None = None, steps: int = _USUAL_STEPS
+) -> Cells | None:
+    """Return a sample of the cells, or None if a value is traced or is an array."""
+    if not all(map(is_concrete_scalar, (*model._params, *model.start))):
+        return None
+    params = {name: float(x) for name, x in model.params.items()}
+    start = dict(zip(model.state_names, map(float, model.start), strict=True))
+    return Cells.of(params, start, varied, starts, steps)
 
 
 def _check_forcing(model: Model, varied: Varied) -> None:

@@ -13,14 +13,16 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxbif.errors import InvalidTypeError
 from jaxbif.models.arrays.elements import by_elements
 from jaxbif.models.arrays.layout import REAL, Layout, split
+from jaxbif.models.checks.cells import Cells, Varied
 from jaxbif.models.forcing.inputs import UNFORCED, Forcing
 from jaxbif.models.program import Program, trace
+from jaxbif.models.python.plain import PlainFunction
 from jaxbif.models.python.tracing import EXAMPLE, SEPARATE_ARGUMENTS, TracedFunction
 from jaxbif.models.structure.growth import GrowthForms, find_growth_forms, logarithmic_program
 
-# The parameters and starts that a scan or an analysis varies. Each name has an array of values, or
-# a range as the pair of its ends.
-Varied = Mapping[str, np.ndarray | Sequence[float]]
+# It makes one step of a map from calls of a user's function on ordinary numbers. It takes that
+# function, the state's arguments and all other values by name, and gives None if a call does.
+PlainStep = Callable[[PlainFunction, list[Any], Mapping[str, Any]], Sequence[Any] | None]
 
 
 class Flow(Protocol):
@@ -81,6 +83,9 @@ class Rule:
 
     Each program takes the state, the parameters, and then the inputs of the `forcing`. The programs
     differ in how they hold the state, and each is traced once for each precision.
+
+    A function that jaxbif has made from a user's has the attribute `made_from`, which holds the
+    `Rule` of that one, and a `PlainStep` or None if a step is just one call of it.
     """
 
     def __init__(
@@ -92,7 +97,7 @@ class Rule:
     ) -> None:
         self.function, self.layout, self.forcing = function, layout, forcing
         self.state_names, self.param_names = layout.state_names, param_names
-        self._traced = TracedFunction(
+        self.traced = TracedFunction(
             function,
             len(layout.names),
             (*param_names, *forcing.names),
@@ -100,6 +105,8 @@ class Rule:
             f"The rule {getattr(function, '__name__', 'given')!r}",
             (*layout.kinds, *[REAL] * len(param_names), *forcing.kinds),
         )
+        # The values that its model was made with, at which it is checked if others are traced.
+        self.first_cell: Cells | None = None
         self._programs: dict[Hashable, Program] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -135,7 +142,7 @@ class Rule:
 
     def as_written(self, dtype: DTypeLike) -> Program:
         """Return the program that takes each array or complex state as one argument."""
-        return self._cached("as written", dtype, self._traced.program)
+        return self._cached("as written", dtype, self.traced.program)
 
     def on_vector(self, dtype: DTypeLike) -> Program:
         """Return the program that takes and gives all the states as one real vector."""
@@ -188,7 +195,7 @@ def with_constant_params(rule: Rule, held: tuple[tuple[int, float], ...]) -> Rul
 class _RuleWithConstants(Rule):
     def __init__(self, rule: Rule, held: tuple[tuple[int, float], ...]) -> None:
         super().__init__(rule.function, rule.layout, rule.param_names, rule.forcing)
-        self._rule, self._held, self._traced = rule, held, rule._traced
+        self._rule, self._held, self.traced = rule, held, rule.traced
 
     def __reduce__(self) -> tuple[object, ...]:
         return with_constant_params, (self._rule, self._held)

@@ -15,14 +15,15 @@ from jax.typing import ArrayLike
 from jaxbif.errors import InvalidValueError, warn, whole_number
 from jaxbif.models import declarations
 from jaxbif.models.arrays.layout import REAL, split
+from jaxbif.models.checks.cells import Varied
 from jaxbif.models.definition import State
 from jaxbif.models.discretize import VectorField
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.forcing.periodic import sample_of
 from jaxbif.models.model import Decorator, Model, definition_of
 from jaxbif.models.python import is_concrete_scalar
+from jaxbif.models.python.plain import PlainFunction
 from jaxbif.models.python.tracing import TracedFunction
-from jaxbif.models.rule import Varied
 
 MAX_SUBSTEPS = 65536
 # There are too few substeps if doubling them changes a step by this fraction of the state's size.
@@ -100,7 +101,7 @@ def stroboscopic(
         return flow.over_period(state, values)
 
     rule.flow = flow  # type: ignore[attr-defined]
-    model = field.model(rule, declared)
+    model = field.model(rule, flow.plain_step, declared)
     warn_of_few_substeps(model, {})
     return model
 
@@ -160,6 +161,22 @@ class _RungeKuttaFlow:
 
         start = (tuple(state), jnp.zeros((), dtype))
         return lax.scan(substep, start, length=self.substeps)[0][0]
+
+    def plain_step(
+        self, function: PlainFunction, state: Sequence[Any], values: Mapping[str, Any]
+    ) -> Sequence[Any] | None:
+        """Return the state after one period, from calls of the equation on ordinary numbers."""
+        h: Any = float(self.periods(values)) / self.substeps
+
+        def field(x: Sequence[Any], t: Any) -> list[Any]:
+            return function(*x, *self.field.arguments(values, t)) or [each * np.nan for each in x]
+
+        def moved(x: Sequence[Any], h: Any, slopes: Sequence[Any]) -> list[Any]:
+            return [each + h * k for each, k in zip(x, slopes, strict=True)]
+
+        for index in range(self.substeps):
+            state = _runge_kutta(field, moved, state, index * h, h)
+        return state
 
     def periods(self, params: Mapping[str, np.ndarray]) -> np.ndarray | float:
         """Return the period at each point of the parameters."""

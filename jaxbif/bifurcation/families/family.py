@@ -12,7 +12,7 @@ from jaxbif.backends.host import over_rows
 from jaxbif.bifurcation.families.derivatives import ORBIT_CHUNK, Derivatives
 from jaxbif.models.definition import Interval, shortest_difference
 from jaxbif.models.forcing.periodic import period_map
-from jaxbif.models.model import Model, definition_over, unpack
+from jaxbif.models.model import Model, check_rule, definition_over, unpack
 from jaxbif.models.stroboscopic import warn_of_few_substeps
 from jaxbif.models.structure.conserved import find_conserved
 from jaxbif.models.structure.switches import find_switches, hides_switches
@@ -62,6 +62,7 @@ class PreparedMap:
         _, params, start = unpack(model)
         self.as_written = definition_over(model, window)
         self.definition = definition = period_map(self.as_written)
+        check_rule(model, window, differentiated=tuple(window))
         warn_of_few_substeps(model, window)
         self.forcing_period = model.forcing_period or 1
         self.start = np.array(start, float)

@@ -4,7 +4,9 @@ This is the only package that relies on how JAX's tracers work.
 
 - `tracing` first tries JAX's own tracers, which is enough for a function written with `jax.numpy`.
 - If the function uses NumPy, `math` or `if`, then `copies` makes a copy of it whose libraries take
-  traced values, `arrays` stands in for NumPy, and `paths` runs the copy along each of its branches.
+  traced values, `arrays` stands in for NumPy, `scalars` for Python's numbers, and `paths` runs the
+  copy along each of its branches. `ways` lists how these are combined.
+- `plain` calls the function on ordinary numbers. A trace that gives other values is not used.
 - `inspection` finds what the function reads outside its arguments, so that an impure one is
   refused, and `frozen` makes the program independent of later changes to those values.
 """

@@ -4,6 +4,8 @@ On ordinary numbers they call NumPy itself. On traced values they call the funct
 in JAX. Small arrays are handled element by element, so that the rule stays scalar arithmetic.
 """
 
+import contextlib
+import contextvars
 import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,6 +32,34 @@ _CREATING_LIKE = {"empty_like", "ones_like", "zeros_like"}
 _CREATING = {"array", "copy", "empty", "eye", "full", "full_like", "identity", "ones", "zeros"}
 # These methods of an array only move its elements, so they work on an array of objects.
 _OWN_METHODS = {"copy", "diagonal", "flatten", "ravel", "reshape", "squeeze", "transpose", "tolist"}
+# SciPy's own names for the functions that JAX knows by another.
+_NAMES_IN_JAX = {"psi": "digamma"}
+_ALL_ASSIGNABLE = contextvars.ContextVar("all_assignable", default=False)
+
+
+@contextlib.contextmanager
+def all_assignable() -> Iterator[None]:
+    """Inside the block, every array that NumPy would give is an `AssignableArray`.
+
+    Outside it, a large one stays an array of JAX, since its elements are slow to trace one by one.
+    """
+    token = _ALL_ASSIGNABLE.set(True)
+    try:
+        yield
+    finally:
+        _ALL_ASSIGNABLE.reset(token)
+
+
+def as_numpy_gives(value: object) -> Any:
+    """Return the result of an operator on a traced value as NumPy would have given it."""
+    return assignable(value) if _ALL_ASSIGNABLE.get() else value
+
+
+def _stays_whole(args: Sequence[Any]) -> bool:
+    """Return whether these operands make a large array that has no traced elements of its own."""
+    if _ALL_ASSIGNABLE.get() or any(isinstance(x, AssignableArray) and is_traced(x) for x in args):
+        return False
+    return is_traced(args) and any(getattr(each, "size", 1) > MOST_SEPARATE for each in args)
 
 
 class AssignableArray(np.lib.mixins.NDArrayOperatorsMixin):
@@ -121,9 +151,13 @@ def to_jax(value: Any) -> Any:
 def call(function: Callable[..., object], /, *args: Any, **kwargs: Any) -> Any:
     """Call a function of NumPy, or a ufunc of SciPy, on arguments that may be traced."""
     name, given = function.__name__, (*args, *kwargs.values())
+    if name in ("isscalar", "iterable") and isinstance(given[0], jax.core.Tracer):
+        return (given[0].ndim == 0) == (name == "isscalar")
     if isinstance(function, np.ufunc):
         return array_ufunc(None, function, "__call__", *args, **kwargs)
     if name in _REARRANGING_IN_JAX and _has_large_array(given) and not _has_assignable(given):
+        if name == "concatenate" or name.endswith("stack"):
+            args = (list(map(jnp.asarray, args[0])), *args[1:])
         return getattr(jnp, name)(*args, **kwargs)
     if name in _REARRANGING and (is_traced(given) or _has_assignable(given)):
         return _rearranged(function, args, kwargs)
@@ -147,6 +181,7 @@ def array_ufunc(_: object, ufunc: np.ufunc, method: str, /, *args: Any, **kwargs
         first, second = map(_to_objects, args)
         method, args = "__call__", (AssignableArray(first[(..., *[None] * second.ndim)]), args[1])
     by_element = method == "__call__" and ufunc.nout == 1 and not (ufunc.signature or kwargs)
+    by_element &= out is not None or not _stays_whole(args)
     if by_element and (_has_assignable(args) or any(type(x) in (list, tuple) for x in args)):
         result = _from_objects(_elementwise(ufunc, lambda *xs: _jax_counterpart(ufunc)(*xs), args))
     elif method == "at":
@@ -165,7 +200,8 @@ def array_ufunc(_: object, ufunc: np.ufunc, method: str, /, *args: Any, **kwargs
 
 def _jax_counterpart(function: Callable[..., object]) -> Callable[..., jax.Array]:
     """Return JAX's function of the same name."""
-    name, module = function.__name__, getattr(function, "__module__", None) or ""
+    name = _NAMES_IN_JAX.get(function.__name__, function.__name__)
+    module = getattr(function, "__module__", None) or ""
     if getattr(np, name, None) is function:
         library: ModuleType | None = jnp
     elif module.startswith(("numpy.linalg", "numpy.fft")):
@@ -192,10 +228,24 @@ def _call_in_jax(
         counts = isinstance(value, tuple) and all(type(each) is int for each in value)
         return value if counts else jnp.array(value)
 
-    result = function(*map(argument, args), **{key: argument(x) for key, x in kwargs.items()})
+    keywords = {key: argument(x) for key, x in kwargs.items()}
+    result = in_full_width(functools.partial(function, **keywords), *map(argument, args))
     # Code that works on arrays of JAX goes on getting them.
     of_jax = any(isinstance(each, jax.Array) and each.ndim for each in args)
-    return result if (of_jax and not _has_assignable(args)) else jax.tree.map(assignable, result)
+    stays = of_jax and not _has_assignable(args) and not _ALL_ASSIGNABLE.get()
+    return result if stays or _stays_whole(args) else jax.tree.map(assignable, result)
+
+
+def in_full_width(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a function of JAX, and give its result the 64 bits that NumPy's would have.
+
+    Even in double precision JAX counts in int32, and turns counts and truth values into float32.
+    """
+    result = function(*args)
+    dtype, given = getattr(result, "dtype", None), [getattr(x, "dtype", None) for x in args]
+    if dtype == np.float32 and dtype != jnp.result_type(float) and dtype not in given:
+        return function(*(x.astype(float) if isinstance(x, jax.Array) else x for x in args))
+    return result.astype(int) if dtype == np.int32 and dtype not in given else result
 
 
 def _rearranged(
@@ -221,7 +271,10 @@ def _elementwise(
     result = np.empty(columns[0].shape, object)
     for index in np.ndindex(result.shape):
         values = [column[index] for column in columns]
-        result[index] = traced(*values) if is_traced(values) else np.asarray(plain(*values))[()]
+        if is_traced(values):
+            result[index] = in_full_width(traced, *values)
+        else:
+            result[index] = np.asarray(plain(*values))[()]
     return result
 
 
@@ -233,7 +286,8 @@ def _to_objects(value: Any) -> np.ndarray:
         return np.asarray(to_jax(value)).astype(object)
     if isinstance(value, jax.Array) and value.ndim == 0:
         result = np.empty((), object)
-        result[()] = value
+        # An element of an array is one of NumPy's numbers, even if it was one of Python's.
+        result[()] = getattr(value, "as_numpy_number", value)
         return result
     return np.stack([_to_objects(each) for each in value])
 

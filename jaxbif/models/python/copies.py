@@ -19,6 +19,7 @@ from jax import Array
 from jaxbif.models.python import arrays
 from jaxbif.models.python.arrays import is_traced, to_jax
 from jaxbif.models.python.inspection import is_users, names_in, package_of
+from jaxbif.models.python.scalars import PythonNumber, as_python, is_python, result_of_math
 
 # The functions of these modules, and of JAX's, are given stand-ins.
 _MODULES = {"math", "cmath", "numpy", "numpy.linalg", "numpy.fft", "scipy", "scipy.special"}
@@ -47,7 +48,7 @@ class _Copier:
     def stand_in(self, thing: Any) -> Any:
         """Return what the copies see in place of `thing`."""
         if thing is np.float64:
-            return _TypeStandIn(thing, _as_float)
+            return _TypeStandIn(thing, lambda x: _as_float(getattr(x, "as_numpy_number", x)))
         if isinstance(thing, ModuleType):
             known = thing.__name__ in _MODULES or package_of(thing) == "jax"
             return _ModuleStandIn(thing, self) if known or is_users(thing, self._home) else thing
@@ -198,7 +199,10 @@ def _call_math(function: Callable[..., object], /, *args: Any, **kwargs: object)
         raise TypeError(f"JAX has no counterpart of {name}. Write it with simpler functions.")
     if function.__module__ == "cmath" and name != "rect":
         args = tuple(each + 0j for each in args)
-    return _MATH[name](*args, **kwargs)
+    plain = (getattr(each, "as_numpy_number", each) for each in args)
+    return result_of_math(
+        name, arrays.in_full_width(functools.partial(_MATH[name], **kwargs), *plain)
+    )
 
 
 def _traceable_extreme(
@@ -212,7 +216,8 @@ def _traceable_extreme(
         if not args or kwargs or not scalars or not is_traced(items):
             return plain(items, **kwargs)
         # Python keeps the earlier one at a tie or a NaN, which `jnp.maximum` does not.
-        return functools.reduce(lambda best, x: jnp.where(beats(x, best), x, best), items)
+        best = functools.reduce(lambda best, x: jnp.where(beats(x, best), x, best), items)
+        return as_python(best) if all(map(is_python, items)) else best
 
     return function
 
@@ -226,12 +231,18 @@ class _TypeStandIn:
 
     def __call__(self, *args: object, **kwargs: object) -> object:
         args = to_jax(args)
-        return self._traced(*args) if is_traced(args) else self.kind(*args, **kwargs)
+        if not is_traced(args):
+            return self.kind(*args, **kwargs)
+        result = self._traced(*args)
+        return result if issubclass(self.kind, np.generic) else as_python(result)
 
     def __instancecheck__(self, value: object) -> bool:
-        if isinstance(value, jax.core.Tracer):
-            return value.ndim == 0 and value.dtype.kind == self.dtype.kind
         return isinstance(value, self.kind)
+
+    def __or__(self, other: Any) -> object:
+        return self.kind | _original_type(other)  # type: ignore[operator]
+
+    __ror__ = __or__
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.kind, name)
@@ -241,13 +252,30 @@ def _as_float(x: Array) -> Array:
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
 
+def _is_instance(value: Any, kinds: Any) -> bool:
+    """Return what `isinstance` gives for the ordinary number or array that a value stands for."""
+    if isinstance(value, jax.core.Tracer | arrays.AssignableArray):
+        if isinstance(value, kinds):
+            return True
+        example = np.zeros(value.shape, value.dtype)[()]
+        value = example.item() if isinstance(value, PythonNumber) else example
+    return isinstance(value, kinds)
+
+
+def _round(x: Any, *digits: int) -> object:
+    if not is_traced(x):
+        return round(x, *digits)
+    return as_python(jnp.round(x, *digits)) if is_python(x) or not digits else jnp.round(x, *digits)
+
+
 _BUILTINS = {
     **vars(builtins),
+    "isinstance": _is_instance,
     "max": _traceable_extreme(max, lambda x, best: x > best),
     "min": _traceable_extreme(min, lambda x, best: x < best),
     "float": _TypeStandIn(float, _as_float),
     # The result stays a float, since JAX's integers overflow where Python's do not.
     "int": _TypeStandIn(int, lambda x: jnp.trunc(_as_float(x))),
-    "round": lambda x, *digits: jnp.round(x, *digits) if is_traced(x) else round(x, *digits),
+    "round": _round,
     "complex": _TypeStandIn(complex, lambda real, imag=0.0: real + 1j * imag),
 }

@@ -15,15 +15,16 @@ import pickle
 import random
 import sys
 import zlib
-from collections.abc import Iterator, Mapping
-from types import BuiltinMethodType, CodeType, FunctionType, ModuleType, SimpleNamespace
+from collections.abc import Iterable, Iterator, Mapping
+from types import BuiltinMethodType, CodeType, FrameType, FunctionType, ModuleType, SimpleNamespace
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 _LIBRARIES = {"jax", "jaxlib", "jaxbif", "numpy", "scipy"}
 _LOADS = {"LOAD_GLOBAL", "LOAD_DEREF"}
-
+_TYPE_TESTS = {"isinstance", "type", "__class__", "hasattr", "isscalar", "iterable"}
 
 # These bound the search, since the globals of a script can reach all of its data.
 _MOST_OBJECTS, _MOST_ITEMS, _DEEPEST = 20_000, 256, 12
@@ -66,7 +67,7 @@ def names_in(code: CodeType) -> tuple[str, ...]:
 
 def imports_in(code: CodeType) -> set[str]:
     """Return the modules that the code imports while it runs."""
-    steps = (step for each in _with_nested_code(code) for step in dis.get_instructions(each))
+    steps = (step for each in _with_nested_code(code) for step in _steps_of(each))
     return {step.argval for step in steps if step.opname == "IMPORT_NAME"}
 
 
@@ -75,11 +76,66 @@ def only_appended_to(code: CodeType) -> set[str]:
     appended: set[str] = set()
     read: set[str] = set()
     for each in _with_nested_code(code):
-        for step, following in itertools.pairwise(dis.get_instructions(each)):
+        for step, following in itertools.pairwise(_steps_of(each)):
             if step.opname in _LOADS:
                 attribute = following.opname in ("LOAD_ATTR", "LOAD_METHOD")
                 (appended if attribute and following.argval == "append" else read).add(step.argval)
     return appended - read
+
+
+class Constructs(NamedTuple):
+    """The parts of Python in a function's code that bear on how it is traced and checked.
+
+    Attributes:
+        catches: It has an `except` or a `with`.
+        tests_identity: It has `is True` or `is False`, or such a `case`.
+        tests_types: It may ask what kind of object a value is.
+        updates_in_place: It has an operator such as `+=`.
+        inverts: It has `~`, which negates NumPy's truth values and not Python's.
+        prints: It calls `print`.
+        names_single: It names a type of single precision.
+    """
+
+    catches: bool
+    tests_identity: bool
+    tests_types: bool
+    updates_in_place: bool
+    inverts: bool
+    prints: bool
+    names_single: bool
+
+    @classmethod
+    def of(cls, codes: Iterable[CodeType]) -> "Constructs":
+        steps = [x for code in codes for each in _with_nested_code(code) for x in _steps_of(each)]
+        operations = {step.opname for step in steps}
+        names = {step.argval for step in steps if isinstance(step.argval, str)}
+        return cls(
+            catches="PUSH_EXC_INFO" in operations,
+            tests_identity=any(
+                isinstance(step.argval, bool) and following.opname == "IS_OP"
+                for step, following in itertools.pairwise(steps)
+            ),
+            tests_types="MATCH_CLASS" in operations or bool(names & _TYPE_TESTS),
+            updates_in_place=any(x.opname == "BINARY_OP" and x.argrepr[-1] == "=" for x in steps),
+            inverts="UNARY_INVERT" in operations,
+            prints="print" in names,
+            names_single=bool(names & {"float32", "complex64"}),
+        )
+
+
+@functools.lru_cache(maxsize=256)
+def _steps_of(code: CodeType) -> tuple[dis.Instruction, ...]:
+    return tuple(dis.get_instructions(code))
+
+
+def may_catch(frame: FrameType) -> bool:
+    """Return whether an exception that is raised now could be caught in this frame."""
+    steps = _steps_of(frame.f_code)
+    handlers = {step.offset for step in steps if step.opname == "PUSH_EXC_INFO"}
+    return bool(handlers) and any(
+        entry.start <= frame.f_lasti < entry.end
+        for entry in dis.Bytecode(frame.f_code).exception_entries  # type: ignore[attr-defined]
+    )
 
 
 class ReachableValues:
@@ -89,12 +145,16 @@ class ReachableValues:
         values: A summary of each value, which differs after any change to the value.
         generators: The state of each random number generator.
         wide_arrays: The NumPy arrays whose type JAX narrows in single precision.
+        codes: The code of each of the user's functions.
+        uses_jax: Whether any of them names a module, a function or an array of JAX.
     """
 
     def __init__(self, function: object) -> None:
         self.values: dict[tuple[str, int], object] = {}
         self.generators: dict[str, object] = {}
         self.wide_arrays: list[np.ndarray] = []
+        self.codes: set[CodeType] = set()
+        self.uses_jax = False
         self._home = package_of(function)
         # This also keeps the objects alive, so that no other object can take the id of one.
         self._seen: dict[tuple[int, CodeType | None], object] = {}
@@ -119,6 +179,7 @@ class ReachableValues:
         if not depth or len(self._seen) > _MOST_OBJECTS or (id(thing), code) in self._seen:
             return None
         self._seen[id(thing), code] = thing
+        self.uses_jax |= bool({package_of(thing), package_of(type(thing))} & {"jax", "jaxlib"})
         if isinstance(thing, FunctionType) and is_users(thing, self._home):
             return self._visit_function(thing, depth - 1)
         if (state := _random_state(thing)) is not None:
@@ -140,6 +201,7 @@ class ReachableValues:
 
     def _visit_function(self, function: FunctionType, depth: int) -> None:
         code, outer = function.__code__, function.__globals__
+        self.codes.add(code)
         reached = {name: outer[name] for name in names_in(code) if name in outer}
         reached |= {name: sys.modules.get(name) for name in sorted(imports_in(code))}
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):

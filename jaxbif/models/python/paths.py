@@ -28,8 +28,16 @@ class TooManyPathsError(BaseException):
     """The function has too many paths. It is no `Exception`, so the function cannot catch it."""
 
 
+class IgnoredPathError(Exception):
+    """The path is to be left out, as if its last test had not been made."""
+
+
+# The results on a path. An empty sequence stands for a path that is left out.
+_Results = Sequence[Array] | None
+
+
 def along_every_path(
-    function: Callable[..., Sequence[Array] | None], arguments: Sequence[Array]
+    function: Callable[..., _Results], arguments: Sequence[Array]
 ) -> list[Array] | None:
     """Return the results of `function` on these tracers, joined over all of its paths.
 
@@ -38,7 +46,7 @@ def along_every_path(
     """
     with take_current_trace() as parent:
         trace = _PathTrace(parent)
-    values = [_PathTracer(trace, each) for each in arguments]
+    values = [PathTracer(trace, each) for each in arguments]
     try:
         with set_current_trace(trace):
             results = _explore(trace, lambda: function(*values), (), itertools.count(1))
@@ -49,10 +57,10 @@ def along_every_path(
 
 def _explore(
     trace: "_PathTrace",
-    run: Callable[[], Sequence[Array] | None],
+    run: Callable[[], _Results],
     answers: tuple[bool, ...],
     runs: Iterator[int],
-) -> Sequence[Array] | None:
+) -> _Results:
     """Return the joined results of all the paths whose first tests have these `answers`.
 
     The first run answers True to each further test. Then each of those is tried with False.
@@ -60,7 +68,10 @@ def _explore(
     if next(runs) > MOST_PATHS:
         raise TooManyPathsError
     trace.answers, trace.tests = answers, {}
-    results = run()
+    try:
+        results = run()
+    except IgnoredPathError:
+        results = ()
     tests = list(trace.tests.values())
     for at in reversed(range(len(answers), len(tests))):
         otherwise = _explore(trace, run, (*(answer for _, answer in tests[:at]), False), runs)
@@ -68,25 +79,19 @@ def _explore(
     return results
 
 
-def _joined(
-    test: Array, then: Sequence[Array] | None, otherwise: Sequence[Array] | None
-) -> Sequence[Array] | None:
-    if then is None and otherwise is None:
-        return None
+def _joined(test: Array, then: _Results, otherwise: _Results) -> _Results:
+    if then == () or otherwise == () or (then is None and otherwise is None):
+        return otherwise if then == () else then
     undefined: Sequence[Any] = [np.nan] * len(then or otherwise or ())
     pairs = zip(then or undefined, otherwise or undefined, strict=True)
-    return [a if a is b else jnp.where(test, a, b) for a, b in pairs]
-
-
-def is_path_tracer(value: object) -> bool:
-    return isinstance(value, _PathTracer)
+    return [a if _inner(a) is _inner(b) else jnp.where(test, a, b) for a, b in pairs]
 
 
 def _inner(value: Array) -> Array:
-    return value.inner if isinstance(value, _PathTracer) else value
+    return value.inner if isinstance(value, PathTracer) else value
 
 
-class _PathTracer(jax.core.Tracer):
+class PathTracer(jax.core.Tracer):
     """A tracer that can be tested by `if`. It wraps `inner`, a value of the enclosing trace."""
 
     __slots__ = ("inner",)
@@ -101,7 +106,23 @@ class _PathTracer(jax.core.Tracer):
         test = self.reshape(()) if self.ndim else self
         return self._trace.answer(test if test.dtype == bool else test != 0)
 
+    def mean(self, *args: object, **kwargs: object) -> Any:
+        return arrays.call(np.mean, self, *args, **kwargs)
+
     __array_ufunc__ = arrays.array_ufunc
+
+
+def _as_in_numpy(name: str) -> Callable[..., object]:
+    def method(self: PathTracer, other: object) -> object:
+        result = arrays.in_full_width(getattr(jax.core.Tracer, name), self, other)
+        return arrays.as_numpy_gives(result) if isinstance(other, np.ndarray) else result
+
+    return method
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow"):
+    for _method in (f"__{_name}__", f"__r{_name}__"):
+        setattr(PathTracer, _method, _as_in_numpy(_method))
 
 
 class _PathTrace(jax.core.Trace):
@@ -119,12 +140,13 @@ class _PathTrace(jax.core.Trace):
 
     def answer(self, test: Array) -> bool:
         """Return the answer to a test on the present path. A repeated test gets the same answer."""
-        if id(test) not in self.tests:
+        key = id(_inner(test))
+        if key not in self.tests:
             count = len(self.tests)
             if count == _MOST_TESTS:
                 raise TooManyPathsError
-            self.tests[id(test)] = test, self.answers[count] if count < len(self.answers) else True
-        return self.tests[id(test)][1]
+            self.tests[key] = test, self.answers[count] if count < len(self.answers) else True
+        return self.tests[key][1]
 
     def _run_once(
         self, what: Hashable, operands: Sequence[Array], do: Callable[[list[Array]], object]
@@ -134,12 +156,12 @@ class _PathTrace(jax.core.Trace):
             with set_current_trace(self.parent):
                 results = do([_inner(each) for each in operands])
             # The operands are kept alive, so that no later value can take the id of one.
-            self._done[key] = jax.tree.map(lambda each: _PathTracer(self, each), results), operands
+            self._done[key] = jax.tree.map(lambda each: PathTracer(self, each), results), operands
         results = self._done[key][0]
         return list(results) if isinstance(results, list) else results
 
     def stage_value(self, value: Any) -> Any:
-        if isinstance(value, _PathTracer):
+        if isinstance(value, PathTracer):
             return value
         return self._run_once("constant", [value], lambda values: self.parent.stage_value(*values))
 
@@ -164,5 +186,5 @@ class _PathTrace(jax.core.Trace):
 
 def _key(value: ArrayLike) -> Hashable:
     if isinstance(value, jax.Array):
-        return id(value)
+        return id(_inner(value))
     return jax.typeof(value), np.asarray(value).tobytes()

@@ -1,9 +1,9 @@
 """Trace a user's function in both precisions, check the result, and explain any failure."""
 
 import contextlib
-import dis
+import functools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,24 +13,21 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError
-from jaxbif.models.arrays.layout import REAL, Kind, split
-from jaxbif.models.evaluation import evaluate
+from jaxbif.models.arrays.layout import MOST_SEPARATE, REAL, Kind, split
 from jaxbif.models.program import Program, trace
 from jaxbif.models.python import arrays, paths
-from jaxbif.models.python.copies import traceable_copy
 from jaxbif.models.python.frozen import forget_conversions, frozen, same_program
-from jaxbif.models.python.inspection import ReachableValues, package_of
+from jaxbif.models.python.inspection import Constructs, ReachableValues, package_of
+from jaxbif.models.python.plain import Disagreement, PlainFunction, Visit, as_argument
+from jaxbif.models.python.ways import Way, copy_along_every_path, ways_of_copying
+from jaxbif.models.structure.growth import find_growth_forms
 
-# A trace is compared with the function itself at this many points.
+# Every function is compared with its trace at this many points near 1, whatever else it is given.
 _PROBES = 8
-# A trace must agree with the function to this relative difference, which is far above rounding.
-_AGREEMENT = 1e-6
-# A rule may iterate a chaotic map, so they may also differ by the effect of this relative change
-# of the arguments.
-_NUDGE = 1e-11
 # A probe in (0, 2) times this is a step index.
 _INDEX_SCALE = 12
-
+# One comparison calls the function for about this many operations, which take some 20 ms.
+_BUDGET = 100_000
 
 EXAMPLE = "as in `def henon(x, y, *, a=1.4, b=0.3)`"
 SEPARATE_ARGUMENTS = (
@@ -44,6 +41,22 @@ ONLY_ARGUMENTS = (
     "then a keyword argument. Make an earlier value a state of the model, and draw any random "
     "constants outside the function."
 )
+IMPLICIT_EQUATIONS = (
+    "Put a loop that solves an equation g(y) = 0 inside `jax.lax.custom_root(g, guess, solve, "
+    "lambda linear, b: b / linear(1.0))`, which gives the root its true derivative. docs/models.md "
+    "has an example."
+)
+_OTHER_CAUSES = (
+    "A trace computes with floats and with JAX's functions. So whole numbers must stay below 2**53, "
+    "and a function of `scipy.special` may need another formula far from 0."
+)
+# By the type of their result, these operations may be what JAX makes of a sum of truth values, of
+# whole numbers that overflow, and of a quotient of truth values.
+_DOUBTFUL = {
+    "bool": {"or"},
+    "int64": {"mul", "integer_pow", "square"},
+    "float32": {"convert_element_type"},
+}
 _INSIDE = "inside a loop or a transformation of JAX, or in code that jaxbif cannot follow"
 # JAX's errors contain these words when a function indexes or unpacks a scalar.
 _NOT_A_SEQUENCE = ("0-d array", "0-dimensional", "unsized object", "string indexing")
@@ -116,6 +129,10 @@ class TracedFunction:
         results: The kind of each value that it returns.
         source: The words that name it in a message, such as "The rule 'henon'".
         kinds: The kind of each argument. By default they are all real scalars.
+        way: How it was traced in the process that it comes from.
+
+    Attributes:
+        first_visit: Further calls with which the first trace must agree.
     """
 
     def __init__(
@@ -126,18 +143,21 @@ class TracedFunction:
         results: tuple[Kind, ...],
         source: str,
         kinds: tuple[Kind, ...] | None = None,
+        way: Way | None = None,
     ) -> None:
         self.function = function
         self.positional, self.keywords = positional, keywords
         self.results, self.source = results, source
         self.kinds = kinds or (REAL,) * (positional + len(keywords))
+        self.first_visit: Visit | None = None
+        self._way, self._constructs = way, Constructs.of(())
         self._programs: dict[np.dtype, Program | JaxbifError] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
         # The process that loads it traces the function again.
         self._check_unchanged("be sent to another process or saved")
         arguments = (self.function, self.positional, self.keywords, self.results, self.source)
-        return TracedFunction, (*arguments, self.kinds)
+        return TracedFunction, (*arguments, self.kinds, self._way)
 
     def __deepcopy__(self, _: object) -> "TracedFunction":
         return self
@@ -157,34 +177,137 @@ class TracedFunction:
             raise result
         return result
 
-    def _freeze(self) -> dict[np.dtype, Program | JaxbifError]:
-        """Return the program, or the error, of each precision. Refuse an impure function."""
-        double, single = np.dtype(np.float64), np.dtype(np.float32)
+    def check(self, visit: Visit) -> None:
+        """Raise an error if the trace differs from the function wherever `visit` calls that."""
+        if is_builtin(self.function):
+            return
         with jax.enable_x64(True):
-            first = self._frozen_trace(double)
+            program = self.program(np.float64)
+            assert self._way is not None
+            # JAX's own tracers follow a function of JAX exactly, unless it has Python of its own.
+            if self._way.uses_jax and not self._way.copies and not self._is_doubtful(program):
+                return
+            found = self._disagreement(program, [visit])
+        # The model is fixed when it is made, so a function that has changed since says nothing.
+        if found and self._is_unchanged():
+            raise self._refusal(found)
+
+    def _freeze(self) -> dict[np.dtype, Program | JaxbifError]:
+        """Return the program, or the error, of each precision.
+
+        The first way of tracing that gives the function's own values is kept. An impure function is
+        refused.
+        """
+        double, single, refusals = np.dtype(np.float64), np.dtype(np.float32), []
+        visits = [self._visit_probes, *filter(None, [self.first_visit])]
+        for first in self._traces():
             # The snapshot is taken after one call, so that the function may fill a cache.
             before = ReachableValues(self.function)
-            with _quietly():
+            with jax.enable_x64(True), _quietly():
                 second = self._frozen_trace(double)
-                plain = self._untraced_values()
+                found = self._disagreement(first, visits)
             after = ReachableValues(self.function)
-        programs: dict[np.dtype, Program | JaxbifError] = {double: first}
-        with jax.enable_x64(False), _quietly():
+            programs: dict[np.dtype, Program | JaxbifError] = {double: first}
+            with jax.enable_x64(False), _quietly():
+                try:
+                    programs[single] = self._frozen_trace(single)
+                except JaxbifError as error:
+                    programs[single] = InvalidTypeError(f"In float32: {error}")
+            # A jitted function draws again only when it is traced for another type.
+            if name := before.changed_generator(ReachableValues(self.function)):
+                fault = f"draws random numbers, from `{name}`, and one draw would serve every step"
+            elif name := before.changed_value(after):
+                fault = f"keeps state outside its arguments: each call changes `{name}`"
+            elif not same_program(first, second):
+                fault = (
+                    "gives another formula each time it is called, as random numbers or a clock do"
+                )
+            elif found:
+                refusals.append(self._refusal(found))
+                continue
+            else:
+                self.first_visit = None
+                return programs
+            raise InvalidValueError(f"{self.source} {fault}. {ONLY_ARGUMENTS}")
+        raise refusals[0]
+
+    def _traces(self) -> Iterator[Program]:
+        """Yield the function's program in float64 by each way that can trace it, the best first.
+
+        While a program is yielded, `_way` is the way that gave it.
+        """
+        reached = ReachableValues(self.function)
+        self._constructs, errors = Constructs.of(reached.codes), []
+
+        def traced_by(way: Way) -> Program | None:
+            self._way = way
             try:
-                programs[single] = self._frozen_trace(single)
-            except JaxbifError as error:
-                programs[single] = InvalidTypeError(f"In float32: {error}")
-        # A jitted function draws again only when it is traced for another type.
-        if name := before.changed_generator(ReachableValues(self.function)):
-            fault = f"draws random numbers, from `{name}`, and one draw would serve every step"
-        elif name := before.changed_value(after):
-            fault = f"keeps state outside its arguments: each call changes `{name}`"
-        elif not same_program(first, second):
-            fault = "gives another formula each time it is called, as random numbers or a clock do"
+                with jax.enable_x64(True), _quietly() if errors else contextlib.nullcontext():
+                    return self._frozen_trace(np.dtype(np.float64))
+            except _UntraceableError as error:
+                errors.append(error)
+                return None
+
+        # A function that has come from another process is traced as it was there.
+        if self._way and (known := traced_by(self._way)):
+            yield known
+        as_written = Way(uses_jax=reached.uses_jax)
+        direct = traced_by(as_written)
+        is_doubtful = direct is None or self._is_doubtful(direct)
+        is_large = any(kind.size > MOST_SEPARATE for kind in self.kinds)
+        # A copy may take a lattice apart into its sites, so it is not preferred for one.
+        if direct and (is_large or not is_doubtful):
+            yield direct
+            direct, is_found = None, True
         else:
-            self._check_values(first, plain)
-            return programs
-        raise InvalidValueError(f"{self.source} {fault}. {ONLY_ARGUMENTS}")
+            is_found = bool(direct)
+        assigns = self._constructs.updates_in_place and not (reached.uses_jax and is_found)
+        for way in ways_of_copying(self._constructs, reached.uses_jax, assigns, is_large):
+            if program := traced_by(way):
+                is_found = True
+                if way.raises and self._loses_growth_form(
+                    program, traced_by(way._replace(raises=False))
+                ):
+                    continue
+                self._way = way
+                yield program
+        if direct:
+            self._way = as_written
+            yield direct
+        if not is_found:
+            # The first error is JAX's own. With `~`, only the last copy has got as far as it can.
+            error = errors[-1 if self._constructs.inverts else 1]
+            raise InvalidTypeError(str(error)) from error.__cause__
+
+    def _is_doubtful(self, program: Program) -> bool:
+        """Return whether JAX's own tracers, which gave this program, may have misread Python."""
+        constructs, uses_jax = self._constructs, self._way and self._way.uses_jax
+        if constructs.catches or constructs.tests_identity or constructs.tests_types:
+            return True
+        for operation in program.operations:
+            name, result = operation.name, operation.output_types[0]
+            if result.shape:
+                # NumPy's arrays are changed in place, and JAX's are not.
+                if constructs.updates_in_place and not uses_jax:
+                    return True
+            elif name in _DOUBTFUL.get(getattr(result.dtype, "name", ""), ()):
+                return True
+        return False
+
+    def _loses_growth_form(self, program: Program, without_errors: Program | None) -> bool:
+        """Return whether following `except` would hide an equation x·exp(…) in a choice.
+
+        The logarithms then matter more, and `check` finds where the `except` does.
+        """
+        if not without_errors or any(kind.shape for kind in self.kinds):
+            return False
+        if len(self.results) != self.positional:
+            return False
+        lost, kept = (
+            find_growth_forms(each, self.positional, 0, np.float64).proportional
+            for each in (program, without_errors)
+        )
+        return lost != kept and any(each.name == "exp" for each in program.operations)
 
     def _frozen_trace(self, dtype: np.dtype) -> Program:
         """Return a program with its own copies of the arrays' present values, in this precision."""
@@ -196,18 +319,21 @@ class TracedFunction:
             # The user's later traces must not get this precision's copies either.
             forget_conversions(read)
 
-    def _check_unchanged(self, purpose: str) -> None:
-        """Raise an error if the function would give another program than it first did."""
+    def _is_unchanged(self) -> bool:
+        """Return whether the function would still give the program that it first did."""
         original = self._programs.get(np.dtype(np.float64))
         if not isinstance(original, Program):
-            return
+            return True
         with jax.enable_x64(True), _quietly(), contextlib.suppress(JaxbifError):
-            if same_program(original, self._frozen_trace(np.dtype(np.float64))):
-                return
-        raise InvalidValueError(
-            f"{self.source} reads something that has changed since the model was made, so it "
-            f"cannot {purpose}. Undo the change, or make the model again."
-        )
+            return same_program(original, self._frozen_trace(np.dtype(np.float64)))
+        return False
+
+    def _check_unchanged(self, purpose: str) -> None:
+        if not self._is_unchanged():
+            raise InvalidValueError(
+                f"{self.source} reads something that has changed since the model was made, so it "
+                f"cannot {purpose}. Undo the change, or make the model again."
+            )
 
     def _call(self, function: Callable[..., object], arguments: Sequence[object]) -> object:
         keywords = dict(zip(self.keywords, arguments[self.positional :], strict=True))
@@ -221,149 +347,118 @@ class TracedFunction:
         return as_values(result, self.results, dtype, self.source, fills=not self.positional)
 
     def _trace(self, dtype: np.dtype, afresh: bool = False) -> Program:
-        """Trace the function as it is written or, if JAX cannot do that, a copy of it."""
+        """Trace the function in its chosen way."""
+
+        def checked(result: object) -> tuple[Array, ...]:
+            return self._checked(result, dtype)
 
         def as_written(*arguments: Array) -> tuple[Array, ...]:
-            return self._checked(self._call(self.function, arguments), dtype)
+            return checked(self._call(self.function, arguments))
 
         try:
-            return trace(as_written, 0, dtype, self._types(dtype), afresh)
-        except JaxbifError:
-            raise
-        except Exception as error:
-            if is_builtin(self.function) or isinstance(error, jax.errors.UnexpectedTracerError):
-                raise explain_failure(error, self.source) from error
-        try:
-            return self._trace_copy(dtype, afresh)
+            if not (self._way and self._way.copies):
+                return trace(as_written, 0, dtype, self._types(dtype), afresh)
+            copy = copy_along_every_path(self.function, self._way, self._call, checked)
+            # Python and NumPy mix booleans, integers and floats freely.
+            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+                program = trace(copy, 0, dtype, self._types(dtype), afresh)
         except JaxbifError:
             raise
         except paths.TooManyPathsError:
-            raise InvalidTypeError(
+            raise _UntraceableError(
                 f"{self.source} has a `while` on a state or parameter, or more than "
                 f"{paths.MOST_PATHS} ways through its `if`s. Use `%` to wrap an angle, "
-                "`jax.lax.while_loop` to loop, and `numpy.where(condition, a, b)` to choose."
+                "`numpy.where(condition, a, b)` to choose, and `jax.lax.while_loop` to loop. "
+                f"{IMPLICIT_EQUATIONS}"
             ) from None
         except Exception as error:
-            raise explain_failure(error, self.source) from error
-
-    def _trace_copy(self, dtype: np.dtype, afresh: bool) -> Program:
-        """Trace a copy whose libraries take traced values, along each path through its `if`s."""
-        copy = traceable_copy(self.function)
-        raised_errors: list[Exception] = []
-
-        def run(arguments: Sequence[Array]) -> object:
-            try:
-                return self._call(copy, arguments)
-            except TypeError as error:
-                if "immutable" not in str(error):
-                    raise
-            # It assigns to an array. This is not tried first, since JAX does not take such arrays.
-            return self._call(copy, list(map(arrays.assignable, arguments)))
-
-        def one_path(*arguments: Array) -> tuple[Array, ...] | None:
-            try:
-                result = run(arguments)
-            except Exception as error:
-                if not _is_raised_by_rule(error):
-                    raise
-                raised_errors.append(error)
-                return None
-            return None if result is None else self._checked(result, dtype)
-
-        def every_path(*arguments: Array) -> Sequence[Array]:
-            results = paths.along_every_path(one_path, arguments)
-            if results is None and raised_errors:
-                raise raised_errors[0]
-            return self._checked(results and tuple(results), dtype)
-
-        # Python and NumPy mix booleans, integers and floats freely.
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            program = trace(every_path, 0, dtype, self._types(dtype), afresh)
-        if any(map(paths.is_path_tracer, program.constants.values())):
-            raise InvalidTypeError(
+            explained = explain_failure(error, self.source)
+            if is_builtin(self.function) or isinstance(error, jax.errors.UnexpectedTracerError):
+                raise explained from error
+            raise _UntraceableError(str(explained)) from error
+        if any(isinstance(each, paths.PathTracer) for each in program.constants.values()):
+            raise _UntraceableError(
                 f"{self.source} has a custom derivative that closes over a state or parameter. "
                 "Pass that as an argument, or write the whole rule with `jax.numpy`."
             )
         return program
 
-    def _arguments_at(self, points: np.ndarray) -> list[np.ndarray]:
-        """Return the arguments whose real numbers lie along the last axis of `points`."""
-        return [
-            np.asarray(x * _INDEX_SCALE).astype(int) if kind.numbers == "integer" else x
-            for kind, x in zip(self.kinds, split(self.kinds, points), strict=True)
-        ]
-
-    def _as_reals(self, values: Sequence[object]) -> np.ndarray:
-        pairs = zip(self.results, map(np.asarray, values), strict=True)
-        return np.concatenate([kind.to_reals(value) for kind, value in pairs], axis=-1)
-
-    def _untraced_values(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return some points, each with the function's values when it is given ordinary numbers."""
+    def _visit_probes(self, function: PlainFunction) -> None:
         sizes = [kind.size for kind in self.kinds]
         counts = np.arange(1, _PROBES * sum(sizes) + 1).reshape(_PROBES, sum(sizes))
         # The values are spread over (0, 2) with no two alike. Half the points have states below 0.
         points = 2 * (counts**2 * 0.5**0.5 % 1)
-        points[_PROBES // 2 :, : sum(sizes[: self.positional])] -= 1.5
-        found, size = [], sum(kind.size for kind in self.results)
-
-        def attempt() -> None:
-            for point in points:
-                # The function may be undefined at this point.
-                with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                    given = [
-                        each.item() if kind.numbers == "integer" else each[()]
-                        for kind, each in zip(
-                            self.kinds, self._arguments_at(point.copy()), strict=True
-                        )
-                    ]
-                    result = self._call(self.function, given)
-                    if arrays.is_traced(result):
-                        return
-                    values = _listed(result, self.results, self.source)
-                    if np.iscomplexobj(reals := self._as_reals(values)):
-                        continue
-                    found.append((point, reals.astype(float).reshape(size)))
-
-        # Under a trace, any part that is written with JAX neither compiles nor runs.
-        jax.make_jaxpr(attempt)()
-        return found
-
-    def _check_values(self, program: Program, plain: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        """Raise an error if the program disagrees with the function's untraced values."""
-        if not plain or not program.is_closed:
-            return
-        points, expected = map(np.array, zip(*plain, strict=True))
-        both = np.stack([points, points * (1 + _NUDGE)])
-        outputs = self._as_reals(evaluate(program, *self._arguments_at(both)))
-        traced, nudged = np.broadcast_to(outputs, (2, *expected.shape))
-        with np.errstate(all="ignore"):
-            # The probes are near 1, so a value far below that is what cancellation left.
-            allowed = _AGREEMENT * np.abs(expected) + np.abs(nudged - traced) + _NUDGE
-            wrong = np.isfinite(expected) & ~(np.abs(traced - expected) <= allowed)
-        if wrong.any():
-            at = np.argmax(wrong.any(axis=1))
-            good, bad = expected[at].tolist(), traced[at].tolist()
-            point = [each.tolist() for each in self._arguments_at(points[at])]
-            has_index = any(kind.numbers == "integer" for kind in self.kinds)
-            raise InvalidTypeError(
-                f"{self.source} gives {good!s:.200} for the arguments {point!s:.200}, but "
-                f"{bad!s:.200} when it is traced. A trace cannot follow `try` and `except`, or a "
-                "test of an argument's type: use `if` on the values."
-                + " The time is an integer of fixed width: write 2.0**-n for 2**-n."
-                * has_index
+        points[1::2, : sum(sizes[: self.positional])] -= 1.5
+        for point in points:
+            pairs = zip(self.kinds, split(self.kinds, point), strict=True)
+            function(
+                *(
+                    int(x * _INDEX_SCALE) if kind.numbers == "integer" else as_argument(x)
+                    for kind, x in pairs
+                )
             )
 
+    def _disagreement(self, program: Program, visits: Sequence[Visit]) -> Disagreement | None:
+        """Return where the program differs from the function, among the calls of the visits."""
+        way, constructs = self._way, self._constructs
+        if way is None or not program.is_closed:
+            return None
 
-def _is_raised_by_rule(error: Exception) -> bool:
-    """Return whether the function itself stopped, by `raise`, `assert` or an unset variable."""
-    last = error.__traceback__
-    while last and last.tb_next:
-        last = last.tb_next
-    if last is None:
-        return False
-    in_copy = last.tb_frame.f_builtins.get("float") is not float
-    raised = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
-    return in_copy and (raised or isinstance(error, UnboundLocalError))
+        def call(arguments: Sequence[object]) -> Sequence[object]:
+            result = self._call(self.function, arguments)
+            # The usual results are passed on at once, since this runs thousands of times.
+            if type(result) is tuple and len(result) == len(self.results) > 1:
+                return result
+            is_one = isinstance(result, float) and len(self.results) == 1
+            return (result,) if is_one else _listed(result, self.results, self.source)
+
+        types = [getattr(each, "dtype", None) for each in program.constants.values()]
+        in_single = constructs.names_single or np.dtype(np.float32) in types
+        for visit in visits:
+            function = PlainFunction(
+                call,
+                self.kinds,
+                self.results,
+                program,
+                0 if constructs.prints else _BUDGET,
+                # `~` shows that the function was written for the truth values of NumPy or JAX.
+                numpy_scalars=constructs.inverts and not way.python_numbers,
+                jax_arrays=way.uses_jax and not way.copies,
+                uses_jax=way.uses_jax,
+            )
+            with np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"):
+                # Under a trace, any part that is written with JAX neither compiles nor runs.
+                jax.make_jaxpr(functools.partial(function.visited_by, visit))()
+            if found := function.disagreement(in_single):
+                return found
+        return None
+
+    def _refusal(self, found: Disagreement) -> InvalidTypeError:
+        names = [*[""] * self.positional, *(f"{name}=" for name in self.keywords)]
+        arguments = ", ".join(f"{k}{x!s:.100}" for k, x in zip(names, found.arguments, strict=True))
+        return InvalidTypeError(
+            f"{self.source} gives {found.expected!s:.200} for the arguments ({arguments:.400}), but "
+            f"{found.traced!s:.200} when it is traced. {self._likely_cause()}"
+        )
+
+    def _likely_cause(self) -> str:
+        constructs, has_arrays = self._constructs, any(kind.shape for kind in self.kinds)
+        causes = {
+            "A trace cannot follow `try` and `except` here: use `if` on the values.": (
+                constructs.catches
+            ),
+            "A trace cannot follow a test of an argument's type: leave it out.": (
+                constructs.tests_types
+            ),
+            "An array may be changed in place under two names: write `a = a - b` for `a -= b`.": (
+                constructs.updates_in_place and has_arrays
+            ),
+        }
+        return " ".join([*(text for text, applies in causes.items() if applies), _OTHER_CAUSES])
+
+
+class _UntraceableError(InvalidTypeError):
+    """One way of tracing has failed, and another may succeed."""
 
 
 def _quietly() -> contextlib.AbstractContextManager[object]:

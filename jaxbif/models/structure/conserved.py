@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbif.errors import warn
+from jaxbif.models.checks.cells import Cells, Row, Varied
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.forcing.periodic import sample_of, why_no_cycles
-from jaxbif.models.model import Model, definition_of
-from jaxbif.models.rule import Varied
+from jaxbif.models.model import Model, definition_of, sample_cells
 
 # This many probes find a loss that acts in only a few percent of the states or parameter values.
 _PROBES = 512
@@ -28,6 +28,9 @@ _SPARE_PROBES = 8
 # is below the first bound at most probes, and below the second where much cancels in the rule.
 _USUAL_ROUNDING = 4e-15
 _WORST_ROUNDING = 1e-11
+# Along an orbit of this many steps, a change above the share is a loss. That is looser than at the
+# probes, since the states of an orbit can be very unequal. It ends if it grows by the given factor.
+_ORBIT_STEPS, _ORBIT_ROUNDING, _RUNAWAY = 64, 1e-9, 1e6
 # In a basis whose leading coefficients are 1, a smaller one is an error of the SVD.
 _NEGLIGIBLE = 1e-8
 # Levels count as equal within this relative difference, since a point may be typed with few digits.
@@ -124,18 +127,20 @@ def _format_term(coefficient: float, name: str) -> str:
     return f"{'+' if coefficient > 0 else '-'} {factor}{name}"
 
 
-def find_conserved(model: Model, varied: Varied, *, warn: bool = True) -> Conserved:
+def find_conserved(
+    model: Model, varied: Varied, starts: Sequence[Row] | None = None, *, warn: bool = True
+) -> Conserved:
     """Return the combinations that are conserved at all the `varied` parameter values.
 
     The map is evaluated at random states of the domain and at random such values. A combination w
-    is conserved if w·(f(x) − x) vanishes to rounding at all of them. With `warn`, there is a
-    warning if a combination is conserved at each value but its coefficients change from one to
-    another.
+    is conserved if w·(f(x) − x) vanishes to rounding at all of them, and along the orbits of some
+    cells, with their own starts and any further `starts`. With `warn`, there is a warning if a
+    combination is conserved at each value but its coefficients change from one to another.
     """
     definition = definition_of(model)
     if definition.size == 1 or why_no_cycles(definition):
         return NOTHING_CONSERVED
-    varied = {name: each for name, each in varied.items() if name in model.params}
+    whole, varied = varied, {name: each for name, each in varied.items() if name in model.params}
     # If nothing is conserved at one point of the parameters, nothing is conserved at all of them.
     first, second = (_random_point(varied, seed) for seed in (0, 1))
     if not len(_ConservationProbes(model, first, definition.size + _SPARE_PROBES).candidates):
@@ -145,8 +150,32 @@ def find_conserved(model: Model, varied: Varied, *, warn: bool = True) -> Conser
         here, there = (_ConservationProbes(model, each).combinations() for each in (first, second))
         if len(rows) < min(len(here), len(there)):
             _warn_of_varying_coefficients(model, first, here, rows)
+    if len(rows):
+        rows = _kept_along_orbits(model, sample_cells(model, whole, starts), rows)
     # A small state would lose its digits if it were found from the others.
     return Conserved.of(rows, np.array(model.start, float)) if len(rows) else NOTHING_CONSERVED
+
+
+@np.errstate(all="ignore")
+def _kept_along_orbits(model: Model, cells: Cells | None, rows: np.ndarray) -> np.ndarray:
+    """Return the combinations that are also conserved along the cells' orbits."""
+    definition = definition_of(model)
+    if cells is None:
+        return rows
+    (low, high), is_kept = np.array(definition.domain).T, np.ones(len(rows), bool)
+    states, params = np.array(cells.starts), np.array(cells.params)
+    for step in range(1 if definition.rule.flow else _ORBIT_STEPS):
+        inputs = [step % (definition.forcing.period or 1)] * len(definition.forcing.names)
+        with jax.enable_x64(True):
+            program = definition.rule.program(np.float64)
+            images = np.stack(evaluate(program, *states.T, *params.T, *inputs), axis=1)
+        sizes = (np.abs(states) + np.abs(images)) @ np.abs(rows.T)
+        is_tame = np.abs(images).max(axis=1) < _RUNAWAY * np.abs(cells.starts).max()
+        is_lost = np.abs((images - states) @ rows.T) > _ORBIT_ROUNDING * sizes
+        is_kept &= ~is_lost[is_tame].any(axis=0)
+        is_inside = is_tame & ((images >= low) & (images <= high)).all(axis=1)
+        states = np.where(is_inside[:, None], images, states)
+    return rows[is_kept]
 
 
 def equilibria_off_level_set(model: Model, conserved: Conserved, varied: Varied) -> list[str]:

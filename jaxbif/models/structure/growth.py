@@ -68,7 +68,8 @@ def _apply_to_quotients(operation: Operation, inputs: list[_Factored]) -> list[_
                 quotients[index] = (
                     jnp.asarray(values[1]) ** -1 if bare else with_quotients(index, 0)
                 )
-        case "neg" | "convert_element_type":
+        # A conversion to a whole number or a truth value is not linear.
+        case "neg" | "convert_element_type" if operation.output_types[0].dtype.kind in "fc":
             quotients = {index: with_quotients(index, 0) for index in inputs[0].quotients}
         case "add" | "sub":
             shared = inputs[0].quotients.keys() & inputs[1].quotients.keys()
@@ -102,7 +103,8 @@ class _Exponential(NamedTuple):
 def _apply_to_exponents(operation: Operation, inputs: list[_Exponential]) -> list[_Exponential]:
     """Apply an operation, and keep the exponent of its result apart where that is possible."""
     results = operation.apply([each.value for each in inputs])
-    if operation.name == "exp":
+    # A complex exponent is not the logarithm of its exponential.
+    if operation.name == "exp" and not jnp.iscomplexobj(results[0]):
         return [_Exponential(results[0], None, inputs[0].value)]
     if all(each.exponent is None for each in inputs) or any(jnp.ndim(each) for each in results):
         return [_Exponential.plain(result) for result in results]

@@ -23,6 +23,7 @@ from jax import Array
 from jaxbif.models.definition import Definition, Params, State, underflow_zone, wrapped
 from jaxbif.models.forcing.inputs import Clock
 from jaxbif.models.program import UNDIFFERENTIATED, Operation, Program, flattened
+from jaxbif.models.steep import with_finite_slopes
 from jaxbif.models.structure.angles.wraps import unwrapped
 from jaxbif.models.structure.primitives import (
     CHOICES,
@@ -30,6 +31,8 @@ from jaxbif.models.structure.primitives import (
     NONSMOOTH,
     REDUCTIONS,
     ROUNDINGS,
+    is_real,
+    is_switch,
 )
 from jaxbif.numerics import floats
 from jaxbif.numerics.matrices import generic_direction
@@ -144,7 +147,9 @@ class Switches:
             return held.apply(operation, values)
 
         arguments = (*state, *params, *definition.inputs(clock, state[0].dtype))
-        image = self.program.interpret(arguments, lambda value: value, apply)
+        image = self.program.interpret(
+            arguments, lambda value: value, with_finite_slopes(self.program, apply)
+        )
         return (
             definition.wrap(tuple(map(jnp.asarray, image))),
             jnp.concatenate(held.functions),
@@ -174,10 +179,10 @@ def find_switches(definition: Definition, varied: tuple[int, ...]) -> Switches |
         # `mod` compares its remainder with 0. That belongs to the rounding, and is no new switch.
         is_test = operation.name in (*COMPARISONS, "ne")
         if operation.name in ROUNDINGS or (is_test and remainders.intersection(operation.inputs)):
-            is_switch = not has_angles and _is_real(operation)
+            switches = not has_angles and is_real(operation)
         else:
-            is_switch = _is_switch(operation) or bool(_rectifier_body(operation))
-        if is_switch:
+            switches = is_switch(operation) or bool(_rectifier_body(operation))
+        if switches:
             found.add(operation.outputs[0])
     return Switches(definition, program, frozenset(found)) if found else None
 
@@ -195,15 +200,7 @@ def hides_switches(definition: Definition) -> bool:
         program = definition.rule.program(np.float64)
     inner = [each for body in program.bodies({"scan", "cond"}) for each in body.operations]
     has_sort = any(each.name == "sort" for each in (*program.operations, *inner))
-    return has_sort or any(map(_is_switch, inner))
-
-
-def _is_switch(operation: Operation) -> bool:
-    return operation.name in {*COMPARISONS, *NONSMOOTH} and _is_real(operation)
-
-
-def _is_real(operation: Operation) -> bool:
-    return jnp.issubdtype(operation.input_types[0].dtype, jnp.floating)
+    return has_sort or any(map(is_switch, inner))
 
 
 def _rectifier_body(operation: Operation) -> Program | None:
@@ -262,7 +259,7 @@ class _HeldSides:
         )
 
     def apply(self, operation: Operation, values: list[Array]) -> list[Array]:
-        if not _is_switch(operation):
+        if not is_switch(operation):
             return operation.apply(values)
         shape = operation.output_types[0].shape
         if operation.name not in REDUCTIONS:

@@ -2,11 +2,13 @@
 
 `x % 1` alone does not make x an angle: β·x mod 1 takes the two ends of [0, 1) to different places.
 So the rule is evaluated at pairs of points that would be the same point of the circle, and their
-images must agree. The module `wraps` finds the candidates.
+images must agree. The module `wraps` finds the candidates, and `turns` extends what the probes show
+to all turns.
 """
 
 import dataclasses
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +19,7 @@ from jaxbif.models.definition import Definition, Interval
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.python import is_concrete_scalar
 from jaxbif.models.rule import with_constant_params
+from jaxbif.models.structure.angles.turns import treats_turns_alike
 from jaxbif.models.structure.angles.wraps import Wrap, find_wraps
 
 _PROBES = 32
@@ -40,7 +43,8 @@ def with_detected_angles(
             return definition
         random = np.random.default_rng(0)
         values = [_values_near(each, random) for each in params]
-        return _with_angles(definition, _AngleProbes(definition, start, values, None).angles(wraps))
+        angles = _AngleProbes(definition, start, values, None).angles(wraps)
+    return dataclasses.replace(_with_angles(definition, angles), found_angles=tuple(angles))
 
 
 def with_angles_over(
@@ -49,11 +53,13 @@ def with_angles_over(
     start: Sequence[float],
     ranges: Mapping[str, Interval],
 ) -> Definition:
-    """Return the definition with the further angles that it has while only `ranges` vary.
+    """Return the definition with the angles that it has while only `ranges` vary.
 
     A modulus may be a parameter, and a·x mod 1 is a circle map if a is a whole number. The result
     holds for these values alone, so it serves one scan or analysis and is not kept in a `Model`.
+    The angles that were found when the model was made are tested again at these values.
     """
+    whole, definition = definition, _without_found_angles(definition)
     rule, size = definition.rule, definition.size
     names = (*rule.state_names, *rule.param_names)
     spans = [ranges.get(name, (x, x)) for name, x in zip(names, (*start, *params), strict=True)]
@@ -62,6 +68,8 @@ def with_angles_over(
         _warn_of_varying_moduli(definition, start, spans, angles)
         if not angles:
             return definition
+        if tuple(angles) == whole.found_angles:
+            return whole
         # Only a parameter that a modulus needs becomes a constant. A new value of any other
         # parameter must not cause a new compilation.
         for slot in list(held):
@@ -107,6 +115,14 @@ def _with_angles(definition: Definition, angles: Mapping[int, Wrap]) -> Definiti
     for index, wrap in angles.items():
         moduli[index], origins[index] = wrap.modulus, wrap.origin
     return dataclasses.replace(definition, moduli=tuple(moduli), origins=tuple(origins))
+
+
+def _without_found_angles(definition: Definition) -> Definition:
+    moduli, origins = list(definition.moduli), list(definition.origins)
+    for index in definition.found_angles:
+        moduli[index], origins[index] = None, 0.0
+    changes: dict[str, Any] = {"moduli": tuple(moduli), "origins": tuple(origins)}
+    return dataclasses.replace(definition, **changes, found_angles=())
 
 
 def _angles_within(
@@ -210,9 +226,13 @@ class _AngleProbes:
             return result
 
         image, other = self._images([point, changed(list(wraps), turned)])
-        if all(wrap.for_all_turns for wrap in wraps.values()) and _agree(
-            image, other, image, moduli
-        ):
+
+        def on_all_turns(indices: list[int]) -> bool:
+            points = ([*each, *self.params] for each in (point, changed(indices, turned)))
+            wrap_all = all(wraps[index].for_all_turns for index in indices)
+            return wrap_all and treats_turns_alike(self.program, indices, *points)
+
+        if _agree(image, other, image, moduli) and on_all_turns(list(wraps)):
             return dict(wraps)
         sources = (turned, origins + _NEAR_END * moduli, origins + (1 - _NEAR_END) * moduli)
         images = self._images([changed(index, each) for index in wraps for each in sources])
@@ -223,7 +243,7 @@ class _AngleProbes:
             # The rule may be given on one turn only. Then it must never meet a value outside it.
             values = np.concatenate([image[index], low[index], high[index]])
             confined = self.starts is not None and _within(wrap, [*values, *self.starts[index]])
-            if (periodic and (wrap.for_all_turns or confined)) or (
+            if (periodic and (confined or on_all_turns([index]))) or (
                 confined
                 and _agree(low, high, image, moduli)
                 and self._winds(supposed, index, point)

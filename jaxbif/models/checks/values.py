@@ -1,0 +1,190 @@
+"""Hold a rule's trace against its function, along the orbits of some cells.
+
+The orbits are those of the function itself, on ordinary numbers. Each is followed for as long as it
+keeps reaching states of a new size, so that a slow rise or decline is seen to its end.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbif.errors import InvalidValueError
+from jaxbif.models.arrays.layout import Layout, split
+from jaxbif.models.checks.cells import Cells, Row
+from jaxbif.models.definition import Definition
+from jaxbif.models.evaluation import evaluate
+from jaxbif.models.program import Program
+from jaxbif.models.python.plain import PlainFunction, Visit, as_argument
+from jaxbif.models.rule import PlainStep, Rule
+
+# Every orbit takes this many steps, and then as many again each time that its states were new.
+_FIRST_STEPS = 12
+# A state is of a new size if it is beyond all earlier ones by this factor.
+_NEW = 1.001
+# Beyond this an orbit has surely diverged, and products of its states begin to overflow.
+_LARGEST = 1e30
+# A forced rule is also tried at this many later times, evenly spaced in their logarithm.
+_LATE_TIMES = 6
+# No later time than this is tried, since Python takes long over such numbers as 3**n.
+_LATEST = 2**17
+
+
+@functools.lru_cache(maxsize=256)
+def check_values(definition: Definition, cells: Cells) -> None:
+    """Raise an error if a trace differs from the user's function in one of the cells."""
+    rule, step = users_rule(definition.rule)
+    rule.traced.check(along_orbits(definition, cells, step))
+    for equilibrium in definition.equilibria:
+        if equilibrium.traced:
+            equilibrium.traced.check(functools.partial(_at_parameters, cells, equilibrium.needs))
+
+
+def users_rule(rule: Rule) -> tuple[Rule, PlainStep | None]:
+    """Return the rule of the user's own function, and how a step is made of it if not as one call."""
+    inner, step = getattr(rule.function, "made_from", (rule, None))
+    return (inner, step) if step or inner is rule else users_rule(inner)
+
+
+def _at_parameters(cells: Cells, names: Sequence[str], function: PlainFunction) -> None:
+    for row in dict.fromkeys(cells.params):
+        function(*(row[cells.names.index(name)] for name in names))
+
+
+def along_orbits(definition: Definition, cells: Cells, step: PlainStep | None = None) -> Visit:
+    """Return the visit that follows the cells' orbits. By default, a step is one call."""
+    rule = users_rule(definition.rule)[0]
+
+    def visit(function: PlainFunction) -> None:
+        random = np.random.default_rng(0)
+        orbits = [
+            _Orbit(definition, rule, function, step, dict(zip(cells.names, x, strict=True)), random)
+            for x in cells.params
+        ]
+        pairs = zip(orbits, cells.starts, strict=True)
+        going = [orbit.stretches(start, cells.last_step) for orbit, start in pairs]
+        # The orbits take turns, since the budget of calls may end at any time.
+        while going:
+            going = [each for each in going if next(each, False)]
+
+    return visit
+
+
+class _Orbit:
+    """The orbit of a user's function in one cell. A state is a list of the function's arguments."""
+
+    def __init__(
+        self,
+        definition: Definition,
+        rule: Rule,
+        function: PlainFunction,
+        step: PlainStep | None,
+        params: Mapping[str, float],
+        random: np.random.Generator,
+    ) -> None:
+        self._layout, self._forcing, self._random = rule.layout, definition.forcing, random
+        self._function, self._step, self._params = function, step, params
+        self._values = () if step else [params[name] for name in rule.param_names]
+        self._is_scalar, self._is_forced = rule.layout.is_scalar, bool(self._forcing.names)
+        self._lows = [max(low, -_LARGEST) for low, _ in definition.domain]
+        self._highs = [min(high, _LARGEST) for _, high in definition.domain]
+        pairs = enumerate(zip(definition.moduli, definition.origins, strict=True))
+        self._angles = [(at, modulus, origin) for at, (modulus, origin) in pairs if modulus]
+
+    def stretches(self, start: Row, last_step: int) -> Iterator[bool]:
+        """Follow the orbit, and yield after each stretch of it."""
+        state, index, length = self._admitted(list(start)), 0, 1
+        least, most = math.inf, 0.0
+        while state and index <= last_step:
+            seen = []
+            for index in range(index, index + length):  # noqa: B020
+                seen.append(state)
+                if not (state := self._image(state, index)):
+                    return
+            index += 1
+            yield True
+            if index == 1 + _FIRST_STEPS and self._forcing.time:
+                last = min(self._forcing.period or last_step, _LATEST)
+                for late in np.geomspace(1, max(last, 1), _LATE_TIMES + 1)[1:]:
+                    self._image(state, round(late) - 1)
+            sizes = np.abs(seen)
+            peaks = sizes.max(axis=0)
+            if not ((peaks > most * _NEW) | (peaks * _NEW < least)).any():
+                return
+            least, most = np.minimum(least, sizes.min(axis=0)), np.maximum(most, peaks)
+            length = max(_FIRST_STEPS, index - 1)
+
+    def _image(self, state: list[float], index: int) -> list[float] | None:
+        given = state if self._is_scalar else _arguments(self._layout, state)
+        inputs = self._inputs(index) if self._is_forced else {}
+        if self._step:
+            image = self._step(self._function, given, {**self._params, **inputs})
+        else:
+            image = self._function(*given, *self._values, *inputs.values())
+        return image and self._admitted(
+            list(image) if self._is_scalar else _reals(self._layout, image)
+        )
+
+    def _inputs(self, index: int) -> dict[str, Any]:
+        forcing, random = self._forcing, self._random
+        inputs: dict[str, Any] = {}
+        if forcing.time:
+            inputs[forcing.time] = index % forcing.period if forcing.period else index
+        for name, distribution, shape in forcing.noise:
+            draw = random.normal if distribution == "normal" else random.uniform
+            inputs[name] = draw(size=shape or None)
+        return inputs
+
+    def _admitted(self, state: list[float]) -> list[float] | None:
+        """Return the state with its angles wrapped, or None if an orbit ends there."""
+        for at, modulus, origin in self._angles:
+            state[at] = (state[at] - origin) % modulus + origin
+        is_inside = all(map(operator.le, self._lows, state))
+        return state if is_inside and all(map(operator.le, state, self._highs)) else None
+
+
+def _arguments(layout: Layout, state: Sequence[float]) -> list[Any]:
+    return list(map(as_argument, split(layout.kinds, np.array(state))))
+
+
+def _reals(layout: Layout, arguments: Sequence[Any]) -> list[float]:
+    parts = (kind.to_reals(np.asarray(x)) for kind, x in zip(layout.kinds, arguments, strict=True))
+    return list(itertools.chain.from_iterable(each.tolist() for each in parts))
+
+
+def check_integers(definition: Definition, steps: int) -> None:
+    """Raise an error if a whole number made from the time outgrows the 32 bits that float32 has."""
+    forcing = definition.forcing
+    if not forcing.time:
+        return
+    with jax.enable_x64(True):
+        program = definition.rule.as_written(np.float64)
+        time, last = len(program.arguments) - len(forcing.names), forcing.period or steps
+        if not (slots := _integers_of_time_alone(program, time)):
+            return
+        operations = tuple(x for x in program.operations if set(x.outputs) <= set(slots))
+        arguments = [np.zeros(each.shape) for each in program.arguments]
+        arguments[time] = np.array(last - 1)
+        part = dataclasses.replace(program, operations=operations, outputs=slots)
+        largest = max(np.abs(each).max() for each in evaluate(part, *arguments))
+    if largest > np.iinfo(np.int32).max:
+        raise InvalidValueError(
+            f"{definition.name} computes the whole number {largest} at {forcing.time} = {last - 1}, "
+            "which is too large for a scan in float32. Use float64 or fewer steps, or take "
+            f"{forcing.time} modulo something before multiplying it."
+        )
+
+
+def _integers_of_time_alone(program: Program, time: int) -> tuple[int, ...]:
+    known, found = {time, *program.constants}, []
+    for operation in program.operations:
+        if known.issuperset(operation.inputs) and operation.output_types[0].dtype == np.int64:
+            known.update(operation.outputs)
+            found += operation.outputs
+    return tuple(found)

@@ -1,0 +1,207 @@
+"""Call a user's function on ordinary numbers, and compare what it gives with its trace."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbif.models.arrays.layout import REAL, Kind
+from jaxbif.models.evaluation import Perturbation, evaluate, needs_compiler
+from jaxbif.models.program import Program, trace
+from jaxbif.models.python import arrays
+
+# A trace may differ from its function by this share, which shows a single step in float32.
+_AGREEMENT = 1e-9
+# It may also differ by what follows from changing each rounded value by this share, which is far
+# above the error of any library's functions.
+_ROUNDING = 1e-12
+# Both are this many times larger if the user has asked for float32 somewhere in the function.
+_IN_SINGLE = 1e5
+# So many random changes are tried. A value on the edge of a jump then falls on both sides of it.
+_TRIALS = 16
+# Below this, a compiled program flushes what NumPy keeps.
+_UNDERFLOW = 1e-290
+# A call of a function that uses JAX is traced, and so takes about this many times as long.
+_COST_IN_JAX = 64
+# A call costs as much as this many operations, and an operation as much as this many elements.
+_COST_OF_CALL, _ELEMENTS_PER_OPERATION = 8, 64
+# A `while` is supposed to take this many turns.
+_USUAL_TURNS = 32
+# However costly a function is, it is called this often.
+_FEWEST_CALLS = 4
+
+
+# It calls the function that it is given, at the points where that is to be checked.
+Visit = Callable[["PlainFunction"], None]
+
+
+class _OutOfCallsError(Exception):
+    """The function has been called as often as a check can afford."""
+
+
+class Disagreement(NamedTuple):
+    """Some arguments, with the values that a function and its trace give for them."""
+
+    arguments: list[object]
+    expected: list[float]
+    traced: list[float]
+
+
+def cost_of(program: Program) -> float:
+    """Return a rough measure of the time of one call, as a number of scalar operations."""
+    total = 0.0
+    for operation in program.operations:
+        elements = sum(each.size for each in operation.output_types)
+        total += 1 + (elements > 1) + elements // _ELEMENTS_PER_OPERATION
+        if operation.name in ("scan", "while"):
+            bodies = Program({}, (operation,), ()).bodies()
+            turns = operation.equation.params.get("length", _USUAL_TURNS)
+            total += turns * sum(map(cost_of, bodies))
+    return total
+
+
+class PlainFunction:
+    """A function that is called on ordinary numbers, and keeps what it was given and what it gave.
+
+    Args:
+        call: It calls the function on a sequence of arguments, and lists the results.
+        kinds, results: The kind of each argument and of each result.
+        program: The function's trace in float64.
+        budget: How much may be spent on calls, in the units of `cost_of`.
+        numpy_scalars: Whether a scalar is given as one of NumPy's numbers, and not as Python's.
+        jax_arrays: Whether an array is given as one of JAX's, and not as NumPy's.
+        uses_jax: Whether the function is known to call JAX.
+    """
+
+    def __init__(
+        self,
+        call: Callable[[Sequence[Any]], Sequence[Any]],
+        kinds: Sequence[Kind],
+        results: Sequence[Kind],
+        program: Program,
+        budget: float,
+        *,
+        numpy_scalars: bool,
+        jax_arrays: bool,
+        uses_jax: bool,
+    ) -> None:
+        self._call, self._kinds, self._results, self._program = call, kinds, results, program
+        self._budget, self._cost = budget, _COST_OF_CALL + cost_of(program)
+        self._numpy_scalars, self._jax_arrays, self._uses_jax = numpy_scalars, jax_arrays, uses_jax
+        self._is_scalar = not any(each.shape for each in kinds) and set(results) == {REAL}
+        self._calls = 0
+        self._given: list[Sequence[Any]] = []
+        self._returned: list[list[Any]] = []
+
+    def visited_by(self, visit: Visit) -> None:
+        """Let `visit` call the function until it has finished, or the budget is spent."""
+        with contextlib.suppress(_OutOfCallsError):
+            visit(self)
+
+    def __call__(self, *arguments: Any) -> list[Any] | None:
+        """Return the function's values, or None if it has none. Scalars must be Python's own."""
+        self._budget -= self._cost * (_COST_IN_JAX if self._uses_jax else 1)
+        self._calls += 1
+        if self._budget < 0 and self._calls > _FEWEST_CALLS:
+            raise _OutOfCallsError
+        try:
+            try:
+                values = self._values(arguments, self._numpy_scalars)
+            except (AttributeError, TypeError):
+                # It may use a method of NumPy's numbers, such as `astype`.
+                values = self._values(arguments, True)
+        except Exception:
+            # The function may be undefined at this point.
+            return None
+        self._given.append(arguments)
+        self._returned.append(values)
+        return values
+
+    def _values(self, arguments: Sequence[Any], numpy_scalars: bool) -> list[Any]:
+        given = arguments
+        if numpy_scalars or not self._is_scalar:
+            # An array is copied, since the function may change it.
+            given = [
+                np.array(x)[()] if kind.shape or (numpy_scalars and type(x) is not int) else x
+                for x, kind in zip(arguments, self._kinds, strict=True)
+            ]
+        values = self._through_jax(given) if self._uses_jax else self._call(given)
+        if self._is_scalar and all(isinstance(each, float) for each in values):
+            return list(map(float, values))
+        if arrays.is_traced(values):
+            self._uses_jax = True
+            return self._values(arguments, numpy_scalars)
+        return list(map(_as_kind, values, self._results))
+
+    def _through_jax(self, given: Sequence[Any]) -> list[np.ndarray]:
+        """Trace the part that is written with JAX, and run it with NumPy, which compiles nothing."""
+        whole = [at for at, kind in enumerate(self._kinds) if kind.shape and self._jax_arrays]
+
+        def called(*traced: jax.Array) -> list[jax.Array]:
+            replaced = dict(zip(whole, traced, strict=True))
+            values = self._call([replaced.get(at, x) for at, x in enumerate(given)])
+            return list(map(jax.numpy.asarray, values))
+
+        program = trace(called, 0, float, [self._program.arguments[at] for at in whole])
+        if needs_compiler(program):
+            raise NotImplementedError
+        return evaluate(program, *(given[at] for at in whole))
+
+    def disagreement(self, in_single: bool) -> Disagreement | None:
+        """Return the first of the calls so far whose values the trace does not give, if any.
+
+        With `in_single`, they need agree only as far as float32 would let them.
+        """
+        if not self._given:
+            return None
+        columns = list(map(np.array, zip(*self._given, strict=True)))
+        expected = self._as_reals(list(map(np.array, zip(*self._returned, strict=True))))
+        traced = np.broadcast_to(self._as_reals(evaluate(self._program, *columns)), expected.shape)
+        looseness = _IN_SINGLE if in_single else 1
+        with np.errstate(all="ignore"):
+            excess = np.abs(traced - expected) - looseness * _AGREEMENT * np.abs(expected)
+            wrong = np.isfinite(expected) & ~(excess <= _UNDERFLOW)
+            if not len(rows := np.flatnonzero(wrong.any(axis=1))):
+                return None
+            repeated = [np.broadcast_to(x[rows], (_TRIALS, *x[rows].shape)) for x in columns]
+            perturb = _perturbation(looseness * _ROUNDING)
+            others = self._as_reals(evaluate(self._program, *repeated, perturb=perturb))
+            others = np.broadcast_to(others, (_TRIALS, *traced[rows].shape))
+            is_explained = (np.abs(others - traced[rows]) >= excess[rows]).any(axis=0)
+            # Rounding can also decide whether there is a value at all, as under a square root.
+            is_explained |= (np.isfinite(others) != np.isfinite(traced[rows])).any(axis=0)
+        for row in rows[(wrong[rows] & ~is_explained).any(axis=1)]:
+            arguments = [each[row].tolist() for each in columns]
+            return Disagreement(arguments, expected[row].tolist(), traced[row].tolist())
+        return None
+
+    def _as_reals(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        pairs = zip(self._results, values, strict=True)
+        return np.concatenate([kind.to_reals(value) for kind, value in pairs], axis=-1)
+
+
+def as_argument(value: np.ndarray) -> Any:
+    """Return a scalar as one of Python's numbers, and an array as it is."""
+    return value if value.ndim else value.item()
+
+
+def _as_kind(value: Any, kind: Kind) -> Any:
+    """Return a copy of a function's result, with a scalar as one of Python's numbers."""
+    if np.iscomplexobj(value) and kind.numbers != "complex":
+        raise ValueError("A real state became complex.")
+    return as_argument(np.array(np.broadcast_to(value, kind.shape), kind.dtype(np.float64)))
+
+
+def _perturbation(share: float) -> Perturbation:
+    """Return a function that changes each float in an array by up to this share, at random."""
+    random = np.random.default_rng(0)
+
+    def perturb(values: np.ndarray) -> np.ndarray:
+        if values.dtype.kind not in "fc":
+            return values
+        changes = random.uniform(-share, share, values.shape)
+        return (values * (1 + changes)).astype(values.dtype)
+
+    return perturb
