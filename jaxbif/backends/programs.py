@@ -276,7 +276,7 @@ def _identity(owner: Hashable, method: str, dtype: str) -> tuple[str, bool]:
     fields = {each.name: getattr(owner, each.name) for each in dataclasses.fields(owner)}
     definition: Definition = fields.pop("definition")
     # The fingerprint stands for the functions. Names and descriptions change no result.
-    left_out = ("rule", "equilibria", "name", "description", "text")
+    left_out = ("rule", "equilibria", "name", "description", "text", "found_angles")
     declared = {
         each.name: getattr(definition, each.name)
         for each in dataclasses.fields(definition)

@@ -21,6 +21,8 @@ Perturbation = Callable[[np.ndarray], np.ndarray]
 
 # NumPy takes microseconds for an operation, so past this many it is quicker to compile.
 _MOST_OPERATIONS = 100_000
+# This many take a few hundredths of a second.
+_FEW_OPERATIONS = 3000
 # Points are run together as far as their intermediate values fit in about 100 MB.
 _MOST_ELEMENTS = 12_000_000
 # A compiled program always takes this many points at once, so that it is compiled only once.
@@ -44,19 +46,23 @@ def evaluate(
     columns = tuple(np.broadcast_to(x, shape + own).reshape(-1, *own) for x, own in given)
     try:
         with np.errstate(all="ignore"):
-            results = _Interpreter(perturb).at_points(program, columns, math.prod(shape))
+            results = _Interpreter(perturb, _MOST_OPERATIONS).at_points(
+                program, columns, math.prod(shape)
+            )
     except _NeedsCompilerError:
         columns = tuple(map(perturb, columns)) if perturb else columns
         results = _compiled(program, columns, math.prod(shape))
     return [each.reshape(shape + each.shape[1:]) for each in results]
 
 
-def needs_compiler(program: Program) -> bool:
-    """Return whether the program has an operation that NumPy cannot run."""
-    known = {*_FUNCTIONS, *_CALLS, "cond", "while", "scan"}
-    return any(
-        x.name not in known for each in (program, *program.bodies()) for x in each.operations
-    )
+def evaluate_quickly(program: Program, *arguments: np.ndarray) -> list[np.ndarray] | None:
+    """Return the outputs at one point, or None if that takes a compiler or a loop may not end."""
+    try:
+        with np.errstate(all="ignore"):
+            interpreter = _Interpreter(None, _FEW_OPERATIONS)
+            return [x[0] for x in interpreter.at_points(program, [x[None] for x in arguments], 1)]
+    except _NeedsCompilerError:
+        return None
 
 
 def _compiled(program: Program, columns: Sequence[np.ndarray], count: int) -> list[np.ndarray]:
@@ -86,14 +92,14 @@ def _body(closed: ClosedJaxpr) -> Program:
 
 
 class _Interpreter:
-    """Runs a program with NumPy, and gives up after `_MOST_OPERATIONS` operations.
+    """Runs a program with NumPy, and gives up after the given number of operations.
 
     While it runs, each value has a last axis for the points. That axis has length 1 if the value is
     the same at all of them.
     """
 
-    def __init__(self, perturb: Perturbation | None) -> None:
-        self._operations_left, self._perturb = _MOST_OPERATIONS, perturb
+    def __init__(self, perturb: Perturbation | None, operations: int) -> None:
+        self._operations_left, self._perturb = operations, perturb
 
     def at_points(
         self, program: Program, columns: Sequence[np.ndarray], count: int
@@ -181,7 +187,9 @@ def _at_all_points(operation: Operation, values: list[np.ndarray]) -> list[np.nd
 
 
 def _perturbed(
-    operation: Operation, values: list[np.ndarray], perturb: Perturbation
+    operation: Operation,
+    values: list[np.ndarray],
+    perturb: Perturbation,
 ) -> list[np.ndarray]:
     """Return the results of an operation, perturbed wherever it may have rounded."""
     if operation.name in _ROUNDED_SUMS:
@@ -399,6 +407,8 @@ _ALONG_AXES: dict[str, _Function] = {
     "reduce_min": _reduction(np.min),
     "reduce_and": _reduction(np.bitwise_and.reduce),
     "reduce_or": _reduction(np.bitwise_or.reduce),
+    "argmax": lambda params, x: np.argmax(x, *params["axes"]),
+    "argmin": lambda params, x: np.argmin(x, *params["axes"]),
     "cumsum": _accumulation(np.add),
     "cumprod": _accumulation(np.multiply),
 }

@@ -512,7 +512,8 @@ def check_rule(
     definition = definition_of(model)
     if not (cells := sample_cells(model, varied, starts, steps) or definition.rule.first_cell):
         return
-    check_values(definition, cells)
+    if cells != definition.rule.first_cell:
+        check_values(definition, cells)
     if is_single:
         check_integers(definition, steps)
     if differentiated is not None:

@@ -20,7 +20,7 @@ from jaxbif.models.arrays.layout import MOST_DENSE
 from jaxbif.models.definition import Definition, Params, State
 from jaxbif.models.forcing.inputs import Clock
 from jaxbif.models.forcing.periodic import period_map, read_turns
-from jaxbif.models.model import Model, seed_of, unpack
+from jaxbif.models.model import Model, check_rule, seed_of, unpack
 from jaxbif.numerics.eigenvalues import eigenvalues
 from jaxbif.numerics.loops import ROLLED
 from jaxbif.numerics.matrices import as_matrix, identity_rows, push_rows, solve, value_and_jacobian
@@ -97,6 +97,7 @@ def orbit(
     """
     definition, params, start = unpack(model)
     (transient, steps), seed = read_counts(transient, steps), seed_of(seed)
+    check_rule(model, {}, differentiated=None)
     states, status = orbit_of(definition, Cell(params, start), transient, steps, seed)
     if definitions and definition.observables:
         states = _with_observables(definition, params, states, transient + 1, seed)
@@ -191,6 +192,7 @@ def _measure(
     """Return the variable `name` of a quantity, with the reason why it is NaN, if it is."""
     definition, params, start = unpack(model)
     counts = Counts.of(*read_counts(transient, steps), quantity.alignment_steps(definition))
+    check_rule(model, {})
     kernel = AfterTransient(definition, quantity)
     return _measured(kernel, name, counts, Cell(params, start), seed_of(seed))
 
@@ -246,6 +248,7 @@ def fixed_point(model: Model, guess: Point | None = None, period: int = 1) -> Re
     """
     definition, params, point = unpack(model, guess)
     turns = read_turns(definition, period, MAX_PERIOD)
+    check_rule(model, {})
     return _fixed_point(period_map(definition), params, point, turns)
 
 
@@ -306,6 +309,7 @@ def multipliers(model: Model, point: Point, period: int = 1) -> Result:
     """
     definition, params, state = unpack(model, point)
     turns = read_turns(definition, period, MAX_PERIOD)
+    check_rule(model, {})
     return _multipliers(period_map(definition), params, state, turns)
 
 

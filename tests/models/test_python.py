@@ -191,14 +191,11 @@ def looping(x):
     return x
 
 
-def catching(kind):
-    def rule(x):
-        try:
-            return math.log(x)
-        except kind:
-            return 0.0
-
-    return rule
+def catching(x):
+    try:
+        return {0: 0.5, 1: 0.25}[int(x)]
+    except Exception:
+        return 0.0
 
 
 def faulty_branch(x):
@@ -210,9 +207,8 @@ def faulty_branch(x):
     [
         (looping, 1, "`while`.*`%`"),
         (lambda *u: [tent(x) for x in u], 9, "more than 256 ways"),
-        (catching(ValueError), 1, "cannot follow `try`"),
-        (catching(Exception), 1, "cannot follow `try`"),
-        (lambda x: x if type(x) is np.float64 else -x, 1, "argument's type"),
+        (catching, 1, "cannot follow `try`"),
+        (lambda x: x if type(x) is float else -x, 1, "argument's type"),
         (faulty_branch, 1, "failed when it was tried"),
     ],
 )

@@ -48,8 +48,8 @@ def check_derivatives(definition: Definition, cells: Cells, varied: Sequence[str
     if not _is_suspect(definition):
         warn(
             f"{definition.name} rounds its values, so its derivative is that of a flat stair: "
-            f"{where}. Exponents and stability are those of the rounded map. Leave the rounding out "
-            "unless it is part of the model."
+            f"{where}. Exponents and stability are those of the rounded map. Leave the rounding "
+            "out unless it is part of the model."
         )
         return
     raise InvalidValueError(

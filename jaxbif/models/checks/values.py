@@ -4,6 +4,7 @@ The orbits are those of the function itself, on ordinary numbers. Each is follow
 keeps reaching states of a new size, so that a slow rise or decline is seen to its end.
 """
 
+import collections
 import dataclasses
 import functools
 import itertools
@@ -26,9 +27,12 @@ from jaxbif.models.rule import PlainStep, Rule
 
 # Every orbit takes this many steps, and then as many again each time that its states were new.
 _FIRST_STEPS = 12
+# The start and this many doublings take an orbit to its 48th step.
+_SHARED_STRETCHES = 1 + 3
 # A state is of a new size if it is beyond all earlier ones by this factor.
 _NEW = 1.001
-# Beyond this an orbit has surely diverged, and products of its states begin to overflow.
+# Beyond this an orbit has surely diverged, and products of its states begin to overflow. A
+# state below its reciprocal has surely died out.
 _LARGEST = 1e30
 # A forced rule is also tried at this many later times, evenly spaced in their logarithm.
 _LATE_TIMES = 6
@@ -47,7 +51,7 @@ def check_values(definition: Definition, cells: Cells) -> None:
 
 
 def users_rule(rule: Rule) -> tuple[Rule, PlainStep | None]:
-    """Return the rule of the user's own function, and how a step is made of it if not as one call."""
+    """Return the rule of the user's own function, and the step that is made of it, if any."""
     inner, step = getattr(rule.function, "made_from", (rule, None))
     return (inner, step) if step or inner is rule else users_rule(inner)
 
@@ -69,9 +73,11 @@ def along_orbits(definition: Definition, cells: Cells, step: PlainStep | None = 
         ]
         pairs = zip(orbits, cells.starts, strict=True)
         going = [orbit.stretches(start, cells.last_step) for orbit, start in pairs]
-        # The orbits take turns, since the budget of calls may end at any time.
-        while going:
+        # The budget of calls may end at any time. So every orbit takes its first stretches, and
+        # only then is each followed to its end, those of the corners first.
+        for _ in range(_SHARED_STRETCHES):
             going = [each for each in going if next(each, False)]
+        collections.deque(itertools.chain(*going), maxlen=0)
 
     return visit
 
@@ -113,7 +119,7 @@ class _Orbit:
                 last = min(self._forcing.period or last_step, _LATEST)
                 for late in np.geomspace(1, max(last, 1), _LATE_TIMES + 1)[1:]:
                     self._image(state, round(late) - 1)
-            sizes = np.abs(seen)
+            sizes = np.maximum(np.abs(seen), 1 / _LARGEST)
             peaks = sizes.max(axis=0)
             if not ((peaks > most * _NEW) | (peaks * _NEW < least)).any():
                 return
@@ -175,9 +181,9 @@ def check_integers(definition: Definition, steps: int) -> None:
         largest = max(np.abs(each).max() for each in evaluate(part, *arguments))
     if largest > np.iinfo(np.int32).max:
         raise InvalidValueError(
-            f"{definition.name} computes the whole number {largest} at {forcing.time} = {last - 1}, "
-            "which is too large for a scan in float32. Use float64 or fewer steps, or take "
-            f"{forcing.time} modulo something before multiplying it."
+            f"{definition.name} computes the whole number {largest} at {forcing.time} = "
+            f"{last - 1}, which is too large for a scan in float32. Use float64 or fewer steps, or "
+            f"take {forcing.time} modulo something before multiplying it."
         )
 
 

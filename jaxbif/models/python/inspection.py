@@ -15,7 +15,7 @@ import pickle
 import random
 import sys
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from types import BuiltinMethodType, CodeType, FrameType, FunctionType, ModuleType, SimpleNamespace
 from typing import NamedTuple
 
@@ -94,6 +94,7 @@ class Constructs(NamedTuple):
         inverts: It has `~`, which negates NumPy's truth values and not Python's.
         prints: It calls `print`.
         names_single: It names a type of single precision.
+        uses_jax, uses_scipy: It names a module, a function or an array of that library.
     """
 
     catches: bool
@@ -103,9 +104,14 @@ class Constructs(NamedTuple):
     inverts: bool
     prints: bool
     names_single: bool
+    uses_jax: bool
+    uses_scipy: bool
 
     @classmethod
-    def of(cls, codes: Iterable[CodeType]) -> "Constructs":
+    def of(cls, function: object) -> "Constructs":
+        """Return those of a function and of the user's functions that it can reach."""
+        reached = ReachableValues(function)
+        codes = reached.codes
         steps = [x for code in codes for each in _with_nested_code(code) for x in _steps_of(each)]
         operations = {step.opname for step in steps}
         names = {step.argval for step in steps if isinstance(step.argval, str)}
@@ -120,6 +126,8 @@ class Constructs(NamedTuple):
             inverts="UNARY_INVERT" in operations,
             prints="print" in names,
             names_single=bool(names & {"float32", "complex64"}),
+            uses_jax=bool(reached.libraries & {"jax", "jaxlib"}),
+            uses_scipy="scipy" in reached.libraries,
         )
 
 
@@ -146,7 +154,7 @@ class ReachableValues:
         generators: The state of each random number generator.
         wide_arrays: The NumPy arrays whose type JAX narrows in single precision.
         codes: The code of each of the user's functions.
-        uses_jax: Whether any of them names a module, a function or an array of JAX.
+        libraries: The packages of the modules, functions and arrays that those name.
     """
 
     def __init__(self, function: object) -> None:
@@ -154,7 +162,7 @@ class ReachableValues:
         self.generators: dict[str, object] = {}
         self.wide_arrays: list[np.ndarray] = []
         self.codes: set[CodeType] = set()
-        self.uses_jax = False
+        self.libraries: set[str] = set()
         self._home = package_of(function)
         # This also keeps the objects alive, so that no other object can take the id of one.
         self._seen: dict[tuple[int, CodeType | None], object] = {}
@@ -179,7 +187,9 @@ class ReachableValues:
         if not depth or len(self._seen) > _MOST_OBJECTS or (id(thing), code) in self._seen:
             return None
         self._seen[id(thing), code] = thing
-        self.uses_jax |= bool({package_of(thing), package_of(type(thing))} & {"jax", "jaxlib"})
+        self.libraries |= {package_of(thing), package_of(type(thing))}
+        if isinstance(thing, np.ufunc) and getattr(np, thing.__name__, None) is not thing:
+            self.libraries.add("scipy")
         if isinstance(thing, FunctionType) and is_users(thing, self._home):
             return self._visit_function(thing, depth - 1)
         if (state := _random_state(thing)) is not None:

@@ -8,21 +8,34 @@ import jax
 import numpy as np
 
 from jaxbif.models.arrays.layout import REAL, Kind
-from jaxbif.models.evaluation import Perturbation, evaluate, needs_compiler
+from jaxbif.models.evaluation import Perturbation, evaluate, evaluate_quickly
 from jaxbif.models.program import Program, trace
 from jaxbif.models.python import arrays
 
-# A trace may differ from its function by this share, which shows a single step in float32.
-_AGREEMENT = 1e-9
-# It may also differ by what follows from changing each rounded value by this share, which is far
-# above the error of any library's functions.
-_ROUNDING = 1e-12
-# Both are this many times larger if the user has asked for float32 somewhere in the function.
-_IN_SINGLE = 1e5
+
+class Tolerance(NamedTuple):
+    """How far a trace may differ from its function.
+
+    Attributes:
+        relative, absolute: It may always differ by the sum of these.
+        rounding: It may also differ by what follows from changing each rounded value by this share.
+    """
+
+    relative: float
+    absolute: float
+    rounding: float
+
+
+# This shows a single step in float32, and allows far more than the error of NumPy's functions.
+IN_DOUBLE = Tolerance(1e-9, 1e-290, 1e-12)
+# This is for a function in which the user has asked for float32.
+IN_SINGLE = Tolerance(1e-4, 1e-30, 1e-7)
+# Some of JAX's counterparts of `scipy.special` are right to six digits only.
+WITH_SCIPY = IN_DOUBLE._replace(relative=1e-6)
+# Those that sum a series can lose all their digits to rounding where SciPy's lose none.
+WITH_SERIES = Tolerance(1e-6, 1e-11, 0.0)
 # So many random changes are tried. A value on the edge of a jump then falls on both sides of it.
 _TRIALS = 16
-# Below this, a compiled program flushes what NumPy keeps.
-_UNDERFLOW = 1e-290
 # A call of a function that uses JAX is traced, and so takes about this many times as long.
 _COST_IN_JAX = 64
 # A call costs as much as this many operations, and an operation as much as this many elements.
@@ -136,7 +149,7 @@ class PlainFunction:
         return list(map(_as_kind, values, self._results))
 
     def _through_jax(self, given: Sequence[Any]) -> list[np.ndarray]:
-        """Trace the part that is written with JAX, and run it with NumPy, which compiles nothing."""
+        """Trace the part that is written with JAX, and run it with NumPy, to compile nothing."""
         whole = [at for at, kind in enumerate(self._kinds) if kind.shape and self._jax_arrays]
 
         def called(*traced: jax.Array) -> list[jax.Array]:
@@ -145,28 +158,24 @@ class PlainFunction:
             return list(map(jax.numpy.asarray, values))
 
         program = trace(called, 0, float, [self._program.arguments[at] for at in whole])
-        if needs_compiler(program):
-            raise NotImplementedError
-        return evaluate(program, *(given[at] for at in whole))
+        if (values := evaluate_quickly(program, *(given[at] for at in whole))) is None:
+            raise TimeoutError
+        return values
 
-    def disagreement(self, in_single: bool) -> Disagreement | None:
-        """Return the first of the calls so far whose values the trace does not give, if any.
-
-        With `in_single`, they need agree only as far as float32 would let them.
-        """
+    def disagreement(self, tolerance: Tolerance) -> Disagreement | None:
+        """Return the first of the calls so far whose values the trace does not give, if any."""
         if not self._given:
             return None
         columns = list(map(np.array, zip(*self._given, strict=True)))
         expected = self._as_reals(list(map(np.array, zip(*self._returned, strict=True))))
         traced = np.broadcast_to(self._as_reals(evaluate(self._program, *columns)), expected.shape)
-        looseness = _IN_SINGLE if in_single else 1
         with np.errstate(all="ignore"):
-            excess = np.abs(traced - expected) - looseness * _AGREEMENT * np.abs(expected)
-            wrong = np.isfinite(expected) & ~(excess <= _UNDERFLOW)
+            excess = np.abs(traced - expected) - tolerance.relative * np.abs(expected)
+            wrong = np.isfinite(expected) & ~(excess <= tolerance.absolute)
             if not len(rows := np.flatnonzero(wrong.any(axis=1))):
                 return None
             repeated = [np.broadcast_to(x[rows], (_TRIALS, *x[rows].shape)) for x in columns]
-            perturb = _perturbation(looseness * _ROUNDING)
+            perturb = _perturbation(tolerance.rounding)
             others = self._as_reals(evaluate(self._program, *repeated, perturb=perturb))
             others = np.broadcast_to(others, (_TRIALS, *traced[rows].shape))
             is_explained = (np.abs(others - traced[rows]) >= excess[rows]).any(axis=0)

@@ -188,7 +188,7 @@ for _name in (*_RING_OPERATIONS, *_DIVISIONS, "and", "or", "xor", *_COMPARISONS)
 
 
 def result_of_math(name: str, result: Any) -> Any:
-    """Return the result of a function of `math`, and raise its errors where they could be caught."""
+    """Return the result of a function of `math`, and raise its errors if they may be caught."""
     if isinstance(result, Array) and result.dtype.kind == "f":
         _raise_where(lambda: jnp.isnan(result), _ValueError)
         infinite = _ValueError if name in _WITH_POLES else _OverflowError

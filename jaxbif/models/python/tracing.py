@@ -15,11 +15,11 @@ from jax.typing import DTypeLike
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError
 from jaxbif.models.arrays.layout import MOST_SEPARATE, REAL, Kind, split
 from jaxbif.models.program import Program, trace
-from jaxbif.models.python import arrays, paths
+from jaxbif.models.python import arrays, paths, plain
 from jaxbif.models.python.frozen import forget_conversions, frozen, same_program
 from jaxbif.models.python.inspection import Constructs, ReachableValues, package_of
 from jaxbif.models.python.plain import Disagreement, PlainFunction, Visit, as_argument
-from jaxbif.models.python.ways import Way, copy_along_every_path, ways_of_copying
+from jaxbif.models.python.ways import AS_WRITTEN, Way, copy_along_every_path, ways_of_copying
 from jaxbif.models.structure.growth import find_growth_forms
 
 # Every function is compared with its trace at this many points near 1, whatever else it is given.
@@ -47,8 +47,8 @@ IMPLICIT_EQUATIONS = (
     "has an example."
 )
 _OTHER_CAUSES = (
-    "A trace computes with floats and with JAX's functions. So whole numbers must stay below 2**53, "
-    "and a function of `scipy.special` may need another formula far from 0."
+    "A trace computes with floats and with JAX's functions. So whole numbers must stay below "
+    "2**53, and a function of `scipy.special` may need another formula far from 0."
 )
 # By the type of their result, these operations may be what JAX makes of a sum of truth values, of
 # whole numbers that overflow, and of a quotient of truth values.
@@ -150,7 +150,7 @@ class TracedFunction:
         self.results, self.source = results, source
         self.kinds = kinds or (REAL,) * (positional + len(keywords))
         self.first_visit: Visit | None = None
-        self._way, self._constructs = way, Constructs.of(())
+        self._way, self._constructs = way, Constructs.of(None)
         self._programs: dict[np.dtype, Program | JaxbifError] = {}
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -183,9 +183,12 @@ class TracedFunction:
             return
         with jax.enable_x64(True):
             program = self.program(np.float64)
-            assert self._way is not None
             # JAX's own tracers follow a function of JAX exactly, unless it has Python of its own.
-            if self._way.uses_jax and not self._way.copies and not self._is_doubtful(program):
+            if (
+                self._constructs.uses_jax
+                and self._way == AS_WRITTEN
+                and not self._is_doubtful(program)
+            ):
                 return
             found = self._disagreement(program, [visit])
         # The model is fixed when it is made, so a function that has changed since says nothing.
@@ -236,70 +239,58 @@ class TracedFunction:
 
         While a program is yielded, `_way` is the way that gave it.
         """
-        reached = ReachableValues(self.function)
-        self._constructs, errors = Constructs.of(reached.codes), []
+        constructs = self._constructs = Constructs.of(self.function)
+        outcomes: dict[Way, Program | _UntraceableError] = {}
 
         def traced_by(way: Way) -> Program | None:
             self._way = way
             try:
-                with jax.enable_x64(True), _quietly() if errors else contextlib.nullcontext():
-                    return self._frozen_trace(np.dtype(np.float64))
+                with jax.enable_x64(True), _quietly() if outcomes else contextlib.nullcontext():
+                    outcomes[way] = outcomes.get(way) or self._frozen_trace(np.dtype(np.float64))
             except _UntraceableError as error:
-                errors.append(error)
-                return None
+                outcomes[way] = error
+            return program if isinstance(program := outcomes[way], Program) else None
 
         # A function that has come from another process is traced as it was there.
         if self._way and (known := traced_by(self._way)):
             yield known
-        as_written = Way(uses_jax=reached.uses_jax)
-        direct = traced_by(as_written)
-        is_doubtful = direct is None or self._is_doubtful(direct)
+        direct = traced_by(AS_WRITTEN)
         is_large = any(kind.size > MOST_SEPARATE for kind in self.kinds)
         # A copy may take a lattice apart into its sites, so it is not preferred for one.
-        if direct and (is_large or not is_doubtful):
-            yield direct
-            direct, is_found = None, True
-        else:
-            is_found = bool(direct)
-        assigns = self._constructs.updates_in_place and not (reached.uses_jax and is_found)
-        for way in ways_of_copying(self._constructs, reached.uses_jax, assigns, is_large):
-            if program := traced_by(way):
-                is_found = True
-                if way.raises and self._loses_growth_form(
-                    program, traced_by(way._replace(raises=False))
-                ):
-                    continue
-                self._way = way
+        is_trusted = direct is not None and (is_large or not self._is_doubtful(direct))
+        assigns = constructs.updates_in_place and not (constructs.uses_jax and direct)
+        copies = ways_of_copying(constructs, assigns, is_large)
+        for way in (AS_WRITTEN, *copies) if is_trusted else (*copies, AS_WRITTEN):
+            plainer = traced_by(way._replace(raises=False))
+            if (program := traced_by(way)) and not self._hides_growth_form(program, plainer):
                 yield program
-        if direct:
-            self._way = as_written
-            yield direct
-        if not is_found:
+        errors = [each for each in outcomes.values() if isinstance(each, _UntraceableError)]
+        if len(errors) == len(outcomes):
             # The first error is JAX's own. With `~`, only the last copy has got as far as it can.
-            error = errors[-1 if self._constructs.inverts else 1]
+            error = errors[-1 if constructs.inverts else 1]
             raise InvalidTypeError(str(error)) from error.__cause__
 
     def _is_doubtful(self, program: Program) -> bool:
         """Return whether JAX's own tracers, which gave this program, may have misread Python."""
-        constructs, uses_jax = self._constructs, self._way and self._way.uses_jax
+        constructs = self._constructs
         if constructs.catches or constructs.tests_identity or constructs.tests_types:
             return True
         for operation in program.operations:
             name, result = operation.name, operation.output_types[0]
             if result.shape:
                 # NumPy's arrays are changed in place, and JAX's are not.
-                if constructs.updates_in_place and not uses_jax:
+                if constructs.updates_in_place and not constructs.uses_jax:
                     return True
             elif name in _DOUBTFUL.get(getattr(result.dtype, "name", ""), ()):
                 return True
         return False
 
-    def _loses_growth_form(self, program: Program, without_errors: Program | None) -> bool:
+    def _hides_growth_form(self, program: Program, without_errors: Program | None) -> bool:
         """Return whether following `except` would hide an equation x·exp(…) in a choice.
 
         The logarithms then matter more, and `check` finds where the `except` does.
         """
-        if not without_errors or any(kind.shape for kind in self.kinds):
+        if without_errors in (None, program) or any(kind.shape for kind in self.kinds):
             return False
         if len(self.results) != self.positional:
             return False
@@ -413,7 +404,17 @@ class TracedFunction:
             return (result,) if is_one else _listed(result, self.results, self.source)
 
         types = [getattr(each, "dtype", None) for each in program.constants.values()]
-        in_single = constructs.names_single or np.dtype(np.float32) in types
+        if constructs.names_single or np.dtype(np.float32) in types:
+            tolerance = plain.IN_SINGLE
+        elif constructs.uses_scipy:
+            has_series = any(
+                x.name in ("while", "scan")
+                for part in (program, *program.bodies())
+                for x in part.operations
+            )
+            tolerance = plain.WITH_SERIES if has_series else plain.WITH_SCIPY
+        else:
+            tolerance = plain.IN_DOUBLE
         for visit in visits:
             function = PlainFunction(
                 call,
@@ -423,13 +424,13 @@ class TracedFunction:
                 0 if constructs.prints else _BUDGET,
                 # `~` shows that the function was written for the truth values of NumPy or JAX.
                 numpy_scalars=constructs.inverts and not way.python_numbers,
-                jax_arrays=way.uses_jax and not way.copies,
-                uses_jax=way.uses_jax,
+                jax_arrays=constructs.uses_jax and not way.copies,
+                uses_jax=constructs.uses_jax,
             )
             with np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"):
                 # Under a trace, any part that is written with JAX neither compiles nor runs.
                 jax.make_jaxpr(functools.partial(function.visited_by, visit))()
-            if found := function.disagreement(in_single):
+            if found := function.disagreement(tolerance):
                 return found
         return None
 
@@ -437,8 +438,8 @@ class TracedFunction:
         names = [*[""] * self.positional, *(f"{name}=" for name in self.keywords)]
         arguments = ", ".join(f"{k}{x!s:.100}" for k, x in zip(names, found.arguments, strict=True))
         return InvalidTypeError(
-            f"{self.source} gives {found.expected!s:.200} for the arguments ({arguments:.400}), but "
-            f"{found.traced!s:.200} when it is traced. {self._likely_cause()}"
+            f"{self.source} gives {found.expected!s:.200} for the arguments ({arguments:.400}), "
+            f"but {found.traced!s:.200} when it is traced. {self._likely_cause()}"
         )
 
     def _likely_cause(self) -> str:

@@ -16,14 +16,12 @@ class Way(NamedTuple):
     """How a function is traced. By default it is given JAX's own tracers, as it is written.
 
     Attributes:
-        uses_jax: The function is known to call JAX.
         copies: A copy with stand-ins for its libraries is run along each path.
         assigns: Its arrays can be changed in place, and share their elements as NumPy's do.
         python_numbers: Its scalar arguments behave as Python's numbers, and not as NumPy's.
         decides, raises: The options of `scalars.python_numbers`.
     """
 
-    uses_jax: bool
     copies: bool = False
     assigns: bool = False
     python_numbers: bool = False
@@ -31,15 +29,16 @@ class Way(NamedTuple):
     raises: bool = False
 
 
-def ways_of_copying(
-    constructs: Constructs, uses_jax: bool, assigns: bool, is_large: bool
-) -> Iterator[Way]:
+AS_WRITTEN = Way()
+
+
+def ways_of_copying(constructs: Constructs, assigns: bool, is_large: bool) -> Iterator[Way]:
     """Yield the ways of tracing a copy, with those first that follow Python most closely.
 
     With `assigns`, the function may change an array in place. If it `is_large`, it has an array
     that is slow to trace element by element, so that is tried late.
     """
-    way = Way(uses_jax, True, assigns and not is_large, True, constructs.tests_identity)
+    way = Way(True, assigns and not is_large, True, constructs.tests_identity)
     if constructs.catches:
         yield way._replace(raises=True)
     yield way
