@@ -28,12 +28,8 @@ from jaxbif.models.forcing.inputs import Forcing
 from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.program import trace
 from jaxbif.models.python import is_concrete_scalar, is_tracer
-from jaxbif.models.python.tracing import (
-    SEPARATE_ARGUMENTS,
-    TracedFunction,
-    explain_failure,
-    is_builtin,
-)
+from jaxbif.models.python.messages import SEPARATE_ARGUMENTS, explain_failure
+from jaxbif.models.python.tracing import TracedFunction, is_builtin
 from jaxbif.models.rule import Rule, read_signature
 
 # The rule may move an equilibrium by this fraction of its size, plus this much for one at 0.

@@ -16,8 +16,9 @@ from jaxbif.models.arrays.layout import REAL, Layout, split
 from jaxbif.models.checks.cells import Cells, Varied
 from jaxbif.models.forcing.inputs import UNFORCED, Forcing
 from jaxbif.models.program import Program, trace
+from jaxbif.models.python.messages import EXAMPLE, SEPARATE_ARGUMENTS
 from jaxbif.models.python.plain import PlainFunction
-from jaxbif.models.python.tracing import EXAMPLE, SEPARATE_ARGUMENTS, TracedFunction
+from jaxbif.models.python.tracing import TracedFunction
 from jaxbif.models.structure.growth import GrowthForms, find_growth_forms, logarithmic_program
 
 # It makes one step of a map from calls of a user's function on ordinary numbers. It takes that

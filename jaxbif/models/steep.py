@@ -65,7 +65,8 @@ def _steep_parts(program: Program) -> tuple[dict[int, list[int]], set[int]]:
     The second result has the exponentials that those operands are made from.
     """
     sources: dict[int, frozenset[int]] = {}
-    flattened, overflowing = {}, set()
+    flattened: dict[int, list[int]] = {}
+    overflowing: set[int] = set()
     for operation in program.operations:
         name, result = operation.name, operation.output_types[0]
         if getattr(result.dtype, "kind", "") != "f" or result.dtype.itemsize not in _HUGE:

@@ -185,3 +185,16 @@ def test_other_kinds_of_model():
     assert level_set(seasonal).startswith("x - 1e+15 y = ")
     assert level_set(flow) == "s + i = 1"
     assert level_set(ring) == "x_0 + x_1 + x_2 = 3"
+
+
+def test_a_cap_that_only_a_scans_starts_reach_ends_the_conservation():
+    @jb.model(start=(9, 1), domain="nonnegative")
+    def capped(S, I, *, beta=0.5, gamma=0.2):  # noqa: E741
+        cases = beta * S * I / (S + I)
+        return min(S - cases + gamma * I, 1e5), I + cases - gamma * I
+
+    assert find_conserved(capped, {"S": np.array([9.0, 4999.0])})
+    assert not find_conserved(capped, {"S": np.array([9.0, 499_999.0])})
+    assert not find_conserved(capped, {}, [(9.0, 1.0), (499_999.0, 1.0)])
+    # The cap is met only as the infected recover.
+    assert not find_conserved(capped.with_params(beta=0.1), {"I": np.array([1.0, 499_999.0])})

@@ -222,3 +222,26 @@ def test_a_map_with_no_rotation_number_says_why():
     assert "has no angle" in why_no_rotation_number(definition_of(jb.models.logistic))
     contracted = jb.Model(lambda x: (x / 2 + 0.7) % 1, start=0)
     assert "declare angles={'x': 1.0}" in why_no_rotation_number(definition_of(contracted))
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        lambda x: 0.25 if x > 4.5 else 0,
+        lambda x: 0.25 if x - 4.5 > 0 else 0,
+        lambda x: 0.5 * max(x - 4.5, 0),
+        lambda x: 0.25 * np.exp(-50 * (x - 5) ** 2),
+    ],
+)
+def test_a_rule_that_differs_on_a_distant_turn_is_an_angle_only_within_its_range(extra):
+    model = jb.Model(lambda x: (x + 0.4 + extra(x)) % 1, start=0.1)
+    assert not model.angles
+    assert jb.orbit(model.with_start(x=5), steps=1).value[0, 0] == pytest.approx(0.65)
+    assert definition_over(model, {"x": (0.1, 0.9)}).moduli == (1,)
+    assert definition_over(model, {"x": (0.1, 5)}).moduli == (None,)
+
+
+def test_an_angle_is_tested_again_at_the_parameters_of_a_scan():
+    model = jb.Model(lambda x, *, a=1.0: (x + 0.4 + max(a - 10, 0) * x) % 1, start=0.1)
+    assert definition_over(model, {"a": (0, 9)}).moduli == (1,)
+    assert definition_over(model, {"a": (0, 12)}).moduli == (None,)

@@ -17,7 +17,8 @@ from jaxbif.models.checks.values import users_rule
 from jaxbif.models.definition import Definition
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.program import Program, trace
-from jaxbif.models.python.tracing import IMPLICIT_EQUATIONS, is_builtin
+from jaxbif.models.python.messages import IMPLICIT_EQUATIONS
+from jaxbif.models.python.tracing import is_builtin
 from jaxbif.models.structure.angles.wraps import unwrapped
 from jaxbif.models.structure.primitives import is_rounding, is_switch
 

@@ -1,14 +1,13 @@
 """Hold a rule's trace against its function, along the orbits of some cells.
 
-The orbits are those of the function itself, on ordinary numbers. Each is followed for as long as it
-keeps reaching states of a new size, so that a slow rise or decline is seen to its end.
+The orbits are those of the function itself, on ordinary numbers. Each is followed for as long as a
+state keeps rising or declining, so that a distant threshold is met too.
 """
 
-import collections
 import dataclasses
 import functools
+import heapq
 import itertools
-import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -25,12 +24,12 @@ from jaxbif.models.program import Program
 from jaxbif.models.python.plain import PlainFunction, Visit, as_argument
 from jaxbif.models.rule import PlainStep, Rule
 
-# Every orbit takes this many steps, and then as many again each time that its states were new.
+# Every orbit takes this many steps, and then as many again while a state rises or declines.
 _FIRST_STEPS = 12
-# The start and this many doublings take an orbit to its 48th step.
-_SHARED_STRETCHES = 1 + 3
-# A state is of a new size if it is beyond all earlier ones by this factor.
+# A state rises or declines if its peaks change by this factor from one part to the next.
 _NEW = 1.001
+# What an orbit's next stretch is for, with the most urgent first.
+_START, _BEGINNING, _RISE, _DECLINE = range(4)
 # Beyond this an orbit has surely diverged, and products of its states begin to overflow. A
 # state below its reciprocal has surely died out.
 _LARGEST = 1e30
@@ -73,11 +72,12 @@ def along_orbits(definition: Definition, cells: Cells, step: PlainStep | None = 
         ]
         pairs = zip(orbits, cells.starts, strict=True)
         going = [orbit.stretches(start, cells.last_step) for orbit, start in pairs]
-        # The budget of calls may end at any time. So every orbit takes its first stretches, and
-        # only then is each followed to its end, those of the corners first.
-        for _ in range(_SHARED_STRETCHES):
-            going = [each for each in going if next(each, False)]
-        collections.deque(itertools.chain(*going), maxlen=0)
+        # The budget of calls may end at any time, so the most urgent stretch is taken first.
+        waiting = [(_START, place) for place in range(len(going))]
+        while waiting:
+            place = heapq.heappop(waiting)[1]
+            if (urgency := next(going[place], None)) is not None:
+                heapq.heappush(waiting, (urgency, place))
 
     return visit
 
@@ -103,28 +103,30 @@ class _Orbit:
         pairs = enumerate(zip(definition.moduli, definition.origins, strict=True))
         self._angles = [(at, modulus, origin) for at, (modulus, origin) in pairs if modulus]
 
-    def stretches(self, start: Row, last_step: int) -> Iterator[bool]:
-        """Follow the orbit, and yield after each stretch of it."""
-        state, index, length = self._admitted(list(start)), 0, 1
-        least, most = math.inf, 0.0
-        while state and index <= last_step:
+    def stretches(self, start: Row, last_step: int) -> Iterator[int]:
+        """Follow the orbit stretch by stretch, and yield what each next stretch is for."""
+        state = self._admitted(list(start))
+        if not (state and (state := self._image(state, 0))):
+            return
+        taken, urgency = 1, _BEGINNING
+        while taken <= last_step:
+            yield urgency
             seen = []
-            for index in range(index, index + length):  # noqa: B020
-                seen.append(state)
+            for index in range(taken, taken + max(_FIRST_STEPS, taken)):
                 if not (state := self._image(state, index)):
                     return
-            index += 1
-            yield True
-            if index == 1 + _FIRST_STEPS and self._forcing.time:
+                seen.append(state)
+            if taken == 1 and self._forcing.time:
                 last = min(self._forcing.period or last_step, _LATEST)
                 for late in np.geomspace(1, max(last, 1), _LATE_TIMES + 1)[1:]:
                     self._image(state, round(late) - 1)
-            sizes = np.maximum(np.abs(seen), 1 / _LARGEST)
-            peaks = sizes.max(axis=0)
-            if not ((peaks > most * _NEW) | (peaks * _NEW < least)).any():
+            taken, sizes = taken + len(seen), np.maximum(np.abs(seen), 1 / _LARGEST)
+            # A trend must hold through three parts, which it seldom does by chance in chaos.
+            peaks = sizes[: len(seen) // 3 * 3].reshape(3, -1, len(state)).max(axis=1)
+            rises = (peaks[1:] > peaks[:-1] * _NEW).all(axis=0).any()
+            if not (rises or (peaks[1:] * _NEW < peaks[:-1]).all(axis=0).any()):
                 return
-            least, most = np.minimum(least, sizes.min(axis=0)), np.maximum(most, peaks)
-            length = max(_FIRST_STEPS, index - 1)
+            urgency = _RISE if rises else _DECLINE
 
     def _image(self, state: list[float], index: int) -> list[float] | None:
         given = state if self._is_scalar else _arguments(self._layout, state)
@@ -133,9 +135,9 @@ class _Orbit:
             image = self._step(self._function, given, {**self._params, **inputs})
         else:
             image = self._function(*given, *self._values, *inputs.values())
-        return image and self._admitted(
-            list(image) if self._is_scalar else _reals(self._layout, image)
-        )
+        if image is None:
+            return None
+        return self._admitted(list(image) if self._is_scalar else _reals(self._layout, image))
 
     def _inputs(self, index: int) -> dict[str, Any]:
         forcing, random = self._forcing, self._random
@@ -188,7 +190,8 @@ def check_integers(definition: Definition, steps: int) -> None:
 
 
 def _integers_of_time_alone(program: Program, time: int) -> tuple[int, ...]:
-    known, found = {time, *program.constants}, []
+    known = {time, *program.constants}
+    found: list[int] = []
     for operation in program.operations:
         if known.issuperset(operation.inputs) and operation.output_types[0].dtype == np.int64:
             known.update(operation.outputs)

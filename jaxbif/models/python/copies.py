@@ -19,7 +19,13 @@ from jax import Array
 from jaxbif.models.python import arrays
 from jaxbif.models.python.arrays import is_traced, to_jax
 from jaxbif.models.python.inspection import is_users, names_in, package_of
-from jaxbif.models.python.scalars import PythonNumber, as_python, is_python, result_of_math
+from jaxbif.models.python.scalars import (
+    PythonNumber,
+    as_numpy,
+    as_python,
+    is_python,
+    result_of_math,
+)
 
 # The functions of these modules, and of JAX's, are given stand-ins.
 _MODULES = {"math", "cmath", "numpy", "numpy.linalg", "numpy.fft", "scipy", "scipy.special"}
@@ -48,7 +54,7 @@ class _Copier:
     def stand_in(self, thing: Any) -> Any:
         """Return what the copies see in place of `thing`."""
         if thing is np.float64:
-            return _TypeStandIn(thing, lambda x: _as_float(getattr(x, "as_numpy_number", x)))
+            return _TypeStandIn(thing, lambda x: _as_float(as_numpy(x)))
         if isinstance(thing, ModuleType):
             known = thing.__name__ in _MODULES or package_of(thing) == "jax"
             return _ModuleStandIn(thing, self) if known or is_users(thing, self._home) else thing
@@ -199,7 +205,7 @@ def _call_math(function: Callable[..., object], /, *args: Any, **kwargs: object)
         raise TypeError(f"JAX has no counterpart of {name}. Write it with simpler functions.")
     if function.__module__ == "cmath" and name != "rect":
         args = tuple(each + 0j for each in args)
-    plain = (getattr(each, "as_numpy_number", each) for each in args)
+    plain = map(as_numpy, args)
     return result_of_math(
         name, arrays.in_full_width(functools.partial(_MATH[name], **kwargs), *plain)
     )
@@ -262,7 +268,7 @@ def _is_instance(value: Any, kinds: Any) -> bool:
     return isinstance(value, kinds)
 
 
-def _round(x: Any, *digits: int) -> object:
+def _round(x: Any, *digits: Any) -> object:
     if not is_traced(x):
         return round(x, *digits)
     return as_python(jnp.round(x, *digits)) if is_python(x) or not digits else jnp.round(x, *digits)

@@ -37,9 +37,11 @@ WITH_SERIES = Tolerance(1e-6, 1e-11, 0.0)
 # So many random changes are tried. A value on the edge of a jump then falls on both sides of it.
 _TRIALS = 16
 # A call of a function that uses JAX is traced, and so takes about this many times as long.
-_COST_IN_JAX = 64
+_COST_IN_JAX = 100
 # A call costs as much as this many operations, and an operation as much as this many elements.
 _COST_OF_CALL, _ELEMENTS_PER_OPERATION = 8, 64
+# Copying and converting arrays costs this many more, and one for each of their elements.
+_COST_OF_ARRAYS = 150
 # A `while` is supposed to take this many turns.
 _USUAL_TURNS = 32
 # However costly a function is, it is called this often.
@@ -62,7 +64,7 @@ class Disagreement(NamedTuple):
     traced: list[float]
 
 
-def cost_of(program: Program) -> float:
+def _cost_of(program: Program) -> float:
     """Return a rough measure of the time of one call, as a number of scalar operations."""
     total = 0.0
     for operation in program.operations:
@@ -71,7 +73,7 @@ def cost_of(program: Program) -> float:
         if operation.name in ("scan", "while"):
             bodies = Program({}, (operation,), ()).bodies()
             turns = operation.equation.params.get("length", _USUAL_TURNS)
-            total += turns * sum(map(cost_of, bodies))
+            total += turns * sum(map(_cost_of, bodies))
     return total
 
 
@@ -82,10 +84,13 @@ class PlainFunction:
         call: It calls the function on a sequence of arguments, and lists the results.
         kinds, results: The kind of each argument and of each result.
         program: The function's trace in float64.
-        budget: How much may be spent on calls, in the units of `cost_of`.
+        budget: How much may be spent on calls, as a number of scalar operations.
         numpy_scalars: Whether a scalar is given as one of NumPy's numbers, and not as Python's.
         jax_arrays: Whether an array is given as one of JAX's, and not as NumPy's.
         uses_jax: Whether the function is known to call JAX.
+
+    Attributes:
+        spent: How much of the budget the calls have taken.
     """
 
     def __init__(
@@ -101,10 +106,14 @@ class PlainFunction:
         uses_jax: bool,
     ) -> None:
         self._call, self._kinds, self._results, self._program = call, kinds, results, program
-        self._budget, self._cost = budget, _COST_OF_CALL + cost_of(program)
+        self._budget, self._cost = budget, _COST_OF_CALL + _cost_of(program)
+        self._cost_in_jax = _COST_IN_JAX * self._cost
         self._numpy_scalars, self._jax_arrays, self._uses_jax = numpy_scalars, jax_arrays, uses_jax
         self._is_scalar = not any(each.shape for each in kinds) and set(results) == {REAL}
+        if not self._is_scalar:
+            self._cost += _COST_OF_ARRAYS + sum(each.size for each in kinds)
         self._calls = 0
+        self.spent = 0.0
         self._given: list[Sequence[Any]] = []
         self._returned: list[list[Any]] = []
 
@@ -115,9 +124,9 @@ class PlainFunction:
 
     def __call__(self, *arguments: Any) -> list[Any] | None:
         """Return the function's values, or None if it has none. Scalars must be Python's own."""
-        self._budget -= self._cost * (_COST_IN_JAX if self._uses_jax else 1)
+        self.spent += self._cost + (self._cost_in_jax if self._uses_jax else 0)
         self._calls += 1
-        if self._budget < 0 and self._calls > _FEWEST_CALLS:
+        if self.spent > self._budget and self._calls > _FEWEST_CALLS:
             raise _OutOfCallsError
         try:
             try:

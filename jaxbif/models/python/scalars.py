@@ -116,15 +116,16 @@ def _is_truth(value: Any) -> bool:
     return type(value) is bool or (isinstance(value, PythonNumber) and value.dtype == bool)
 
 
-def _plain(value: Any) -> Any:
+def as_numpy(value: Any) -> Any:
+    """Return a `PythonNumber` as one of NumPy's numbers, and anything else as it is."""
     return value.as_numpy_number if isinstance(value, PythonNumber) else value
 
 
 def _counted(value: Any) -> Any:
     """Return a number for JAX's operators, with a truth value as 0 or 1."""
     if not _is_truth(value):
-        return _plain(value)
-    return _plain(value).astype(int) if isinstance(value, PythonNumber) else int(value)
+        return as_numpy(value)
+    return as_numpy(value).astype(int) if isinstance(value, PythonNumber) else int(value)
 
 
 def _integer(value: Any) -> Any:
@@ -148,11 +149,11 @@ def _operate(name: str, left: Any, right: Any) -> Any:
         return getattr(operator, f"__{name}__")(a, b)
 
     if name in _COMPARISONS:
-        result = as_python(apply(_plain(left), _plain(right)))
+        result = as_python(apply(as_numpy(left), as_numpy(right)))
         decides = isinstance(result, PythonNumber) and (_OPTIONS.get() or _PLAIN).decides
         return bool(result) if decides else result
     if name in ("mul", "and", "or", "xor") and _is_truth(left) and _is_truth(right):
-        return as_python(apply(_plain(left), _plain(right)))
+        return as_python(apply(as_numpy(left), as_numpy(right)))
     a, b, integers = _counted(left), _counted(right), [_integer(left), _integer(right)]
     if name in _DIVISIONS:
         _raise_where(lambda: b == 0, _ZeroDivisionError)

@@ -1,4 +1,4 @@
-"""Trace a user's function in both precisions, check the result, and explain any failure."""
+"""Trace a user's function in both precisions, and keep the trace that agrees with it."""
 
 import contextlib
 import functools
@@ -18,6 +18,12 @@ from jaxbif.models.program import Program, trace
 from jaxbif.models.python import arrays, paths, plain
 from jaxbif.models.python.frozen import forget_conversions, frozen, same_program
 from jaxbif.models.python.inspection import Constructs, ReachableValues, package_of
+from jaxbif.models.python.messages import (
+    IMPLICIT_EQUATIONS,
+    ONLY_ARGUMENTS,
+    explain_disagreement,
+    explain_failure,
+)
 from jaxbif.models.python.plain import Disagreement, PlainFunction, Visit, as_argument
 from jaxbif.models.python.ways import AS_WRITTEN, Way, copy_along_every_path, ways_of_copying
 from jaxbif.models.structure.growth import find_growth_forms
@@ -26,30 +32,10 @@ from jaxbif.models.structure.growth import find_growth_forms
 _PROBES = 8
 # A probe in (0, 2) times this is a step index.
 _INDEX_SCALE = 12
-# One comparison calls the function for about this many operations, which take some 20 ms.
-_BUDGET = 100_000
-
-EXAMPLE = "as in `def henon(x, y, *, a=1.4, b=0.3)`"
-SEPARATE_ARGUMENTS = (
-    "In place of `def f(u, p)`, name each state, then a `*`, then each parameter with its value, "
-    f"{EXAMPLE}. For many states write `def f(*u, a=1.4)`, or give one an array as its start: "
-    'start={"u": [0.1, 0.2]}.'
-)
-ONLY_ARGUMENTS = (
-    "It is run when the model is made, not at each step, so it must depend on its arguments alone. "
-    'For the step index declare time="n", and for random draws noise={"xi": "normal"}; each is '
-    "then a keyword argument. Make an earlier value a state of the model, and draw any random "
-    "constants outside the function."
-)
-IMPLICIT_EQUATIONS = (
-    "Put a loop that solves an equation g(y) = 0 inside `jax.lax.custom_root(g, guess, solve, "
-    "lambda linear, b: b / linear(1.0))`, which gives the root its true derivative. docs/models.md "
-    "has an example."
-)
-_OTHER_CAUSES = (
-    "A trace computes with floats and with JAX's functions. So whole numbers must stay below "
-    "2**53, and a function of `scipy.special` may need another formula far from 0."
-)
+# A comparison may call the function for about this many operations, which take a few milliseconds.
+_BUDGET = 15_000
+# Beyond that, a function's comparisons share this many, so the first ones follow long orbits.
+_RESERVE = 150_000
 # By the type of their result, these operations may be what JAX makes of a sum of truth values, of
 # whole numbers that overflow, and of a quotient of truth values.
 _DOUBTFUL = {
@@ -57,9 +43,6 @@ _DOUBTFUL = {
     "int64": {"mul", "integer_pow", "square"},
     "float32": {"convert_element_type"},
 }
-_INSIDE = "inside a loop or a transformation of JAX, or in code that jaxbif cannot follow"
-# JAX's errors contain these words when a function indexes or unpacks a scalar.
-_NOT_A_SEQUENCE = ("0-d array", "0-dimensional", "unsized object", "string indexing")
 
 
 def _listed(result: Any, kinds: Sequence[Kind], source: str) -> list[Any]:
@@ -150,6 +133,7 @@ class TracedFunction:
         self.results, self.source = results, source
         self.kinds = kinds or (REAL,) * (positional + len(keywords))
         self.first_visit: Visit | None = None
+        self._reserve = float(_RESERVE)
         self._way, self._constructs = way, Constructs.of(None)
         self._programs: dict[np.dtype, Program | JaxbifError] = {}
 
@@ -421,7 +405,7 @@ class TracedFunction:
                 self.kinds,
                 self.results,
                 program,
-                0 if constructs.prints else _BUDGET,
+                0 if constructs.prints else _BUDGET + self._reserve / 2,
                 # `~` shows that the function was written for the truth values of NumPy or JAX.
                 numpy_scalars=constructs.inverts and not way.python_numbers,
                 jax_arrays=constructs.uses_jax and not way.copies,
@@ -432,30 +416,13 @@ class TracedFunction:
                 jax.make_jaxpr(functools.partial(function.visited_by, visit))()
             if found := function.disagreement(tolerance):
                 return found
+            self._reserve -= min(max(function.spent - _BUDGET, 0), self._reserve)
         return None
 
-    def _refusal(self, found: Disagreement) -> InvalidTypeError:
+    def _refusal(self, found: Disagreement) -> JaxbifError:
         names = [*[""] * self.positional, *(f"{name}=" for name in self.keywords)]
-        arguments = ", ".join(f"{k}{x!s:.100}" for k, x in zip(names, found.arguments, strict=True))
-        return InvalidTypeError(
-            f"{self.source} gives {found.expected!s:.200} for the arguments ({arguments:.400}), "
-            f"but {found.traced!s:.200} when it is traced. {self._likely_cause()}"
-        )
-
-    def _likely_cause(self) -> str:
-        constructs, has_arrays = self._constructs, any(kind.shape for kind in self.kinds)
-        causes = {
-            "A trace cannot follow `try` and `except` here: use `if` on the values.": (
-                constructs.catches
-            ),
-            "A trace cannot follow a test of an argument's type: leave it out.": (
-                constructs.tests_types
-            ),
-            "An array may be changed in place under two names: write `a = a - b` for `a -= b`.": (
-                constructs.updates_in_place and has_arrays
-            ),
-        }
-        return " ".join([*(text for text, applies in causes.items() if applies), _OTHER_CAUSES])
+        has_arrays = any(kind.shape for kind in self.kinds)
+        return explain_disagreement(found, names, self._constructs, has_arrays, self.source)
 
 
 class _UntraceableError(InvalidTypeError):
@@ -465,40 +432,3 @@ class _UntraceableError(InvalidTypeError):
 def _quietly() -> contextlib.AbstractContextManager[object]:
     """Hide warnings. The first trace has shown them, and float32 may never be used."""
     return warnings.catch_warnings(action="ignore")
-
-
-def explain_failure(error: Exception, source: str) -> JaxbifError:
-    """Turn an exception from tracing a user's function into one that names the fix."""
-    if isinstance(error, jax.errors.UnexpectedTracerError):
-        fix = f"keeps a value from one call for the next. {ONLY_ARGUMENTS}"
-    elif isinstance(error, jax.errors.TracerBoolConversionError):
-        fix = (
-            f"branches on a state or parameter with Python's `if`, `and` or `or`, {_INSIDE}. "
-            "There, use `jax.numpy.where(condition, a, b)`, `jnp.minimum` or `jnp.maximum`."
-        )
-    elif isinstance(error, jax.errors.TracerArrayConversionError):
-        fix = (
-            f"passes a state or parameter to NumPy {_INSIDE}, or indexes a NumPy array with one. "
-            "There, use `jax.numpy`: `import jax.numpy as jnp`, then `jnp.exp` for `numpy.exp`, "
-            "and `jnp.asarray(table)[n]` for `table[n]`."
-        )
-    elif isinstance(error, jax.errors.TracerIntegerConversionError) or "scalar index" in str(error):
-        fix = (
-            "uses a state or parameter as a count or an index. Parameters are real numbers; "
-            "make a count a constant outside the function. To look up the time in a table, write "
-            "`jnp.asarray(table)[n % len(table)]`."
-        )
-    elif isinstance(error, jax.errors.ConcretizationTypeError):
-        fix = (
-            f"passes a state or parameter to `math`, `float` or `int` {_INSIDE}. There, use "
-            "`jax.numpy`: `import jax.numpy as jnp`, then `jnp.exp` for `math.exp`."
-        )
-    elif any(words in str(error) for words in _NOT_A_SEQUENCE) or (
-        isinstance(error, AttributeError) and isinstance(error.obj, jax.Array)
-    ):
-        fix = f"takes an argument apart, but each is one number ({error}). {SEPARATE_ARGUMENTS}"
-    else:
-        fix = f"failed when it was tried: {type(error).__name__}: {error}"
-        if "xor" in str(error):
-            fix += " Write a power as `x**2`; in Python `^` is not a power."
-    return InvalidTypeError(f"{source} {fix}")

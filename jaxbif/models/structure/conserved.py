@@ -6,6 +6,7 @@ computed within that set.
 """
 
 import dataclasses
+import functools
 from collections.abc import Container, Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
@@ -16,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from jaxbif.errors import warn
 from jaxbif.models.checks.cells import Cells, Row, Varied
+from jaxbif.models.definition import Definition
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.forcing.periodic import sample_of, why_no_cycles
 from jaxbif.models.model import Model, definition_of, sample_cells
@@ -150,18 +152,19 @@ def find_conserved(
         here, there = (_ConservationProbes(model, each).combinations() for each in (first, second))
         if len(rows) < min(len(here), len(there)):
             _warn_of_varying_coefficients(model, first, here, rows)
-    if len(rows):
-        rows = _kept_along_orbits(model, sample_cells(model, whole, starts), rows)
+    if len(rows) and (cells := sample_cells(model, whole, starts)):
+        rows = rows[_hold_along_orbits(definition, cells, tuple(map(tuple, rows)))]
     # A small state would lose its digits if it were found from the others.
     return Conserved.of(rows, np.array(model.start, float)) if len(rows) else NOTHING_CONSERVED
 
 
+@functools.lru_cache(maxsize=64)
 @np.errstate(all="ignore")
-def _kept_along_orbits(model: Model, cells: Cells | None, rows: np.ndarray) -> np.ndarray:
-    """Return the combinations that are also conserved along the cells' orbits."""
-    definition = definition_of(model)
-    if cells is None:
-        return rows
+def _hold_along_orbits(
+    definition: Definition, cells: Cells, combinations: tuple[Row, ...]
+) -> np.ndarray:
+    """Return, for each combination, whether it is conserved along the cells' orbits."""
+    rows = np.array(combinations)
     (low, high), is_kept = np.array(definition.domain).T, np.ones(len(rows), bool)
     states, params = np.array(cells.starts), np.array(cells.params)
     for step in range(1 if definition.rule.flow else _ORBIT_STEPS):
@@ -175,7 +178,7 @@ def _kept_along_orbits(model: Model, cells: Cells | None, rows: np.ndarray) -> n
         is_kept &= ~is_lost[is_tame].any(axis=0)
         is_inside = is_tame & ((images >= low) & (images <= high)).all(axis=1)
         states = np.where(is_inside[:, None], images, states)
-    return rows[is_kept]
+    return is_kept
 
 
 def equilibria_off_level_set(model: Model, conserved: Conserved, varied: Varied) -> list[str]:

@@ -22,7 +22,7 @@ class _ProjectedRule(Rule):
 
     def __init__(self, rule: Rule, conserved: Conserved) -> None:
         super().__init__(rule.function, rule.layout, rule.param_names, rule.forcing)
-        self._rule, self._conserved, self._traced = rule, conserved, rule._traced
+        self._rule, self._conserved, self.traced = rule, conserved, rule.traced
 
     def __reduce__(self) -> tuple[type, tuple[Rule, Conserved]]:
         return type(self), (self._rule, self._conserved)

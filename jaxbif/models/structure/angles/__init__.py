@@ -7,6 +7,7 @@ to all turns.
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -62,7 +63,8 @@ def with_angles_over(
     whole, definition = definition, _without_found_angles(definition)
     rule, size = definition.rule, definition.size
     names = (*rule.state_names, *rule.param_names)
-    spans = [ranges.get(name, (x, x)) for name, x in zip(names, (*start, *params), strict=True)]
+    pairs = zip(names, (*start, *params), strict=True)
+    spans, start = tuple(ranges.get(name, (x, x)) for name, x in pairs), tuple(start)
     with jax.enable_x64(True):
         angles, held = _angles_within(definition, start, spans)
         _warn_of_varying_moduli(definition, start, spans, angles)
@@ -125,8 +127,9 @@ def _without_found_angles(definition: Definition) -> Definition:
     return dataclasses.replace(definition, **changes, found_angles=())
 
 
+@functools.lru_cache(maxsize=256)
 def _angles_within(
-    definition: Definition, start: Sequence[float], spans: Sequence[Interval]
+    definition: Definition, start: tuple[float, ...], spans: tuple[Interval, ...]
 ) -> tuple[dict[int, Wrap], dict[int, float]]:
     """Return the angles while each state and parameter stays in its span.
 
@@ -144,17 +147,19 @@ def _angles_within(
 
 def _warn_of_varying_moduli(
     definition: Definition,
-    start: Sequence[float],
+    start: tuple[float, ...],
     spans: Sequence[Interval],
     angles: Mapping[int, Wrap],
 ) -> None:
     size, names = definition.size, definition.rule.state_names
-    if all(low == high for low, high in spans[size:]):
+    if all(low == high for low, high in spans[size:]) or len(angles) == definition.moduli.count(
+        None
+    ):
         return
 
     def angles_at_fraction(share: float) -> dict[int, Wrap]:
         pinned = [(low + share * (high - low),) * 2 for low, high in spans[size:]]
-        return _angles_within(definition, start, [*spans[:size], *pinned])[0]
+        return _angles_within(definition, start, (*spans[:size], *pinned))[0]
 
     # The fractions are irrational, so that no parameter is a whole number by chance.
     for index, wrap in angles_at_fraction(2**-0.5).items():
