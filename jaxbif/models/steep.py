@@ -20,10 +20,11 @@ Apply = Callable[[Operation, list[Array]], list[Array]]
 _HUGE = {8: 1e270, 4: 1e30}
 # These can overflow for operands of an ordinary size, as can a power from the given one on.
 _GROWING, _HIGH_POWER = {"exp", "exp2", "expm1", "cosh", "sinh", "pow"}, 8
-# These can have a tiny result for a huge operand, and then have a tiny derivative too.
-_VANISHING = {"div", "pow", "integer_pow", "rsqrt", "exp", "exp2", "erfc"}
-# These have no derivative to speak of where an operand is huge and the result is not.
-_SATURATING = {"tanh", "atan", "logistic", "erf", "expm1", "min", "max", "clamp"}
+# These can flatten a huge operand: a quotient its denominator, and a power that is negative.
+_FLATTENING = {
+    *("div", "pow", "integer_pow", "rsqrt", "exp", "exp2", "expm1"),
+    *("tanh", "atan", "logistic", "erf", "erfc", "min", "max", "clamp"),
+}
 
 
 def with_finite_slopes(program: Program, apply: Apply = Operation.apply) -> Apply:
@@ -36,11 +37,14 @@ def with_finite_slopes(program: Program, apply: Apply = Operation.apply) -> Appl
         if not (places := flattened.get(operation.outputs[0])):
             return apply(operation, values)
         values, huge = list(values), _HUGE[operation.output_types[0].dtype.itemsize]
-        # What is left of a huge operand decides whether its derivative can be dropped.
-        result = jnp.abs(operation.apply(lax.stop_gradient(values))[0])
-        is_flat = result < (huge if operation.name in _SATURATING else huge**-0.5)
         for at in places:
-            values[at] = _without_slope(values[at], is_flat & (jnp.abs(values[at]) > huge))
+            is_flat = jnp.abs(values[at]) > huge
+            # The result must be tiny too, which that of one huge number over another is not.
+            if operation.name == "div":
+                is_flat &= jnp.abs(values[0]) < huge**0.5
+            elif operation.name == "pow" and at == 0:
+                is_flat &= values[1] < -0.5
+            values[at] = _without_slope(values[at], is_flat)
         return apply(operation, values)
 
     return applied if flattened else apply
@@ -75,7 +79,7 @@ def _steep_parts(program: Program) -> tuple[dict[int, list[int]], set[int]]:
         places = [at for at, slot in enumerate(operation.inputs) if slot in sources]
         if name == "div":
             places = [at for at in places if at == 1]
-        flattens = name in _VANISHING | _SATURATING and power <= 0
+        flattens = name in _FLATTENING and power <= 0
         if (
             flattens
             and places
