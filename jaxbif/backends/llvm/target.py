@@ -52,7 +52,7 @@ class Target:
     @property
     def is_supported(self) -> bool:
         if self.architecture == "x86_64":
-            return "+avx2" in self.features and "+fma" in self.features
+            return {"+avx2", "+fma"} <= set(self.features) and "-avx" not in self.features
         return self.architecture == "aarch64"
 
     @property
@@ -93,7 +93,12 @@ class Target:
         return common + ' noredzone "probe-stack"="inline-asm"' * (self.system == "win32")
 
     def _machine(self, optimises: bool = True) -> "TargetMachine":
-        features = self.features
+        # A feature turns on those that it builds on, so the ones that the machine lacks go last.
+        features = tuple(sorted(self.features, key=lambda each: each.startswith("-")))
+        if self.architecture == "aarch64" and "+sve" not in features:
+            # Linux on Apple's M4 may list sve2, which that has only in SME's streaming mode. A
+            # processor's name implies SVE too, even in a virtual machine that has it turned off.
+            features += ("-sve",)
         if (self.architecture, self.system) == ("aarch64", "win32"):
             features += ("+reserve-x18",)
         target = llvm_binding().Target.from_triple(self.triple)

@@ -3,6 +3,7 @@
 import ctypes
 import dataclasses
 import functools
+import re
 import struct
 import subprocess
 import sys
@@ -96,6 +97,29 @@ def test_code_for_each_target_needs_no_library(program, processor, system):
         assert architecture == wanted.architecture
         assert symbols[function]
         assert [name for name, is_defined in symbols.items() if not is_defined] == []
+
+
+@pytest.mark.parametrize(
+    ("architecture", "processor", "features", "has_them"),
+    [
+        ("aarch64", "neoverse-v2", "+neon +sve +sve2", True),
+        ("aarch64", "neoverse-v2", "+neon", False),
+        ("aarch64", "apple-m4", "+neon +sme +sme2 +sve2", False),
+        ("aarch64", "apple-m4", "+neon -sve +sve2", False),
+        ("x86_64", "skylake-avx512", "+avx2 +avx512f +avx512vl +fma", True),
+        ("x86_64", "skylake-avx512", "+avx2 -avx512f +avx512vl +fma", False),
+    ],
+)
+def test_a_feature_that_the_machine_lacks_is_not_implied(
+    architecture, processor, features, has_them
+):
+    """Only SVE, SME and AVX-512 have these registers."""
+    registers = r"\b[zp]\d+[./]|\bza\b" if architecture == "aarch64" else r"%zmm|%k[0-7]"
+    wanted = target.Target(architecture, "linux", processor, tuple(features.split()))
+    program = traced(lambda k: jnp.where(k > 2, k * k // (k + 1), k), [np.zeros(1, int)])
+    text = llvm.translate(*program, 1, target=wanted).text
+    with target.verified_module(text, wanted.triple, wanted.attributes) as module:
+        assert bool(re.search(registers, wanted._machine().emit_assembly(module))) == has_them
 
 
 @pytest.mark.parametrize("system", ["linux", "darwin"])
