@@ -18,6 +18,10 @@ class Stopped(Exception):
     """The scan was told to stop."""
 
 
+class UnusableProgram(Exception):
+    """A program that was loaded could not be run. If the batch is run again, it is compiled."""
+
+
 class Stop(threading.Event):
     """An event that running machine code can see too."""
 

@@ -70,6 +70,12 @@ def write(key: str, content: bytes) -> None:
         _trim(path.parent)
 
 
+def remove(key: str) -> None:
+    if (path := _path(key)) is not None:
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
 def _checksum(path: Path, content: bytes) -> bytes:
     """Hash the content with the file's name, so that one entry cannot pass for another."""
     return hashlib.sha256(path.name.encode() + content).digest()

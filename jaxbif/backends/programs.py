@@ -106,6 +106,10 @@ class CompiledProgram(Generic[Runnable]):
             _pending.add(future)
             future.add_done_callback(_pending.discard)
 
+    def remove_from_disk(self) -> None:
+        if self._key is not None:
+            cache.remove(self._key)
+
     def _finish(self) -> Runnable:
         with self._lock:
             if self._loaded is None:

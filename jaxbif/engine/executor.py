@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbif.backends import counts, programs
 from jaxbif.backends.axes import TiledAxis
-from jaxbif.backends.backend import Batch, States, Stop, is_out_of_memory
+from jaxbif.backends.backend import Batch, States, Stop, UnusableProgram, is_out_of_memory
 from jaxbif.backends.choice import new_batch
 from jaxbif.backends.cuda import CudaError, PoolTooLarge
 from jaxbif.backends.tuning import Schedule
@@ -71,10 +71,11 @@ class Executor:
             whole = cells == slice(0, total)
             try:
                 with programs.tracing_context(self.dtype), np.errstate(over="ignore"):
-                    batch, given = self.batch(chosen), inputs(cells)
-                    parts.append(
-                        self._run_stages(batch, stages, given, wanted, interim if whole else None)
-                    )
+                    given, watcher = inputs(cells), interim if whole else None
+                    # No name holds the batch, so that its memory is free before the next is made.
+                    part = self._run_stages(self.batch(chosen), stages, given, wanted, watcher)
+            except UnusableProgram:
+                continue
             except CudaError as error:
                 if self.schedule.fallback is None:
                     raise
@@ -84,6 +85,7 @@ class Executor:
                     raise
                 self._shrink(error)
             else:
+                parts.append(part)
                 done = cells.stop
         if len(parts) == 1:
             return parts[0]

@@ -9,8 +9,10 @@ import pytest
 
 import jaxbif as jb
 from jaxbif.backends import cache, counts, programs
+from jaxbif.backends.xla import serializing
 
 QUICK = {"compute": "mle", "adaptive": False, "transient": 0, "steps": 16}
+XLA = {"layout": "accelerator", "unroll": 2}
 
 
 @pytest.fixture
@@ -32,9 +34,7 @@ def compiled_afresh(model, expected, **options):
     return counted.compiled
 
 
-@pytest.mark.parametrize(
-    "tuning", [None, {"layout": "cuda"}, {"layout": "accelerator", "unroll": 2}]
-)
+@pytest.mark.parametrize("tuning", [None, {"layout": "cuda"}, XLA])
 def test_a_second_process_neither_traces_nor_compiles(folder, tuning):
     script = f"""
 import jaxbif as jb
@@ -82,6 +82,38 @@ def test_damaged_entries_heal(folder, damage):
         path.write_bytes(damage(path.read_bytes()))
     assert compiled_afresh(linear(0.5), 0.5) == count
     assert not compiled_afresh(linear(0.5), 0.5)
+
+
+def test_a_program_from_jaxs_own_cache_is_not_stored(folder, tmp_path, monkeypatch):
+    script = f"""
+import shutil, jaxbif as jb
+from jaxbif.backends import programs
+for _ in "12":
+    shutil.rmtree({str(folder)!r}, ignore_errors=True)
+    programs.forget()
+    jb.scan(jb.models.logistic, {{"r": [2.5]}}, tuning={XLA}, progress=False, **{QUICK})
+"""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "jax"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    subprocess.run([sys.executable, "-c", script], check=True)
+    assert list((tmp_path / "jax").iterdir())
+    assert not list(folder.glob("*"))
+
+
+def test_entries_that_load_but_cannot_run_heal(folder, monkeypatch):
+    with_bytes = serializing.with_bytes
+
+    def written_after_loading(compile, device):
+        compiled, content = with_bytes(compile, device)
+        return compiled, with_bytes(lambda: serializing.load(content, device), device)[1]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(serializing, "with_bytes", written_after_loading)
+        assert compiled_afresh(linear(0.5), 0.5, tuning=XLA)
+    # The first run removes the entries, and the second stores them again.
+    runs = [compiled_afresh(linear(0.5), 0.5, tuning=XLA) for _ in "123"]
+    assert runs[0] == runs[1]
+    assert runs[2] == 0
 
 
 def test_its_size_is_bounded_and_the_least_recently_used_go(folder, monkeypatch):

@@ -1,7 +1,9 @@
 """The accelerator's schedule pays for open cells alone. Its counts do not vary between runs."""
 
 import dataclasses
+import weakref
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,7 +11,8 @@ import xarray as xr
 import jaxbif as jb
 from benchmarks.dry_run import dry_run
 from jaxbif.backends import counts
-from jaxbif.backends.xla import blocks
+from jaxbif.backends.xla import XlaBatch, blocks
+from jaxbif.backends.xla.pool import Pool
 from jaxbif.engine import threads
 from tests.helpers import window
 
@@ -133,3 +136,34 @@ def test_a_cell_on_a_cpu_does_not_depend_on_its_neighbours():
     few = whole.isel(c=[30, 2, 17], r=[11, 3])
     axes = {name: few[name].values for name in ("c", "r")}
     xr.testing.assert_equal(jb.scan(jb.models.gompertz, axes, compute=["regime", "spectrum"]), few)
+
+
+@pytest.mark.parametrize("step", ["call", "receive"])
+@pytest.mark.parametrize(
+    "error",
+    [
+        ValueError("RESOURCE_EXHAUSTED: Failed to allocate request for 2GiB"),
+        jax.errors.JaxRuntimeError("INTERNAL: CUDA_ERROR_OUT_OF_MEMORY"),
+        MemoryError(),
+    ],
+)
+def test_a_full_device_halves_a_pool_after_freeing_it(monkeypatch, step, error):
+    usual, of, pools = getattr(Pool, step), XlaBatch.of, []
+
+    def on_a_small_device(self, *arguments):
+        if self.capacity > 256:
+            raise type(error)(*error.args)
+        return usual(self, *arguments)
+
+    def alone(*arguments):
+        assert not any(each() for each in pools)
+        pool = of(*arguments)
+        pools.append(weakref.ref(pool))
+        return pool
+
+    monkeypatch.setattr(Pool, step, on_a_small_device)
+    monkeypatch.setattr(XlaBatch, "of", alone)
+    r, tuning = np.linspace(1.1, 2.9, 512), {"layout": "accelerator", "batch": 512}
+    atlas = jb.scan(jb.models.logistic, {"r": r}, compute="stability", tile=512, tuning=tuning)
+    np.testing.assert_allclose(atlas.spectral_radius, np.stack([r, abs(2 - r)], axis=1))
+    assert len(pools) == 3

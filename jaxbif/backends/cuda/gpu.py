@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbif.backends import counts
-from jaxbif.backends.backend import Stop, is_out_of_memory
+from jaxbif.backends.backend import Stop, UnusableProgram, is_out_of_memory
 from jaxbif.backends.cuda import ptx
 from jaxbif.backends.cuda.arena import PAGE, Arena, CompiledKernel, CudaError
 from jaxbif.backends.cuda.code import KernelModule
@@ -46,14 +46,14 @@ def call_ptx(kernel: CompiledKernel[str], arguments: Array, arena: Array) -> Arr
 
 @contextlib.contextmanager
 def _as_cuda_errors() -> Iterator[None]:
-    """Raise any failure but a lack of memory as a `CudaError`.
+    """Raise any failure as a `CudaError`, unless running the batch again can mend it.
 
     JAX reports a missing call, or a refusal by the driver, under several types of exception.
     """
     try:
         yield
     except Exception as error:
-        if is_out_of_memory(error):
+        if isinstance(error, UnusableProgram) or is_out_of_memory(error):
             raise
         cause = " ".join(str(error).split())[:_LONGEST_CAUSE].rstrip(".") or type(error).__name__
         raise CudaError(f"JAX could not run jaxbif's own GPU kernels ({cause})") from error

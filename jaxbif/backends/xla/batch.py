@@ -6,9 +6,9 @@ from typing import Any
 import jax
 
 from jaxbif.backends.backend import Columns, Stop
-from jaxbif.backends.programs import CompiledProgram, PyTree
+from jaxbif.backends.programs import PyTree
 from jaxbif.backends.tuning import Schedule
-from jaxbif.backends.xla.compiling import specs_of
+from jaxbif.backends.xla.compiling import XlaProgram, specs_of
 from jaxbif.backends.xla.pool import Pool, Shared, columns_like, one_cell, over_cells
 from jaxbif.backends.xla.rounds import RoundPrograms
 from jaxbif.backends.xla.states import XlaStates, prepare
@@ -45,7 +45,7 @@ class XlaBatch(Pool):
     def init(self, kernel: RoundsKernel, given: Columns) -> XlaStates:
         return XlaStates(self, RoundPrograms(self, kernel, one_cell(given)), given)
 
-    def _computing(self, kernel: Kernel, given: PyTree, shared: Shared) -> CompiledProgram:
+    def _computing(self, kernel: Kernel, given: PyTree, shared: Shared) -> XlaProgram:
         def compute(cells: Cell, given: Columns, arrays: list) -> tuple[Any, Any]:
             settings = shared.rebuilt(arrays)
             results = over_cells(

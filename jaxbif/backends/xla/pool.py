@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbif.backends import counts
 from jaxbif.backends.backend import Columns, Stop, as_array
-from jaxbif.backends.programs import CompiledProgram, PyTree, Spec, Work
+from jaxbif.backends.programs import PyTree, Spec, Work
 from jaxbif.backends.xla import compiling
 from jaxbif.dynamics.kernel import Cell
 from jaxbif.numerics.loops import Loop
@@ -77,7 +77,7 @@ class Pool:
         counts.add(waits=1, bytes_moved=sum(each.nbytes for each in jax.tree.leaves(fetched)))
         return fetched
 
-    def call(self, program: CompiledProgram, *arguments: PyTree) -> PyTree:
+    def call(self, program: compiling.XlaProgram, *arguments: PyTree) -> PyTree:
         self.stop.check()
         counts.add(programs=1)
         return program.ready()(*arguments)
@@ -89,7 +89,7 @@ class Pool:
         function: Callable[..., tuple[Any, Any]],
         arguments: tuple,
         donated: int | None = None,
-    ) -> CompiledProgram:
+    ) -> compiling.XlaProgram:
         return compiling.find(work, role, function, arguments, donated, self.device, self.dtype)
 
 
