@@ -40,9 +40,11 @@ class _Commands(click.Group):
             raise unknown_name("command", cmd_name, COMMANDS)
         return importlib.import_module(f"jaxbif.cli.{cmd_name}").command
 
-    def invoke(self, ctx: click.Context) -> object:
+    def invoke(self, ctx: click.Context) -> None:
         try:
-            return super().invoke(ctx)
+            super().invoke(ctx)
+            # `arguments.saving` sets it.
+            ctx.exit(ctx.meta.get("exit_code", 0))
         except KeyboardInterrupt as stop:
             _leave(stop, signal.SIGINT)
         except SystemExit as stop:

@@ -1,5 +1,6 @@
 """What the commands share: the flags of a scan, and reading models, axes, ranges and paths."""
 
+import contextlib
 import fractions
 import math
 import os
@@ -7,7 +8,7 @@ import re
 import runpy
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -16,6 +17,7 @@ import click
 from jaxbif.cli.echo import doubt_about_axis, matlab_advice, matlab_count
 from jaxbif.engine.options import OPTIONS, flag_of
 from jaxbif.errors import InvalidValueError, JaxbifError, JaxbifWarning, unknown_name, whole_number
+from jaxbif.storage.drafts import NotReplacedError, check_replaceable, replacing
 from jaxbif.storage.location import local_path
 
 if TYPE_CHECKING:
@@ -291,6 +293,17 @@ def check_output(path: str, suffixes: Iterable[str]) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     if not os.access(target.parent, os.W_OK):
         raise InvalidValueError(f"The folder of {path} cannot be written to.")
+    check_replaceable(target)
+
+
+@contextlib.contextmanager
+def saving() -> Iterator[None]:
+    """If a file cannot be replaced, let the command write its others before it fails."""
+    try:
+        yield
+    except NotReplacedError as error:
+        click.echo(f"Error: {error}", err=True)
+        click.get_current_context().meta["exit_code"] = 1
 
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
@@ -310,6 +323,8 @@ def save_picture(axes: "Axes | Sequence[Axes] | np.ndarray", path: str, dpi: int
     from matplotlib import pyplot
 
     figure = np.array(axes, object).flat[0].figure.figure
-    figure.savefig(local_path(path), dpi=dpi)
+    with saving():
+        with replacing(target := local_path(path)) as file:
+            figure.savefig(file, format=target.suffix[1:].lower(), dpi=dpi)
+        click.echo(f"Wrote {path}")
     pyplot.close(figure)
-    click.echo(f"Wrote {path}")

@@ -1,13 +1,14 @@
 """`jaxbif bench`: check, tune and time a device, or compare reports."""
 
 import json
-from pathlib import Path
 
 import click
 
 from jaxbif.bench import reports
 from jaxbif.cli import arguments
 from jaxbif.errors import InvalidValueError, JaxbifError
+from jaxbif.storage.drafts import replacing
+from jaxbif.storage.location import local_path
 
 
 @click.command("bench")
@@ -64,7 +65,8 @@ def command(
     priced = list(prices if len(prices) == count else (prices or (None,)) * count)
     first = next(iter(found.values()))
     if output:
-        Path(output).expanduser().write_text(json.dumps(first, indent=1) + "\n", encoding="utf-8")
+        with arguments.saving(), replacing(local_path(output)) as file:
+            file.write(json.dumps(first, indent=1).encode() + b"\n")
     click.echo(
         reports.summary(first, priced[0], side)
         if len(found) == 1

@@ -133,9 +133,10 @@ def command(
     if output is not None and is_table:
         tables.save(table, output)
     elif output is not None:
-        if not streamed:
-            jb.save_atlas(atlas, output)
-        click.echo(f"Wrote {output}: {progress_of(atlas)}")
+        with arguments.saving():
+            if not streamed:
+                jb.save_atlas(atlas, output)
+            click.echo(f"Wrote {output}: {progress_of(atlas)}")
     if picture:
         arguments.save_picture(draw_atlas(atlas, shown), picture)
 

@@ -53,8 +53,9 @@ def check_path(path: str, overwrite: bool) -> None:
 def save(table: "Table", path: str) -> None:
     from jaxbif.storage.tables import save_table, spreadsheet
 
-    save_table(table, local_path(path))
-    click.echo(f"Wrote {path}: {table.length:,} row{'s' * (table.length != 1)}")
+    with arguments.saving():
+        save_table(table, local_path(path))
+        click.echo(f"Wrote {path}: {table.length:,} row{'s' * (table.length != 1)}")
     width = sum(len(column.titles) for column in table.columns())
     is_large = table.length > spreadsheet.MOST_ROWS or width > spreadsheet.MOST_COLUMNS
     if is_large and path.lower().endswith(".csv"):

@@ -3,13 +3,12 @@
 import os
 import re
 import unicodedata
-import uuid
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError
 from jaxbif.notation.names import GREEK_WORDS
-from jaxbif.storage.location import PARTIAL, flush_to_disk
+from jaxbif.storage import drafts
 
 _LONGEST_NAME = 60
 
@@ -19,8 +18,8 @@ def file_stem(text: str, taken: Collection[str] = ()) -> str:
     spelled = "".join(GREEK_WORDS.get(each, each) for each in unicodedata.normalize("NFKD", text))
     stem = "-".join(re.findall(r"[A-Za-z0-9_]+", spelled))[:_LONGEST_NAME] or "model"
     used = {each.lower() for each in taken}
-    candidates = (stem, *(f"{stem}-{number}" for number in range(2, len(used) + 2)))
-    return next(each for each in candidates if each.lower() not in used)
+    candidates = (stem, *(f"{stem}-{number}" for number in range(2, len(used) + 3)))
+    return next(x for x in candidates if x.lower() not in used and not drafts.is_device_name(x))
 
 
 def read_page_path(value: object) -> Path | None:
@@ -32,6 +31,7 @@ def read_page_path(value: object) -> Path | None:
     if path.is_dir():
         raise InvalidValueError(f"{path} is a folder. Choose another path.")
     _check_folder(path.parent)
+    drafts.check_replaceable(path)
     return path
 
 
@@ -63,19 +63,30 @@ def _check_folder(folder: Path) -> None:
 
 
 def write_all(contents: Mapping[Path, bytes]) -> None:
-    """Write the files. None is replaced until all have been written beside their places."""
-    drafts = {path: path.with_name(f".{uuid.uuid4().hex}{PARTIAL}") for path in contents}
+    """Write the files. None is replaced until all have been written beside their places.
+
+    One that cannot be replaced does not hold up the others.
+    """
+    written = {path: drafts.draft_in(path.parent) for path in contents}
     try:
-        for path, draft in drafts.items():
+        for path, draft in written.items():
             if path.is_dir():
                 raise IsADirectoryError("it is a folder")
             path.parent.mkdir(parents=True, exist_ok=True)
             draft.write_bytes(contents[path])
-            flush_to_disk(draft)
-        for path, draft in drafts.items():
-            draft.replace(path)
-    except OSError as error:
-        raise JaxbifError(f"Cannot write {path}: {error.strerror or error}.") from error
-    finally:
-        for draft in filter(os.path.lexists, drafts.values()):
-            draft.unlink()
+            drafts.flush_to_disk(draft)
+    except BaseException as error:
+        for draft in written.values():
+            drafts.discard(draft)
+        if isinstance(error, OSError):
+            raise JaxbifError(f"Cannot write {path}: {error.strerror or error}.") from error
+        raise
+    failures = []
+    for path, draft in written.items():
+        try:
+            drafts.replace_or_keep(draft, path)
+        except drafts.NotReplacedError as error:
+            failures.append(str(error))
+    if failures:
+        others = ["The other files are in place."] * (len(failures) < len(written))
+        raise drafts.NotReplacedError(" ".join(failures + others))

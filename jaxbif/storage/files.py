@@ -1,12 +1,13 @@
 """Opening, checking and saving atlases."""
 
+import contextlib
 import os
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
-from jaxbif.errors import InvalidTypeError, InvalidValueError, StoreError, warn
+from jaxbif.errors import DamagedAtlasError, InvalidTypeError, InvalidValueError, StoreError, warn
 from jaxbif.storage import whole
 from jaxbif.storage.location import Location, local_path
 from jaxbif.storage.provenance import check_format
@@ -15,6 +16,9 @@ from jaxbif.storage.streamed.manifest import READY, Manifest, read_manifest
 from jaxbif.storage.tables import WRITERS, save_table
 from jaxbif.storage.tables.columns import Table
 
+# A netCDF file with no more values than this is read at once, which takes a fraction of a second.
+_BYTES_READ_AT_ONCE = 2**26
+
 
 def open_atlas(
     path: str | os.PathLike[str], *, storage_options: Mapping[str, object] | None = None
@@ -22,7 +26,8 @@ def open_atlas(
     """Open an atlas in a netCDF file or a Zarr store. Values are read when they are used.
 
     An unfinished store opens with a warning, and with the attribute `unfinished_cells`. Reading a
-    part that is missing or damaged raises an error that names it.
+    part that is missing or damaged raises an error that names it. Only a netCDF file with more
+    than 64 MB of values is held open.
 
     Args:
         path: The file or the store, as a local path or an fsspec URL.
@@ -39,7 +44,11 @@ def open_atlas(
     ...         atlas.period.values.tolist()
     [1, 2]
     """
-    atlas = open_quietly(Location(path, storage_options))
+    atlas = open_quietly(location := Location(path, storage_options))
+    if location.is_local and location.is_file() and atlas.nbytes <= _BYTES_READ_AT_ONCE:
+        # Windows cannot replace a file that is open. Any damage is reported when it is met again.
+        with contextlib.suppress(DamagedAtlasError):
+            atlas.load().close()
     if count := atlas.attrs.get("unfinished_cells"):
         warn(
             f"{path} is unfinished: {count:,} cells are still pending, and read as `pending` and "
@@ -114,6 +123,8 @@ def save_atlas(
     storage_options: Mapping[str, object] | None = None,
 ) -> None:
     """Write a compressed netCDF file that appears whole or not at all. It replaces `path`.
+
+    If that cannot be replaced, the atlas is written beside it, and the error says where.
 
     Args:
         atlas: What `scan` or `open_atlas` gave, or a part of it.

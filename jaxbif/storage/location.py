@@ -11,18 +11,16 @@ import os
 import posixpath
 import re
 import shutil
-import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, StoreError
+from jaxbif.storage.drafts import PARTIAL, check_name, discard, draft_in, flush_to_disk, move
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
-# A file has this ending while it is being written.
-PARTIAL = ".partial"
 # Requests in flight to an object store, where each takes tens of milliseconds.
 PARALLEL_REQUESTS = 8
 # A scan that is still running may add files to a folder while it is being removed.
@@ -74,18 +72,18 @@ class LocalFiles:
         target = Path(path)
         if drafts is None:
             target.parent.mkdir(parents=True, exist_ok=True)
-        draft = Path(drafts or target.parent, f".{uuid.uuid4().hex}{PARTIAL}")
+        draft = draft_in(Path(drafts or target.parent))
         try:
             draft.write_bytes(content)
             flush_to_disk(draft)
             target.parent.mkdir(parents=True, exist_ok=True)
             if replace:
-                draft.replace(target)
+                move(draft, target)
             else:
                 _link_unless_taken(draft, target)
             flush_to_disk(target.parent)
         finally:
-            draft.unlink(missing_ok=True)
+            discard(draft)
 
     def remove(self, path: str) -> None:
         if os.path.islink(path) or not os.path.isdir(path):
@@ -102,20 +100,6 @@ class LocalFiles:
         return None
 
 
-@contextlib.contextmanager
-def drafted(target: Path) -> Iterator[Path]:
-    """Yield a path for writing a large file. It replaces `target` only if all goes well."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
-    try:
-        yield draft
-        flush_to_disk(draft)
-        draft.replace(target)
-        flush_to_disk(target.parent)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def _link_unless_taken(draft: Path, target: Path) -> None:
     try:
         os.link(draft, target)
@@ -125,21 +109,6 @@ def _link_unless_taken(draft: Path, target: Path) -> None:
         # Some mounted file systems have no hard links.
         if not target.exists():
             draft.replace(target)
-
-
-def flush_to_disk(path: Path) -> None:
-    # Windows can flush neither a folder nor a file that is open only for reading.
-    if os.name != "posix":
-        return
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        # Some network file systems cannot flush a folder.
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
-            raise
-    finally:
-        os.close(descriptor)
 
 
 class RemoteFiles:
@@ -249,10 +218,17 @@ class RemoteFiles:
             return None
         with self._request():
             try:
-                return None if self._kind(bucket) else bucket
-            except PermissionError:
-                # One may be allowed a part of a bucket only.
-                return None
+                if self._kind(bucket) is None:
+                    # gcsfs denies an empty bucket to one who may see its objects but not its
+                    # settings. Only a listing tells that from a missing one.
+                    self.fs.ls(bucket)
+            except FileNotFoundError:
+                return bucket
+            except OSError as error:
+                # One may be allowed a part of a bucket only. gcsfs says so in a plain OSError.
+                if not isinstance(error, PermissionError) and "Forbidden" not in str(error):
+                    raise
+        return None
 
 
 def _relative(names: list[str], folder: str) -> list[str]:
@@ -325,6 +301,13 @@ class Location:
                 f"Cannot write to {self}: there is no bucket {bucket!r}. Check its name, or "
                 "create it first."
             )
+
+    def check_names(self, names: Iterable[str]) -> None:
+        """Refuse a store, or any of these folders in it, whose name this system does not allow."""
+        if self.is_local:
+            check_name(os.path.basename(self.path), "Choose another path.")
+            for name in names:
+                check_name(name, "A store needs a folder of that name: rename it, or use netCDF.")
 
     def exists(self, key: str = "") -> bool:
         return self.files.exists(self._full(key))

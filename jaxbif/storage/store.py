@@ -61,6 +61,7 @@ class StoredAtlas:
         """
         from jaxbif.storage.streamed.chunks import new_manifest
 
+        location.check_names(layout)
         with _writing(location):
             manifest = check_target(location, attrs, overwrite)
             if manifest is None or overwrite:
@@ -179,6 +180,7 @@ def check_target(
     location: Location, attrs: Mapping[str, object], overwrite: bool
 ) -> Manifest | None:
     """Return the manifest of any atlas there. Refuse a place that this job must not touch."""
+    location.check_names(json.loads(str(attrs["axes"])))
     with _writing(location):
         # Listed first: another shard may be making the store now, and it writes the root first.
         occupied = location.is_file() or bool(location.children())
@@ -244,7 +246,10 @@ def _writing(location: Location) -> Iterator[None]:
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         cause = "the disk is full (no space left)" if full else str(error).rstrip(".")
+        remedy = "free some space" if full else "mend that"
+        if isinstance(error, PermissionError) and location.is_local:
+            remedy += ", or close any program that has the file open,"
         raise StoreError(
             f"Cannot write to {location}: {cause}. The finished tiles are kept; "
-            f"{'free some space' if full else 'mend that'} and run the same scan again to resume."
+            f"{remedy} and run the same scan again to resume."
         ) from error

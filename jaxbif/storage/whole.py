@@ -1,6 +1,5 @@
 """Atlases that are written in one piece: netCDF files, and Zarr copies made by xarray."""
 
-import os
 from collections.abc import Hashable
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from jaxbif.errors import DamagedAtlasError, InvalidValueError, StoreError
+from jaxbif.storage.drafts import NotReplacedError, free_name, replacing
 from jaxbif.storage.location import Location
 from jaxbif.storage.provenance import check_format
 
@@ -32,15 +32,29 @@ def write_netcdf(atlas: xr.Dataset, location: Location) -> None:
             encoding[name]["_FillValue"] = None
     # Encoded in memory: HDF5 cannot close a file cleanly once a write to it has failed.
     content = bytes(atlas.to_netcdf(engine="h5netcdf", encoding=encoding))
+    if location.is_local:
+        with replacing(Path(location.path)) as file:
+            file.write(content)
+        return
     try:
         location.check_bucket()
-        # A link keeps pointing at the file.
-        target = Location(os.path.realpath(location.path)) if location.is_local else location
-        target.put("", content)
+        _upload(content, location)
     except StoreError:
         raise
     except OSError as error:
         raise StoreError(f"Cannot write {location}: {error.strerror or error}.") from error
+
+
+def _upload(content: bytes, location: Location) -> None:
+    try:
+        location.put("", content)
+    except OSError as error:
+        # An object store may let one make a file, but not replace it.
+        if not location.is_file():
+            raise
+        url = free_name(location.url, lambda each: Location(each, location.options).exists())
+        Location(url, location.options).put("", content)
+        raise NotReplacedError.of(location, error, url) from error
 
 
 def type_flags(atlas: xr.Dataset) -> None:

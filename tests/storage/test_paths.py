@@ -70,6 +70,31 @@ def test_a_mistyped_bucket_is_not_created(jaxbif, s3, bucket, scans):
     assert s3.list_buckets()["Buckets"] == before
 
 
+class LikeGcs(fsspec.AbstractFileSystem):
+    """It answers as gcsfs does to one who may use a bucket's objects but not see its settings."""
+
+    protocol = "likegcs"
+
+    def ls(self, path, **_):
+        if path == "guarded":
+            raise OSError(f"Forbidden: b/{path}/o")
+        if path != "empty":
+            raise FileNotFoundError(path)
+        return []
+
+    def info(self, path, **_):
+        self.ls(path)
+        raise FileNotFoundError(path)
+
+
+def test_a_bucket_that_is_empty_or_cannot_be_listed_is_not_missing():
+    fsspec.register_implementation("likegcs", LikeGcs, clobber=True)
+    for bucket in ("empty", "guarded"):
+        Location(f"likegcs://{bucket}/a.zarr").check_bucket()
+    with pytest.raises(jb.JaxbifError, match="no bucket 'emtpy'"):
+        Location("likegcs://emtpy/a.zarr").check_bucket()
+
+
 def test_an_empty_folder_marker_is_an_empty_folder(s3, bucket):
     for key in ("a.zarr/", "b.zarr/thesis.tex"):
         s3.put_object(Bucket=bucket, Key=key, Body=b"")

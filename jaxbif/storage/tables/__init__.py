@@ -4,13 +4,11 @@ Every table in jaxbif is a `columns.Table`. `spreadsheet` writes one as CSV and 
 MAT-file. `cli.tables` prints one, and `reporting.table_formats` sets one for a page or for LaTeX.
 """
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
-from jaxbif.errors import StoreError
-from jaxbif.storage.location import drafted
+from jaxbif.storage.drafts import replacing
 from jaxbif.storage.tables.columns import Table
 from jaxbif.storage.tables.matlab import write_mat
 from jaxbif.storage.tables.spreadsheet import write_csv
@@ -20,11 +18,5 @@ WRITERS: dict[str, Callable[[Table, BinaryIO], None]] = {".csv": write_csv, ".ma
 
 def save_table(table: Table, path: Path) -> None:
     """Write a table in the format that the suffix names. The file appears whole or not at all."""
-    try:
-        # A link keeps pointing at the file.
-        with drafted(Path(os.path.realpath(path))) as draft, draft.open("wb") as file:
-            WRITERS[path.suffix.lower()](table, file)
-    except StoreError:
-        raise
-    except OSError as error:
-        raise StoreError(f"Cannot write {path}: {error.strerror or error}.") from error
+    with replacing(path) as file:
+        WRITERS[path.suffix.lower()](table, file)
