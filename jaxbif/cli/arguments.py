@@ -324,7 +324,7 @@ def save_picture(axes: "Axes | Sequence[Axes] | np.ndarray", path: str, dpi: int
 
     figure = np.array(axes, object).flat[0].figure.figure
     with saving():
-        with replacing(target := local_path(path)) as file:
+        with replacing(target := local_path(path)) as draft, draft.open("wb") as file:
             figure.savefig(file, format=target.suffix[1:].lower(), dpi=dpi)
         click.echo(f"Wrote {path}")
     pyplot.close(figure)

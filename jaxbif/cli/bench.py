@@ -65,8 +65,8 @@ def command(
     priced = list(prices if len(prices) == count else (prices or (None,)) * count)
     first = next(iter(found.values()))
     if output:
-        with arguments.saving(), replacing(local_path(output)) as file:
-            file.write(json.dumps(first, indent=1).encode() + b"\n")
+        with arguments.saving(), replacing(local_path(output)) as draft:
+            draft.write_text(json.dumps(first, indent=1) + "\n", encoding="utf-8")
     click.echo(
         reports.summary(first, priced[0], side)
         if len(found) == 1

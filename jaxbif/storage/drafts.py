@@ -13,7 +13,6 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 from jaxbif.errors import InvalidValueError, StoreError
 
@@ -60,8 +59,8 @@ def check_replaceable(target: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Yield a file to write. It takes the place of `path` only if all goes well."""
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield the path of a draft to write. It takes the place of `path` only if all goes well."""
     check_name(path.name, "Choose another path.")
     # A link keeps pointing at the file.
     target = Path(os.path.realpath(path))
@@ -69,8 +68,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     try:
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as file:
-                yield file
+            yield draft
             flush_to_disk(draft)
         except BaseException:
             discard(draft)
@@ -96,9 +94,10 @@ def move(draft: Path, target: Path) -> None:
     """Rename a draft, with a little patience if the target is in use."""
     for pause in _PAUSES:
         with contextlib.suppress(PermissionError):
-            return os.replace(draft, target)
+            draft.replace(target)
+            return
         time.sleep(pause)
-    return os.replace(draft, target)
+    draft.replace(target)
 
 
 def replace_or_keep(draft: Path, target: Path) -> None:

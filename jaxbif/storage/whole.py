@@ -33,8 +33,8 @@ def write_netcdf(atlas: xr.Dataset, location: Location) -> None:
     # Encoded in memory: HDF5 cannot close a file cleanly once a write to it has failed.
     content = bytes(atlas.to_netcdf(engine="h5netcdf", encoding=encoding))
     if location.is_local:
-        with replacing(Path(location.path)) as file:
-            file.write(content)
+        with replacing(Path(location.path)) as draft:
+            draft.write_bytes(content)
         return
     try:
         location.check_bucket()

@@ -177,16 +177,19 @@ def test_a_scan_computes_its_damaged_tiles_again(tmp_path, whole, computed):
 
 def test_a_scan_stops_when_its_store_is_overwritten(tmp_path, monkeypatch):
     store, other, write = tmp_path / "a.zarr", HENON.with_start(x=0.2), StoredAtlas.write
-    once = threading.Lock()
+    once, is_replaced = threading.Lock(), threading.Event()
 
     def overwritten(self, index, results):
         if index == 5 and once.acquire(blocking=False):
             scan(store, other, overwrite=True)
+            is_replaced.set()
         write(self, index, results)
 
     monkeypatch.setattr(StoredAtlas, "write", overwritten)
     with pytest.raises(jb.JaxbifError, match="overwritten by another job"):
         scan(store)
+    # The stopped scan does not wait long for the thread in which the other one runs.
+    assert is_replaced.wait(timeout=200)
     xr.testing.assert_equal(jb.open_atlas(store), jb.scan(other, AXES))
 
 

@@ -150,7 +150,7 @@ def find(
 def _replay_of(traced: jax.stages.Traced, outputs: PyTree) -> Function:
     """Return a function with the same jaxpr. Unlike the original, it holds no pool's arrays."""
     evaluate, structure = jaxpr_as_fun(traced.jaxpr), jax.tree.structure(traced.out_info)
-    return lambda *arrays: (structure.unflatten(evaluate(*jax.tree.leaves(arrays))), outputs)
+    return lambda *x: (jax.tree.unflatten(structure, evaluate(*jax.tree.leaves(x))), outputs)
 
 
 def traced_for(

@@ -18,5 +18,5 @@ WRITERS: dict[str, Callable[[Table, BinaryIO], None]] = {".csv": write_csv, ".ma
 
 def save_table(table: Table, path: Path) -> None:
     """Write a table in the format that the suffix names. The file appears whole or not at all."""
-    with replacing(path) as file:
+    with replacing(path) as draft, draft.open("wb") as file:
         WRITERS[path.suffix.lower()](table, file)
