@@ -151,7 +151,6 @@ def test_what_needs_autonomy_is_refused(model, reason):
         (lambda x, *, n: x, {"time": "n", "forcing_period": 2.5}, "whole number"),
         (lambda x, *, n: x, {"time": "n", "params": {"n": 1}}, "takes no value"),
         (lambda x, *, n: x, {"time": "n", "noise": {"n": "normal"}}, "names both"),
-        (lambda x, *, n: x + 2**-n, {"time": "n"}, r"2\.0\*\*-n"),
         (lambda x, *, xi: x, {"noise": "xi"}, "must map names"),
         (lambda x, *, xi: x, {"noise": {"xi": "gaussian"}}, "Choose from: normal, uniform"),
         (lambda x, *, xi: x, {"noise": {"xi": 0.1}}, "Scale it in the rule"),

@@ -56,7 +56,7 @@ def check_derivatives(definition: Definition, cells: Cells, varied: Sequence[str
     raise InvalidValueError(
         f"The derivative of {definition.name} is false: {where}. A loop such as bisection has no "
         "derivative of its own, and `stop_gradient` or a custom derivative hides the true one. "
-        f"{IMPLICIT_EQUATIONS}"
+        f"{IMPLICIT_EQUATIONS} Orbits need no derivative, nor do samples with adaptive=False."
     )
 
 

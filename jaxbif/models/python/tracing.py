@@ -33,7 +33,7 @@ _PROBES = 8
 # A probe in (0, 2) times this is a step index.
 _INDEX_SCALE = 12
 # A comparison may call the function for about this many operations, which take a few milliseconds.
-_BUDGET = 15_000
+_BUDGET = 8000
 # Beyond that, a function's comparisons share this many, so the first ones follow long orbits.
 _RESERVE = 150_000
 # By the type of their result, these operations may be what JAX makes of a sum of truth values, of
@@ -239,10 +239,15 @@ class TracedFunction:
         if self._way and (known := traced_by(self._way)):
             yield known
         direct = traced_by(AS_WRITTEN)
-        is_large = any(kind.size > MOST_SEPARATE for kind in self.kinds)
-        # A copy may take a lattice apart into its sites, so it is not preferred for one.
-        is_trusted = direct is not None and (is_large or not self._is_doubtful(direct))
         assigns = constructs.updates_in_place and not (constructs.uses_jax and direct)
+        sketch = direct or (traced_by(Way(copies=True, python_numbers=True)) if assigns else None)
+        shapes = [
+            x.shape for each in (sketch.operations if sketch else ()) for x in each.output_types
+        ]
+        is_large = any(kind.size > MOST_SEPARATE for kind in self.kinds)
+        is_large |= any(side > MOST_SEPARATE for shape in shapes for side in shape)
+        # A copy may take a large array apart into its elements, so it is not preferred for one.
+        is_trusted = direct is not None and (is_large or not self._is_doubtful(direct))
         copies = ways_of_copying(constructs, assigns, is_large)
         for way in (AS_WRITTEN, *copies) if is_trusted else (*copies, AS_WRITTEN):
             plainer = traced_by(way._replace(raises=False))
