@@ -119,11 +119,11 @@ class Model:
                 description=description,
                 text=text,
             )
-            if cells := sample_cells(assemble(definition, list(values.values()), start_values), {}):
-                traced.traced.first_visit = (
-                    None if is_builtin(rule) else along_orbits(definition, cells)
-                )
+            cells = sample_cells(assemble(definition, list(values.values()), start_values), {})
             traced.first_cell = cells
+            if cells and not is_builtin(rule):
+                # The model's own orbit helps to choose among the ways of tracing the rule.
+                traced.traced.first_visit = along_orbits(definition, cells)
             traced.as_written(jnp.float64)
             definition = dataclasses.replace(
                 definition,

@@ -231,6 +231,12 @@ def test_a_difference_that_only_a_scan_meets_is_refused_there():
         model.step(2e4)
 
 
+def test_a_rule_that_calls_jax_is_checked_too():
+    model = jb.Model(lambda x: jnp.sqrt(hidden_cap(x, 1e4)), start=1.0)
+    with pytest.raises(jb.JaxbifError, match=r"gives \[100.0\]"):
+        job_for(model, {"x": np.linspace(1, 2e4, 300)})
+
+
 def test_a_decline_and_a_late_time_are_met_too():
     def decline(x, *, r=1.0):
         return -hidden_cap(-r * x, -1e-9) if x > 0 else x

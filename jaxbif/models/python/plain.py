@@ -7,33 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbif.models.arrays.layout import REAL, Kind
+from jaxbif.models.arrays.layout import REAL, Kind, split
 from jaxbif.models.evaluation import Perturbation, evaluate, evaluate_quickly
 from jaxbif.models.program import Program, trace
 from jaxbif.models.python import arrays
+from jaxbif.models.python.inspection import Constructs
 
-
-class Tolerance(NamedTuple):
-    """How far a trace may differ from its function.
-
-    Attributes:
-        relative, absolute: It may always differ by the sum of these.
-        rounding: It may also differ by what follows from changing each rounded value by this share.
-    """
-
-    relative: float
-    absolute: float
-    rounding: float
-
-
-# This shows a single step in float32, and allows far more than the error of NumPy's functions.
-IN_DOUBLE = Tolerance(1e-9, 1e-290, 1e-12)
-# This is for a function in which the user has asked for float32.
-IN_SINGLE = Tolerance(1e-4, 1e-30, 1e-7)
-# Some of JAX's counterparts of `scipy.special` are right to six digits only.
-WITH_SCIPY = IN_DOUBLE._replace(relative=1e-6)
-# Those that sum a series can lose all their digits to rounding where SciPy's lose none.
-WITH_SERIES = Tolerance(1e-6, 1e-11, 0.0)
+# Every function is called at this many points near 1. One of them times the scale is a step index.
+_PROBES, _INDEX_SCALE = 8, 12
 # So many random changes are tried. A value on the edge of a jump then falls on both sides of it.
 _TRIALS = 16
 # A call of a function that uses JAX is traced, and so takes about this many times as long.
@@ -54,6 +35,39 @@ Visit = Callable[["PlainFunction"], None]
 
 class _OutOfCallsError(Exception):
     """The function has been called as often as a check can afford."""
+
+
+class Tolerance(NamedTuple):
+    """How far a trace may differ from its function.
+
+    Attributes:
+        relative, absolute: It may always differ by the sum of these.
+        rounding: It may also differ by what follows from changing each rounded value by this share.
+    """
+
+    relative: float
+    absolute: float
+    rounding: float
+
+    @classmethod
+    def of(cls, program: Program, constructs: Constructs) -> "Tolerance":
+        types = [getattr(each, "dtype", None) for each in program.constants.values()]
+        if constructs.names_single or np.dtype(np.float32) in types:
+            return _IN_SINGLE
+        if not constructs.uses_scipy:
+            return _IN_DOUBLE
+        names = {each.name for part in (program, *program.bodies()) for each in part.operations}
+        return _WITH_SERIES if names & {"while", "scan"} else _WITH_SCIPY
+
+
+# This shows a single step in float32, and allows far more than the error of NumPy's functions.
+_IN_DOUBLE = Tolerance(1e-9, 1e-290, 1e-12)
+# This is for a function in which the user has asked for float32.
+_IN_SINGLE = Tolerance(1e-4, 1e-30, 1e-7)
+# Some of JAX's counterparts of `scipy.special` are right to six digits only.
+_WITH_SCIPY = _IN_DOUBLE._replace(relative=1e-6)
+# Those that sum a series can lose all their digits to rounding where SciPy's lose none.
+_WITH_SERIES = Tolerance(1e-6, 1e-11, 0.0)
 
 
 class Disagreement(NamedTuple):
@@ -198,6 +212,24 @@ class PlainFunction:
     def _as_reals(self, values: Sequence[np.ndarray]) -> np.ndarray:
         pairs = zip(self._results, values, strict=True)
         return np.concatenate([kind.to_reals(value) for kind, value in pairs], axis=-1)
+
+
+def at_probes(kinds: Sequence[Kind], positional: int) -> Visit:
+    """Return the visit that every function gets, whatever else is known of its arguments."""
+    sizes = [kind.size for kind in kinds]
+    counts = np.arange(1, _PROBES * sum(sizes) + 1).reshape(_PROBES, sum(sizes))
+    # The values are spread over (0, 2) with no two alike. Half the points have states below 0.
+    points = 2 * (counts**2 * 0.5**0.5 % 1)
+    points[1::2, : sum(sizes[:positional])] -= 1.5
+
+    def argument(kind: Kind, value: np.ndarray) -> Any:
+        return int(value * _INDEX_SCALE) if kind.numbers == "integer" else as_argument(value)
+
+    def visit(function: PlainFunction) -> None:
+        for point in points:
+            function(*map(argument, kinds, split(kinds, point)))
+
+    return visit
 
 
 def as_argument(value: np.ndarray) -> Any:

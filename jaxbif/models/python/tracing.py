@@ -13,9 +13,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError
-from jaxbif.models.arrays.layout import MOST_SEPARATE, REAL, Kind, split
+from jaxbif.models.arrays.layout import MOST_SEPARATE, REAL, Kind
 from jaxbif.models.program import Program, trace
-from jaxbif.models.python import arrays, paths, plain
+from jaxbif.models.python import arrays, paths
 from jaxbif.models.python.frozen import forget_conversions, frozen, same_program
 from jaxbif.models.python.inspection import Constructs, ReachableValues, package_of
 from jaxbif.models.python.messages import (
@@ -24,14 +24,16 @@ from jaxbif.models.python.messages import (
     explain_disagreement,
     explain_failure,
 )
-from jaxbif.models.python.plain import Disagreement, PlainFunction, Visit, as_argument
-from jaxbif.models.python.ways import AS_WRITTEN, Way, copy_along_every_path, ways_of_copying
+from jaxbif.models.python.plain import Disagreement, PlainFunction, Tolerance, Visit, at_probes
+from jaxbif.models.python.ways import (
+    AS_WRITTEN,
+    Way,
+    copy_along_every_path,
+    ways_of_copying,
+    whole_copy,
+)
 from jaxbif.models.structure.growth import find_growth_forms
 
-# Every function is compared with its trace at this many points near 1, whatever else it is given.
-_PROBES = 8
-# A probe in (0, 2) times this is a step index.
-_INDEX_SCALE = 12
 # A comparison may call the function for about this many operations, which take a few milliseconds.
 _BUDGET = 8000
 # Beyond that, a function's comparisons share this many, so the first ones follow long orbits.
@@ -167,12 +169,9 @@ class TracedFunction:
             return
         with jax.enable_x64(True):
             program = self.program(np.float64)
-            # JAX's own tracers follow a function of JAX exactly, unless it has Python of its own.
-            if (
-                self._constructs.uses_jax
-                and self._way == AS_WRITTEN
-                and not self._is_doubtful(program)
-            ):
+            # A function of JAX alone is slow to call and seldom misread, so it has only a reserve.
+            is_jax_alone = self._constructs.uses_jax and self._way == AS_WRITTEN
+            if is_jax_alone and self._reserve < 2 * _BUDGET and not self._is_doubtful(program):
                 return
             found = self._disagreement(program, [visit])
         # The model is fixed when it is made, so a function that has changed since says nothing.
@@ -186,7 +185,7 @@ class TracedFunction:
         refused.
         """
         double, single, refusals = np.dtype(np.float64), np.dtype(np.float32), []
-        visits = [self._visit_probes, *filter(None, [self.first_visit])]
+        visits = [at_probes(self.kinds, self.positional), *filter(None, [self.first_visit])]
         for first in self._traces():
             # The snapshot is taken after one call, so that the function may fill a cache.
             before = ReachableValues(self.function)
@@ -224,14 +223,18 @@ class TracedFunction:
         While a program is yielded, `_way` is the way that gave it.
         """
         constructs = self._constructs = Constructs.of(self.function)
-        outcomes: dict[Way, Program | _UntraceableError] = {}
+        outcomes: dict[Way, Program | JaxbifError] = {}
 
         def traced_by(way: Way) -> Program | None:
             self._way = way
+            has_warned = any(isinstance(each, Program) for each in outcomes.values())
             try:
-                with jax.enable_x64(True), _quietly() if outcomes else contextlib.nullcontext():
+                with jax.enable_x64(True), _quietly() if has_warned else contextlib.nullcontext():
                     outcomes[way] = outcomes.get(way) or self._frozen_trace(np.dtype(np.float64))
-            except _UntraceableError as error:
+            except JaxbifError as error:
+                # The function is impure, which no other way can mend.
+                if isinstance(error.__cause__, jax.errors.UnexpectedTracerError):
+                    raise
                 outcomes[way] = error
             return program if isinstance(program := outcomes[way], Program) else None
 
@@ -240,12 +243,10 @@ class TracedFunction:
             yield known
         direct = traced_by(AS_WRITTEN)
         assigns = constructs.updates_in_place and not (constructs.uses_jax and direct)
-        sketch = direct or (traced_by(Way(copies=True, python_numbers=True)) if assigns else None)
-        shapes = [
-            x.shape for each in (sketch.operations if sketch else ()) for x in each.output_types
-        ]
         is_large = any(kind.size > MOST_SEPARATE for kind in self.kinds)
-        is_large |= any(side > MOST_SEPARATE for shape in shapes for side in shape)
+        if assigns and (sketch := direct or traced_by(whole_copy(constructs))):
+            shapes = (x.shape for each in sketch.operations for x in each.output_types)
+            is_large |= any(side > MOST_SEPARATE for shape in shapes for side in shape)
         # A copy may take a large array apart into its elements, so it is not preferred for one.
         is_trusted = direct is not None and (is_large or not self._is_doubtful(direct))
         copies = ways_of_copying(constructs, assigns, is_large)
@@ -253,11 +254,10 @@ class TracedFunction:
             plainer = traced_by(way._replace(raises=False))
             if (program := traced_by(way)) and not self._hides_growth_form(program, plainer):
                 yield program
-        errors = [each for each in outcomes.values() if isinstance(each, _UntraceableError)]
+        errors = [each for each in outcomes.values() if isinstance(each, JaxbifError)]
         if len(errors) == len(outcomes):
             # The first error is JAX's own. With `~`, only the last copy has got as far as it can.
-            error = errors[-1 if constructs.inverts else 1]
-            raise InvalidTypeError(str(error)) from error.__cause__
+            raise errors[-1 if constructs.inverts else 1]
 
     def _is_doubtful(self, program: Program) -> bool:
         """Return whether JAX's own tracers, which gave this program, may have misread Python."""
@@ -345,38 +345,20 @@ class TracedFunction:
         except JaxbifError:
             raise
         except paths.TooManyPathsError:
-            raise _UntraceableError(
+            raise InvalidTypeError(
                 f"{self.source} has a `while` on a state or parameter, or more than "
                 f"{paths.MOST_PATHS} ways through its `if`s. Use `%` to wrap an angle, "
                 "`numpy.where(condition, a, b)` to choose, and `jax.lax.while_loop` to loop. "
                 f"{IMPLICIT_EQUATIONS}"
             ) from None
         except Exception as error:
-            explained = explain_failure(error, self.source)
-            if is_builtin(self.function) or isinstance(error, jax.errors.UnexpectedTracerError):
-                raise explained from error
-            raise _UntraceableError(str(explained)) from error
+            raise explain_failure(error, self.source) from error
         if any(isinstance(each, paths.PathTracer) for each in program.constants.values()):
-            raise _UntraceableError(
+            raise InvalidTypeError(
                 f"{self.source} has a custom derivative that closes over a state or parameter. "
                 "Pass that as an argument, or write the whole rule with `jax.numpy`."
             )
         return program
-
-    def _visit_probes(self, function: PlainFunction) -> None:
-        sizes = [kind.size for kind in self.kinds]
-        counts = np.arange(1, _PROBES * sum(sizes) + 1).reshape(_PROBES, sum(sizes))
-        # The values are spread over (0, 2) with no two alike. Half the points have states below 0.
-        points = 2 * (counts**2 * 0.5**0.5 % 1)
-        points[1::2, : sum(sizes[: self.positional])] -= 1.5
-        for point in points:
-            pairs = zip(self.kinds, split(self.kinds, point), strict=True)
-            function(
-                *(
-                    int(x * _INDEX_SCALE) if kind.numbers == "integer" else as_argument(x)
-                    for kind, x in pairs
-                )
-            )
 
     def _disagreement(self, program: Program, visits: Sequence[Visit]) -> Disagreement | None:
         """Return where the program differs from the function, among the calls of the visits."""
@@ -392,18 +374,6 @@ class TracedFunction:
             is_one = isinstance(result, float) and len(self.results) == 1
             return (result,) if is_one else _listed(result, self.results, self.source)
 
-        types = [getattr(each, "dtype", None) for each in program.constants.values()]
-        if constructs.names_single or np.dtype(np.float32) in types:
-            tolerance = plain.IN_SINGLE
-        elif constructs.uses_scipy:
-            has_series = any(
-                x.name in ("while", "scan")
-                for part in (program, *program.bodies())
-                for x in part.operations
-            )
-            tolerance = plain.WITH_SERIES if has_series else plain.WITH_SCIPY
-        else:
-            tolerance = plain.IN_DOUBLE
         for visit in visits:
             function = PlainFunction(
                 call,
@@ -419,7 +389,7 @@ class TracedFunction:
             with np.errstate(all="ignore"), jax.numpy_dtype_promotion("standard"):
                 # Under a trace, any part that is written with JAX neither compiles nor runs.
                 jax.make_jaxpr(functools.partial(function.visited_by, visit))()
-            if found := function.disagreement(tolerance):
+            if found := function.disagreement(Tolerance.of(program, constructs)):
                 return found
             self._reserve -= min(max(function.spent - _BUDGET, 0), self._reserve)
         return None
@@ -428,10 +398,6 @@ class TracedFunction:
         names = [*[""] * self.positional, *(f"{name}=" for name in self.keywords)]
         has_arrays = any(kind.shape for kind in self.kinds)
         return explain_disagreement(found, names, self._constructs, has_arrays, self.source)
-
-
-class _UntraceableError(InvalidTypeError):
-    """One way of tracing has failed, and another may succeed."""
 
 
 def _quietly() -> contextlib.AbstractContextManager[object]:

@@ -32,13 +32,18 @@ class Way(NamedTuple):
 AS_WRITTEN = Way()
 
 
+def whole_copy(constructs: Constructs) -> Way:
+    """Return the way that follows Python's numbers, and leaves arrays whole where it can."""
+    return Way(copies=True, python_numbers=True, decides=constructs.tests_identity)
+
+
 def ways_of_copying(constructs: Constructs, assigns: bool, is_large: bool) -> Iterator[Way]:
     """Yield the ways of tracing a copy, with those first that follow Python most closely.
 
     With `assigns`, the function may change an array in place. If it `is_large`, it has an array
     that is slow to trace element by element, so that is tried late.
     """
-    way = Way(True, assigns and not is_large, True, constructs.tests_identity)
+    way = whole_copy(constructs)._replace(assigns=assigns and not is_large)
     if constructs.catches:
         yield way._replace(raises=True)
     yield way
