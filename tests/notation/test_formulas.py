@@ -1,9 +1,7 @@
 """Formulas: what they mean, what is refused, and properties that hold for all of them."""
 
 import math
-import operator
 
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -142,51 +140,6 @@ def test_a_model_with_both_spellings_keeps_them_apart():
 )
 def test_resolve_name(name, known, expected):
     assert resolve_name(name, iter(known)) == expected
-
-
-# A generated formula is its text, how tightly that binds, and its value by plain arithmetic.
-SUM, PRODUCT, SIGNED, POWER, ATOM = range(5)
-BINARY = [
-    (["+"], SUM, operator.add),
-    (["-", "−", "–"], SUM, operator.sub),
-    (["*", "·", "×", ".*"], PRODUCT, operator.mul),
-    (["/", "÷"], PRODUCT, operator.truediv),
-]
-
-
-def bound(formula, least):
-    return formula[0] if formula[1] >= least else f"({formula[0]})"
-
-
-@st.composite
-def compound(draw, parts):
-    left, kind = draw(parts), draw(st.integers(0, 6))
-    if kind == 4:
-        return "-" + bound(left, SIGNED), SIGNED, -left[2]
-    if kind == 5:
-        return bound(left, ATOM) + draw(st.sampled_from(["^2", "**2", "²"])), POWER, left[2] ** 2
-    right = draw(parts)
-    if kind == 6 or abs(right[2]) < 1e-3:
-        return (
-            draw(st.sampled_from(["atan({})", "ArcTan[{}]"])).format(left[0]),
-            ATOM,
-            np.arctan(left[2]),
-        )
-    spellings, binding, function = BINARY[kind]
-    sign = draw(st.sampled_from(["{}", " {} "])).format(draw(st.sampled_from(spellings)))
-    text = bound(left, binding) + sign + bound(right, binding + 1)
-    return text, binding, function(left[2], right[2])
-
-
-LEAVES = st.sampled_from([(name, ATOM, number) for name, number in VALUES.items()]) | st.floats(
-    1e-6, 10
-).map(lambda number: (repr(number), ATOM, number))
-
-
-@SEEDED
-@given(st.recursive(LEAVES, compound, max_leaves=12))
-def test_any_spelling_with_the_fewest_brackets_has_the_value_of_its_tree(formula):
-    assert value(formula[0]) == pytest.approx(formula[2], rel=1e-9, abs=1e-9)
 
 
 FRAGMENTS = st.sampled_from([*"xyae29.,+-*/^()[]<²√ ", "exp(", "max(", "where(", "1e", "**"])

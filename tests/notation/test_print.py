@@ -65,6 +65,8 @@ LATEX = [
     ("1 - a|x - y| + |x||-y| + ||x| - 1|", 1 - a * (y - x) + x * y + 1 - x),
     (r"\max\{0, x\} + \mathrm{e}^{-x} + x^\alpha y", x + exp(-x) + x**alpha * y),
     (r"$\alpha x$,", alpha * x),
+    (r"b _{1} x _n ^{2} + \mu _l y ^{2} _{n} + \log _{10} x", b1 * x**2 + mu_l * y**2 + log(x, 10)),
+    (r"\sqrt[5]{x - 1} + \sqrt[K]{-y} + \sqrt[a]{y}", y ** (1 / a) - 0.7**0.2 - y ** (1 / K)),
     (r"\alpha x. \label{eq:prey} \\", alpha * x),
     (r'"\frac{\alpha}{K} \bigl(1 - x\bigr) \times \tanh x"', alpha / K * (1 - x) * math.tanh(x)),
     (r'"\\frac{\\alpha}{K}"', alpha / K),
@@ -111,6 +113,44 @@ def test_meaning_and_the_equations_as_understood(formula, expected):
     assert step(model) == pytest.approx(expected, rel=1e-12)
     understood = as_plain_text(model)
     assert as_plain_text(parse_model(HEAD + "[map]\n" + "\n".join(understood))) == understood
+
+
+@pytest.mark.parametrize(
+    ("degree", "value", "slope"),
+    [(5, -2, 1 / 80), (-1, -1 / 32, -1 / 1024), (4, math.nan, math.nan)],
+)
+def test_a_negative_number_has_a_root_where_the_degree_is_odd(degree, value, slope):
+    model = model_of(r"\sqrt[p]{x}", f"p = {degree}")
+    result = jax.value_and_grad(lambda x: model.step([x, y])[0])(-32.0)
+    assert list(map(float, result)) == pytest.approx([value, slope], nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        r"\begin{cases} x_{n+1} = a y_n \\ y_{n+1} = x_n \end{cases}",
+        r"$$ \textstyle\begin{cases}x_{n+1} = a y_n, & \\[2pt] y_{n+1} = x_n. \end{cases} $$",
+        r"{\displaystyle {\begin{cases}x_{n+1}=ay_{n}\\y_{n+1}=x_{n}.\end{cases}}}",
+        r"\begin{aligned} x_{n+1}= & {} a y_n, \nonumber \\ y_{n+1}= & {} x_n \end{aligned}",
+        r"\left\{ {\begin{array}{*{20}l} {x\left( {n + 1} \right) = ay\left( {n} \right)} \hfill \\"
+        r" {y\left( {n + 1} \right) = x\left( n \right)} \\ \end{array} } \right.",
+    ],
+)
+def test_a_system_on_one_line(system):
+    assert as_plain_text(parse_model(f"{HEAD}[equations]\n{system}")) == ["x' = a*y", "y' = x"]
+
+
+def test_cases_inside_cases_inside_a_system():
+    inner = r"\begin{cases} a & y = 1 \\ r & y < 1 \end{cases}"
+    piecewise = rf"\begin{{cases}} K & x = 0 \\ {inner} & x > 0 \end{{cases}}"
+    system = rf"\begin{{cases}} x' = {piecewise} \\ y' = x \end{{cases}}"
+    assert step(parse_model(f"{HEAD}[equations]\n{system}")) == r
+
+
+@pytest.mark.parametrize("rest", ["", HEAD])
+def test_equations_in_no_section(rest):
+    with pytest.raises(InvalidValueError, match=r"line 1.*no section.*\[equations\].*\[state\]"):
+        parse_model("x_{n+1} = 1 - a x_n^2 + y_n\ny_{n+1} = r x_n\n" + rest)
 
 
 def test_where_no_case_holds_there_is_no_value():

@@ -1,6 +1,7 @@
 """Text with two readings is refused, or gets a note. Text with one reading gets neither."""
 
 import math
+import re
 
 import pytest
 
@@ -32,12 +33,104 @@ def step(formula, more=""):
         ("x*e^-a*P", "(e^-a)*P", "e^(-a*P)"),
         ("1 - E**−x/(1 + P) + 1", "(E^−x)/(1 + P)", "E^(−x/(1 + P))"),
         ("sin(e^-2*x)", "(e^-2)*x", "e^(-2*x)"),
+        ("2.5 × 10 − 3*x", "10^-3", "10 - 3"),
+        ("2.5 × 103*x", "2.5*10^3", "2.5*103"),
+        ("2.10^-3*x", "2*10^a", "2.1^a"),
+        (r"\sin{2\pi}x", r"\sin(2\pi)x", r"\sin(2\pi x)"),
+        (r"\tan^{2}{P}x", r"\tan^{2}(P)x", r"\tan^{2}(Px)"),
+        (r"\exp{-a}/P", r"\exp(-a)/P", r"\exp(-a/P)"),
+        (r"\sin{x}^2", r"(\sin(x))^...", r"\sin(x^...)"),
+        (r"\ln|x|^2", r"(\ln(|x|))^...", r"\ln(|x|^...)"),
+        (r"\exp{1 - x}", r"\exp(1 - x)", r"\exp 1 - x"),
+        (r"\sin^22x", r"\sin^2(2x)", r"\sin^{22}(x)"),
+        ("x^x_{n-1}", "x_{n-1}^{x}", "x^{x_{n-1}}"),
+        ("|2|x-1|-1|", "abs(2) x-1 abs(-1)", "abs(2 abs(x-1) -1)"),
+        ("|1-a|x|P|", "abs(1-a) x abs(P)", "abs(1-a abs(x) P)"),
+        (r"\big|a|x|-1\big|", "abs(a) x abs(-1)", "abs(a abs(x) -1)"),
+        (r"x/2\times10^{3}", "…/2*10^{3}", "…/(2*10^{3})"),
+        ("x/2·10⁻³", "…/2*10⁻³", "…/(2*10⁻³)"),
+        ("x/a\u2062P", "…/a*P", "…/(a*P)"),
+        ("a³√x", "…^3*sqrt(x)", r"…*\sqrt[3]{x}"),
     ],
 )
 def test_refused_with_both_readings(formula, first, second):
     with pytest.raises(InvalidValueError) as caught:
         step(formula)
     assert f"two readings: {first} and {second}." in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "number",
+    [
+        *["2.5 e-3", "2.5 E-3", "2.5 e - 3", "2.5e− 3", "2.5*e-3", "2.5e(-3)"],
+        *[r"2.5\,\mathrm{e}-3", r"2.5{\text{E}} - 3", "2.5E{-3}"],
+    ],
+)
+def test_an_exponent_apart_from_its_number_is_refused(number):
+    with pytest.raises(InvalidValueError, match=r"two readings: 2\.5e-3 and 2\.5\*[eE]"):
+        step("x", f"r = {number}")
+
+
+@pytest.mark.parametrize(
+    ("formula", "more", "advice"),
+    [
+        *[
+            (formula, "", "max(u, 0)")
+            for formula in ("(1-x)^+ + a", "(1-x)^+x", "x^- P", "x^{+}", "[1-x]_+", "x_{+}", "x⁺")
+        ],
+        ("x^* - x", "", "x_star"),
+        ("x* - a", "", "x_star"),
+        ("x^{(2)}", "", "label"),
+        ("2.5 e-3*x", "e = 2", "two readings"),
+        ("2e1 x", "e1 = 2", "2*e1"),
+        ("{ax}^{2}", "", "(ax)"),
+        (r"\pi{1 - x}", "", "(1 - x)"),
+        (r"\sin x - {a + x}", "", "(a + x)"),
+        ("|1 - 2|x||", "", "abs("),
+        ("x + a - [x + a]", "", "floor("),
+        (r"\left\{ x + a \right\}", "", "fractional part"),
+        ("√1 − x²", "", "√(1 - x)"),
+        ("x[[1]]", "", "component"),
+        ("x(-1)", "", "a step"),
+        ("a x (1 - x)   (2-1)", "", "equation's number"),
+        ("if(x < 1)then(a)else(P) + x", "", "two readings"),
+        ("math.gamma(x)", "gamma = 2", "Gamma(...)"),
+        ("np.e*x", "e = 2", "exp(1)"),
+        ("artanh(x)", "r = 2", "arctanh(x)"),
+        ("ran(1)", "", '`xi = "uniform"`'),
+        (r"{a \over P}", "", r"\frac{a}{b}"),
+    ],
+)
+def test_refused_with_advice(formula, more, advice):
+    with pytest.raises(InvalidValueError) as caught:
+        step(formula, more)
+    assert advice in str(caught.value).splitlines()[0]
+
+
+@pytest.mark.parametrize(
+    ("call", "place", "function"),
+    [
+        ("round(x)", 0, lambda x: math.copysign(int(abs(x) + 0.5), x)),
+        ("round(x)", 1, round),
+        ("rem(x, 1)", 0, lambda x: x % -2),
+        ("rem(x, 1)", 1, lambda x: math.fmod(x, -2)),
+        ("fix(x)", 0, math.trunc),
+    ],
+)
+def test_the_formula_advised_for_another_language_s_function_is_right(call, place, function):
+    with pytest.raises(InvalidValueError) as caught:
+        step(call)
+    advised = re.findall(r"(?:[Ww]rite|or) (\w+\(.*?\))(?: to | for |\.$)", str(caught.value), re.M)
+    formula = re.sub(r"\bb\b", "-2", re.sub(r"\ba\b", "x", advised[place]))
+    model = parse_model(f"[state]\nx = 1\n[equations]\nx = {formula}")
+    for x in (-2.5, -1.5, -0.7, 0.5, 1.5, 2.5, 3.2):
+        assert model.step([x])[0] == pytest.approx(function(x))
+
+
+@pytest.mark.parametrize("index", ["{x}(n)", "x[-1 + n]"])
+def test_an_index_is_not_taken_for_a_factor_of_time(index):
+    with pytest.raises(InvalidValueError, match=r"x\*\(\.\.\.\)"):
+        parse_model(f"time = n\n[state]\nx = 1\n[equations]\nx(n+1) = {index}")
 
 
 @pytest.mark.parametrize("more", ["r = 2·5", "[box]\nx = [0, 2·5]", "[equilibria]\np = 0·5"])
@@ -58,6 +151,10 @@ def test_a_raised_point_is_refused_in_every_section(more):
         ("(1 + x)^-a*P", "", (1 + X) ** -A * P, r"\^\(-a\*P\)"),
         ("x^1/2", "", X / 2, r"x\^\(1/2\)"),
         ("x^2/3", "", X**2 / 3, r"x\^\(2/3\)"),
+        (r"x/a\cdot P", "", X / A * P, r"/\(a\*P\)"),
+        (r"\ln(1 + x)^2", "", math.log(1 + X) ** 2, "read as the first"),
+        ("|x|a|P|", "", X * A * P, r"abs\(x abs\(a\) P\)"),
+        ("x*r", "r = 2.5e^-3", X * 2.5 * math.exp(-3), "Euler"),
     ],
 )
 def test_read_with_a_note(formula, more, expected, note):
@@ -78,6 +175,14 @@ def test_read_with_a_note(formula, more, expected, note):
         ("x + 2*pi*a", "[angles]\nx = 2*pi", X + math.tau * A),
         ("x + π", "π = 5", X + 5),
         ("x*w", "w = 2*pi", X * math.tau),
+        ("x*w", "w = 2*e - 1/(e-1)", X * (2 * math.e - 1 / (math.e - 1))),
+        ("2 E - 3 x + 2*E-1", "E = 5", 19 - 3 * X),
+        ("a|x + 1| - P|x - 1| + |x||-a|", "", A * (X + 1) - P * (1 - X) + X * A),
+        (r"\left|2|x - 1| - 1\right|", "", 0.4),
+        (r"\sin{x}\cos{a} + \sin{\left(x\right)} P", "", math.sin(X) * (math.cos(A) + P)),
+        (r"{\left(1 - x\right)}^{2} + {a x} + \sqrt{P}x", "", 0.09 + (A + P**0.5) * X),
+        (r"1/2\cdot x + x/a*P + x^-a + x^+2", "", X / 2 + X / A * P + X**-A + X**2),
+        ("max(a, if x < 1 then P else x)", "", P),
     ],
 )
 def test_read_without_a_note(formula, more, expected):

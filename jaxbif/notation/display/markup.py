@@ -254,6 +254,10 @@ def _call(function: str, arguments: Sequence[Piece]) -> Piece:
         return _raised(*arguments)
     if function == "sqrt":
         return Piece(f"<msqrt>{first.mathml}</msqrt>", rf"\sqrt{{{first.latex}}}", Binding.POWER)
+    if function == "root":
+        degree = arguments[1]
+        mathml = f"<mroot>{first.mathml}{degree.mathml}</mroot>"
+        return Piece(mathml, rf"\sqrt[{{{degree.latex}}}]{{{first.latex}}}", Binding.POWER)
     if function in _FENCES:
         return bracketed(first, _FENCES[function])
     if function in _RELATIONS:

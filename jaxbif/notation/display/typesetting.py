@@ -185,6 +185,8 @@ def _call(function: str, arguments: Sequence[Node]) -> tuple[str, Binding]:
         parts = [_at_least(Binding.SUM, each) for each in arguments]
         return f" {_JUNCTIONS[function]} ".join(parts), Binding.JUNCTION
     texts = [_written(each)[0] for each in arguments]
+    if function == "root":
+        return rf"\sqrt[{texts[1]}]{{{texts[0]}}}", Binding.ATOM
     if function in _RELATIONS:
         return f" {_RELATIONS[function]} ".join(texts), Binding.SUM
     return f"{_FUNCTION_WORDS.get(function, function)}({', '.join(texts)})", Binding.ATOM

@@ -72,6 +72,7 @@ def _without_layout(key: str) -> str:
     key = latex.LAYOUT.sub(" ", key).strip().strip("& ")
     if key.startswith("{") and key.endswith("}") and not read_word(key, 0):
         key = key[1:-1]
+    key = re.sub(r"\(\s*\{([^{}]*)\}\s*\)", r"(\1)", key)
     # A space that ends a command has to stay.
     return re.sub(r"(\\[A-Za-z]+ )(?=[A-Za-z])|\s", lambda match: match[1] or "", key)
 

@@ -45,11 +45,12 @@ _SPACE = re.compile(rf"(?:[^\S\n]|[{_INVISIBLE}])*")
 _BLANK = re.compile(rf"(?:[\s{_INVISIBLE}]|#.*)*")
 # A Markdown fence comes along when a file is copied from a page.
 _BETWEEN_STATEMENTS = re.compile(
-    rf"(?:[\s;{_INVISIBLE}]|[#%].*|```\w*|{latex.ENVIRONMENT}|\$\$|\\\[(?!\w+\])|\\\]"
-    r"|\\label\{[^{}\n]*\})*"
+    rf"(?:[\s;{_INVISIBLE}]|[#%].*|```\w*|{latex.AROUND_EQUATIONS}|\$\$|\\\[(?!\w+\])|\\\])*"
 )
 _NEXT_STATEMENT = re.compile(r"\n(?=[^\S\n]*(?:\[[^\W\d]|[^\W\d][^=<>\n]*=|\\[^=&\n]*&?=))|\Z")
 _UNBROKEN = re.compile(r"\\begin\{(d?cases|array)\}(?:(?!\\begin)[\s\S])*?\\end\{\1\}|\\[;\\]")
+# The & that aligns equations, and the empty braces that space it.
+_ALIGNMENT = re.compile(r"(?:(?:\{\})?[^\S\n]*&(?:[^\S\n]*\{\})?)?")
 _BARE_KEY = re.compile(r"[^=:.#\n]*")
 _BARE_HEADER = re.compile(r"[^\].#\n]*")
 _DOUBLE, _SINGLE = '"“”„«»', "'‘’‚"
@@ -61,8 +62,9 @@ _STRING = re.compile(
     rf'|(?!""")[{_DOUBLE}](?P<curly_double>[^{_DOUBLE}\n]*)[{_DOUBLE}]'
     rf"|(?!''')[{_SINGLE}](?P<curly_single>[^{_SINGLE}\n]*)[{_SINGLE}]"
 )
-# How a formula begins that is copied from there. Its brace closes at the end of the line.
-_WIKIPEDIA = re.compile(r"\{\\displaystyle")
+# Wikipedia and equation editors put a whole equation in braces.
+_BRACE_BEFORE_KEY = re.compile(r"\{(?:\\displaystyle)?")
+_BRACE_AFTER_VALUE = re.compile(r"\}(?:\s*\\hfill)?\Z")
 _END_OF_VALUE = re.compile(rf"{_SPACE.pattern}(?:[\n#;,%]|\Z)")
 _MATHEMATICA_LIST = re.compile(r"\{[^=#,}]+,")
 _OPENING, _CLOSING = "([{", ")]}"
@@ -170,7 +172,8 @@ class _Reader:
         try:
             self.entry(section, depth=0)
             # Straight after a value, % could as well be a remainder or a percentage.
-            self.end_line("\n#;")
+            if not latex.END_OF_EQUATION.match(self.text, self.offset):
+                self.end_line("\n#;")
         except PlacedError as error:
             self.resume_after(error, start.offset)
             word = read_word(self.text, start.offset + (self.text[start.offset] in _DOUBLE))
@@ -179,17 +182,20 @@ class _Reader:
 
     def entry(self, table: TomlTable, depth: int) -> None:
         keys = self.keys(_BARE_KEY)
-        if not self.take("==", "=&", "=", ":="):
+        if not self.take("==", "=", ":="):
             raise keys[0].place.error(
                 "Expected `name = value` or a [section]. Put # before a comment, and triple "
                 'quotes (""") around a formula of several lines.'
             )
+        self.skip(_ALIGNMENT)
         value: Value = Unreadable(self.here)
         try:
             value = self.value(depth)
-            if isinstance(value, Scalar) and (opening := _WIKIPEDIA.match(keys[0].text)):
+            is_open = keys[0].text.count("{") > keys[0].text.count("}")
+            opening = is_open and _BRACE_BEFORE_KEY.match(keys[0].text)
+            if opening and isinstance(value, Scalar):
                 keys[0] = keys[0].part(opening.end(), len(keys[0].text))
-                value = value._replace(text=value.text.removesuffix("}"))
+                value = value._replace(text=_BRACE_AFTER_VALUE.sub("", value.text))
         finally:
             self.insert(table, keys, value)
 
@@ -229,7 +235,7 @@ class _Reader:
         return self.bare_value(stops="\n#;,]}" if depth else "\n#;")
 
     def at_bracketed_formula(self) -> bool:
-        """Whether a bracket here only begins the value, as in [1 - a]*x."""
+        """Whether a bracket here begins a formula, as in [1 - a]*x, and not a list or a table."""
         if self.text.startswith((r"{\begin", r"{\frac", "{{"), self.offset):
             return True
         depth = 0
@@ -237,6 +243,10 @@ class _Reader:
             depth += (self.text[index] in _OPENING) - (self.text[index] in _CLOSING)
             if depth <= 0 or self.text[index] in '\n#="':
                 is_closed = depth == 0 and index > self.offset
+                # With no = inside, braces are no table.
+                is_group = self.ahead == "{" and self.text[self.offset + 1 : index].strip()
+                if is_closed and is_group and not _MATHEMATICA_LIST.match(self.text, self.offset):
+                    return True
                 return is_closed and not _END_OF_VALUE.match(self.text, index + 1)
         return False
 
@@ -252,11 +262,16 @@ class _Reader:
         return True
 
     def bare_value(self, stops: str) -> Scalar:
-        place, depth = self.here, 0
+        place, depth, environments = self.here, 0, 0
         while self.ahead not in (stops if depth <= 0 else "\n#"):
+            if not environments and latex.END_OF_EQUATION.match(self.text, self.offset):
+                break
             depth += (self.ahead in _OPENING) - (self.ahead in _CLOSING)
             # LaTeX's cases run over several lines, and its \; is a space.
             unbroken = _UNBROKEN.match(self.text, self.offset)
+            if not unbroken:
+                environments += self.text.startswith(r"\begin{", self.offset)
+                environments -= self.text.startswith(r"\end{", self.offset)
             self.offset = unbroken.end() if unbroken else self.offset + 1
         text = self.text[place.offset : self.offset].rstrip()
         if not text:

@@ -53,6 +53,7 @@ ODE_SETTINGS = ("method", "step", "period", "substeps")
 _GROUPS: Aliases = {"model": ("settings", "options"), "discretization": SETTINGS["method"]}
 # How like a known name, from 0 to 1, a misspelt one must be to be read as that.
 _A_SLIP = 0.75
+_LIKE_A_SETTING = re.compile(r"[A-Za-z]{3}[A-Za-z_ -]*")
 
 
 class FileSections(NamedTuple):
@@ -104,6 +105,7 @@ def add_once(entries: dict[str, Entry], name: str, entry: Entry) -> None:
 
 
 def read_layout(document: TomlTable, findings: Findings) -> FileSections:
+    _check_has_sections(document)
     layout = FileSections({}, {})
     for entry in document.entries:
         key, value = entry
@@ -114,6 +116,17 @@ def read_layout(document: TomlTable, findings: Findings) -> FileSections:
             with findings.collecting():
                 _add(layout, each)
     return layout
+
+
+def _check_has_sections(document: TomlTable) -> None:
+    """Equations that are pasted alone would each be reported as an unknown setting."""
+    loose = [key for key, _ in document.entries if not meaning(key.text, {**SETTINGS, **SECTIONS})]
+    if loose and not any(isinstance(value, TomlTable) for _, value in document.entries):
+        raise loose[0].place.error(
+            "This model has no sections. Put the line [equations] above its equations. Then add "
+            "[state], with a start value such as `x = 0.25` for each variable, and [parameters], "
+            "with a value such as `r = 3.7` for each parameter."
+        )
 
 
 def _nearest_section(key: Scalar, findings: Findings) -> Scalar:
@@ -147,6 +160,11 @@ def _add(layout: FileSections, entry: Entry) -> None:
             add_once(layout.sections, section, entry)
     elif setting := meaning(key.text, SETTINGS):
         add_once(layout.settings, setting, entry)
+    elif not _LIKE_A_SETTING.fullmatch(key.text):
+        raise key.place.error(
+            f"{key.text} is in no section. Put an equation below [equations], a start value below "
+            "[state] and a parameter below [parameters]."
+        )
     else:
         raise key.place.error(
             f"{unknown_name('setting', key.text, [*SETTINGS, 'domain'])} A state, a parameter or "

@@ -23,23 +23,33 @@ from jaxbif.notation.formulas.syntax import (
     children,
     walk,
 )
-from jaxbif.notation.formulas.tokens import CLOSING, OPENING, RAISED_DOTS, Cursor, Token
+from jaxbif.notation.formulas.tokens import (
+    CLOSING,
+    INVISIBLE_TIMES,
+    OPENING,
+    SIGN_HINT,
+    STAR_HINT,
+    Cursor,
+    Token,
+)
 
-_WHOLE_NUMBER = re.compile(r"\d+")
-_DECIMALS = re.compile(r"\d+(?:[eE].+)?")
-_FLATTENED_POWER = re.compile(r"10\S\d{1,2}")
 _INVERSE = re.compile("a(sin|cos|tan)h?$")
 _LABEL = re.compile(r"\([\d.]+\)")
 # Powers that are often fractions. x^2/2 and x^3/3 are as often meant as they are read.
 _USUAL_FRACTIONS = {(2, 3), (3, 2), (3, 4), (4, 3)}
 # A message quotes no more of a long product than this many tokens.
 _QUOTED_TOKENS = 24
-_EQUATION_NUMBER = re.compile(r"\(\d+(?:\.\d+)*[a-z]\)")
+_EQUATION_NUMBER = re.compile(r"\(\d+(?:(?:\.\d+)*[a-z]|[-–]\d+)\)[\s.,$]*\Z")
+_POWER_OF_TEN = re.compile(r"(?:10|\{\s*10\s*\})\s*[\^ˆ⁺⁻⁰¹²³⁴-⁹]")
+# A square root is printed with no degree, so x²√y is plain.
+_RAISED_DEGREE = re.compile("[³⁴-⁹]√")
+_RAISED_LABEL = re.compile(r"\s*\{\s*(?:\\left)?\(\s*(\d+)\s*(?:\\right)?\)\s*\}")
 _FRACTION_OF_NUMBERS = re.compile(r"\\[dt]?frac[\s{]*\d+[\s{}]*\d")
 _SIGNED_EXPONENT = re.compile(r"(.*)([eE])([^\d]\d+)")
 # The names that people give to functions rather than to quantities.
 _FUNCTION_NAMES = ("f", "g", "h", "F", "G", "H")
 _CIRCULAR = ("sin", "cos", "tan", "mod")
+_READ_AS_THE_FIRST = "It is read as the first. Brackets say which you mean."
 _INVERSE_CIRCULAR = ("arcsin", "arccos", "arctan", "arctan2")
 
 
@@ -75,11 +85,12 @@ def check_readings(cursor: Cursor, constant: bool) -> None:
             cursor.note(token, f"a{name} is read as the inverse of {name}. {advice}")
         elif not position:
             continue
-        elif token.is_symbol("*") and cursor.typed(token) in RAISED_DOTS:
-            _raised_dot(cursor, tokens[position - 1 : position + 3])
-        elif token.is_symbol("-"):
-            _lost_exponent(cursor, position)
+        elif token.is_symbol("*"):
+            _star_after_a_name(cursor, position)
         elif token.is_symbol("^"):
+            _raised_sign(cursor, position)
+            _label_or_power(cursor, position)
+            _index_after_exponent(cursor, position)
             _reach_of_exponent(cursor, position)
         elif token.is_symbol("%"):
             following = tokens[position + 1 : position + 4]
@@ -90,34 +101,50 @@ def check_readings(cursor: Cursor, constant: bool) -> None:
                 raise cursor.error(token, PERCENT_HINT)
 
 
-def _raised_dot(cursor: Cursor, tokens: Sequence[Token]) -> None:
-    """British and medical journals print 2.5 as 2·5."""
-    before, dot, after, *rest = tokens
-    whole, decimals = cursor.typed(before), cursor.typed(after)
-    if not (_WHOLE_NUMBER.fullmatch(whole) and _DECIMALS.fullmatch(decimals)):
-        return
-    if decimals == "10" and rest[0].is_power:
-        return
-    readings = cursor.typed(before, after), f"{whole}.{decimals}", f"{whole}*{decimals}"
-    is_spaced = before.end < dot.start and dot.end < after.start
-    if is_spaced and whole != "0" and not decimals.startswith("0"):
-        cursor.note(dot, f"{two_readings(*readings)} It is read as the product.")
-    else:
-        cursor.report(dot, refusal(*readings))
+def _star_after_a_name(cursor: Cursor, star: int) -> None:
+    """Copied from a page, x* - y is more likely an equilibrium less y than a product."""
+    name, token, sign, following = (cursor.peek(star + distance) for distance in range(-1, 3))
+    is_tight = name.kind == "name" and _is_tight(name, token) and cursor.typed(token) in "*∗"
+    if is_tight and sign.is_symbol("+", "-") and token.end < sign.start < following.start - 1:
+        advice = f"For a product, write {cursor.typed(name)}*({sign.text}...)."
+        cursor.report(token, f"{STAR_HINT} {advice}")
 
 
-def _lost_exponent(cursor: Cursor, minus: int) -> None:
-    """Copied out of a PDF, 2×10⁻³ arrives as 2×10−3."""
-    tokens = cursor.tokens
-    ten, power = tokens[minus - 1], tokens[minus + 1]
-    if not _FLATTENED_POWER.fullmatch(cursor.typed(ten, power)):
+def _raised_sign(cursor: Cursor, caret: int) -> None:
+    """The + of (1 - x)^+ y is the whole superscript. It is not the sign of an exponent y."""
+    base, sign, following = (cursor.peek(caret + distance) for distance in (-1, 1, 2))
+    if not sign.is_symbol("+", "-") or base.kind in ("euler", "number"):
         return
-    has_mantissa = minus > 2 and tokens[minus - 2].is_symbol("*")
-    has_mantissa = has_mantissa and tokens[minus - 3].kind == "number"
-    is_all = minus == 1 and tokens[minus + 2].kind == "end"
-    if has_mantissa or is_all:
-        readings = f"10^-{cursor.typed(power)}", f"10 - {cursor.typed(power)}"
-        cursor.report(tokens[minus], refusal(cursor.typed(ten, power), *readings))
+    is_number = following.kind == "number" and (sign.text == "-" or _is_tight(sign, following))
+    if is_number or cursor.typed(cursor.peek(caret)) in ("**", ".^"):
+        return
+    is_signed = following.is_symbol("+", "-") or following.kind == "end"
+    if sign.text == "+" or is_signed or not _is_tight(sign, following):
+        raise cursor.error(sign, SIGN_HINT)
+
+
+def _label_or_power(cursor: Cursor, caret: int) -> None:
+    """x^{(2)} numbers a component, an iterate or a derivative."""
+    base, token = cursor.peek(caret - 1), cursor.peek(caret)
+    label = _RAISED_LABEL.match(cursor.text.text, token.end)
+    if label and base.kind in ("name", "function"):
+        name = cursor.typed(base)
+        cursor.report(
+            token,
+            f"A superscript in brackets may be a label. Write {name}^{label[1]} for a power, "
+            "and give a component a name of its own.",
+        )
+
+
+def _index_after_exponent(cursor: Cursor, caret: int) -> None:
+    """LaTeX gives the index in x^y_{n-1} to x."""
+    base, exponent = cursor.peek(caret - 1), cursor.peek(caret + 1)
+    may_have_an_index = type(base.node) is Name and cursor.is_one_of(base, cursor.scope.varying)
+    power, mark, index = cursor.typed(exponent).partition("_{")
+    if may_have_an_index and isinstance(exponent.node, Indexed) and exponent.node.offset and mark:
+        name, subscript = cursor.typed(base), mark + index
+        readings = f"{name}{subscript}^{{{power}}}", f"{name}^{{{power}{subscript}}}"
+        cursor.report(exponent, refusal(cursor.typed(base, exponent), *readings))
 
 
 def _reach_of_exponent(cursor: Cursor, caret: int) -> None:
@@ -137,8 +164,7 @@ def _reach_of_exponent(cursor: Cursor, caret: int) -> None:
     if is_exponential and is_signed:
         cursor.report(tokens[caret], refusal(*readings))
     else:
-        advice = "It is read as the first. Brackets say which you mean."
-        cursor.note(tokens[caret], f"{two_readings(*readings)} {advice}")
+        cursor.note(tokens[caret], f"{two_readings(*readings)} {_READ_AS_THE_FIRST}")
 
 
 def readings_of_power(
@@ -158,16 +184,19 @@ def _is_fraction(top: Token, operator: Token, bottom: Token) -> bool:
     return float(top.text) == 1 or (float(top.text), float(bottom.text)) in _USUAL_FRACTIONS
 
 
-def check_reach_of_function(cursor: Cursor, function: Token, argument: Token) -> None:
-    """After the argument of sin x, which has no brackets. Only another function may follow."""
+def check_reach_of_function(cursor: Cursor, function: Token, near: str) -> None:
+    """After `near`, the argument of sin x, with no brackets. Only another function may follow."""
+    if function.text == "√" and near == "1" and cursor.ahead.is_symbol("+", "-"):
+        raise cursor.error(function, "This root has lost its bar. Write it as in √(1 - x).")
     has_operator = cursor.ahead.is_symbol("*", "/", "%")
     is_next_function = cursor.peek(has_operator).kind == "function"
     if not (has_operator or cursor.at_factor()) or (is_next_function and function.text != "√"):
         return
-    name, near = cursor.typed(function), cursor.typed(argument, cursor.peek(-1))
+    name = cursor.typed(function)
     last = end_of_term(cursor.tokens, cursor.position)
     far = cursor.text.text[cursor.peek(-1).end : last.end]
-    readings = cursor.typed(function, last), f"{name}({near}){far}", f"{name}({near}{far})"
+    space = " " * (far[:1].isalnum() and near[-1:].isalpha() and "\\" in near)
+    readings = cursor.typed(function, last), f"{name}({near}){far}", f"{name}({near}{space}{far})"
     raise cursor.error(function, refusal(*readings))
 
 
@@ -197,6 +226,28 @@ def check_percent(cursor: Cursor, sign: Token, before_term: Token) -> None:
         raise cursor.error(sign, refusal("a + b % c", "(a + b) % c", "a + (b % c)"))
 
 
+def check_product_after_slash(cursor: Cursor, denominator: Token) -> None:
+    """At a * after a denominator. Programs go from left to right, and print need not."""
+    left, times, right = cursor.peek(-1), cursor.ahead, cursor.peek(1)
+    is_printed = cursor.is_printed_times(times)
+    is_scale = left.kind == "number" and _POWER_OF_TEN.match(cursor.text.text, right.start)
+    is_fraction = left.kind == cursor.peek(-3).kind == "number" and left == denominator
+    if not (is_printed or is_scale):
+        return
+    readings = _readings_of_denominator(cursor, denominator, right)
+    if is_printed and (is_scale or cursor.typed(times) == INVISIBLE_TIMES):
+        cursor.report(times, refusal(*readings))
+    elif is_scale or not is_fraction:
+        cursor.note(times, f"{two_readings(*readings)} {_READ_AS_THE_FIRST}")
+
+
+def check_end_of_choice(cursor: Cursor, start: Token, otherwise: Node) -> None:
+    """After `if(c)then(a)else(b)`. XPPAUT ends it at the last bracket, and Pascal does not."""
+    if start.is_symbol("(") and otherwise is not cursor.last_bracketed:
+        readings = "(if(c)then(a)else(b)) + d", "if(c)then(a)else((b) + d)"
+        cursor.report(start, refusal("if(c)then(a)else(b) + d", *readings))
+
+
 def check_juxtaposition(cursor: Cursor, denominator: Token | None) -> None:
     """At the second factor. `denominator` is the first token of the other, if that follows a /."""
     for refused in (_number, _notation_of_numbers, _function, _layout, _exponent):
@@ -212,9 +263,21 @@ def _is_tight(left: Token, right: Token) -> bool:
     return left.end >= right.start
 
 
-def _holds_one_token(cursor: Cursor, kind: str) -> bool:
+def _holds_a_name(cursor: Cursor) -> bool:
     is_enclosed = cursor.ahead.is_symbol(*BRACKETS) and cursor.peek(2).is_symbol(*CLOSING)
-    return is_enclosed and cursor.peek(1).kind == kind
+    return is_enclosed and cursor.peek(1).kind == "name"
+
+
+def _holds_a_number(cursor: Cursor, may_be_signed: bool) -> bool:
+    """At (1), Mathematica's [[1]] or (-1), unless it is the base of a power."""
+    depth = 0
+    while cursor.peek(depth).is_symbol(*BRACKETS):
+        depth += 1
+    number = depth + (may_be_signed and cursor.peek(depth).is_symbol("+", "-"))
+    closing = [cursor.peek(number + 1 + each) for each in range(depth)]
+    is_enclosed = bool(closing) and all(each.is_symbol(*CLOSING) for each in closing)
+    is_raised = cursor.peek(number + depth + 1).is_power
+    return is_enclosed and cursor.peek(number).kind == "number" and not is_raised
 
 
 def _number(cursor: Cursor) -> str | None:
@@ -231,10 +294,9 @@ def _number(cursor: Cursor) -> str | None:
         if left.kind == "number":
             return f"{missing} Write one number without spaces, and put commas between several."
         return f"{missing} For a power, write {cursor.typed(left)}^{cursor.typed(right)}."
-    is_label = not _is_tight(left, right) and cursor.peek(4).kind == "end"
-    if (_holds_one_token(cursor, "number") and not cursor.peek(3).is_power) or (
-        is_label and _EQUATION_NUMBER.match(cursor.text.text, right.start)
-    ):
+    is_label = not _is_tight(left, right) and _EQUATION_NUMBER.match(cursor.text.text, right.start)
+    may_have_a_step = type(left.node) is Name and cursor.is_one_of(left, cursor.scope.varying)
+    if is_label or _holds_a_number(cursor, may_have_a_step and _is_tight(left, right)):
         return (
             "This may be an equation's number, a component or a step, and not a factor. Remove "
             "it, give the component a name of its own, or put * before it."
@@ -243,16 +305,10 @@ def _number(cursor: Cursor) -> str | None:
 
 
 def _notation_of_numbers(cursor: Cursor) -> str | None:
-    """1e - 3, Fortran's 1d-3, 2e-3x and 2½."""
+    """2e-3x and 2½."""
     left, right, typed = cursor.peek(-1), cursor.ahead, cursor.typed
     if left.kind != "number" or cursor.peek(-2).is_power:
         return None
-    is_followed = cursor.peek(1).is_symbol("+", "-") and cursor.peek(2).kind == "number"
-    is_tight = _is_tight(left, right) and (right.text in "eE" or _is_tight(right, cursor.peek(1)))
-    if right.kind == "name" and right.text in ("e", "E", "d", "D") and is_followed and is_tight:
-        sign, power = cursor.peek(1).text, typed(cursor.peek(2))
-        as_product = f"{typed(left)}*{right.text} {sign} {power}"
-        return refusal(typed(left, cursor.peek(2)), f"{typed(left)}e{sign}{power}", as_product)
     if (parts := _SIGNED_EXPONENT.fullmatch(typed(left))) and parts[2] in cursor.scope.names:
         digits, letter, power = parts.groups()
         rest = typed(right)
@@ -277,7 +333,7 @@ def _function(cursor: Cursor) -> str | None:
         )
     if left.node.name in cursor.scope.definitions and _is_tight(left, cursor.ahead):
         is_list = cursor.peek(1).kind == "name" and cursor.peek(2).is_symbol(",")
-        if is_list or _holds_one_token(cursor, "name") or name in _FUNCTION_NAMES:
+        if is_list or _holds_a_name(cursor) or name in _FUNCTION_NAMES:
             return (
                 f"A definition takes no arguments. For its value write just {name}, and for a "
                 f"product write {name}*(...)."
@@ -289,9 +345,9 @@ def _layout(cursor: Cursor) -> str | None:
     left, right = cursor.peek(-1), cursor.ahead
     if "quad" in cursor.text.text[left.end : right.start]:
         return r"What follows \quad is not taken for a factor. Remove it, or put * before it."
-    is_between_bars = left.is_symbol("|") and not right.is_symbol("|")
-    if is_between_bars and cursor.peek(1).is_symbol("|") and cursor.peek(2).is_symbol("+", "-"):
-        return "These bars pair up in two ways. Write abs(...)."
+    if _RAISED_DEGREE.fullmatch(cursor.typed(left, right)):
+        readings = f"…^{left.text}*sqrt(x)", rf"…*\sqrt[{left.text}]{{x}}"
+        return refusal(f"…{cursor.typed(left)}√x", *readings)
     return None
 
 
@@ -315,12 +371,17 @@ def _exponent(cursor: Cursor) -> str | None:
     return refusal(*readings_of_power(cursor, cursor.position + distance, exponent, last))
 
 
+def _readings_of_denominator(cursor: Cursor, start: Token, right: Token) -> tuple[str, str, str]:
+    """A quotient as typed, then with the factors from `right` on above and below the line."""
+    near = cursor.typed(start, cursor.peek(-1))
+    last = end_of_term(cursor.tokens, cursor.position)
+    far = cursor.typed(right, last)
+    return f"…/{cursor.typed(start, last)}", f"…/{near}*{far}", f"…/({near}*{far})"
+
+
 def _denominator(cursor: Cursor, start: Token) -> str:
     left = cursor.peek(-1)
-    near = cursor.typed(start, left)
-    last = end_of_term(cursor.tokens, cursor.position)
-    far = cursor.typed(cursor.ahead, last)
-    message = refusal(f"…/{cursor.typed(start, last)}", f"…/{near}*{far}", f"…/({near}*{far})")
+    message = refusal(*_readings_of_denominator(cursor, start, cursor.ahead))
     if left.text == "gamma" and cursor.ahead.is_symbol(*BRACKETS):
         message += " This model has its own gamma; the gamma function is Gamma(...)."
     return message

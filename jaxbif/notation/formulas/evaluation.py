@@ -74,6 +74,15 @@ def evaluate(formula: Formula, values: Mapping[str, Operand], library: ModuleTyp
             reals = [bool(each) if _is_constant(each) else each for each in reals]
         return _function(library, function)(*reals)
 
+    def root(radicand: Operand, degree: Operand) -> Operand:
+        """A negative number has a real root where the degree is odd."""
+        is_odd = apply("equal", apply("mod", degree, 2.0), 1.0)
+        exponent = apply("divide", 1.0, degree)
+        if _is_constant(is_odd) and not is_odd:
+            return apply("power", radicand, exponent)
+        sign = apply("where", apply("logical_and", is_odd, apply("less", radicand, 0.0)), -1.0, 1.0)
+        return apply("multiply", sign, apply("power", apply("multiply", sign, radicand), exponent))
+
     def value(node: Node) -> Operand:
         match node:
             case Number(number):
@@ -87,6 +96,8 @@ def evaluate(formula: Formula, values: Mapping[str, Operand], library: ModuleTyp
                 for operator, part in parts[1:]:
                     result = apply(_OPERATORS[operator], result, value(part))
                 return result
+            case Call("root", arguments):
+                return root(*map(value, arguments))
             case Call(function, arguments) if function in VARIADIC:
                 return functools.reduce(functools.partial(apply, function), map(value, arguments))
             case Call(function, arguments):

@@ -55,10 +55,20 @@ PHRASES = {
 # What only changes the look: spaces, sizes of brackets, the ends of math mode, labels.
 LAYOUT = re.compile(
     rf"\$|\\[,;:!\s()\]]|\\\[(?!\w+\])|\\(?:label|tag|hspace)\*?\{{[^{{}}]*\}}"
-    rf"|(?:\\(?:left|right|q?quad|[a-z]+style|nonumber|notag)|{_SIZE}[lr]?)(?![A-Za-z])"
+    rf"|(?:\\(?:left|right|q?quad|hfill|[a-z]+style|nonumber|notag)|{_SIZE}[lr]?)(?![A-Za-z])"
 )
-# Whole lines around a set of equations.
-ENVIRONMENT = r"\\(?:begin|end)\{(?:align(?:ed)?|eqnarray|equation|gather(?:ed)?|split|cases)\*?\}"
+_ENVIRONMENT = r"\{(?:align(?:ed)?|eqnarray|equation|gather(?:ed)?|split|d?cases|array)\*?\}"
+# What comes before, between and after the equations of a system.
+AROUND_EQUATIONS = (
+    rf"(?:(?:[${{]|\\\(|\\[a-z]+style)\s*){{0,4}}"
+    rf"(?:\\begin{_ENVIRONMENT}(?:\s*\{{(?:[lcr *@]|\{{\w*\}})*\}})?|\\left\s*\\\{{)"
+    rf"|(?:\\end{_ENVIRONMENT}|\\right\s*(?:\.|\\\}}))(?:[\s}}$.,]|\\\))*"
+    r"|&(?=\s*\\(?:\\|end))|\\\\(?:\[[\d.]+[a-z]{2}\])?|\\(?:label|tag)\*?\{[^{}\n]*\}"
+)
+# A row's end counts here only if the system goes on, or ends, on the same line.
+END_OF_EQUATION = re.compile(
+    rf"(?:&\s*)?(?:\\\\(?=[^\n#]{{0,200}}?(?:=|\\end\{{))|\\end{_ENVIRONMENT})"
+)
 # The commands that begin like one of TOML's escapes. It would read the \n of \nu as a line break.
 LIKE_AN_ESCAPE = re.compile(
     r"(?<!\\)\\(?:(?:beta|bar|begin|bigg?[lr]?|bmod|boldsymbol|frac|neq|nonumber|notag|nu|rbrace"

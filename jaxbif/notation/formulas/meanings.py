@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 from jaxbif.notation.findings import Findings, Scalar
 from jaxbif.notation.formulas import syntax
-from jaxbif.notation.formulas.scope import NEW_VALUE, Scope
+from jaxbif.notation.formulas.scope import NEW_VALUE, OTHER_FUNCTIONS, Scope
 from jaxbif.notation.formulas.syntax import BRACKETS, EULER, PI, Indexed, Name, Node, Number
-from jaxbif.notation.formulas.tokens import CLOSING, OPENING, Token
+from jaxbif.notation.formulas.tokens import CLOSING, OPENING, PACKAGES, Token
 from jaxbif.notation.limits import MAX_RUN_OF_NAMES
 from jaxbif.notation.names import GREEK, normal_name
 
@@ -21,9 +21,12 @@ _KEYWORDS = {
     **{"modulo": "mod", "for": "if", "when": "if", "otherwise": "else"},
 }
 _GAMMA_FUNCTION = ("gamma", "Gamma", "GAMMA", "Γ", r"\Gamma")
+_FROM_LIBRARIES = ("e", "pi", "tau", "gamma")
 _LOWERED = dict(zip("nktijm", "ₙₖₜᵢⱼₘ", strict=True))
 # Stands in for a word that has been reported, so that the rest of the formula is still checked.
 _PLACEHOLDER = Number(math.nan)
+# In tokens, with every part of (n - 1) in braces as equation editors set it.
+_LONGEST_INDEX = 16
 UNKNOWN_FUNCTION = ""
 PERCENT_HINT = "Start a comment with #, write a remainder as mod(a, b), and a percentage as 0.05."
 
@@ -126,6 +129,7 @@ class _Reader:
             or word.lower() in (*_KEYWORDS, "nan")
             or self.function(token)
             or self.new_value(word)
+            or (word.lower() in OTHER_FUNCTIONS and self.peek().is_symbol(*BRACKETS))
         )
 
     def function(self, token: Token) -> str | None:
@@ -171,6 +175,10 @@ class _Reader:
         # In an equation, a lone e is more likely a parameter that was left out than 2.718.
         if word in EULER or word.lower() in ("inf", "infinity"):
             return self.named(token, Number(math.e if word in EULER else math.inf))
+        if re.fullmatch(r"[eEdD]\d*", word) and self.result and self.result[-1].kind == "number":
+            raise self.text.at(token.start).error(
+                "Write a number with no spaces, and its exponent with e, as in 2.5e-3."
+            )
         raise self.text.at(token.start).error(
             f"Expected a number such as 0.25, 1/3 or 2*pi, not {word!r}."
         )
@@ -194,6 +202,12 @@ class _Reader:
                 f"This value must be a number, so it cannot use {name}. "
                 "Put a quantity that follows from others under [definitions]."
             )
+        if self.text.text.endswith(PACKAGES, 0, token.start) and token.text in _FROM_LIBRARIES:
+            self.report(
+                token,
+                f"This model has its own {name}, which a library's would be taken for. Write "
+                "Gamma(...), exp(1) or acos(-1) for the library's, or rename yours.",
+            )
         found = self.scope.subscripted(name) if self.scope.indices else None
         if found and found.name in self.scope.states and not found.is_run_on:
             self.findings.note(
@@ -209,8 +223,8 @@ class _Reader:
             self.scope.reported.add(token.text)
             self.report(token, message or self.scope.explain_unknown(token.text, is_called))
         self.findings.faults += 1
-        if is_called and self.bracketed_index():
-            self.position += 3 if self.peek(2).is_symbol(*CLOSING) else 5
+        if index := self.bracketed_index():
+            self.position += index[2]
         elif is_called and self.peek(1).is_symbol(*CLOSING):
             self.position += 2
         elif is_called:
@@ -278,7 +292,9 @@ class _Reader:
                 return self.named(token, syntax.Pi(math.pi, self.text.at(token.start)))
             if word == "e" and is_last and self.peek().is_power:
                 return token._replace(kind="euler")
-            if word not in ("gamma", *_KEYWORDS) and word in syntax.FUNCTIONS:
+            # log2x is as likely to be log(2x).
+            is_doubtful = word == "log2" and word in typed and not is_last
+            if word in syntax.FUNCTIONS and word not in ("gamma", *_KEYWORDS) and not is_doubtful:
                 return token._replace(kind="function")
         found = scope.subscripted(word)
         is_marked = found and (not found.is_run_on or is_lowered or word[-1] in scope.indices)
@@ -304,21 +320,35 @@ class _Reader:
                 f"{name}_{letter} {shift[0]} {shift[1:]}. Write the one that you mean.",
             )
 
-    def bracketed_index(self) -> tuple[str, int] | None:
-        """The letter and the offset of an index such as (n - 1) that comes next."""
-        opening, letter, sign, number = (self.peek(distance) for distance in range(4))
-        if not opening.is_symbol(*BRACKETS) or not self.at_index_letter(1):
-            return None
-        closing = BRACKETS[opening.text]
-        if sign.is_symbol(closing):
-            return letter.text, 0
-        offset = _whole_number(number)
-        if sign.is_symbol("+", "-") and offset is not None and self.peek(4).is_symbol(closing):
-            return letter.text, offset if sign.text == "+" else -offset
+    def in_brackets(self) -> tuple[list[Token], int]:
+        """The first tokens in the bracket that comes next, and how many tokens reach its end.
+
+        Inner brackets are left out, as in x({n - 1}) and x[[n]]. The count is 0 for a long one.
+        """
+        inside, depth = [], 0
+        for distance in range(_LONGEST_INDEX if self.peek().is_symbol(*BRACKETS) else 0):
+            token = self.peek(distance)
+            depth += token.is_symbol(*BRACKETS) - token.is_symbol(*BRACKETS.values())
+            if depth == 0:
+                is_closed = token.text == BRACKETS[self.peek().text]
+                return inside, (distance + 1) * is_closed
+            is_leading = not inside and token.text == self.peek().text == "["
+            if distance and not (token.is_symbol("{", "}", "]") or is_leading):
+                inside.append(token)
+        return inside, 0
+
+    def bracketed_index(self) -> tuple[str, int, int] | None:
+        """The letter, the offset and the number of tokens of an index such as (n - 1)."""
+        match self.in_brackets():
+            case [letter], size if size and self.is_index_letter(letter):
+                return letter.text, 0, size
+            case [letter, sign, number], size if size and self.is_index_letter(letter):
+                offset = _whole_number(number)
+                if sign.is_symbol("+", "-") and offset is not None:
+                    return letter.text, offset if sign.text == "+" else -offset, size
         return None
 
-    def at_index_letter(self, distance: int) -> bool:
-        token = self.peek(distance)
+    def is_index_letter(self, token: Token) -> bool:
         return token.kind == "word" and self.scope.is_index(token.text)
 
     def with_index(self, token: Token, name: str) -> Token:
@@ -335,11 +365,11 @@ class _Reader:
                     f"cannot be a parameter. For a product, write {name}*(...)."
                 )
             return token
-        letter, offset = index
+        letter, offset, size = index
         is_declared = scope.is_parameter_or_state(letter)
         if name == scope.time or (is_declared and name not in scope.varying):
             return token
-        self.position += 3 if self.peek(2).is_symbol(*CLOSING) else 5
+        self.position += size
         token = token._replace(end=self.peek(-1).end)
         if name not in scope.varying:
             self.report(token, scope.explain_constant(name))
@@ -353,10 +383,11 @@ class _Reader:
         return self.indexed(token, name, offset)
 
     def at_other_index(self) -> bool:
-        """At something like (n - d) or (1 + n), which would otherwise pass for a factor."""
-        if not self.peek().is_symbol(*BRACKETS):
-            return False
-        is_second = self.peek(1).kind == "number" and self.peek(4).is_symbol(*CLOSING)
-        distance = 3 if is_second else 1
-        letter = self.peek(distance).text
-        return self.at_index_letter(distance) and not self.scope.is_parameter_or_state(letter)
+        """At something like (n - d) or (-1 + n), which would otherwise pass for a factor."""
+        inside, size = self.in_brackets()
+        unsigned = inside[1:] if inside and inside[0].is_symbol("-") else inside
+        is_second = size and len(unsigned) == 3 and unsigned[0].kind == "number"
+        return any(
+            self.is_index_letter(letter) and not self.scope.is_parameter_or_state(letter.text)
+            for letter in (unsigned[2:] if is_second else inside[:1])
+        )

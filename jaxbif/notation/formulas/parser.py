@@ -20,7 +20,7 @@ import math
 from collections.abc import Sequence
 
 from jaxbif.notation.findings import AlreadyReportedError, Findings, Scalar
-from jaxbif.notation.formulas import ambiguities, syntax
+from jaxbif.notation.formulas import ambiguities, grouping, numerals, syntax
 from jaxbif.notation.formulas.meanings import UNKNOWN_FUNCTION, with_meanings
 from jaxbif.notation.formulas.scope import Scope
 from jaxbif.notation.formulas.syntax import (
@@ -41,6 +41,7 @@ from jaxbif.notation.formulas.tokens import Cursor, Token, tokenize
 from jaxbif.notation.limits import MAX_HEIGHT
 
 _CONDITION = "Expected a comparison, as in where(x < 1, a, b) or `a if x < 1 else b`."
+_BARS = "It is not plain how these bars pair up. Write abs(...), or `or` between conditions."
 _CIRCULAR = ("sin", "cos", "tan")
 
 
@@ -49,10 +50,12 @@ def parse(text: Scalar, scope: Scope, findings: Findings, constant: bool = False
     faults = findings.faults
     tokens = with_meanings(text, tokenize(text), scope, findings, constant)
     parser = _Parser(text, tokens, scope, findings)
+    numerals.check_numbers(parser, constant)
     ambiguities.check_readings(parser, constant)
     tree = parser.choice()
     if parser.ahead.kind != "end":
         raise parser.unexpected()
+    grouping.check_fractional_part(parser, tree)
     if syntax.height(tree) > MAX_HEIGHT:
         raise text.place.error("This formula nests too deeply. Name a part under [definitions].")
     if is_condition(tree) and tree is not parser.last_bracketed:
@@ -86,24 +89,41 @@ def _first_that_holds(branches: Sequence[tuple[Node, Node]], otherwise: Node) ->
 
 
 class _Parser(Cursor):
-    last_bracketed: Node | None = None
+    def __init__(
+        self, text: Scalar, tokens: Sequence[Token], scope: Scope, findings: Findings
+    ) -> None:
+        super().__init__(text, tokens, scope, findings)
+        # The pairs of bars so far in the sum that is being read, but not inside its brackets.
+        self.bars: list[grouping.Bars] = []
 
     def choice(self) -> Node:
         branches: list[tuple[Node, Node]] = []
+        is_xppaut = False
         while True:
             if self.take("if"):
                 condition = self.condition()
+                is_xppaut = condition is self.last_bracketed
                 self.expect("then")
                 value = self.disjunction()
+                is_xppaut = is_xppaut and value is self.last_bracketed
             else:
-                value = self.disjunction()
-                if self.ahead.is_symbol(",") and self.peek(1).is_symbol("if"):
+                start, value = self.ahead, self.disjunction()
+                if is_xppaut:
+                    ambiguities.check_end_of_choice(self, start, value)
+                if self.at_comma_before_condition():
                     self.advance()
                 if not self.take("if"):
                     return _first_that_holds(branches, value)
                 condition = self.condition()
             self.expect("else")
             branches.append((condition, value))
+
+    def at_comma_before_condition(self) -> bool:
+        """As in `a, if x < 1 else b`. In max(a, if x < 1 then b else c) it parts two arguments."""
+        if not (self.ahead.is_symbol(",") and self.peek(1).is_symbol("if")):
+            return False
+        words = (each for each in self.tokens[self.position :] if each.is_symbol("then", "else"))
+        return next(words, self.ahead).text != "then"
 
     def expect(self, word: str) -> None:
         if not self.take(word):
@@ -122,6 +142,8 @@ class _Parser(Cursor):
     def disjunction(self) -> Node:
         parts = [self.conjunction()]
         while self.ahead.is_symbol("or") or (self.ahead.is_symbol("|") and not self.inside("|")):
+            if self.ahead.is_symbol("|") and not is_condition(parts[-1]):
+                raise self.error(self.ahead, _BARS)
             self.checked(parts[-1])
             self.position += 1 + self.at_double_bar()
             parts.append(self.checked(self.conjunction()))
@@ -174,9 +196,16 @@ class _Parser(Cursor):
         return _call("mod", node, modulus)
 
     def sum(self) -> Node:
+        outer_bars = self.bars
+        if not self.inside("|"):
+            self.bars = []
         terms = [("-" if self.minus() else "+", self.product())]
         while sign := self.take("+", "-"):
+            start = self.ahead
             terms.append((sign, self.product()))
+            if sign == "-" and start.is_symbol("[", "{"):
+                grouping.check_integer_part(self, start, terms)
+        self.bars = outer_bars
         if len(terms) == 1 and terms[0][0] == "+":
             return terms[0][1]
         return Sum(tuple((sign, _as_number(term)) for sign, term in terms))
@@ -187,6 +216,8 @@ class _Parser(Cursor):
         while True:
             operator, last = factors[-1]
             if self.ahead.is_symbol("*", "/"):
+                if operator == "/" and self.ahead.text == "*":
+                    ambiguities.check_product_after_slash(self, start)
                 operator, start = self.advance().text, self.ahead
                 factors.append((operator, self.signed()))
             elif self.ahead.is_symbol("%"):
@@ -197,7 +228,7 @@ class _Parser(Cursor):
                 ambiguities.check_juxtaposition(
                     self, denominator=start if operator == "/" else None
                 )
-                factors.append(("*", self.power()))
+                factors.append(("*", self.power(is_juxtaposed=True)))
             else:
                 return _product(factors)
 
@@ -213,12 +244,14 @@ class _Parser(Cursor):
         node = self.power()
         return negated(_as_number(node)) if negative else node
 
-    def power(self) -> Node:
-        first = self.ahead
+    def power(self, is_juxtaposed: bool = False) -> Node:
+        first, start = self.ahead, self.position
         if first.kind == "euler":
             self.advance()
             return _call("exp", self.exponent())
         base = self.atom()
+        if self.typed(first) == "{":
+            grouping.check_braces(self, start, base, is_juxtaposed)
         if not self.ahead.is_power:
             return base
         exponent = self.exponent()
@@ -259,17 +292,32 @@ class _Parser(Cursor):
         if token.kind == "function" or token.is_symbol("√"):
             return self.root() if self.typed(token) == r"\sqrt" else self.call()
         if token.is_symbol(*BRACKETS, *FENCES):
-            self.open()
-            node = self.last_bracketed = self.choice()
-            self.close()
-            return _call(FENCES[token.text][1], node) if token.text in FENCES else node
+            return self.bracketed()
         if self.take("frac"):
-            return quotient(self.latex_argument(), self.latex_argument())
+            self.last_drawn = quotient(self.latex_argument(), self.latex_argument())
+            return self.last_drawn
         if token.is_symbol("cases"):
-            return self.cases()
+            self.last_drawn = self.cases()
+            return self.last_drawn
+        if token.is_symbol("if"):
+            raise self.error(token, "Put brackets around this choice, or write where(c, a, b).")
         if token.kind == "euler":
             raise self.error(self.peek(1), "Put brackets around this power.")
         raise self.error(token, f"Expected a number, a name or a bracket, but {self.found()}.")
+
+    def bracketed(self) -> Node:
+        start, earlier = self.position, len(self.bars)
+        opening = self.open()
+        node = self.last_bracketed = self.choice()
+        self.close()
+        if opening.text == "|":
+            self.bars.append(grouping.Bars(start, self.position - 1))
+            grouping.check_bars(self, self.bars[:earlier], self.bars[-1])
+        if opening.text in FENCES:
+            node = _call(FENCES[opening.text][1], node)
+        if self.typed(opening) != "{":
+            self.last_enclosed = node
+        return node
 
     def latex_argument(self) -> Node:
         if not (self.ahead.is_symbol("{") or self.ahead.kind in ("number", "name")):
@@ -286,8 +334,12 @@ class _Parser(Cursor):
             raise self.error(self.ahead, r"Write a root as \sqrt[3]{x}.")
         radicand = self.atom()
         if degree == Number(3.0):
-            return _call("cbrt", radicand)
-        return _call("power", radicand, quotient(Number(1.0), degree))
+            self.last_drawn = _call("cbrt", radicand)
+        elif isinstance(degree, Number) and degree.value % 2 != 1:
+            self.last_drawn = _call("power", radicand, quotient(Number(1.0), degree))
+        else:
+            self.last_drawn = _call("root", radicand, degree)
+        return self.last_drawn
 
     def cases(self) -> Node:
         """Where no row's condition holds, the value is NaN."""
@@ -315,13 +367,17 @@ class _Parser(Cursor):
         name = "sqrt" if token.is_symbol("√") else token.text
         function = syntax.RECIPROCALS.get(name) or syntax.FUNCTIONS.get(name, UNKNOWN_FUNCTION)
         power = self.power_of_function(token) if self.ahead.is_power else None
-        start = self.position
-        if self.ahead.is_symbol(*BRACKETS):
+        # Messages quote the power with the name.
+        token = token._replace(end=self.peek(-1).end)
+        start, opening = self.position, self.ahead
+        if opening.is_symbol(*BRACKETS):
             self.open()
             arguments = [self.condition() if function == "where" else _as_number(self.choice())]
             while self.take(","):
                 arguments.append(_as_number(self.choice()))
             self.close()
+            if len(arguments) == 1:
+                grouping.check_argument(self, token, opening, arguments[0])
         elif function in (*syntax.VARIADIC, *syntax.ARGUMENT_COUNTS):
             raise self.error(token, f"{name} is a function. Put its arguments in brackets.")
         else:
@@ -331,13 +387,22 @@ class _Parser(Cursor):
         node: Node = Call(function, tuple(arguments))
         if name in syntax.RECIPROCALS:
             node = quotient(Number(1.0), node)
-        return Call("power", (node, power)) if power else node
+        node = Call("power", (node, power)) if power else node
+        is_open = self.typed(opening) == "{" and arguments[0] is not self.last_enclosed
+        if self.typed(token) == r"\sqrt" or (opening.is_symbol(*BRACKETS) and not is_open):
+            self.last_drawn = node
+        return node
 
     def power_of_function(self, function: Token) -> Node:
         """The 2 of sin^2(x)."""
-        sign, power = self.ahead, self.exponent()
+        name = self.typed(function)
+        sign, digits, power = self.ahead, self.typed(self.peek(1)), self.exponent()
+        is_run_on = sign.is_symbol("^") and not self.ahead.is_symbol(*BRACKETS)
+        # LaTeX raises one character, so \sin^22x is the square of sin 2x.
+        if is_run_on and digits.isdigit() and len(digits) > 1:
+            readings = f"{name}^{digits[0]}({digits[1:]}x)", f"{name}^{{{digits}}}(x)"
+            self.report(sign, ambiguities.refusal(f"{name}^{digits}x", *readings))
         if not (isinstance(power, Number) and power.value.is_integer()):
-            name = self.typed(function)
             raise self.error(
                 sign,
                 f"Here a power could mean the inverse of {name}. Write {name}(x)^a for a power, "
@@ -347,18 +412,21 @@ class _Parser(Cursor):
 
     def bare_argument(self, function: Token, name: str) -> Node:
         """The argument of sin x or cos 2πt. It must be plain where it ends."""
-        if self.ahead.is_symbol(*FENCES):
-            return self.atom()
+        start = self.ahead
+        if start.is_symbol(*FENCES):
+            fenced = self.atom()
+            grouping.check_fenced_argument(self, function, start)
+            return fenced
         if self.ahead.kind not in ("name", "number") and not self.ahead.is_symbol("frac"):
             typed = self.typed(function)
             raise self.error(function, f"{typed} is a function. Write {typed}(x).")
-        start, factors = self.ahead, [self.power()]
+        factors = [self.power()]
         while name in _CIRCULAR and self.ahead.kind == "name":
             is_time = self.is_one_of(self.ahead, [self.scope.time])
             if not (isinstance(factors[-1], Number) or is_time):
                 break
             factors.append(self.power())
-        ambiguities.check_reach_of_function(self, function, start)
+        ambiguities.check_reach_of_function(self, function, self.typed(start, self.peek(-1)))
         return syntax.product_of(*map(_as_number, factors))
 
     def check_count(self, token: Token, function: str, count: int, span: Sequence[int]) -> None:

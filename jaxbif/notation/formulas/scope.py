@@ -17,6 +17,31 @@ USUAL_INDICES = ("n", "k", "t", "i")
 NEW_VALUE = re.compile(r"(.+?)_?(?:next|new)")
 _INDEXED = re.compile(rf"(.+?)(_?)({LETTER})")
 _RANDOM = re.compile(r"randn?|random\w*|normal|normrnd|uniform|[rd]norm|runif|noise", re.IGNORECASE)
+_TOWARDS_ZERO = "To round towards 0, write sign(x)*floor(abs(x))."
+_REMAINDERS = (
+    "Write mod(a, b) for the remainder with the sign of b, or sign(a)*mod(abs(a), abs(b)) for that "
+    "with the sign of a, as MATLAB's rem and C's fmod give it."
+)
+_STEP = (
+    "Write where(x >= 0, 1, 0) for a step that is 1 at 0, or (1 + sign(x))/2 for one that is 1/2."
+)
+_REAL_ROOT = r"Write \sqrt[n]{x} for the real root."
+# Functions of other languages, many of which differ from one to the next, and what to write.
+OTHER_FUNCTIONS = {
+    "ran": 'For XPPAUT\'s ran(a), add the section [noise] with the line `xi = "uniform"`, and '
+    "write a*xi here.",
+    "round": "Write sign(x)*floor(abs(x) + 0.5) to round halves away from 0, as MATLAB does, or "
+    "where(mod(x, 2) == 0.5, floor(x), floor(x + 0.5)) to round them to even, as Python and "
+    "Mathematica do.",
+    "flr": "Write floor(x).",
+    **{f"ar{name}": f"Write arc{name}(x)." for name in ("sinh", "cosh", "tanh")},
+    **dict.fromkeys(("gammaln", "lgamma", "loggamma"), "Write ln(Gamma(x))."),
+    **dict.fromkeys(("fix", "trunc", "int", "integerpart"), _TOWARDS_ZERO),
+    **dict.fromkeys(("frac", "fractionalpart"), "Write mod(x, 1), or sign(x)*mod(abs(x), 1)."),
+    **dict.fromkeys(("rem", "fmod", "remainder"), _REMAINDERS),
+    **dict.fromkeys(("heav", "heaviside", "heavisidetheta", "unitstep"), _STEP),
+    **dict.fromkeys(("nthroot", "surd", "cuberoot"), _REAL_ROOT),
+}
 
 
 class Subscripted(NamedTuple):
@@ -69,6 +94,8 @@ class Scope:
                 f"A formula cannot draw a random number with {word}. Add the section [noise] with "
                 'the line `xi = "normal"` or `xi = "uniform"`, and write xi here.'
             )
+        if is_called and (advice := OTHER_FUNCTIONS.get(word.lower())):
+            return f"A formula has no function {word}. {advice}"
         if is_called and len(word) > 1 and not ({*GREEK, *GREEK_WORDS} & {*word.split("_")}):
             functions = sorted([*syntax.FUNCTIONS, *syntax.RECIPROCALS])
             unknown = unknown_name("function", word, functions)

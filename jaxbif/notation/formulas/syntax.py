@@ -48,7 +48,10 @@ class Product:
 
 @dataclass(frozen=True)
 class Call:
-    """A function, a comparison or a power, by the name that NumPy and JAX share."""
+    """A function, a comparison or a power, by the name that NumPy and JAX share.
+
+    They have no "root", which takes a radicand and a degree.
+    """
 
     function: str
     arguments: tuple["Node", ...]

@@ -59,12 +59,13 @@ class Token(NamedTuple):
 
 
 RAISED_DOTS = (*"·⋅∙•", r"\cdot")
+INVISIBLE_TIMES = "\u2062"
 OPENING = (*BRACKETS, "|(", "⌊", "⌈", "cases")
 CLOSING = (*BRACKETS.values(), ")|", "⌋", "⌉", "end of cases")
 _SPELLINGS = {
     "+": ["+", "＋"],
     "-": [*MINUS],
-    "*": [".*", *RAISED_DOTS, *"*×∗✕＊\u2062"],
+    "*": [".*", *RAISED_DOTS, INVISIBLE_TIMES, *"*×∗✕＊"],
     "/": ["./", *"/÷∕⁄／"],
     "^": ["**", ".^", *"^ˆ＾"],
     "<=": ["<=", "≤", "⩽"],
@@ -85,17 +86,31 @@ _SPACE = re.compile(r"(?:[\s\u200b\u200e\u200f\u2060\u2061\ufeff]|\.\.\.(?=[ \t]
 _TIE = re.compile(r"~(?!=|\s*[(\[](?!\W{0,3}[a-z]{0,12}\W{0,3}mod))")
 # The full stop of the sentence that the formula ends, or of a row of cases.
 _FULL_STOP = re.compile(r"[.;](?=[\s$]*(?:\Z|\\(?:\\|\]|\)|end|label|tag|nonumber|notag)))")
-_PACKAGE = re.compile(r"(?:np|numpy|jnp|math|Math)\.(?=[a-z])")
+PACKAGES = ("np.", "numpy.", "jnp.", "math.", "Math.")
+_PACKAGE = re.compile(rf"(?:{'|'.join(map(re.escape, PACKAGES))})(?=[a-z])")
 _DIGITS = r"\d+(?:_\d+)*"
 _NUMBER = re.compile(
     rf"(?P<digits>{_DIGITS}(?:\.(?!\.)(?:{_DIGITS})?)?|\.{_DIGITS})"
     rf"(?:(?:[eE]|\*\^)(?P<sign>[+{MINUS}]?)(?P<exponent>\d+))?"
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
-_LOGARITHM = re.compile(r"\\log_(?:\{(2|10|e)\}|(2|10|e))")
+_LOGARITHM = re.compile(r"\\log\s*_\s*(?:\{\s*(2|10|e)\s*\}|(2|10|e))")
 _PHRASE_IN_A_FONT = re.compile(rf"{latex.FONT}\s*\{{([^{{}}]*)\}}")
 _RANDOM = re.compile(r"random\.\w+")
+SIGN_HINT = (
+    "A raised or lowered sign has several meanings. Write max(u, 0) for the positive part of u, "
+    "max(-u, 0) or min(u, 0) for its negative part, and u^(-a) for a power."
+)
+STAR_HINT = "A star cannot be part of a name. Give the value a name such as x_star."
+_MARKS = {
+    re.compile(rf"[_^]\s*\{{\s*[+{MINUS}]\s*\}}|_\s*[+{MINUS}]|[⁺₊₋]|⁻(?!\w)"): SIGN_HINT,
+    re.compile(r"\^[\s{]*(?:[*∗]|\\ast|\\star)"): STAR_HINT,
+}
+_SUBSCRIPT_HINT = (
+    "A subscript is a label, as in c_{el}, or a step with a whole offset, as in x_{n-2}."
+)
 _HINTS = {
+    "∛": "Write cbrt(x).",
     "#": "Put a comment after the closing quote.",
     "?": "If it stands for a Greek letter, type that again and save the file as UTF-8. "
     "For a choice, write `a if x < 1 else b`.",
@@ -159,14 +174,15 @@ def _token_at(formula: Scalar, start: int, one_character: bool) -> Token:
         return Token("number", plain, start, match.end())
     if match := _SUPERSCRIPT.match(text, start):
         return Token("superscript", normal_name(match[0]).replace("−", "-"), start, match.end())
+    for mark, hint in _MARKS.items():
+        if mark.match(text, start):
+            raise formula.at(start).error(hint)
     if match := _RANDOM.match(text, start):
         return Token("word", "random", start, match.end(), Word("random", match.end()))
     if word := read_word(text, start):
         if "_{" in text[word.end - 1 : word.end + 2]:
-            raise formula.at(word.end).error(
-                "A subscript is a label, as in c_{el}, or a step with a whole offset, as in "
-                "x_{n-2}."
-            )
+            hints = (hint for mark, hint in _MARKS.items() if mark.match(text, word.end))
+            raise formula.at(word.end).error(next(hints, _SUBSCRIPT_HINT))
         return Token("word", word.text, start, word.end, word)
     if text[start] == "∞":
         return Token("word", "inf", start, start + 1, Word("inf", start + 1))
@@ -186,6 +202,8 @@ def _command_at(formula: Scalar, start: int) -> Token:
             return Token("symbol", latex.SYMBOLS[match[1]], start, match.end())
         if match[1] in FUNCTIONS or match[1] in RECIPROCALS:
             return Token("function", match[1], start, match.end())
+        if match[1] == "over":
+            raise formula.at(start).error(r"Write {a \over b} as \frac{a}{b}.")
         if match[1] == "infty":
             return Token("word", "inf", start, match.end(), Word("inf", match.end()))
     command = match[0] if match else "\\"
@@ -218,6 +236,11 @@ class Cursor:
         self.is_latex = bool(re.search(r"\\|[_^]\{", text.text))
         self.position = 0
         self.opened: list[Token] = []
+        # The latest nodes that were read: in any brackets, in brackets that a page would show, and
+        # as a fraction, a root or a call, whose shape shows where it ends.
+        self.last_bracketed: Node | None = None
+        self.last_enclosed: Node | None = None
+        self.last_drawn: Node | None = None
 
     def peek(self, distance: int) -> Token:
         """Before the first token and after the last is the end."""
@@ -253,6 +276,10 @@ class Cursor:
 
     def is_one_of(self, token: Token, names: Collection[str | None]) -> bool:
         return isinstance(token.node, Name) and token.node.name in names
+
+    def is_printed_times(self, token: Token) -> bool:
+        """Whether this is a product's sign from a page, such as ×, and not from a program."""
+        return token.is_symbol("*") and self.typed(token) not in ("*", ".*", "∗", "＊")
 
     def typed(self, first: Token, last: Token | None = None) -> str:
         return self.text.text[first.start : (last or first).end]

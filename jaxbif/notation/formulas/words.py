@@ -26,19 +26,23 @@ MINUS = "−–—‐‑‒﹣－-"
 LETTER = r"[^\W\d_]"
 # Four digits are more than any delay, and keep int() safe from a very long number.
 OFFSET = rf"[+{MINUS}][0-9]{{1,4}}"
+# Publishers' pages have spaces around _ and ^, which LaTeX ignores.
+_GAP = r"[^\S\n]*"
 _COMMAND = r"\\[A-Za-z]+"
 _IN_A_FONT = re.compile(rf"{latex.FONT}\s*\{{\s*(\\?\w+)\s*\}}|\{{\\(?:rm|it|bf)\s+(\w+)\s*\}}")
 # Equation editors put each letter in braces: {x}_{n}.
-_IN_BRACES = re.compile(r"(?<!\^)\{\s*(\\?\w+)\s*\}(?=_)")
+_IN_BRACES = re.compile(rf"(?<!\^)\{{\s*(\\?\w+)\s*\}}(?={_GAP}_)")
 _ACCENTED = re.compile(
     rf"\\({'|'.join(latex.ACCENTS)})(?![a-z])\s*(?:\{{\s*(\\?\w+)\s*\}}|({_COMMAND}|{LETTER}))"
 )
 _MATHEMATICA_LETTER = re.compile(r"\\\[(Capital|Curly)?(\w+)\]")
-_POWER_FIRST = re.compile(r"\^(?:\d(?=_\D)|\{[^{}]*\}(?=_))")
+_POWER_FIRST = re.compile(rf"{_GAP}\^{_GAP}(?:\d(?=_\D|[^\S\n]+_)|\{{[^{{}}]*\}}(?={_GAP}_))")
 _SUBSCRIPT = re.compile(
-    rf"_(?:\{{((?:[^{{}}]|\{{[^{{}}]*\}})*)\}}|({latex.FONT}\{{\w+\}}|{_COMMAND})"
+    rf"{_GAP}_(?:{_GAP}\{{((?:[^{{}}]|\{{[^{{}}]*\}})*)\}}"
+    rf"|({latex.FONT}\s*\{{\w+\}}|{_COMMAND}|(?<=\s_)[^\S\n]+[^\W_]\b)"
     rf"|[(\[](\s*{LETTER}\s*(?:[+{MINUS}]\s*\d+\s*)?)[)\]])"
 )
+_BEFORE_UNDERSCORE = re.compile(rf"{_GAP}(?=_)")
 _STYLE = re.compile(rf"{latex.FONT}|\\(?:rm|it|[,;! ])(?![a-z])|[{{}}\s]")
 _SUBSCRIPT_TEXT = re.compile(rf"(\w+(?:,\w+)*)|((?:\w+,)*{LETTER})({OFFSET})")
 _UNICODE_OFFSET = re.compile("[₊₋][₀-₉]{1,4}")
@@ -104,11 +108,11 @@ def _with_subscript(word: Word, text: str) -> Word:
         label = (parts[1] or parts[2]).replace(",", "_")
         offset = read_offset(parts[3]) if parts[3] else None
         return Word(f"{word.text}_{label}", match.end(), word.cuts, offset)
-    if text.startswith("_", word.end):
-        # After a command: the rest of \mu_l, or of \mu_lx_{n-1}.
-        rest = read_word(text, word.end)
+    if (gap := _BEFORE_UNDERSCORE.match(text, word.end)) and word.text[0] != "_":
+        # After a command or a space: the rest of \mu_l, or of \mu _lx_{n-1}.
+        rest = read_word(text, gap.end())
         assert rest, "a name may begin with an underscore"
-        joined = word.text + rest.text
-        cuts = range(len(word.text) + 2, len(word.text) + rest.cuts.stop)
-        return rest._replace(text=joined, cuts=cuts)
+        size = len(word.text)
+        cuts = range(word.cuts.start or size + 2, size + rest.cuts.stop)
+        return rest._replace(text=word.text + rest.text, cuts=cuts)
     return word
