@@ -347,11 +347,10 @@ class Latex(Unicode):
         if isinstance(tree, str):
             return Text(function + self.pick(" {}", "{{{}}}").format(self.text(tree)), SUM)
         # Braces are not printed, so these are the function of the whole product or power.
-        if tree[0] == "*" and self.dares():
-            return Text(
-                f"{function}{{{self.text(tree[1], POWER)}}}{self.text(tree[2], POWER)}", SUM
-            )
-        if tree[0] == "^" and isinstance(tree[1], str) and self.dares():
+        is_simple = all(isinstance(each, str) for each in tree)
+        if tree[0] == "*" and is_simple and self.dares():
+            return Text(f"{function}{{{self.text(tree[1])}}}{self.text(tree[2])}", SUM)
+        if tree[0] == "^" and is_simple and self.dares():
             return Text(f"{function}{{{self.text(tree[1])}}}^{{{self.text(tree[2])}}}", SUM)
         return Text(f"{function}{{{self.enclosed(self.text(tree)).text}}}")
 
@@ -364,7 +363,7 @@ class Latex(Unicode):
     def plus(self, left, right):
         if left[0] == "*" and self.dares():
             rest = f"{self.text(left[2], POWER)} + {self.text(right, QUOTIENT)}"
-            return Text(f"{self.text(left[1], POWER)}{{{rest}}}", SUM)
+            return Text(rf"{self.text(left[1], POWER)}\,{{{rest}}}", SUM)
         return super().plus(left, right)
 
     def number(self, digits, exponent):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxbif.notation.formulas import latex
 from jaxbif.notation.formulas.ambiguities import check_reach_of_function, refusal, two_readings
-from jaxbif.notation.formulas.syntax import BRACKETS, Name, Node, Number, Product, Sum
+from jaxbif.notation.formulas.syntax import BRACKETS, FENCES, Name, Node, Number, Product, Sum
 from jaxbif.notation.formulas.tokens import CLOSING, Cursor, Token
 
 # No one reads more pairs of bars than this as the inside of another. It keeps the check linear.
@@ -51,7 +51,7 @@ def check_braces(cursor: Cursor, start: int, node: Node, is_juxtaposed: bool) ->
     if is_raised or is_signed or is_divisor or (is_factor and _is_sum(node)):
         cursor.report(
             opening,
-            f"LaTeX does not print these braces, and the formula means something else without "
+            "LaTeX does not print these braces, and the formula means something else without "
             f"them. Write ({inside}) in round brackets, or {inside} with none.",
         )
 
@@ -71,7 +71,9 @@ def check_argument(cursor: Cursor, function: Token, opening: Token, argument: No
     is_command = name.startswith("\\")
     if name == r"\sqrt":
         return
-    if cursor.typed(opening) != "{" or not is_command or argument is cursor.last_enclosed:
+    is_fenced = cursor.peek(-2).is_symbol(*(closing for closing, _ in FENCES.values()))
+    is_enclosed = argument is cursor.last_enclosed and not (is_fenced and cursor.ahead.is_power)
+    if cursor.typed(opening) != "{" or not is_command or is_enclosed:
         if cursor.ahead.is_power and _is_sum(argument) and (is_command or name == "√"):
             readings = two_readings(*_readings_of_power(name, f"({inside})"))
             cursor.note(function, f"{readings} It is read as the first. Brackets say which.")
@@ -138,7 +140,7 @@ def check_bars(cursor: Cursor, earlier: list[Bars], last: Bars) -> None:
         is_number = all(each.kind in ("number", "symbol") for each in content)
         if first.closing + 1 == last.opening or not _may_open(following):
             continue
-        # No reader takes the |-b| out of a|x + 1| - b|x - 1|.
+        # No reader pairs the middle bars of a|x + 1| - b|x - 1|.
         is_before_a_sign = following.is_symbol("-")
         if is_before_a_sign and not (is_number or (has_sign and not is_after_bars)):
             continue

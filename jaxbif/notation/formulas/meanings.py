@@ -325,7 +325,8 @@ class _Reader:
 
         Inner brackets are left out, as in x({n - 1}) and x[[n]]. The count is 0 for a long one.
         """
-        inside, depth = [], 0
+        inside: list[Token] = []
+        depth = 0
         for distance in range(_LONGEST_INDEX if self.peek().is_symbol(*BRACKETS) else 0):
             token = self.peek(distance)
             depth += token.is_symbol(*BRACKETS) - token.is_symbol(*BRACKETS.values())

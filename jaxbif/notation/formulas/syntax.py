@@ -1,7 +1,7 @@
 """The tree of a formula, and the operations that may appear in one."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 from jaxbif.notation.findings import Place
@@ -16,7 +16,7 @@ class Number:
 class Pi(Number):
     """The constant π, and where it was typed."""
 
-    place: Place
+    place: Place = field(compare=False)
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Indexed(Name):
     """A value at step n + `offset`, as in x(n - 1). An offset of None is the new value, x'."""
 
     offset: int | None
-    place: Place
+    place: Place = field(compare=False)
 
 
 @dataclass(frozen=True)
