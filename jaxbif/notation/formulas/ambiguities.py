@@ -113,7 +113,8 @@ def _star_after_a_name(cursor: Cursor, star: int) -> None:
 def _raised_sign(cursor: Cursor, caret: int) -> None:
     """The + of (1 - x)^+ y is the whole superscript. It is not the sign of an exponent y."""
     base, sign, following = (cursor.peek(caret + distance) for distance in (-1, 1, 2))
-    if not sign.is_symbol("+", "-") or base.kind in ("euler", "number"):
+    is_decay = sign.is_symbol("-") and base.kind == "number"
+    if not sign.is_symbol("+", "-") or base.kind == "euler" or is_decay:
         return
     is_number = following.kind == "number" and (sign.text == "-" or _is_tight(sign, following))
     if is_number or cursor.typed(cursor.peek(caret)) in ("**", ".^"):
