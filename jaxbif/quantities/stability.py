@@ -32,7 +32,7 @@ from jaxbif.numerics.matrices import (
     value_and_jacobian,
 )
 from jaxbif.numerics.newton import Root, find_root
-from jaxbif.numerics.selection import choose, every, first_of, joined, largest
+from jaxbif.numerics.selection import choose, every, first_of, joined, largest, ranked
 
 STABILITY_VARIABLES = {
     "fixed_point": Variable("fixed point", ("equilibrium", "state")),
@@ -47,9 +47,14 @@ _NEUTRAL_POWER = 2 / 3
 # cell has a prediction of each.
 _SURVEY_STEPS = 64
 _CELL_STEPS = 32
+# Copies of a multiple root lie as far apart as this many rounding errors would move one. They are
+# never farther than the machine epsilon to this power, which allows for five roots in one.
+_BLUR_ROUNDINGS, _WIDEST_BLUR_POWER = 32, 1 / 5
 # Each of these penalties is far above the squared distance from a root to its own prediction.
 _OTHER_SUBSPACE = 1.0
 _LOW_PRIORITY = 1e4
+# A prediction is charged this share of the squared distance that it has moved from a known root.
+_EXTRAPOLATED = 0.01
 
 # A table is made with NumPy on the host, and is a JAX array in a kernel.
 Table = np.ndarray | Array
@@ -186,14 +191,24 @@ class _Searching(Kernel):
         return Root(self.definition.wrap(root.point), root.found)
 
 
-def _is_isolated(jacobian: Array, point: State, scales: Array) -> Array:
-    """Return whether a root stays put when the equation is disturbed by rounding."""
+def _precision(jacobian: Array, point: State, scales: Array) -> tuple[Array, Array]:
+    """Return whether a root stays put when rounding disturbs the equation, and its blur.
+
+    The blur is the relative distance within which Newton's method may leave copies of the root. It
+    is at least `same_root`, and more only at a multiple root, such as a pitchfork's triple one.
+    """
+    eps = floats.epsilon(point[0])
     sizes = [jnp.abs(x) + scale for x, scale in zip(point, scales, strict=True)]
-    shifts = solve(jacobian, [size * (1 + 0.37 * index) for index, size in enumerate(sizes)])
-    limit = floats.epsilon(point[0]) ** -0.5
-    regular = every(jnp.abs(s) < limit * size for s, size in zip(shifts, sizes, strict=True))
+    # One disturbance alone may happen to miss the singular direction, as in a symmetric map.
+    shifts = (
+        solve(jacobian, [size * sign**i * (1 + 0.37 * i) for i, size in enumerate(sizes)])
+        for sign in (1, -1)[: len(sizes)]
+    )
+    gain = largest(shift / size for each in shifts for shift, size in zip(each, sizes, strict=True))
     # Where the map has no derivative, nothing speaks against the root.
-    return regular | ~jnp.isfinite(largest(largest(row) for row in jacobian))
+    gain = jnp.where(jnp.isfinite(largest(largest(row) for row in jacobian)), gain, 0)
+    blur = jnp.fmin(_BLUR_ROUNDINGS * eps * gain, eps**_WIDEST_BLUR_POWER)
+    return gain < eps**-0.5, jnp.maximum(blur, same_root(eps))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,10 +228,12 @@ class RootSurvey(_Searching):
             push = jax.jvp(lambda p: self._gap(p)(point), (values,), (tuple(unit),))[1]
             return jnp.stack(solve(-jacobian, push))
 
+        isolated, blur = _precision(jacobian, point, scales)
         return {
             "root": jnp.stack(point),
             "found": found,
-            "isolated": _is_isolated(jacobian, point, scales),
+            "isolated": isolated,
+            "blur": blur,
             "inside": ~definition.outside(point),
             "slopes": lax.map(slope, axes),
         }
@@ -243,7 +260,7 @@ class Surveyed(NamedTuple):
     values: Table
     remoteness: Table
 
-    def predictions(self, cell: Cell) -> tuple[Array, Array]:
+    def predictions(self, cell: Cell, scales: Array) -> tuple[Array, Array]:
         """Return each slot's root in this cell, to first order, and its penalty."""
         own, node = joined(jax.tree.leaves(cell)), jnp.int32(0)
         here = [_row(own, place) for place in self.axes]
@@ -255,8 +272,10 @@ class Surveyed(NamedTuple):
             node += below * stride
         slopes, values = _row(self.slopes, node), _row(self.values, node)
         shifts = (slopes[:, i] * (x - values[:, i, None]) for i, x in enumerate(here))
-        points = _row(self.points, node) + functools.reduce(jnp.add, shifts)
-        return points, _row(self.remoteness, node)
+        known, shift = _row(self.points, node), functools.reduce(jnp.add, shifts)
+        # A steep branch may have ended, and its tangent may point at another branch's root.
+        reach = jnp.minimum((jnp.abs(shift) / (jnp.abs(known) + scales[None, :])).max(axis=1), 1)
+        return known + shift, _row(self.remoteness, node) + _EXTRAPOLATED * reach**2
 
 
 def _row(table: Table, index: Array) -> Array:
@@ -285,22 +304,22 @@ class SearchedStability(_Searching):
     def compute(self, cell: Cell, given: Results, loop: Loop, settings: SearchSettings) -> Results:
         definition, values = self.definition, self._values(cell, given)
         scales = jnp.asarray(settings.scales)
-        predictions, remoteness = settings.surveyed.predictions(cell)
+        predictions, remoteness = settings.surveyed.predictions(cell, scales)
 
         def for_each(function: Callable[[Item], Outcome], items: Item) -> Outcome:
             # Side by side, they take an accelerator far fewer kernels, but a Jacobian each.
             together = loop.unrolled and definition.size <= SPELLED_OUT
             return jax.vmap(function)(items) if together else lax.map(function, items)
 
-        def solve_one(guess: Array) -> tuple[Array, Array, Array, Array]:
+        def solve_one(guess: Array) -> tuple[Array, ...]:
             point, found = self._root(values, guess, scales, _CELL_STEPS, loop)
             _, jacobian = value_and_jacobian(self._gap(values), point)
-            isolated = _is_isolated(jacobian, point, scales)
-            return jnp.stack(point), found, isolated, ~definition.outside(point)
+            isolated, blur = _precision(jacobian, point, scales)
+            return jnp.stack(point), found, isolated, blur, ~definition.outside(point)
 
         guesses = jnp.concatenate([predictions, settings.starts])
-        roots, found, isolated, inside = for_each(solve_one, guesses)
-        found &= ~self._repeats(roots, found, scales)
+        roots, found, isolated, blurs, inside = for_each(solve_one, guesses)
+        found &= ~self._repeats(guesses, roots, found, blurs, scales)
         costs = self._distances(predictions, roots, scales) + remoteness[:, None]
         # A root that is not isolated is kept only where a known branch leads to it.
         allowed = found[None, :] & (isolated[None, :] | (costs < _OTHER_SUBSPACE / 4))
@@ -318,13 +337,20 @@ class SearchedStability(_Searching):
         """Return, for each state, `left[i] - right[j]` as an (i, j) array."""
         return self.definition.difference(tuple(left.T[:, :, None]), tuple(right.T[:, None, :]))
 
-    def _repeats(self, roots: Array, found: Array, scales: Array) -> Array:
-        tolerance = same_root(floats.epsilon(roots))
+    def _repeats(
+        self, guesses: Array, roots: Array, found: Array, blurs: Array, scales: Array
+    ) -> Array:
+        """Return which roots are copies of an earlier or a better one."""
+        tolerance = jnp.minimum(blurs[:, None], blurs[None, :])
         same = every(
             jnp.abs(gap) <= tolerance * (jnp.abs(roots[:, index, None]) + scales[index])
             for index, gap in enumerate(self._gaps(roots, roots))
         )
-        return (same & found[None, :] & np.tri(len(roots), k=-1, dtype=bool)).any(axis=1)
+        # Newton's method stalls short of a multiple root, so the best guess gives the best copy.
+        moves = (jnp.abs(roots - guesses) / scales[None, :]).max(axis=1)
+        is_blurred = found & (blurs > same_root(floats.epsilon(roots)))
+        places = ranked(jnp.where(is_blurred, -moves, 0))
+        return (same & found[None, :] & (places[None, :] < places[:, None])).any(axis=1)
 
     def _distances(self, predictions: Array, roots: Array, scales: Array) -> Array:
         costs = jnp.zeros((len(predictions), len(roots)), roots.dtype)

@@ -89,6 +89,8 @@ class BranchSlots:
             slopes=np.zeros((1, *roots.slopes.shape[1:])),
             inside=np.array([False]),
             isolated=np.array([False]),
+            blur=np.zeros(1),
+            sharp=np.array([False]),
         )
         roots = SurveyedRoots(*map(np.concatenate, zip(roots, blank, strict=True)))
         sources = np.full((math.prod(nodes.shape), slots), len(roots.node) - 1)
@@ -191,17 +193,27 @@ def _branches(
 def _neighbour_pairs(
     model: Model, nodes: Subgrid, roots: SurveyedRoots, scales: np.ndarray
 ) -> list[list[int]]:
-    """Return pairs of roots at neighbouring nodes, in order of how well each predicts the other."""
+    """Return pairs of roots at neighbouring nodes, in order of how well each predicts the other.
+
+    Where branches meet at a node, their one root cannot tell which goes on as which. So the roots
+    on the two sides of such a node are paired too.
+    """
     if not len(roots.node):
         return []
     order = np.argsort(roots.node, kind="stable")
     ranks = np.arange(len(order)) - np.searchsorted(roots.node[order], roots.node[order])
     at_node = np.full((math.prod(nodes.shape), ranks.max() + 1), -1)
     at_node[roots.node[order], ranks] = order
+    sharp = np.bincount(roots.node[roots.sharp], minlength=len(at_node))
+    links = list(nodes.neighbours(roots.node, (1,)))
+    for has, others in nodes.neighbours(roots.node, (2,)):
+        middle = (roots.node[has] + others) // 2
+        across = sharp[middle] < np.maximum(sharp[roots.node[has]], sharp[others])
+        links.append((has[across], others[across]))
     pairs = np.concatenate(
         [
             np.stack(np.broadcast_arrays(has[:, None], at_node[others]), axis=-1).reshape(-1, 2)
-            for has, others in nodes.neighbours(roots.node, (1,))
+            for has, others in links
         ]
     )
     pairs = pairs[pairs[:, 1] >= 0]
@@ -213,7 +225,7 @@ def _neighbour_pairs(
     costs = (misses / (np.abs(here.point) + np.abs(there.point) + scales)).max(axis=1, initial=0)
     other_subspace = ((here.point == 0) != (there.point == 0)).any(axis=1)
     # Branches meet at a singular root, and a branch leaves a subspace only where its slope says so.
-    costs += _SINGULAR_COST * ~(here.isolated & there.isolated) + _SUBSPACE_COST * other_subspace
+    costs += _SINGULAR_COST * ~(here.sharp & there.sharp) + _SUBSPACE_COST * other_subspace
     plausible = ~other_subspace | (costs < _PLAUSIBLE_COST)
     return pairs[plausible][np.argsort(costs[plausible], kind="stable")].tolist()
 
@@ -247,6 +259,10 @@ def _nearest_roots(
     nodes: Subgrid, roots: SurveyedRoots, member: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return, for each node, a branch's root at the nearest node that has one, and its penalty."""
+    # A nearly multiple root is inexact and has no true slope, so a neighbour predicts better.
+    present, sharp = roots.node[member], roots.sharp[member]
+    beside = np.concatenate([others for _, others in nodes.neighbours(present[sharp], (-1, 1))])
+    member = member[sharp | ~np.isin(present, beside)]
     places = np.stack(np.unravel_index(np.arange(math.prod(nodes.shape)), nodes.shape))
     source, distance = np.empty(places.shape[1], int), np.zeros(places.shape[1])
     source[roots.node[member]] = member

@@ -38,6 +38,8 @@ class SurveyedRoots(NamedTuple):
         slopes: Its derivative along each axis of the grid, of shape (roots, axes, states).
         inside: Whether it is in the domain.
         isolated: Whether it is a simple root, with no multiplier 1.
+        blur: The relative distance within which another root may be a copy of it.
+        sharp: Whether it is far enough from a multiple root for its slopes to be trusted.
     """
 
     node: np.ndarray
@@ -45,6 +47,8 @@ class SurveyedRoots(NamedTuple):
     slopes: np.ndarray
     inside: np.ndarray
     isolated: np.ndarray
+    blur: np.ndarray
+    sharp: np.ndarray
 
     def take(self, chosen: np.ndarray) -> "SurveyedRoots":
         """Return the roots that a mask or an array of indices selects."""
@@ -150,6 +154,7 @@ class FixedPointSurvey:
         self._scales = typical_sizes(self._model)
         count, size = math.prod(nodes.shape), len(self._scales)
         self._known = np.full((count, MOST_ROOTS, size), np.nan)
+        self._blurs = np.zeros((count, MOST_ROOTS))
         self._filled = np.zeros(count, int)
 
         each = max(_STARTS_PER_NODE, _LEAST_STARTS // count)
@@ -196,38 +201,37 @@ class FixedPointSurvey:
         results = self._executor.run(
             [Stage(RootSurvey(definition_of(model), conserved), settings, tuple(given))],
             values,
-            ["root", "slopes", "inside", "isolated", "found"],
+            ["root", "slopes", "inside", "isolated", "blur", "found"],
             lambda cells: {name: each[cells] for name, each in given.items()},
         )
         slopes = np.nan_to_num(results["slopes"].astype(float), posinf=0, neginf=0)
         slopes[~results["isolated"]] = 0
-        roots = SurveyedRoots(
-            nodes, results["root"].astype(float), slopes, results["inside"], results["isolated"]
-        )
+        point, blur = results["root"].astype(float), results["blur"]
+        sharp = blur <= blur.dtype.type(same_root(float(np.finfo(blur.dtype).eps)))
+        inside, isolated = results["inside"], results["isolated"]
+        roots = SurveyedRoots(nodes, point, slopes, inside, isolated, blur, sharp)
         return roots.take(results["found"])
 
     def _new_roots(self, roots: SurveyedRoots, keep: bool = True) -> SurveyedRoots:
         """Return the roots that are not known yet, each once. With `keep`, they become known."""
-        known, filled = (
-            (self._known, self._filled) if keep else (self._known.copy(), self._filled.copy())
-        )
-        tolerance = same_root(float(np.finfo(self._executor.dtype).eps))
+        tables = self._known, self._blurs, self._filled
+        known, blurs, filled = (each if keep else each.copy() for each in tables)
         # Where room runs out, the roots in the domain and near the start come first.
         remoteness = np.abs(np.arcsinh(roots.point / self._scales)).sum(axis=1)
         waiting, taken = np.lexsort((remoteness, ~roots.inside)), [np.zeros(0, int)]
-        compared, moduli = slice(0, filled.max()), definition_of(self._model).moduli_array
+        earlier, moduli = np.arange(filled.max())[None], definition_of(self._model).moduli_array
         # Each pass takes the first waiting root at every node. After the first pass, the others
         # need only be compared with the root that was taken last.
         while len(waiting):
             node, point = roots.node[waiting], roots.point[waiting][:, None]
-            rivals = (
-                known[node, compared] if len(taken) == 1 else known[node, filled[node] - 1][:, None]
-            )
-            gaps = shortest_difference(point, rivals, moduli)
+            rivals = node[:, None], earlier if len(taken) == 1 else filled[node, None] - 1
+            gaps = shortest_difference(point, known[rivals], moduli)
+            tolerance = np.minimum(roots.blur[waiting, None], blurs[rivals])[..., None]
             is_known = is_same_root(gaps, tolerance * (np.abs(point) + self._scales)).any(axis=1)
             waiting = waiting[~is_known & (filled[node] < MOST_ROOTS)]
             nodes, first = np.unique(roots.node[waiting], return_index=True)
             known[nodes, filled[nodes]] = roots.point[waiting[first]]
+            blurs[nodes, filled[nodes]] = roots.blur[waiting[first]]
             filled[nodes] += 1
             taken.append(waiting[first])
         return roots.take(np.concatenate(taken))
