@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -28,12 +29,16 @@ from jaxbif.numerics.newton import find_root
 from jaxbif.numerics.selection import first_of, joined, largest
 from jaxbif.quantities import spectrum
 from jaxbif.quantities.exponent import Exponent
+from jaxbif.quantities.sensitivity import exponent_slopes
 
 # Steps are counted in int32, and an adaptive scan's default budget is up to eight times this.
 MAX_STEPS = 250_000_000
 MAX_PERIOD = 4096
 # Newton's method needs this many steps only beside a multiple root.
 _NEWTON_STEPS = 100
+# An orbit of fewer steps is too short to stand for an attractor. Its exponent is taken to be wanted
+# as a finite-time one, and is differentiated as it is.
+_LONG_RUN = 100
 
 # A point is a value for each state or for each of the rule's arguments, in order or by name.
 Point = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
@@ -134,8 +139,12 @@ def mle(model: Model, steps: int = 2000, transient: int = 1000, *, seed: ArrayLi
     """Return the largest Lyapunov exponent: the mean of ln(‖Jv‖/‖v‖) over `steps` iterations.
 
     A tangent v is pushed along the orbit by forward-mode differentiation (Benettin and others,
-    1980). The exponent's gradient is meaningful on a stable cycle; on a chaotic orbit it grows
-    exponentially with the number of steps.
+    1980).
+
+    Its derivative is that of the attractor's exponent: it comes from the multipliers on a stable
+    cycle, and from a weighted average on an invariant circle. On a chaotic orbit it grows
+    exponentially with the number of steps. With fewer than 100 steps in all, it is the derivative
+    of the finite-time value.
 
     Args:
         model: The map, with its parameters and start.
@@ -162,7 +171,8 @@ def lyapunov_spectrum(
 ) -> Result:
     """Return the Lyapunov exponents in descending order.
 
-    A direction that a singular Jacobian wipes out has the exponent −inf.
+    A direction that a singular Jacobian wipes out has the exponent −inf. Derivatives are as in
+    `mle`.
 
     Args:
         model: The map, with its parameters and start.
@@ -197,9 +207,36 @@ def _measure(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _measured(kernel: AfterTransient, name: str, counts: Counts, cell: Cell, seed: Array) -> Result:
+    is_short = counts.discarded + counts.measured < _LONG_RUN
+    return (_finite_time if is_short else _long_run)(kernel, name, counts, cell, seed)
+
+
+def _finite_time(
+    kernel: AfterTransient, name: str, counts: Counts, cell: Cell, seed: Array
+) -> Result:
     end, results = kernel.of_one_cell(cell, counts._replace(seed=seed))
     system = system_of(kernel.definition, lax.stop_gradient(cell))
     return Result(results[name], attempts.status_of(system, end, results[name]))
+
+
+# It has the same value, but the derivative of the exponent that this value estimates.
+_long_run = jax.custom_jvp(_finite_time, nondiff_argnums=(0, 1, 2))
+
+
+@_long_run.defjvp
+def _long_run_slope(
+    kernel: AfterTransient, name: str, counts: Counts, primals: tuple, tangents: tuple
+) -> tuple[Result, Result]:
+    cell, seed = primals
+    value, status = _long_run(kernel, name, counts, cell, seed)
+    is_finite = jnp.isfinite(value)
+    # A failed orbit must not put NaN into a gradient that it shares with other cells.
+    change = jax.tree.map(lambda each: jnp.where(is_finite.any(), each, 0), tangents[0])
+    slopes = exponent_slopes(
+        kernel.definition, counts._replace(seed=seed), value.size, cell, change
+    )
+    slopes = jnp.where(is_finite, slopes.reshape(value.shape), 0)
+    return Result(value, status), Result(slopes, np.zeros((), jax.dtypes.float0))  # type: ignore[arg-type]
 
 
 def kaplan_yorke(exponents: ArrayLike | Sequence[float]) -> Array:

@@ -113,6 +113,11 @@ def delayed(x, y, z, *, r=1.4):
     return r * x * (1 - z), x, y
 
 
+@jb.model(start=0.3, noise={"w": "normal"})
+def noisy(x, *, w, r=2.6):
+    return r * x * (1 - x) + 0.01 * w
+
+
 def radius(model, guess):
     return jnp.abs(jb.multipliers(model, jb.fixed_point(model, guess).value).value[0])
 
@@ -121,10 +126,9 @@ def radius(model, guess):
     ("function", "order"),
     [
         (lambda p: jb.orbit(M.gompertz.with_params(c=2 * p).with_start(x=p), steps=9).value, 1),
-        (lambda p: jb.mle(M.henon.with_params(a=0.6 * p), steps=256, transient=200).value, 1),
-        (lambda p: jb.mle(M.gompertz.with_params(c=1.5 * p), steps=256, transient=200).value, 1),
-        (lambda p: jb.mle(M.gompertz.with_params(c=0.8 * p), steps=256, transient=200).value, 1),
-        (lambda p: jb.lyapunov_spectrum(M.henon.with_params(a=0.6 * p), 64, 64).value, 1),
+        # A short run is differentiated as it is, and so is an average over noise.
+        (lambda p: jb.lyapunov_spectrum(M.henon.with_start(x=0.1 * p), 12, 0).value, 1),
+        (lambda p: jb.mle(noisy.with_params(r=2.6 * p), steps=256, transient=200).value, 1),
         (lambda p: jb.fixed_point(M.gompertz.with_params(c=3 * p), (0.3, 0.3)).value, 2),
         (lambda p: radius(M.holling_refuge.with_params(K=200 * p), (20, 20)), 1),
         (lambda p: radius(delayed.with_params(r=1.4 * p), delayed.start), 1),
@@ -134,6 +138,88 @@ def test_gradients_match_finite_differences(function, order):
     check_grads(
         jax.jit(function), (jnp.float64(1),), order, ["rev"], eps=1e-6, atol=1e-7, rtol=1e-6
     )
+
+
+def slopes(function, values, derivative=jax.jacfwd):
+    return jax.jit(jax.vmap(derivative(function)))(values)
+
+
+def log_moduli(matrix):
+    return -jnp.sort(-jnp.log(jnp.abs(jnp.linalg.eigvals(jnp.array(matrix)))))
+
+
+def test_the_gradient_of_an_exponent_from_extinction_through_a_node_and_a_focus_to_a_circle():
+    # The predator dies out below c = 1. The node turns into a focus at 1.0779, and that into a
+    # circle at e. At 2.6 the orbit is still spiralling in when it ends.
+    dying, node = np.array([0.2, 0.63, 0.65, 0.9, 0.99]), np.array([1.03, 1.07, 1.07788])
+    focus, circle = np.linspace(1.0779, 2.6, 200), np.linspace(2.8, 3.15, 50)
+    root = np.sqrt(0.09 - 1.2 * np.log(node))
+    expected = [
+        dying > 1 + math.log(0.7),
+        -0.6 / (node * root * (1.7 + root)),
+        0.15 / (focus * (0.7 + 0.3 * np.log(focus))),
+        0 * circle,
+    ]
+    c = np.concatenate([dying, node, focus, circle])
+    found = slopes(lambda c: jb.mle(M.gompertz.with_params(c=c)).value, c, jax.grad)
+    np.testing.assert_allclose(found, np.concatenate(expected), rtol=1e-5, atol=1e-9)
+
+
+def test_both_exponents_at_a_resonant_focus_and_on_a_circle():
+    @jb.model(start=(0.1, 0.1))
+    def sheared_normal_form(u, y, *, a=0.1, turn=0.8):
+        x = u - 2 * y
+        square = x * x + y * y
+        z = (1 + a - square) * jnp.exp(1j * (turn + a + square)) * (x + 1j * y)
+        return z.real + 2 * z.imag, z.imag
+
+    def exponents(a_and_turn):
+        a, turn = a_and_turn
+        return jb.lyapunov_spectrum(sheared_normal_form.with_params(a=a, turn=turn), 1001).value
+
+    turns = np.pi * np.array([1e-4, 0.2718, 1 / 3, 0.499, 0.5])
+    foci = [(a, turn - a) for a in (-0.3, -0.008) for turn in turns]
+    circles = [(a, turn + 1e-3 - 2 * a) for a in (0.05, 0.3) for turn in turns[1:3]]
+    expected = [[1 / (1 + a)] * 2 for a, _ in foci] + [[0, -2 / (1 - 2 * a)] for a, _ in circles]
+    found = slopes(exponents, np.array(foci + circles))
+    np.testing.assert_allclose(found[..., 0], expected, atol=1e-5)
+    np.testing.assert_allclose(found[..., 1], 0, atol=1e-5)
+
+
+def test_the_gradient_on_a_cycle_in_float32_after_a_chaotic_transient():
+    def exponent(r, x):
+        return jb.mle(M.logistic.with_params(r=r).with_start(x=x), transient=3000).value
+
+    def by_plain_loop(r):
+        x = jax.lax.fori_loop(0, 5000, lambda _, x: r * x * (1 - x), 0.5)
+        xs = jax.lax.scan(lambda x, _: (r * x * (1 - x), x), x, length=60)[1]
+        return jnp.log(jnp.abs(r * (1 - 2 * xs))).mean()
+
+    # These have the periods 1, 2, 3 and 5. The last orbit escapes, and must not spoil the sum.
+    r, starts = np.array([2.5, 3.2, 3.83, 3.906, 5]), np.linspace(0.05, 0.45, 20)
+    over_both = jax.vmap(jax.vmap(exponent, (None, 0)), (0, None))
+    by_r, by_start = jax.jit(jax.grad(lambda *both: jnp.nansum(over_both(*both)), (0, 1)))(
+        jnp.float32(r), jnp.float32(starts)
+    )
+    expected = slopes(by_plain_loop, np.float32(r[:-1]).astype(float))
+    np.testing.assert_allclose(by_r / len(starts), [*expected, 0], rtol=0.01)
+    np.testing.assert_array_equal(by_start, 0)
+
+
+def test_the_gradient_of_three_exponents_on_a_forced_cycle():
+    def matrix(a, n):
+        return [[a * (1 - 2 * n), -0.5, 0.1], [1, 0, 0], [0.2 * n, a, 0.3]]
+
+    def rule(*x, n, a=0.5):
+        return jnp.array(matrix(a, n % 2)) @ jnp.stack(x) + n % 2
+
+    model, a = (
+        jb.Model(rule, start=(1, 1, 1), time="n", forcing_period=2),
+        np.linspace(-0.4, 0.4, 40),
+    )
+    found = slopes(lambda a: jb.lyapunov_spectrum(model.with_params(a=a), 301, 300).value, a)
+    exact = slopes(lambda a: log_moduli(jnp.array(matrix(a, 1)) @ jnp.array(matrix(a, 0))) / 2, a)
+    np.testing.assert_allclose(found, exact, rtol=1e-7)
 
 
 def test_the_gradient_of_a_model_is_a_model():
