@@ -25,6 +25,7 @@ from jaxbif.bifurcation.paths.curves import (
     CurveSeed,
     CurveTests,
     FollowedCurve,
+    add_curve,
     curve_dataset,
     first_node,
     is_on_known_curve,
@@ -283,7 +284,7 @@ def _curves_from(family: Family, cycles: np.ndarray, region_margin: Margin) -> C
         admissible = (
             None if seed.sides is None else continuation.within_limits(equations, path.nodes)
         )
-        curves.append(FollowedCurve(CurveTests(equations, seed.kind), path, [], admissible))
+        add_curve(curves, FollowedCurve(CurveTests(equations, seed.kind), path, [], admissible))
     followed = map(curve_dataset, curves)
     return Curves(
         curves=[each for each in followed if each is not None],

@@ -1,20 +1,13 @@
 """What the analysis returns, and how it reads in words."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
-
-from jaxbif.bifurcation.local import borders
-
-if TYPE_CHECKING:
-    import xarray as xr
-
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from jaxbif.bifurcation.families.family import is_stable, spell_cycle, spell_state
+from jaxbif.bifurcation.local import borders
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,6 +32,25 @@ def criticality_of(curve: "xr.Dataset") -> str:
     along = criticalities(curve)
     found = set(along[1:-1] or along)
     return ", ".join(sorted(found - {"degenerate"} or found))
+
+
+def telling_apart(
+    curves: Sequence["xr.Dataset"], names: Sequence[str]
+) -> tuple[list[str], list[list[str]]]:
+    """Return the titles and each curve's cells of a further column, if a table of ends needs one.
+
+    Cycles that are mirror images bifurcate at the same parameters, so their rows would look alike.
+    """
+
+    def looks(curve: "xr.Dataset") -> tuple:
+        ends = (tuple(f"{curve[k].values[end]:.5g}" for k in names) for end in (0, -1))
+        return curve.attrs["kind"], curve.attrs["period"], frozenset(ends)
+
+    if len(set(map(looks, curves))) == len(curves):
+        return [], [[] for _ in curves]
+    return ["first state"], [
+        [spell_state(tuple(x["state"].values.tolist()), x["orbit"].values[0, 0])] for x in curves
+    ]
 
 
 T = TypeVar("T")
@@ -319,7 +331,8 @@ class Curves:
             `multiplier_real`, `multiplier_imag`, `coefficient`, `criticality` and `attracting`.
             The attributes are `kind`, `period`, and `first_end` and `last_end`, which say why
             it ends. A `border_collision` curve also has `scenario`, `multiplier_across_real` and
-            `multiplier_across_imag`.
+            `multiplier_across_imag`. The sign of a fold's or a transcritical `coefficient` is that
+            of an eigenvector which turns continuously along the curve.
         points: The points of codimension two.
         window: The two ranges by name.
         period: The period of the cycles.

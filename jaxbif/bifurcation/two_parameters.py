@@ -22,6 +22,7 @@ from jaxbif.bifurcation.paths.curves import (
     CurveTests,
     FollowedCurve,
     LocatedSpecialPoint,
+    add_curve,
     curve_dataset,
     first_node,
     is_on_known_curve,
@@ -189,7 +190,7 @@ def _follow_curves(
         admissible = (
             None if seed.sides is None else continuation.within_limits(equations, path.nodes)
         )
-        curves.append(FollowedCurve(tests, path, special, admissible))
+        add_curve(curves, FollowedCurve(tests, path, special, admissible))
         for point in special:
             seeds += _seeds_at_special_point(family, point.kind, seed, point.node.u)
         for contact in borders.contacts(equations, path):

@@ -17,6 +17,7 @@ from jaxbif.bifurcation.results import (
     criticality_title,
     spell_cycle,
     spell_multipliers,
+    telling_apart,
 )
 from jaxbif.cli.tables import as_text
 from jaxbif.models.model import Model
@@ -160,13 +161,14 @@ def _curve_ends(results: Sequence[Curves], *, with_period: bool) -> Table:
     names, curves = list(results[0].window), [x for each in results for x in each.curves]
     last = criticality_title(curve.attrs["kind"] for curve in curves)
     header = ["period", "curve", f"from ({', '.join(names)})", "to", last]
+    titles, states = telling_apart(curves, names)
     rows: list[list[Cell]] = []
-    for curve in curves:
+    for curve, state in zip(curves, states, strict=True):
         ends = (", ".join(f"{curve[name].values[end]:.7g}" for name in names) for end in (0, -1))
         described = curve.attrs["period"], curve.attrs["kind"]
-        rows.append([*described, *(f"({each})" for each in ends), criticality_of(curve)])
+        rows.append([*described, *(f"({each})" for each in ends), criticality_of(curve), *state])
     first = 0 if with_period else 1
-    return Table.of_rows(header[first:], [row[first:] for row in rows])
+    return Table.of_rows(header[first:] + titles, [row[first:] for row in rows])
 
 
 def _special_points(result: Curves) -> Table:

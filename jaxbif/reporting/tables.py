@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxbif.bifurcation.cycles import FixedPoint
+from jaxbif.bifurcation.local.normal_forms import QUADRATIC_KINDS
 from jaxbif.bifurcation.results import (
     KIND_NAMES,
     Bifurcation,
@@ -15,6 +16,7 @@ from jaxbif.bifurcation.results import (
     criticalities,
     criticality_of,
     criticality_title,
+    telling_apart,
 )
 from jaxbif.models.definition import Interval
 from jaxbif.models.model import Model, definition_of
@@ -181,39 +183,47 @@ def cycle_bifurcations(found: Sequence[Bifurcation]) -> CaptionedTable:
 
 def curves(result: Curves) -> CaptionedTable:
     names = list(result.window)
+    titles, states = telling_apart(result.curves, names)
     header = [
         "curve",
         *_end_titles(names),
         criticality_title(curve.attrs["kind"] for curve in result.curves),
         "least coefficient",
         "greatest coefficient",
+        *titles,
     ]
     rows: list[list[Cell]] = [
         [
             KIND_NAMES[curve.attrs["kind"]],
             *_ends(curve, names),
             _criticality(curve),
-            *_extremes(curve["coefficient"].values),
+            *_extremes(curve),
+            *state,
         ]
-        for curve in result.curves
+        for curve, state in zip(result.curves, states, strict=True)
     ]
-    caption = "The curves, with their ends and the extremes of the coefficient at their points."
+    caption = (
+        "The curves, with their ends and the extremes of the coefficient at their points. For a "
+        "fold or a transcritical curve they are of its size, since its sign is the eigenvector's."
+    )
     return _captioned("curves", caption, header, rows)
 
 
 def cycle_curves(results: Sequence[Curves]) -> CaptionedTable:
     names = list(results[0].window)
+    found = [curve for each in results for curve in each.curves]
+    titles, states = telling_apart(found, names)
     rows: list[list[Cell]] = [
-        [KIND_NAMES[curve.attrs["kind"]], each.period, *_ends(curve, names), _criticality(curve)]
-        for each in results
-        for curve in each.curves
+        [KIND_NAMES[x.attrs["kind"]], x.attrs["period"], *_ends(x, names), _criticality(x), *state]
+        for x, state in zip(found, states, strict=True)
     ]
     caption = (
         "The curves of the commonest cycles, as drawn on the atlas of periods. Each is followed "
         "only while its cycle attracts."
     )
-    last = criticality_title(curve.attrs["kind"] for each in results for curve in each.curves)
-    return _captioned("cycle-curves", caption, ["curve", "period", *_end_titles(names), last], rows)
+    last = criticality_title(curve.attrs["kind"] for curve in found)
+    header = ["curve", "period", *_end_titles(names), last, *titles]
+    return _captioned("cycle-curves", caption, header, rows)
 
 
 def _end_titles(names: Sequence[str]) -> list[str]:
@@ -228,8 +238,10 @@ def _criticality(curve: xr.Dataset) -> str | None:
     return words(criticality_of(curve)) or None
 
 
-def _extremes(values: np.ndarray) -> tuple[Cell, Cell]:
-    finite = values[np.isfinite(values)]
+def _extremes(curve: xr.Dataset) -> tuple[Cell, Cell]:
+    finite = curve["coefficient"].values[np.isfinite(curve["coefficient"].values)]
+    if curve.attrs["kind"] in QUADRATIC_KINDS:
+        finite = np.abs(finite)
     return (_rounded(finite.min()), _rounded(finite.max())) if finite.size else (math.nan,) * 2
 
 

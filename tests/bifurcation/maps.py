@@ -62,3 +62,9 @@ def holling_sums(K, a=0.002, c=0.01, alpha=2.0, beta=0.1, gamma=0.02, m=0.01):
     y = c * alpha * x * (1 - x / K) / gamma
     first = alpha * x / K - a * beta * (1 - m) ** 2 * x * y / (1 + a * (1 - m) * x) ** 2
     return first, alpha * gamma * (1 - gamma * (1 + a * (1 - m) * K) / (c * beta * (1 - m) * K))
+
+
+@jb.model(start=(0.7, 0.4))
+def kopel(x, y, *, mu=3.3, rho=0.5):
+    """Kopel's duopoly, which is symmetric in x and y."""
+    return (1 - rho) * x + rho * mu * y * (1 - y), (1 - rho) * y + rho * mu * x * (1 - x)

@@ -5,7 +5,16 @@ import numpy as np
 import pytest
 
 import jaxbif as jb
-from tests.bifurcation.maps import generalized_henon, holling_sums, only, polynomial, rotation
+from jaxbif.cli.analysis_table import summary
+from jaxbif.reporting import tables
+from tests.bifurcation.maps import (
+    generalized_henon,
+    holling_sums,
+    kopel,
+    only,
+    polynomial,
+    rotation,
+)
 
 GOMPERTZ = {"c": (0.5, 5), "r": (0.05, 4.5)}
 HOLLING = {"h": (0.5, 6), "K": (15, 220)}
@@ -228,3 +237,31 @@ def test_a_name_that_the_result_needs():
     model = jb.Model(lambda x, *, a=1.0, phase=0.0: a * x + phase, start=0.0)
     with pytest.raises(jb.JaxbifError, match="Rename"):
         jb.bifurcation_curves(model, {"a": (0, 1), "phase": (0, 1)})
+
+
+@jb.model(start=(0.1, 0.1))
+def turning(x, y, *, a=0.0, b=0.0, forced=1.0):
+    """A normal form along the direction at the angle b."""
+    u, v = np.cos(b) * x + np.sin(b) * y, np.cos(b) * y - np.sin(b) * x
+    u, v = u + a * (forced + (1 - forced) * u) - (1 + b / 3) * u * u, v / 2
+    return np.cos(b) * u - np.sin(b) * v, np.sin(b) * u + np.cos(b) * v
+
+
+@pytest.mark.parametrize(("kind", "forced"), [("fold", 1.0), ("transcritical", 0.0)])
+def test_a_quadratic_coefficient_keeps_its_sign_while_the_eigenvector_turns(kind, forced):
+    result = jb.bifurcation_curves(
+        turning.with_params(forced=forced), {"a": (-0.1, 0.12), "b": (0, 3)}, lines=2
+    )
+    [curve] = result.curves
+    assert curve.attrs["kind"] == kind
+    np.testing.assert_allclose(curve["coefficient"], -(1 + curve["b"] / 3), rtol=1e-7)
+    assert [x.item() for _, x in tables.curves(result).table.variables[-2:]] == [1, 2]
+
+
+def test_mirror_images_have_a_curve_each_and_rows_that_differ():
+    result = jb.bifurcation_curves(kopel, {"mu": (3.4, 4), "rho": (0.6, 0.8)}, lines=2)
+    one, other = of_kind(result, "neimark_sacker")
+    assert ((one.x - one.y).values * (other.x - other.y).values[0] < 0).all()
+    rows = [x for x in summary(result, []).splitlines() if "neimark_sacker" in x]
+    assert len(set(rows)) == 2
+    assert tables.curves(result).table.variables[-1][0] == "first state"

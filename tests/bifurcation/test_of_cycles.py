@@ -7,6 +7,7 @@ import pytest
 
 import jaxbif as jb
 from jaxbif.bifurcation.atlas_cycles import cycle_bifurcations, cycle_curves
+from tests.bifurcation.maps import kopel
 
 
 def regimes(model, window, side):
@@ -47,3 +48,12 @@ def test_the_cascade_and_the_window_of_the_logistic_map():
     assert values[2, "flip"] == pytest.approx(1 + math.sqrt(6), abs=1e-9)
     assert values[4, "flip"] == pytest.approx(3.5440903596, abs=1e-9)
     assert values[3, "fold"] == pytest.approx(1 + math.sqrt(8), abs=1e-9)
+
+
+def test_a_curve_that_is_found_from_both_sides_of_a_gap_is_listed_once():
+    window = {"mu": (0.3, 5), "rho": (0.05, 2.2)}
+    found = cycle_curves(kopel, window, regimes(kopel, window, 200))[0].curves
+    # The 2-cycle on the diagonal is born at (3, 1), and loses its symmetry on a curve from there.
+    [curve] = [x for x in found if x.attrs["kind"] == "pitchfork" and x.rho.max() < 1.001]
+    assert curve.mu.min() == pytest.approx(3, abs=1e-3)
+    assert curve.mu.max() > 4

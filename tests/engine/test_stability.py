@@ -7,9 +7,17 @@ import jaxbif as jb
 from jaxbif.models.model import definition_of
 from jaxbif.quantities.stability import assign
 from tests import closed_forms
+from tests.bifurcation.maps import kopel
 from tests.helpers import names, window
 
 PUBLISHED = ["holling_refuge", "refuge_food", "fear_refuge", "gompertz"]
+
+
+@jb.model(start=3)
+def crossed(x, *, r=0.0):
+    """It has a pitchfork at x = 2 and a transcritical point at x = 9, both at r = 0."""
+    u = x - 2 - r
+    return x + u * (r - u * u) * ((x - 9) ** 2 - r * r) / 100
 
 
 def stability(model, axes, **options):
@@ -65,6 +73,31 @@ def test_branches_that_cross_keep_their_slots():
     r = np.linspace(0.2, 1.9, 1000)
     points = stability(model, {"r": r}).fixed_point.values[..., 0]
     np.testing.assert_allclose(points, np.stack([np.ones_like(r), r], axis=1), rtol=1e-9)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-9, -1e-9, 1e-3])
+def test_a_symmetric_fixed_point_keeps_its_slot_through_a_pitchfork(offset):
+    mu = np.linspace(0.3, 5, 189) + offset
+    atlas = stability(kopel, {"mu": mu, "rho": np.linspace(0.05, 2.2, 160)})
+    with np.errstate(invalid="ignore"):
+        low, high = ((mu + 1 + s * np.sqrt((mu + 1) * (mu - 3))) / (2 * mu) for s in (-1, 1))
+    expected = np.transpose([[0 * mu] * 2, [low, high], [1 - 1 / mu] * 2, [high, low]], (2, 0, 1))
+    found, apart = atlas.fixed_point.values, np.abs((mu - 1) * (mu - 3)) > 1e-6
+    assert np.allclose(found[apart], expected[apart, None], atol=1e-9, equal_nan=True)
+    if not offset:
+        assert np.isnan(found[108, :, 1::2]).all(), "a triple root is one root"
+
+
+@pytest.mark.parametrize("count", [5, 41, 2001])
+def test_branches_keep_their_slots_where_they_meet_on_a_cell(count):
+    r = np.linspace(-1, 1, count)
+    points = stability(crossed, {"r": r}).fixed_point.values[..., 0]
+    with np.errstate(invalid="ignore"):
+        expected = np.transpose([2 + r - np.sqrt(r), 2 + r, 2 + r + np.sqrt(r), 9 + r, 9 - r])
+    # Each slot is known by where its branch ends.
+    order = np.abs(points[-1] - expected[-1, :, None]).argmin(axis=1)
+    np.testing.assert_allclose(points[r != 0][:, order], expected[r != 0], rtol=1e-9)
+    assert np.isfinite(points[r == 0]).sum() == 2
 
 
 def test_three_roots_around_a_cusp():

@@ -12,7 +12,7 @@ from jaxbif.bifurcation.families.equations import (
 )
 from jaxbif.bifurcation.families.family import Family
 from jaxbif.bifurcation.local import borders, normal_forms
-from jaxbif.bifurcation.local.normal_forms import CRITICAL, CriticalMode
+from jaxbif.bifurcation.local.normal_forms import CRITICAL, QUADRATIC_KINDS, CriticalMode
 from jaxbif.bifurcation.results import Bifurcation
 
 # Newton's method may move a located point this far, in units of the weights.
@@ -156,7 +156,7 @@ def describe_collision(collision: borders.BorderCollision) -> Bifurcation:
 def _new_orbit_leaves_domain(mode: CriticalMode) -> bool:
     """Return whether the cycle is on the domain's edge, and the new orbit crosses that edge."""
     family, u, size = mode.family, mode.u, mode.family.size
-    if mode.kind in ("fold", "transcritical") or not np.isfinite(mode.right).all():
+    if mode.kind in QUADRATIC_KINDS or not np.isfinite(mode.right).all():
         return False
 
     def clearance(point: np.ndarray) -> np.ndarray:

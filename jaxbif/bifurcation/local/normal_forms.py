@@ -20,6 +20,8 @@ CRITICAL = 1e-6
 _RESONANT = 1e-8
 # A point is moved this far to see how well its coefficient is determined.
 _PROBE = 1e-10
+# The coefficient of these kinds is of second order, and so changes sign with the eigenvector.
+QUADRATIC_KINDS = ("fold", "transcritical")
 
 
 class CriticalMode:
@@ -74,7 +76,7 @@ class CriticalMode:
         """Return the terms whose sum is the coefficient. Their sizes show how much they cancel."""
         p, q, size = self.p, self.q, self.family.size
         square = self.bilinear(q, q)
-        if self.kind in ("fold", "transcritical"):
+        if self.kind in QUADRATIC_KINDS:
             return p * square / 2
         cube = self.family.cubic_form(self.u, q * self.weights[:size]) / self.weights[:size]
         try:
@@ -132,7 +134,7 @@ def coefficient(mode: CriticalMode, *, thorough: bool = True) -> Coefficient:
     value = float(terms.sum().real)
     error, is_smooth = 1e-11 * float(np.abs(terms).sum()), math.isfinite(value)
     is_smooth &= mode.family.is_smooth_at(mode.u, 2)
-    order = 1 if mode.kind in ("fold", "transcritical") else 2
+    order = 1 if mode.kind in QUADRATIC_KINDS else 2
     if is_smooth and (thorough or abs(value) < 1e-7 * np.linalg.norm(mode.q) ** order):
         offset = _PROBE * mode.weights * off_diagonal(len(mode.u))
         # A long cycle's derivatives change over much shorter distances.
@@ -154,7 +156,7 @@ def criticality_and_reason(mode: CriticalMode, found: Coefficient) -> tuple[str 
         reason = "the normal-form coefficient is zero"
     if reason is not None:
         return "degenerate", reason
-    if mode.kind in ("fold", "transcritical"):
+    if mode.kind in QUADRATIC_KINDS:
         return None, None
     is_super = (found.value > 0) == (mode.kind == "flip")
     return "supercritical" if is_super else "subcritical", None

@@ -1,6 +1,7 @@
 """One bifurcation curve: its seed, its points of codimension two, and its dataset."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxbif.bifurcation.families.family import Family
 from jaxbif.bifurcation.families.pieces import SmoothPiece
 from jaxbif.bifurcation.local import borders, normal_forms
 from jaxbif.bifurcation.local.describe import identify_bifurcation
-from jaxbif.bifurcation.local.normal_forms import Coefficient, CriticalMode
+from jaxbif.bifurcation.local.normal_forms import QUADRATIC_KINDS, Coefficient, CriticalMode
 from jaxbif.bifurcation.paths import datasets, zeros
 
 if TYPE_CHECKING:
@@ -255,6 +256,32 @@ def is_on_known_curve(
     )
 
 
+def add_curve(curves: list[FollowedCurve], new: FollowedCurve) -> None:
+    """Add a curve to the list, in place of any that is only a part of it.
+
+    One path may step over a narrow obstacle at which an earlier one ended.
+    """
+
+    def is_part(old: FollowedCurve) -> bool:
+        equations, kind = old.tests.equations, old.tests.kind
+        # Just before its singular end, a path is too inexact to compare.
+        points = (x.u for x in old.path.nodes[1:-1] if not equations.reason_to_end(x.u))
+        found = (is_on_known_curve([new], kind, u, equations.family) for u in points)
+        return next(found, False) and all(found)
+
+    curves[:] = [*itertools.filterfalse(is_part, curves), new]
+
+
+def _orientations(modes: Sequence[CriticalMode]) -> list[int]:
+    """Return signs that make the eigenvector turn continuously from a curve's first point."""
+    signs, before = [], None
+    for mode in modes:
+        signs.append(-1 if before is not None and before @ mode.q < 0 else 1)
+        if np.isfinite(mode.q).all() and not mode.degeneracy():
+            before = signs[-1] * mode.q
+    return signs
+
+
 def curve_dataset(curve: FollowedCurve) -> "xr.Dataset | None":
     """Return the curve as a dataset, or None if fewer than two points are within its limits."""
     tests, path, special, _ = curve
@@ -275,10 +302,11 @@ def curve_dataset(curve: FollowedCurve) -> "xr.Dataset | None":
         else normal_forms.criticality_and_reason(mode, found)[0] or ""
         for mode, found in zip(modes, coefficients, strict=True)
     ]
+    signs = _orientations(modes) if tests.kind in QUADRATIC_KINDS else [1] * len(modes)
     variables: dict[str, ArrayLike] = {
         "coefficient": [
-            np.nan if mode.degeneracy() else found.value
-            for mode, found in zip(modes, coefficients, strict=True)
+            np.nan if mode.degeneracy() else sign * found.value
+            for mode, found, sign in zip(modes, coefficients, signs, strict=True)
         ],
         "criticality": criticality,
         "attracting": [bool((np.abs(mode.others) < 1 + 1e-6).all()) for mode in modes],

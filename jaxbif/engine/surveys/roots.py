@@ -214,8 +214,9 @@ class FixedPointSurvey:
 
     def _new_roots(self, roots: SurveyedRoots, keep: bool = True) -> SurveyedRoots:
         """Return the roots that are not known yet, each once. With `keep`, they become known."""
-        tables = self._known, self._blurs, self._filled
-        known, blurs, filled = (each if keep else each.copy() for each in tables)
+        known, blurs, filled = self._known, self._blurs, self._filled
+        if not keep:
+            known, blurs, filled = known.copy(), blurs.copy(), filled.copy()
         # Where room runs out, the roots in the domain and near the start come first.
         remoteness = np.abs(np.arcsinh(roots.point / self._scales)).sum(axis=1)
         waiting, taken = np.lexsort((remoteness, ~roots.inside)), [np.zeros(0, int)]
