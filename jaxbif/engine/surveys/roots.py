@@ -220,12 +220,12 @@ class FixedPointSurvey:
         # Where room runs out, the roots in the domain and near the start come first.
         remoteness = np.abs(np.arcsinh(roots.point / self._scales)).sum(axis=1)
         waiting, taken = np.lexsort((remoteness, ~roots.inside)), [np.zeros(0, int)]
-        earlier, moduli = np.arange(filled.max())[None], definition_of(self._model).moduli_array
+        earlier, moduli = slice(0, filled.max()), definition_of(self._model).moduli_array
         # Each pass takes the first waiting root at every node. After the first pass, the others
         # need only be compared with the root that was taken last.
         while len(waiting):
             node, point = roots.node[waiting], roots.point[waiting][:, None]
-            rivals = node[:, None], earlier if len(taken) == 1 else filled[node, None] - 1
+            rivals = (node, earlier) if len(taken) == 1 else (node, filled[node] - 1, None)
             gaps = shortest_difference(point, known[rivals], moduli)
             tolerance = np.minimum(roots.blur[waiting, None], blurs[rivals])[..., None]
             is_known = is_same_root(gaps, tolerance * (np.abs(point) + self._scales)).any(axis=1)
