@@ -89,6 +89,12 @@ def find_root(
         state = step(
             carry[0], residual, jacobian, within(residual, trial, 2 * eps, (0,) * len(trial))
         )
+        # There a step that grows although the residual is tiny is driven by rounding alone.
+        grows = (carry[0].taken > 0) & (largest(state.correction) > largest(carry[0].correction))
+        is_noise = grows & within(residual, trial, eps**0.75, (0,) * len(trial))
+        state = state._replace(
+            correction=tuple(jnp.where(is_noise, 0, x) for x in state.correction)
+        )
         return state, state.usable & within(state.correction, trial, small_step)
 
     def is_over(carry: tuple[Newton, Array]) -> Array:
