@@ -2,6 +2,7 @@
 
 The first attempt takes whole strides. A few cells start again with a renormalisation at every step
 and with one-sided derivatives, and those on a cycle that rounding made are dithered as well.
+One that rounding put in a subspace which repels it gets a dither that parts equal states.
 A dither cannot revive a state that has underflowed to 0, so such an orbit gets no result.
 """
 
@@ -13,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxbif.dynamics import rounding
+from jaxbif.dynamics import rounding, subspaces
 from jaxbif.dynamics.labels import Status
 from jaxbif.dynamics.orbit import Orbit, diagnose
+from jaxbif.dynamics.subspaces import Findings, Trend
 from jaxbif.dynamics.system import System
 from jaxbif.models.definition import Definition, State
 from jaxbif.models.structure.switches import is_piecewise
 from jaxbif.numerics.loops import ROLLED, Loop
-from jaxbif.numerics.selection import anywhere, first_of, max_norm
+from jaxbif.numerics.selection import anywhere, first_of, max_norm, some
 
 # A stepwise attempt can bring a false cycle to light, which takes one more.
 CAREFUL_ATTEMPTS = 2
@@ -38,6 +40,8 @@ class Retry(enum.IntEnum):
     BAD_TANGENT = 1
     # The orbit repeated exactly although its tangent grew.
     FALSE_CYCLE = 2
+    # Its tangent grew while it lay in a subspace, which may repel it.
+    CONFINED = 3
 
 
 class Attempt(NamedTuple):
@@ -64,24 +68,56 @@ def all_attempts(definition: Definition, loop: Loop) -> Iterator[Attempt]:
         yield careful_attempt(definition, loop)
 
 
-def reason_to_retry(is_first: Array | np.bool_, bad_tangent: Array, false_cycle: Array) -> Array:
+def reason_to_retry(
+    is_first: Array | np.bool_, bad_tangent: Array, false_cycle: Array, confined: Array
+) -> Array:
     """Return a `Retry` code. A careful attempt cannot improve on its own tangent."""
     return first_of(
         (bad_tangent & is_first, Retry.BAD_TANGENT),
         (false_cycle, Retry.FALSE_CYCLE),
+        (confined, Retry.CONFINED),
         otherwise=Retry.NONE,
     )
 
 
-def restart(system: System, loop: Loop, retry: Array) -> tuple[Orbit, Array]:
-    """Return the orbit for the next attempt, and whether there is to be one.
+def is_confined(system: System, end: Orbit, growth: Array, tangent: State | None = None) -> Array:
+    """Return whether a tangent's `growth` may be due to a subspace that holds the orbit.
 
-    There is none for a start that was placed on a repelling cycle: its first result is right.
+    A state that is 0 counts only if the `tangent` points out of it, since many species die out.
     """
-    false_cycle = retry == int(Retry.FALSE_CYCLE)
-    orbit = Orbit.at_start(system, rounding.dither_seed(false_cycle))
-    placed = false_cycle & rounding.starts_on_cycle(system.at(orbit.clock), loop, orbit.point)
-    return orbit, jnp.logical_and(retry != int(Retry.NONE), ~placed)
+    held = [system.has_twins(end.point)]
+    if tangent is not None and system.definition.size > 1:
+        held += [unit == 0 for unit in system.units.values()]
+        plain = [index for index in range(len(tangent)) if index not in system.units]
+        held.append(_points_out_of_zero(end.point, tangent, plain))
+    return end.alive & (growth > _SUSPECT_GROWTH) & some(held) & ~end.is_parted
+
+
+def needs_examining(system: System, end: Orbit, retry: Array) -> Array:
+    """Return whether `restart` must first look across a subspace that the orbit has ended in."""
+    if system.definition.size == 1:
+        return jnp.asarray(False)
+    on_false_cycle = (retry == int(Retry.FALSE_CYCLE)) & system.in_subspace(end.point)
+    return on_false_cycle | (retry == int(Retry.CONFINED))
+
+
+def restart(
+    system: System, loop: Loop, end: Orbit, retry: Array, examines: bool
+) -> tuple[Orbit, Array, Findings]:
+    """Return the orbit for the next attempt, whether there is to be one, and what was found.
+
+    There is none for a start that was placed on a repelling cycle, nor for a confined orbit that
+    rounding has done no harm: the first result is right. Without `examines`, the program is much
+    smaller, but does not serve an orbit that `needs_examining`.
+    """
+    false_cycle, first = retry == int(Retry.FALSE_CYCLE), Orbit.at_start(system)
+    placed = false_cycle & rounding.starts_on_cycle(system.at(first.clock), loop, first.point)
+    found = Findings(*[jnp.int32(Trend.BOUNDED)] * 3)
+    if examines and system.definition.size > 1:
+        found = subspaces.examine(system, end, needs_examining(system, end, retry) & ~placed)
+    parts = found.lost != int(Trend.BOUNDED)
+    is_wanted = parts | (retry == int(Retry.BAD_TANGENT)) | false_cycle & ~placed
+    return first._replace(dither=rounding.dither_seed(false_cycle, parts)), is_wanted, found
 
 
 def is_false_cycle(end: Orbit, returned: Array, growth: Array) -> Array:
@@ -97,12 +133,17 @@ def has_underflowed(system: System, end: Orbit, tangent: State | None = None) ->
     """
     if end.dither is None or not (entries := rounding.entries_that_can_underflow(system)):
         return jnp.asarray(False)
-    vanished = {i: end.point[i] == 0 for i in entries}
-    if tangent is not None:
-        least = _LEAST_SHARE * max_norm(tangent)
-        vanished = {i: each & (jnp.abs(tangent[i]) > least) for i, each in vanished.items()}
     starts_there = system.in_subspace(system.start, system.at(end.clock).step(system.start))
-    return end.is_dithered & anywhere(vanished.values()) & ~starts_there
+    is_at_fault = end.is_parted | end.is_dithered & ~starts_there
+    return is_at_fault & _points_out_of_zero(end.point, tangent, entries)
+
+
+def _points_out_of_zero(point: State, tangent: State | None, entries: list[int]) -> Array:
+    """Return whether one of the entries is 0, and has a part in the tangent if one is given."""
+    if tangent is None:
+        return anywhere(point[i] == 0 for i in entries)
+    least = _LEAST_SHARE * max_norm(tangent)
+    return anywhere((point[i] == 0) & (jnp.abs(tangent[i]) > least) for i in entries)
 
 
 def invalid_after_underflow(system: System, end: Orbit, tangent: State, growth: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbif.dynamics import rounding
 from jaxbif.dynamics.kernel import Cell, Kernel, Results
 from jaxbif.dynamics.labels import Regime
 from jaxbif.dynamics.orbit import Orbit, stepped
@@ -16,7 +15,7 @@ from jaxbif.numerics.loops import Loop
 from jaxbif.numerics.selection import anywhere, is_any, joined
 
 # The results of the regime kernel that make up an `Attractor`.
-NEEDS = ("regime", "period", "mle", "mle_error", "extinct", "point", "dithered", "on_corner")
+NEEDS = ("regime", "period", "mle", "mle_error", "extinct", "point", "dither", "on_corner")
 
 
 class Attractor(NamedTuple):
@@ -27,7 +26,7 @@ class Attractor(NamedTuple):
         exponent, error: The largest Lyapunov exponent and its standard error.
         extinct: Whether each state has died out.
         point: A point on the attractor, in working coordinates. It is NaN if the orbit has failed.
-        dithered: Whether an orbit needs a dither to stay on it.
+        dither: The seed of the dither that an orbit needs to stay on it, or 0.
         on_corner: Whether it is a cycle on a switching line, which has no Jacobian.
     """
 
@@ -37,7 +36,7 @@ class Attractor(NamedTuple):
     error: Array
     extinct: tuple[Array, ...]
     point: State
-    dithered: Array
+    dither: Array
     on_corner: Array
 
     @classmethod
@@ -67,7 +66,7 @@ class Attractor(NamedTuple):
             jnp.where(gone, 0, x) if index in system.units else x
             for index, (gone, x) in enumerate(zip(self.extinct, self.point, strict=True))
         )
-        return Orbit(point, ~self.has_failed, rounding.dither_seed(self.dithered))
+        return Orbit(point, ~self.has_failed, self.dither)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -26,6 +26,8 @@ from jaxbif.numerics.selection import choose, first_of
 # The tasks of a cell in `AfterTransient`, and in `OnAttractor`.
 _TRANSIENT, _MEASURE, _START_AGAIN = 1, 2, 3
 _SHORT_CYCLE, _LONG_CYCLE, _WANDERING, _CAREFUL = 1, 2, 3, 4
+# The results that tell how fast a tangent has grown.
+_EXPONENTS = ("mle", "lyapunov_spectrum")
 
 
 def _unmeasured(variables: Mapping[str, Variable], cell: Cell) -> dict[str, Array]:
@@ -47,6 +49,7 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
 
     quantity: Quantity
     one_sided: bool = False
+    examines: bool = True
 
     @property
     def variables(self) -> Mapping[str, Variable]:
@@ -61,8 +64,9 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
         discarded, measured = int(counts.discarded), int(counts.measured)
         for attempt in attempts.all_attempts(self.definition, loop):
             rare, loop = not attempt.is_first, attempt.loop
-            if rare:
-                yield Round((_START_AGAIN,), self._restart, loop, rare=True)
+            for examines in (False, True) if rare else ():
+                restart = dataclasses.replace(self, examines=examines)._restart
+                yield Round((_START_AGAIN,), restart, loop, rare=True)
             yield Round(
                 (_TRANSIENT,),
                 self._discard,
@@ -118,18 +122,25 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
         orbit = state.orbit.with_clock(counts.discarded, counts.seed)
         run = Run(system, loop, orbit, counts, self.one_sided, None, state.results)
         end, results, bad_tangent, false_cycle = self.quantity.measure(run)
+        confined = jnp.asarray(False)
         if self.quantity.uses_tangents:
+            steps = jnp.asarray(counts.averaged).astype(system.dtype)
+            for name in (each for each in _EXPONENTS if each in results):
+                confined = attempts.is_confined(system, end, results[name].max() * steps)
             fixed, point = lax.stop_gradient((cell, end.point))
             at_end = system_of(self.definition, fixed).at(end.clock)
             bad_tangent |= corners.meets_corner(at_end, loop, point) & end.alive
-        retry = attempts.reason_to_retry(is_first, bad_tangent, false_cycle)
+        retry = attempts.reason_to_retry(is_first, bad_tangent, false_cycle, confined)
         task = first_of((retry == int(Retry.NONE), DONE), otherwise=_START_AGAIN)
         return _Attempted(task, end, results, retry)
 
     def _restart(self, cell: Cell, state: _Attempted, loop: Loop, settings: None) -> _Attempted:
-        orbit, is_wanted = attempts.restart(system_of(self.definition, cell), loop, state.retry)
+        system, end = system_of(self.definition, cell), state.orbit
+        orbit, is_wanted, _ = attempts.restart(system, loop, end, state.retry, self.examines)
         fresh = self.init(cell, {})._replace(orbit=orbit, retry=state.retry)
-        return choose(is_wanted, fresh, state._replace(task=jnp.int32(DONE)))
+        fresh = choose(is_wanted, fresh, state._replace(task=jnp.int32(DONE)))
+        waits = attempts.needs_examining(system, end, state.retry) & (not self.examines)
+        return choose(waits, state, fresh)
 
 
 class Lengths(NamedTuple):
@@ -168,7 +179,7 @@ class OnAttractor(RoundsKernel[_Settled, Lengths]):
             # The many short cycles do not wait for the long ones.
             ((attractor.period > QUANTUM) & takes_one_turn, _LONG_CYCLE),
             (attractor.is_cycle & takes_one_turn, _SHORT_CYCLE),
-            (attractor.dithered, _CAREFUL),
+            (attractor.dither != 0, _CAREFUL),
             otherwise=_WANDERING,
         )
         return _Settled(task, attractor, _unmeasured(self.variables, cell))

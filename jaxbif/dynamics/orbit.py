@@ -61,6 +61,11 @@ class Orbit(NamedTuple):
     def is_dithered(self) -> Array:
         return jnp.asarray(False) if self.dither is None else self.dither != 0
 
+    @property
+    def is_parted(self) -> Array:
+        """Whether its dither keeps equal states from staying so."""
+        return jnp.asarray(False) if self.dither is None else rounding.is_parting(self.dither)
+
 
 class Followed(NamedTuple, Generic[PerStep, PerStride]):
     """The end of `follow`. `returned` says whether the orbit met the reference point exactly."""

@@ -4,6 +4,9 @@ There are only so many floats, so a computed chaotic orbit ends on a cycle that 
 have (Grebogi, Ott and Yorke 1988). Where a step shifts bits out, as the tent map's does, it ends on
 a repelling fixed point. An orbit that repeats exactly while its tangent grows is therefore run
 again with a *dither*, a random change of its last bits, unless it was started on that cycle.
+
+A dither keeps equal states equal, unless it is a *parting* one. That is for an orbit which rounding
+has put in a subspace that repels it (see `subspaces`).
 """
 
 import math
@@ -23,6 +26,8 @@ from jaxbif.numerics.selection import anywhere, choose, max_norm
 # A multiplicative generator modulo 2³², with a multiplier from L'Ecuyer (1999). It keeps 0 at 0.
 _MULTIPLIER = np.uint32(741103597)
 _SEED = np.uint32(0x9E3779B9)
+# It never changes this bit of its state, which marks a parting dither.
+_PARTING = np.uint32(2)
 # Each step draws this many last bits afresh. A slope of 8 shifts out as many.
 _DRAWN_BITS = 3
 # A state that has just shrunk by cancellation has lost more, of which up to this many are drawn.
@@ -32,27 +37,36 @@ _ROUND_BITS = 16
 # A start counts as placed on a cycle if it lands there within this many steps, and the period is
 # at most as many.
 _LANDING_STEPS = 64
+# A neighbour differs by the machine epsilon to this power, which even a critical point keeps apart.
+_NEIGHBOUR_POWER = 1 / 3
 # A dither keeps signs, so it cannot cross a bound of the domain that is one of these.
 _NEVER_CROSSED = (-math.inf, 0, math.inf)
 
 
-def dither_seed(is_dithered: Array | bool) -> Array:
+def dither_seed(is_dithered: Array | bool, parts: Array | bool = False) -> Array:
     """Return the first state of the dither's generator. The state 0 means no dither."""
-    return jnp.where(is_dithered, _SEED, np.uint32(0))
+    return jnp.where(parts, _SEED | _PARTING, jnp.where(is_dithered, _SEED, np.uint32(0)))
+
+
+def is_parting(dither: Array) -> Array:
+    return dither & _PARTING != 0
 
 
 def dithered(system: System, before: State, point: State, dither: Array) -> tuple[State, Array]:
     """Return the point with its last bits drawn at random, and the generator's next state.
 
-    That has no bias, takes no state across a round number, and leaves one that is 0 or equal to
-    another so. A round number itself moves towards 0, and so stays inside its interval.
+    That has no bias, takes no state across a round number, and leaves one that is 0 so. A round
+    number itself moves towards 0, and so stays inside its interval. All states have the same draw,
+    unless the dither is a parting one.
     `before` is the point one step earlier.
     """
     dither, integer = dither * _MULTIPLIER, floats.no_exponent(point[0]).dtype
-    # A multiplicative generator's top bits are its best.
-    drawn = (dither >> np.uint32(32 - _DRAWN_BITS - _CANCELLED_BITS)).astype(integer)
-    moved = []
+    # Each state has an odd factor of its own, which is 1 unless the dither parts them.
+    keys, moved = _SEED * np.arange(system.definition.size, dtype=np.uint32) ** 2, []
     for index, (x, low, high) in enumerate(zip(point, system.lows, system.highs, strict=True)):
+        own = dither * (np.uint32(1) + (dither & _PARTING) * (keys if x.ndim else keys[index]))
+        # A multiplicative generator's top bits are its best.
+        drawn = (own >> np.uint32(32 - _DRAWN_BITS - _CANCELLED_BITS)).astype(integer)
         bits = lax.bitcast_convert_type(lax.stop_gradient(x), integer)
         bits = jnp.where(bits & (2**_ROUND_BITS - 1) == 0, bits - 1, bits)
         shrunk = jnp.clip(
@@ -69,30 +83,40 @@ def dithered(system: System, before: State, point: State, dither: Array) -> tupl
 def starts_on_cycle(system: System, loop: Loop, start: State) -> Array:
     """Return whether the orbit is exactly periodic before rounding errors can have mattered.
 
-    They can matter once the tangent has grown by half the mantissa. An orbit that underflows on
-    its way to the cycle has not landed there exactly.
+    They can matter once the tangent has grown by half the mantissa. An orbit has not landed on the
+    cycle exactly if it underflows on its way, or if a smooth map takes its neighbour there too.
     """
     limit = floats.epsilon(start[0]) ** -0.5
 
     def has_grown(tangent: State) -> Array:
         return max_norm(tangent) > limit
 
-    def push(carry: tuple[State, State, Array]) -> tuple[State, State, Array]:
-        point, tangent, _ = carry
+    def push(carry: tuple[State, State, State, Array]) -> tuple[State, State, State, Array]:
+        point, neighbour, tangent, _ = carry
         following, pushed = jax.jvp(system.step, (point,), (tangent,))
-        underflows = _step_underflows(system, point)
-        return choose(has_grown(pushed) | underflows, point, following), pushed, underflows
+        underflows = step_underflows(system, point)
+        both = (following, system.step(neighbour))
+        return *choose(has_grown(pushed) | underflows, carry[:2], both), pushed, underflows
 
-    first = (lax.stop_gradient(start), system.generic_direction(), jnp.asarray(False))
-    landed, _, underflowed = loop.until(
-        lambda x: has_grown(x[1]) | x[2], push, first, _LANDING_STEPS
+    start = lax.stop_gradient(start)
+    first = (start, _neighbour(system, start), system.generic_direction(), jnp.asarray(False))
+    landed, neighbour, _, underflowed = loop.until(
+        lambda x: has_grown(x[2]) | x[3], push, first, _LANDING_STEPS
     )
 
     def is_back(point: State) -> Array:
         return system.coincide(point, landed)
 
     last = loop.until(is_back, system.step, system.step(landed), _LANDING_STEPS - 1)
-    return is_back(last) & ~underflowed
+    has_merged = is_back(neighbour) & (not is_piecewise(system.definition))
+    return is_back(last) & ~underflowed & ~has_merged
+
+
+def _neighbour(system: System, point: State) -> State:
+    """Return a point nearby that lies in none of this one's subspaces."""
+    reach = floats.epsilon(point[0]) ** _NEIGHBOUR_POWER
+    pairs = zip(point, system.generic_direction(), strict=True)
+    return tuple(x + reach * way * jnp.where(x == 0, 1, -x) for x, way in pairs)
 
 
 def entries_that_can_underflow(system: System) -> list[int]:
@@ -105,15 +129,17 @@ def entries_that_can_underflow(system: System) -> list[int]:
     return [i for i, x in enumerate(system.moduli) if i not in system.units and not np.all(x)]
 
 
-def _step_underflows(system: System, point: State) -> Array:
-    """Return whether the step takes a state to 0 from all points nearby too, unlike at a root."""
+def step_underflows(system: System, point: State) -> Array:
+    """Return whether the step takes a state to 0 from all points nearby too, unlike at a root.
+
+    That is so if it underflows, or if its terms cancel to the last bit.
+    """
     if not (entries := entries_that_can_underflow(system)):
         return jnp.asarray(False)
-    nearby = tuple(map(jnp.multiply, point, system.generic_direction()))
-    image, change = jax.jvp(system.step, (point,), (nearby,))
+    image, beside = system.step(point), system.step(_neighbour(system, point))
     zone = underflow_zone(point[0])
     return anywhere(
-        (point[i] != 0) & (image[i] == 0) & (jnp.abs(change[i]) < zone) for i in entries
+        (point[i] != 0) & (image[i] == 0) & (jnp.abs(beside[i]) < zone) for i in entries
     )
 
 

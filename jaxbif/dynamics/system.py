@@ -46,6 +46,9 @@ RARE = -25.0
 _UNIT_RANGE = 1e8
 # The escape radius to this power is as large as a state can be and survive being cubed.
 _OVERFLOW_POWER = 0.3
+# To compare all pairs of a lattice's sites would cost too much, so each is compared with this many
+# first ones. That shows synchrony, and patterns that repeat after as many sites.
+COMPARED_SITES = 4
 
 # A flag for each species in growth-rate form, by the index of its state.
 SpeciesFlags = Sequence[Array] | Mapping[int, Array]
@@ -205,15 +208,28 @@ class System:
 
         In such a subspace a state is 0, or equal to another up to its sign.
         """
-        count = self.definition.size - bool(self.definition.phases)
-        sizes = [tuple(map(jnp.abs, self.state(each)[:count])) for each in points]
-        if count <= SPELLED_OUT:
-            zeros = [every(x[i] == 0 for x in sizes) for i in range(count)]
-            pairs = itertools.combinations(range(count), 2)
-            return some([*zeros, *(every(x[i] == x[j] for x in sizes) for i, j in pairs)])
-        vectors, distinct = list(map(jnp.stack, sizes)), np.tri(count, k=-1, dtype=bool)
-        equal = every(x[:, None] == x[None, :] for x in vectors) & distinct
-        return every(x == 0 for x in vectors).any() | equal.any()
+        return self.has_zero(*points) | self.has_twins(*points)
+
+    def has_zero(self, *points: State) -> Array:
+        """Return whether one state is 0 at all the points."""
+        entries = zip(*map(self._sizes, points), strict=True)
+        return anywhere(every(x == 0 for x in each) for each in entries)
+
+    def has_twins(self, *points: State) -> Array:
+        """Return whether two states are equal up to their sign at all the points, and not 0."""
+        sizes = list(map(self._sizes, points))
+        if not self.definition.is_lattice and len(sizes[0]) <= SPELLED_OUT:
+            pairs = itertools.combinations(range(len(sizes[0])), 2)
+            return some(every((x[i] == x[j]) & (x[i] != 0) for x in sizes) for i, j in pairs)
+        vectors = list(map(joined, sizes))
+        count = COMPARED_SITES if self.definition.is_lattice else len(vectors[0])
+        equal = every((x[:, None] == x[None, :count]) & (x[:, None] != 0) for x in vectors)
+        return (equal & np.tri(len(vectors[0]), count, k=-1, dtype=bool)).any()
+
+    def _sizes(self, point: State) -> State:
+        """Return the magnitudes of the states, without a forcing's phase."""
+        state = self.state(point)
+        return tuple(map(jnp.abs, self.split_phase(state)[0] if self.definition.phases else state))
 
     def bounded(self, point: State) -> Array:
         """Return whether the point is a number inside the escape radius."""
@@ -317,11 +333,6 @@ class Lattice(System):
     def generic_pair(self) -> tuple[State, State]:
         first, second = generic_frame(2, self.definition.size, self.dtype)
         return (jnp.asarray(first),), (jnp.asarray(second),)
-
-    def in_subspace(self, *points: State) -> Array:
-        # To compare all pairs of sites would cost too much, so only full synchrony is recognised.
-        vectors = [x[:-1] if self.definition.phases else x for (x,) in points]
-        return every(x == 0 for x in vectors).any() | everywhere(x == x[0] for x in vectors)
 
     def outside(self, state: State) -> Array:
         (vector,), zone = state, underflow_zone(self.zero)

@@ -222,16 +222,17 @@ def _basin_fractions(atlas: xr.Dataset, tiling: Tiling) -> np.ndarray:
 
     The labels are counted a tile at a time, since a store may not fit in memory.
     """
-    counts = np.zeros(atlas.sizes["attractor"] + 1 - Basin.UNLISTED, np.int64)
+    lowest = min(Basin).value
+    counts = np.zeros(atlas.sizes["attractor"] + 1 - lowest, np.int64)
     for index in range(len(tiling)):
         labels = atlas["basin"].variable[tiling[index]].values
-        counts += np.bincount(labels.ravel() - Basin.UNLISTED.value, minlength=len(counts))
-    if counts[0]:
+        counts += np.bincount(labels.ravel() - lowest, minlength=len(counts))
+    if unlisted := counts[Basin.UNLISTED - lowest]:
         warn(
-            f"{counts[0]:,} starts reach attractors that are not in the table, and are labelled "
+            f"{unlisted:,} starts reach attractors that are not in the table, and are labelled "
             "`unlisted`. Raise max_attractors, or look at a smaller window."
         )
-    return counts[1 - Basin.UNLISTED :] / counts.sum()
+    return counts[1 - lowest :] / counts.sum()
 
 
 def _cells_per_stored_tile(job: Job) -> int:

@@ -32,6 +32,7 @@ _LOWEST_SALI = 1e-16
 _MOST_TONGUE_LABELS = 18
 _NOT_A_BASIN = {
     "escaped": "#E4E4E4",
+    "unstable": style.VERMILION,
     "unresolved": style.BLACK,
     "unlisted": "#A0A0A0",
     "pending": "#FFFFFF",
@@ -189,7 +190,8 @@ def _paint_basins(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -
                 fontsize="small",
                 bbox=box,
             )
-    classes |= {label: (cells.pop(label), colour) for label, colour in _NOT_A_BASIN.items()}
+    # An earlier release's atlas has fewer labels.
+    classes |= {k: (cells.pop(k), colour) for k, colour in _NOT_A_BASIN.items() if k in cells}
     if cells:
         classes["other attractors"] = (np.any(list(cells.values()), axis=0), "#6B6B6B")
     paint_classes(ax, view, classes)

@@ -17,7 +17,7 @@ _INNER_DIMS = ("equilibrium", "state", "mode", "attractor", "sample")
 _BUILT_IN = {
     *("mle", "mle_error", "regime", "period", "extinct", "steps_taken", "kaplan_yorke", "sali"),
     *("rotation_number", "mean", "minimum", "maximum"),
-    *("attractor_count", "escaped_share", "unresolved_share", "basin"),
+    *("attractor_count", "escaped_share", "unstable_share", "unresolved_share", "basin"),
 }
 
 # For any axis, the `(low, high)` to crop it to, or the one value to fix it at.

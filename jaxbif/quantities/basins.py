@@ -19,6 +19,7 @@ from jaxbif.dynamics.attractor import Attractor
 from jaxbif.dynamics.kernel import Cell, Kernel, Results, Variable
 from jaxbif.dynamics.labels import Regime
 from jaxbif.dynamics.orbit import Orbit, discard
+from jaxbif.dynamics.subspaces import Trend, transverse_trend
 from jaxbif.dynamics.system import System
 from jaxbif.models.definition import Definition, State, underflow_zone
 from jaxbif.numerics import floats
@@ -50,7 +51,8 @@ class Signature(NamedTuple):
     """An attractor in a form that does not depend on the start or the phase that reached it.
 
     Attributes:
-        regime, period, exponent: What the regime kernel found. An empty slot has `PENDING`.
+        regime, period, exponent: What the regime kernel found. An empty slot has `PENDING`, and
+            whatever repels across an invariant subspace has `UNSTABLE_ORBIT`.
         state: A point on it.
         signs: For each state in growth-rate form, its sign, or 0 if it has died out.
         cloud: Points on it, of shape (states, points), with those states as logarithms. For a
@@ -80,6 +82,10 @@ class Signature(NamedTuple):
     @property
     def escaped(self) -> Array:
         return self.has(Regime.DIVERGED, Regime.UNDEFINED, Regime.INFEASIBLE)
+
+    @property
+    def repels(self) -> Array:
+        return self.has(Regime.UNSTABLE_ORBIT)
 
     def as_variables(self) -> dict[str, Array]:
         values = (self.regime.astype("int8"), self.period, self.exponent, self.state)
@@ -112,8 +118,14 @@ class Signatures(Kernel[tuple[Array, Count]]):
         cloud = jnp.repeat(jnp.stack(_without_units(system, point))[:, None], _CLOUD, axis=1)
         first = (jnp.int32(1), orbit, cloud)
         _, end, cloud = loop.until(lambda _: ~has_cloud, sample, first, _CLOUD - 1)
-        # An orbit that fails this late was on a long transient, not an attractor.
-        regime = jnp.where(has_cloud & ~end.alive, int(Regime.UNRESOLVED), attractor.regime)
+        # A cycle's multipliers have covered every direction already.
+        across = transverse_trend(system, end, has_cloud & end.alive)
+        regime = first_of(
+            # An orbit that fails this late was on a long transient, not an attractor.
+            (has_cloud & ~end.alive | (across == int(Trend.UNDECIDED)), Regime.UNRESOLVED),
+            (across == int(Trend.GROWS), Regime.UNSTABLE_ORBIT),
+            otherwise=attractor.regime,
+        )
         signs = [jnp.sign(system.units.get(index, system.zero + 1)) for index in range(len(point))]
         pairs = zip(attractor.extinct, system.state(point), strict=True)
         state = jnp.stack([jnp.where(gone, 0, x) for gone, x in pairs])
@@ -223,6 +235,7 @@ class _Census(NamedTuple):
     known: Signature
     reached: Array
     escaped: Array
+    unstable: Array
     unresolved: Array
 
 
@@ -236,7 +249,7 @@ class CountStart(Kernel[Array]):
         signature, census = given["signature"], given.get("census")
         if census is None:
             known = Signature.empty(self.slots, self.definition.size, scales.dtype)
-            census = _Census(known, known.period, jnp.int32(0), jnp.int32(0))
+            census = _Census(known, known.period, *[jnp.int32(0)] * 3)
         slot = _slot_among(self.definition, signature, census.known, scales)
         is_new = signature.attracts & (slot < 0)
         slot = jnp.where(is_new, jnp.sum(census.reached > 0, dtype=jnp.int32), slot)
@@ -246,11 +259,13 @@ class CountStart(Kernel[Array]):
             census.known,
             signature,
         )
+        is_placed = here.any() | signature.escaped | signature.repels
         counted = _Census(
             known,
             census.reached + here.astype(jnp.int32),
             census.escaped + signature.escaped.astype(jnp.int32),
-            census.unresolved + (~here.any() & ~signature.escaped).astype(jnp.int32),
+            census.unstable + signature.repels.astype(jnp.int32),
+            census.unresolved + (~is_placed).astype(jnp.int32),
         )
         return {"census": counted}
 
@@ -268,19 +283,21 @@ class Shares(Kernel[None]):
                 "share of the starts that reach the attractor", ("attractor",)
             ),
             "escaped_share": Variable("share of the starts that diverge or leave the domain"),
+            "unstable_share": Variable("share of the starts that stay on a set that repels"),
             "unresolved_share": Variable("share of the starts that reach no known attractor"),
         }
 
     def compute(self, cell: Cell, given: Results, loop: Loop, settings: None) -> Results:
-        known, reached, escaped, unresolved = given["census"]
+        known, reached, escaped, unstable, unresolved = given["census"]
         dtype = known.exponent.dtype
-        total = (reached.sum(dtype=jnp.int32) + escaped + unresolved).astype(dtype)
+        total = (reached.sum(dtype=jnp.int32) + escaped + unstable + unresolved).astype(dtype)
         ordered = jax.tree.map(lambda x: in_order_of(reached, x), known._replace(cloud=None))
         return {
             "attractor_count": jnp.sum(reached > 0, dtype=jnp.int32),
             **ordered.as_variables(),
             "attractor_share": in_order_of(reached, reached).astype(dtype) / total,
             "escaped_share": escaped.astype(dtype) / total,
+            "unstable_share": unstable.astype(dtype) / total,
             "unresolved_share": unresolved.astype(dtype) / total,
         }
 
@@ -288,6 +305,7 @@ class Shares(Kernel[None]):
 class Basin(enum.IntEnum):
     """The codes of `basin` beside 1, 2, … for the attractors."""
 
+    UNSTABLE = -4
     UNLISTED = -3
     UNRESOLVED = -2
     ESCAPED = -1
@@ -311,6 +329,7 @@ class Basins(Kernel[tuple[Signature, Array]]):
             (slot >= 0, slot + 1),
             (signature.attracts, Basin.UNLISTED),
             (signature.escaped, Basin.ESCAPED),
+            (signature.repels, Basin.UNSTABLE),
             otherwise=Basin.UNRESOLVED,
         )
         return {"basin": basin.astype(jnp.int8)}

@@ -140,6 +140,7 @@ class StoredAtlas:
         from jaxbif.storage.streamed.chunks import encode
 
         manifest = self._manifest
+        results = _in_terms_of(manifest, results)
         chunks = {name: encode(manifest, name, results[name], index) for name in manifest.tiled}
         # Labels go last: any reader that sees a label other than `pending` has the numbers too.
         order = sorted(chunks, key=lambda k: "flag_meanings" in manifest.members[k]["attributes"])
@@ -164,6 +165,19 @@ class StoredAtlas:
             with _writing(self.location):
                 if self.location.get(key) != chunk:
                     self._permit.put({key: chunk})
+
+
+def _in_terms_of(manifest: Manifest, results: Arrays) -> Arrays:
+    """Return the results with `unstable` starts as `unresolved`, if the store is too old for them."""
+    if "unstable_share" in results and "unstable_share" not in manifest.tiled:
+        share = results["unresolved_share"] + results["unstable_share"]
+        results = {**results, "unresolved_share": share}
+    if "basin" in manifest.tiled:
+        labels, basin = manifest.members["basin"]["attributes"], results["basin"]
+        codes = dict(zip(labels["flag_meanings"].split(), labels["flag_values"], strict=True))
+        is_known = np.isin(basin, list(codes.values()))
+        results = {**results, "basin": np.where(is_known, basin, np.int8(codes["unresolved"]))}
+    return results
 
 
 def _on_worker(location: Location, root: bytes) -> StoredAtlas:

@@ -341,9 +341,15 @@ class ReducePeriod(Iteration[Progress, _Reducing, None]):
             (~repels & (work.taken == 1), Regime.FIXED_POINT), otherwise=state.cycle.regime
         )
         # Rounding may have shifted all the bits out of the orbit, and left it on a repelling cycle.
-        suspect = repels & ~state.orbit.is_dithered
+        # If a dither has not freed it, rounding may have put it in a subspace.
+        suspect = repels & ~state.orbit.is_parted & (self.definition.size > 1)
+        retry = first_of(
+            (repels & ~state.orbit.is_dithered, Retry.FALSE_CYCLE),
+            (suspect, Retry.CONFINED),
+            otherwise=Retry.NONE,
+        )
         return state._replace(
-            task=first_of((suspect, Task.START_AGAIN), otherwise=DONE),
-            retry=first_of((suspect, Retry.FALSE_CYCLE), otherwise=Retry.NONE),
+            task=first_of((retry != int(Retry.NONE), Task.START_AGAIN), otherwise=DONE),
+            retry=retry,
             cycle=state.cycle._replace(regime=regime, period=work.taken, extinct=extinct),
         )

@@ -16,7 +16,8 @@ from jaxbif.dynamics.kernel import DONE, Cell, Results, Round, RoundsKernel, Var
 from jaxbif.dynamics.labels import Regime, Status
 from jaxbif.dynamics.observer import PARTS, Counts
 from jaxbif.dynamics.orbit import Orbit, diagnose, discard, retraced_steps
-from jaxbif.dynamics.system import system_of
+from jaxbif.dynamics.subspaces import Trend
+from jaxbif.dynamics.system import System, system_of
 from jaxbif.models.definition import Definition
 from jaxbif.models.structure.switches import is_piecewise
 from jaxbif.numerics.loops import QUANTUM, Count, Loop, rounded_up
@@ -87,7 +88,8 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
             if attempt.is_first:
                 yield from self._advancing(attempt, plan)
                 continue
-            yield Round((Task.START_AGAIN,), self._restart, attempt.loop, rare=True)
+            for restart in (self._restart, self._examine):
+                yield Round((Task.START_AGAIN,), restart, attempt.loop, rare=True)
             yield from (each._replace(rare=True) for each in self._advancing(attempt, plan))
 
     def finish(self, cell: Cell, state: Progress) -> Results:
@@ -117,7 +119,9 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
             "steps_taken": state.steps_taken if orbit.step is None else orbit.step,
             # The rest are for the kernels that measure on the `Attractor`.
             "point": jnp.where(failed, jnp.nan, joined(point)),
-            "dithered": orbit.is_dithered & ~cycle.is_accepted,
+            "dither": rounding.dither_seed(
+                orbit.is_dithered & ~cycle.is_accepted, orbit.is_parted & ~cycle.is_accepted
+            ),
             "on_corner": cycle.is_accepted & cycle.on_corner,
         }
 
@@ -169,11 +173,26 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
 
     def _restart(self, cell: Cell, state: Progress, loop: Loop, settings: None) -> Progress:
         system = system_of(self.definition, cell)
-        orbit, is_wanted = attempts.restart(system, loop, state.retry)
-        if self.cycle_test is CycleTest.NONE:
-            # If it is not wanted, the start is a repelling point that the forcing never moves.
-            state = state._replace(regime=jnp.int32(Regime.UNSTABLE_ORBIT))
-        return choose(is_wanted, Progress.init(system, orbit), state._replace(task=jnp.int32(DONE)))
+        waits = attempts.needs_examining(system, state.orbit, state.retry)
+        return choose(waits, state, self._restarted(system, state, loop, examines=False))
+
+    def _examine(self, cell: Cell, state: Progress, loop: Loop, settings: None) -> Progress:
+        return self._restarted(system_of(self.definition, cell), state, loop, examines=True)
+
+    def _restarted(self, system: System, state: Progress, loop: Loop, examines: bool) -> Progress:
+        """Return the cell at its start again, or else with its last label."""
+        orbit, is_wanted, found = attempts.restart(system, loop, state.orbit, state.retry, examines)
+        # An orbit whose tangent grows only across its subspace is not chaotic.
+        repels = found.across == int(Trend.GROWS)
+        # Where no cycle is sought, this is a start on a repelling point that no forcing moves.
+        rests = (state.retry == int(Retry.FALSE_CYCLE)) & (self.cycle_test is CycleTest.NONE)
+        regime = first_of(
+            (rests | repels & (found.along == int(Trend.BOUNDED)), Regime.UNSTABLE_ORBIT),
+            (repels, Regime.UNRESOLVED),
+            otherwise=state.regime,
+        )
+        done = state._replace(task=jnp.int32(DONE), regime=regime)
+        return choose(is_wanted, Progress.init(system, orbit), done)
 
 
 class Budget(NamedTuple):

@@ -14,7 +14,7 @@ from jaxbif.dynamics.system import System
 from jaxbif.dynamics.tangent import TangentOrbit
 from jaxbif.models.definition import State
 from jaxbif.numerics.loops import Count
-from jaxbif.numerics.selection import first_of, largest
+from jaxbif.numerics.selection import first_of, is_any, largest
 from jaxbif.quantities.regime import thresholds
 from jaxbif.quantities.regime.returns import Return, ReturnSearch
 from jaxbif.quantities.regime.rules import Evidence
@@ -146,7 +146,7 @@ class Progress(NamedTuple):
         # An orbit that rests on a cycle is not wandering, whatever its tangent does.
         rests = closest.exact | closest.resting & self.closest.resting
         trusted = agreed & ~(rests & self.can_stay_on_repeller(system))
-        trusted &= self.retry == int(Retry.NONE)
+        trusted &= is_any(self.retry, Retry.NONE, Retry.CONFINED)
         cell = self._replace(closest=closest, regime=first_of((trusted, suggests), otherwise=0))
         task = first_of(
             (~orbit.alive, Task.DIAGNOSE),
@@ -158,10 +158,12 @@ class Progress(NamedTuple):
     def can_stay_on_repeller(self, system: System) -> Array:
         """Return True if the orbit is not dithered, or lies in an invariant subspace.
 
-        A dither drives an orbit off a repelling cycle, but keeps a state that is 0 or equal to
-        another so.
+        A dither drives an orbit off a repelling cycle, but keeps a state that is 0 so. Unless it
+        is a parting one, it also keeps equal states equal.
         """
-        return ~self.orbit.is_dithered | system.in_subspace(self.orbit.point)
+        orbit = self.orbit
+        has_twins = system.has_twins(orbit.point) & ~orbit.is_parted
+        return ~orbit.is_dithered | system.has_zero(orbit.point) | has_twins
 
     def is_held_on_cycle(self, system: System) -> Array:
         """Return whether the arithmetic keeps the orbit on its cycle even if that repels."""
@@ -171,8 +173,10 @@ class Progress(NamedTuple):
     @property
     def task_without_cycle(self) -> Array:
         """What the cell needs if it is on no cycle that is known so far."""
+        # A confined orbit is examined only once it would be called chaotic.
+        waits = (self.retry == int(Retry.CONFINED)) & (self.regime == int(Regime.PENDING))
         return first_of(
-            (self.retry != int(Retry.NONE), Task.START_AGAIN),
+            ((self.retry != int(Retry.NONE)) & ~waits, Task.START_AGAIN),
             (self.wants_long_search, Task.SEEK_LONG_CYCLE),
             ((self.regime != int(Regime.PENDING)) | self.budget_is_spent, DONE),
             (self.evidence.suggests == int(Regime.CHAOTIC), Task.CONFIRM_CHAOS),

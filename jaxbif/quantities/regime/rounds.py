@@ -136,8 +136,11 @@ def with_evidence(
     has_true_cycles = floats.is_double(steps) and not system.definition.forcing.is_aperiodic
     ended = window.false_cycle & window.fell_onto_cycle & has_true_cycles
     false_cycle = window.false_cycle & ~ended
+    end, growth = window.end, window.exponent * steps
+    confined = attempts.is_confined(system, end.orbit, growth, end.tangent)
+    confined &= (seen.suggests == int(Regime.CHAOTIC)) & ~ended
     return state._replace(
         evidence=seen._replace(suggests=first_of((ended, Regime.PENDING), otherwise=seen.suggests)),
-        retry=attempts.reason_to_retry(settings.is_first, window.overflowed, false_cycle),
+        retry=attempts.reason_to_retry(settings.is_first, window.overflowed, false_cycle, confined),
         wants_long_search=(contracts | ended) & settings.seeks_long,
     )

@@ -22,7 +22,8 @@ VALUES_AT_A_TIME = 2**23
 _ORDER = (
     *("basin", "regime", "period", "mle", "steps", "extinct", "stability", "spectral", "fixed"),
     *("multiplier_real", "multiplier_imag", "lyapunov", "kaplan", "sali", "rotation"),
-    *("mean", "minimum", "maximum", "attractor_count", "escaped", "unresolved", "attractor"),
+    *("mean", "minimum", "maximum", "attractor_count", "escaped", "unstable", "unresolved"),
+    "attractor",
 )
 
 
