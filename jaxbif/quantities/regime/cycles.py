@@ -64,7 +64,9 @@ class SeekLongCycle(Iteration[Progress, _Seeking, Array]):
         # A short return has been tested already.
         is_new = (best.distance < thresholds.NEAR) & (best.period > thresholds.SHORT_PERIOD)
         closest = choose(is_new, best, state.closest)
-        state = state._replace(closest=closest, wants_long_search=jnp.asarray(False))
+        creeps = (state.regime == int(Regime.QUASIPERIODIC)) & state.creeps(best)
+        regime, no = jnp.where(creeps, 0, state.regime), jnp.asarray(False)
+        state = state._replace(closest=closest, regime=regime, wants_long_search=no)
         task = first_of((is_new, Task.TEST_LONG_CYCLE), otherwise=state.task_without_cycle)
         return state._replace(task=task)
 
@@ -91,12 +93,15 @@ class _Polishing(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Polish(Iteration[Progress, _Polishing, None]):
-    """Close the cycle by Newton's method, with the species that are dying out set to 0."""
+class Polish(Iteration[Progress, _Polishing, Array]):
+    """Close the cycle by Newton's method, with the species that are dying out set to 0.
+
+    The setting says whether a search for a longer cycle can follow.
+    """
 
     ends_early = True
 
-    def begin(self, cell: Cell, state: Progress, settings: None) -> _Polishing:
+    def begin(self, cell: Cell, state: Progress, seeks_long: Array) -> _Polishing:
         system, closest, point = system_of(self.definition, cell), state.closest, state.orbit.point
         # A vanishing species starts at u = 0, so after a turn u is the log of its multiplier.
         guess = closest.without_vanishing(point)
@@ -112,7 +117,7 @@ class Polish(Iteration[Progress, _Polishing, None]):
         )
 
     def step(
-        self, cell: Cell, work: _Polishing, index: Array, loop: Loop, settings: None
+        self, cell: Cell, work: _Polishing, index: Array, loop: Loop, seeks_long: Array
     ) -> _Polishing:
         vanishing = work.closest.vanishing
         turn = work.turn.stepped(system_of(self.definition, cell, vanishing), vanishing)
@@ -139,8 +144,13 @@ class Polish(Iteration[Progress, _Polishing, None]):
     def is_done(self, work: _Polishing) -> Array:
         return work.done
 
-    def end(self, cell: Cell, state: Progress, work: _Polishing, settings: None) -> Progress:
+    def end(self, cell: Cell, state: Progress, work: _Polishing, seeks_long: Array) -> Progress:
         cycle = _accept_cycle(system_of(self.definition, cell), state, work)
+        # A near return along a curve has a multiplier 1. Without one, a longer cycle may be near.
+        trace, of_square = work.first_traces
+        misfit = jnp.abs(1 - trace + (trace * trace - of_square) / 2)
+        doubts = (state.regime == int(Regime.QUASIPERIODIC)) & (misfit > thresholds.ALONG_CURVE)
+        state = state._replace(wants_long_search=state.wants_long_search | doubts & seeks_long)
         tested = state.with_cycle(cycle)
         if not is_piecewise(self.definition):
             return tested

@@ -128,16 +128,17 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
     def _advancing(self, attempt: Attempt, plan: Plan) -> Iterator[Round]:
         raise NotImplementedError
 
-    def _testing(self, attempt: Attempt, task: int, longest: int) -> Iterator[Round]:
+    def _testing(
+        self, attempt: Attempt, task: int, longest: int, seeks_long: bool = False
+    ) -> Iterator[Round]:
         """Yield the rounds that test a near return of up to `longest` steps."""
         # They take single steps, so every attempt shares their programs.
         loop, definition = attempt.loop.stepwise, self.definition
         if self.cycle_test is CycleTest.RETURN:
             yield Round((task,), self._accept_return, loop, attempt.is_first)
             return
-        yield Round(
-            (task,), cycles.Polish(definition), loop, None, cycles.NEWTON_TURNS * longest, 1
-        )
+        polish, repeats = cycles.Polish(definition), cycles.NEWTON_TURNS * longest
+        yield Round((task,), polish, loop, np.bool_(seeks_long), repeats, 1)
         if is_piecewise(definition):
             yield Round((Task.CHECK_CORNER,), CheckCorner(definition), loop, None, CORNER_STEPS, 1)
 
@@ -145,8 +146,9 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
         """Yield the rounds that test for a short cycle, and then look for a long one."""
         if self.cycle_test is CycleTest.NONE:
             return
-        yield from self._testing(attempt, Task.TEST_CYCLE, _short(max_period))
-        if max_period > thresholds.SHORT_PERIOD:
+        seeks_long = max_period > thresholds.SHORT_PERIOD
+        yield from self._testing(attempt, Task.TEST_CYCLE, _short(max_period), seeks_long)
+        if seeks_long:
             seek, loop = cycles.SeekLongCycle(self.definition), attempt.loop.stepwise
             tasks = (Task.SEEK_LONG_CYCLE,)
             yield Round(tasks, seek, loop, np.int32(max_period), max_period, steps=1, few=True)

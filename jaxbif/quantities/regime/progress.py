@@ -146,6 +146,7 @@ class Progress(NamedTuple):
         # An orbit that rests on a cycle is not wandering, whatever its tangent does.
         rests = closest.exact | closest.resting & self.closest.resting
         trusted = agreed & ~(rests & self.can_stay_on_repeller(system))
+        trusted &= ~(self.creeps(closest) & (suggests == int(Regime.QUASIPERIODIC)))
         trusted &= is_any(self.retry, Retry.NONE, Retry.CONFINED)
         cell = self._replace(closest=closest, regime=first_of((trusted, suggests), otherwise=0))
         task = first_of(
@@ -154,6 +155,11 @@ class Progress(NamedTuple):
             otherwise=cell.task_without_cycle,
         )
         return cell._replace(task=task)
+
+    def creeps(self, closest: Return) -> Array:
+        """Return whether the orbit repeats so nearly that it cannot have traced out a curve."""
+        steps = self.steps_taken.astype(closest.distance.dtype)
+        return closest.distance * steps < thresholds.TRACED
 
     def can_stay_on_repeller(self, system: System) -> Array:
         """Return True if the orbit is not dithered, or lies in an invariant subspace.

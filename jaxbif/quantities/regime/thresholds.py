@@ -82,6 +82,13 @@ STEADY_RATE = (0.33, 1.6)
 SHEAR = (0.85, 1.35)
 # The same for the window's second half, which has converged less. Noise seldom passes both.
 SHEAR_OF_HALF = (0.6, 1.5)
+# An orbit that returns within d after p steps has moved by d·steps/p, along gaps of about 1/p. If
+# that is less than this share of a gap, it may be creeping from one cycle to another. Its tangent
+# is then neutral for a while, as its speed peaks.
+TRACED = 0.25
+# Longer returns are put to that test if a near one has no multiplier of about 1. For a planar map,
+# its characteristic polynomial at 1 is then larger than this.
+ALONG_CURVE = 0.1
 # In a slow-fast map the tangent swings by more than this within a window, which hides a small rate.
 # Such an orbit is judged at the end of the budget, by the growth over all its windows.
 SWING = 2.0
