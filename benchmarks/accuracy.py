@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxbif as jb
 from benchmarks import reference
-from benchmarks.cases import FORCED_AND_LATTICES, OTHERS, PUBLISHED
+from benchmarks.cases import FORCED_AND_LATTICES, OTHERS, PUBLISHED, SYMMETRIC
 
 CASES = PUBLISHED | OTHERS
 MOST_WRONG, MOST_UNRESOLVED = 0.002, 0.01
@@ -97,7 +97,7 @@ def main():
     header += ["float32: wrong", "unresolved"]
     print("|", " | ".join(header), "|\n" + "| --- " * len(header) + "|")
     missed = False
-    cases = CASES | FORCED_AND_LATTICES
+    cases = CASES | SYMMETRIC | FORCED_AND_LATTICES
     for name in options.names or cases:
         case = cases[name]
         truth = reference.long_run(case, options.side // 2 if case.ring else options.side)

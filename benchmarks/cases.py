@@ -26,6 +26,8 @@ class Case(NamedTuple):
             the site and its right neighbour, and returns the site's next value.
         padding: The number of states that jaxbif is given beside the map's own. They follow the
             first state and do not act on it, so they change no regime and no period.
+        halves: The same planar map for (x + y)/2 and (x − y)/2, which the long run then uses.
+            Rounding cannot put it on a diagonal, since a number near 0 keeps all its digits.
     """
 
     rule: Callable
@@ -39,6 +41,7 @@ class Case(NamedTuple):
     forcing_period: int | None = None
     ring: bool = False
     padding: int = 0
+    halves: Callable | None = None
 
     @property
     def is_aperiodic(self):
@@ -149,6 +152,32 @@ def noisy_ricker(m, u, r, sigma, xi):
     return (u + r * (1 - m.exp(u)) + sigma * xi,)
 
 
+def kopel(m, x, y, mu, rho):
+    return (1 - rho) * x + rho * mu * y * (1 - y), (1 - rho) * y + rho * mu * x * (1 - x)
+
+
+def kopel_halves(m, s, d, mu, rho):
+    return (1 - rho) * s + rho * mu * (s - s * s - d * d), d * (1 - rho - rho * mu * (1 - 2 * s))
+
+
+def mixed_logistic(m, x, y, r, e):
+    f, g = r * x * (1 - x), r * y * (1 - y)
+    return f + e * (g - f), g + e * (f - g)
+
+
+def mixed_logistic_halves(m, s, d, r, e):
+    return r * (s - s * s - d * d), (1 - 2 * e) * r * d * (1 - 2 * s)
+
+
+def opposed_cubic(m, x, y, a, e):
+    f, g = x * (a - x * x), y * (a - y * y)
+    return f - e * (f + g), g - e * (f + g)
+
+
+def opposed_cubic_halves(m, s, d, a, e):
+    return (1 - 2 * e) * s * (a - s * s - 3 * d * d), d * (a - d * d - 3 * s * s)
+
+
 PUBLISHED = {
     "holling_refuge": Case(
         holling_refuge, (21, 12), {"h": (0.5, 6), "K": (15, 220)}, "holling_refuge", False, True
@@ -210,6 +239,20 @@ OTHERS = {
     ),
     "border collision": Case(border_collision, (0.1, 0.1), {"left": (-1, 1.6), "right": (-3, 0)}),
     "Gumowski-Mira": Case(gumowski_mira, (0.1, 0.1), {"mu": (-0.9, 0.4), "a": (0.002, 0.05)}),
+}
+_KOPEL = Case(kopel, (0.7, 0.4), {"mu": (2, 4), "rho": (0.3, 1.9)}, halves=kopel_halves)
+SYMMETRIC = {
+    "Kopel": _KOPEL,
+    "Kopel, from the diagonal": _KOPEL._replace(start=(0.4, 0.4)),
+    "synchronising logistic": Case(
+        mixed_logistic,
+        (0.2, 0.45),
+        {"r": (3.5, 3.99), "e": (0.02, 0.3)},
+        halves=mixed_logistic_halves,
+    ),
+    "opposed cubic": Case(
+        opposed_cubic, (0.7, -0.2), {"a": (2.1, 2.95), "e": (0.02, 0.4)}, halves=opposed_cubic_halves
+    ),
 }
 # This start has none of the ring's symmetries, which an orbit would keep.
 RING_START = tuple(0.1 + 0.8 * (GOLDEN_MEAN * i * i % 1) for i in range(1, SITES + 1))

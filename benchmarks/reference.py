@@ -71,6 +71,8 @@ def axes_of(case, side):
 
 
 def long_run(case, side):
+    if case.halves:
+        return _long_run_in_halves(case, side)
     first = simulate(case, side, STEPS)
     truth = Truth(*_judge(case, first), np.zeros(side * side, bool))
     truth.regime[_still_converging(case, side, first)] = "stable"
@@ -86,6 +88,19 @@ def long_run(case, side):
         agree = is_right(own, other.regime, other.period) | is_right(other, own.regime, own.period)
         truth.disputed[cells] |= ~agree
     return Truth(*(each.reshape(side, side) for each in truth))
+
+
+def _long_run_in_halves(case, side):
+    """An orbit on the diagonal is chaotic only if the map of the diagonal by itself is."""
+    (x, y), rule = case.start, case.halves
+    case = case._replace(rule=rule, start=((x + y) / 2, (x - y) / 2), halves=None)
+    truth = long_run(case, side)
+    if x == y:
+        diagonal = case._replace(rule=lambda m, s, *p: rule(m, s, 0, *p)[:1], start=(x,))
+        along = long_run(diagonal, side).regime
+        regular = ~np.isin(along, ["chaotic", "marginal"])
+        truth.regime[(truth.regime == "chaotic") & regular] = "unstable_orbit"
+    return truth
 
 
 def _still_converging(case, side, first):
