@@ -114,7 +114,9 @@ def restart(
     placed = false_cycle & rounding.starts_on_cycle(system.at(first.clock), loop, first.point)
     found = Findings(*[jnp.int32(Trend.BOUNDED)] * 3)
     if examines and system.definition.size > 1:
-        found = subspaces.examine(system, end, needs_examining(system, end, retry) & ~placed)
+        # Two states can be rounded to equal soon, without making neighbouring orbits merge.
+        is_open = needs_examining(system, end, retry) & (~placed | system.has_twins(end.point))
+        found = subspaces.examine(system, end, is_open)
     parts = found.lost != int(Trend.BOUNDED)
     is_wanted = parts | (retry == int(Retry.BAD_TANGENT)) | false_cycle & ~placed
     return first._replace(dither=rounding.dither_seed(false_cycle, parts)), is_wanted, found
@@ -133,7 +135,9 @@ def has_underflowed(system: System, end: Orbit, tangent: State | None = None) ->
     """
     if end.dither is None or not (entries := rounding.entries_that_can_underflow(system)):
         return jnp.asarray(False)
-    starts_there = system.in_subspace(system.start, system.at(end.clock).step(system.start))
+    # Where the start does lie in a subspace, `restart` has looked at whether that is the reason.
+    image = system.at(end.clock).step(system.start)
+    starts_there = system.in_subspace(system.start) & system.in_subspace(image)
     is_at_fault = end.is_parted | end.is_dithered & ~starts_there
     return is_at_fault & _points_out_of_zero(end.point, tangent, entries)
 

@@ -21,7 +21,7 @@ from jaxbif.models.definition import State, underflow_zone
 from jaxbif.models.structure.switches import is_piecewise
 from jaxbif.numerics import floats
 from jaxbif.numerics.loops import Loop
-from jaxbif.numerics.selection import anywhere, choose, max_norm
+from jaxbif.numerics.selection import anywhere, choose, everywhere, max_norm, some
 
 # A multiplicative generator modulo 2³², with a multiplier from L'Ecuyer (1999). It keeps 0 at 0.
 _MULTIPLIER = np.uint32(741103597)
@@ -39,6 +39,8 @@ _ROUND_BITS = 16
 _LANDING_STEPS = 64
 # A neighbour differs by the machine epsilon to this power, which even a critical point keeps apart.
 _NEIGHBOUR_POWER = 1 / 3
+# It has merged with the orbit within this many roundings, where a weak repulsion is rounded away.
+_MERGED = 16
 # A dither keeps signs, so it cannot cross a bound of the domain that is one of these.
 _NEVER_CROSSED = (-math.inf, 0, math.inf)
 
@@ -108,7 +110,12 @@ def starts_on_cycle(system: System, loop: Loop, start: State) -> Array:
         return system.coincide(point, landed)
 
     last = loop.until(is_back, system.step, system.step(landed), _LANDING_STEPS - 1)
-    has_merged = is_back(neighbour) & (not is_piecewise(system.definition))
+    pairs = zip(system.state(neighbour), system.state(landed), strict=True)
+    noise = _MERGED * floats.epsilon(start[0])
+    has_merged = everywhere(jnp.abs(x - y) <= noise * jnp.abs(y) for x, y in pairs)
+    # An absent species has no neighbour, and a flat piece of a map does take neighbours along.
+    has_merged &= ~some(unit == 0 for unit in system.units.values())
+    has_merged &= not is_piecewise(system.definition)
     return is_back(last) & ~underflowed & ~has_merged
 
 

@@ -30,7 +30,6 @@ from jaxbif.numerics.floats import is_double
 from jaxbif.numerics.matrices import SPELLED_OUT, generic_direction
 from jaxbif.numerics.selection import (
     anywhere,
-    every,
     everywhere,
     first_of,
     joined,
@@ -203,28 +202,23 @@ class System:
             for index, (a, b) in enumerate(zip(point, other, strict=True))
         )
 
-    def in_subspace(self, *points: State) -> Array:
-        """Return whether all the points lie in one subspace of a kind that is often invariant.
+    def in_subspace(self, point: State) -> Array:
+        """Return whether the point lies in a subspace of a kind that is often invariant."""
+        return self.has_zero(point) | self.has_twins(point)
 
-        In such a subspace a state is 0, or equal to another up to its sign.
-        """
-        return self.has_zero(*points) | self.has_twins(*points)
+    def has_zero(self, point: State) -> Array:
+        """Return whether a state is 0."""
+        return anywhere(x == 0 for x in self._sizes(point))
 
-    def has_zero(self, *points: State) -> Array:
-        """Return whether one state is 0 at all the points."""
-        entries = zip(*map(self._sizes, points), strict=True)
-        return anywhere(every(x == 0 for x in each) for each in entries)
-
-    def has_twins(self, *points: State) -> Array:
-        """Return whether two states are equal up to their sign at all the points, and not 0."""
-        sizes = list(map(self._sizes, points))
-        if not self.definition.is_lattice and len(sizes[0]) <= SPELLED_OUT:
-            pairs = itertools.combinations(range(len(sizes[0])), 2)
-            return some(every((x[i] == x[j]) & (x[i] != 0) for x in sizes) for i, j in pairs)
-        vectors = list(map(joined, sizes))
-        count = COMPARED_SITES if self.definition.is_lattice else len(vectors[0])
-        equal = every((x[:, None] == x[None, :count]) & (x[:, None] != 0) for x in vectors)
-        return (equal & np.tri(len(vectors[0]), count, k=-1, dtype=bool)).any()
+    def has_twins(self, point: State) -> Array:
+        """Return whether two states are equal up to their sign, and not 0."""
+        sizes = self._sizes(point)
+        if not self.definition.is_lattice and len(sizes) <= SPELLED_OUT:
+            return some((x == y) & (x != 0) for x, y in itertools.combinations(sizes, 2))
+        vector = joined(sizes)
+        count = COMPARED_SITES if self.definition.is_lattice else len(vector)
+        equal = (vector[:, None] == vector[None, :count]) & (vector[:, None] != 0)
+        return (equal & np.tri(len(vector), count, k=-1, dtype=bool)).any()
 
     def _sizes(self, point: State) -> State:
         """Return the magnitudes of the states, without a forcing's phase."""

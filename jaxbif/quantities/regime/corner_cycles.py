@@ -113,13 +113,11 @@ class CheckCorner(Iteration[Progress, _Displaced, None]):
                 gone, jnp.maximum(exponent, work.point[index] / CORNER_STEPS), exponent
             )
         margin = thresholds.SIGNIFICANCE * error
+        is_held = state.is_held_on_cycle(system_of(self.definition, cell))
         regime = first_of(
             (work.strayed, Regime.PENDING),
             (exponent < -margin, Regime.PERIODIC),
-            (
-                ~closest.exact | ~state.can_stay_on_repeller(system_of(self.definition, cell)),
-                Regime.PENDING,
-            ),
+            (~closest.exact | ~is_held, Regime.PENDING),
             (exponent > margin, Regime.UNSTABLE_ORBIT),
             otherwise=Regime.PERIODIC,
         )

@@ -188,12 +188,17 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
         repels = found.across == int(Trend.GROWS)
         # Where no cycle is sought, this is a start on a repelling point that no forcing moves.
         rests = (state.retry == int(Retry.FALSE_CYCLE)) & (self.cycle_test is CycleTest.NONE)
+        # Only a subspace that attracts to the cycle can hold a dithered orbit on it.
+        is_held = (found.along != int(Trend.GROWS)) & (repels | system.has_zero(state.orbit.point))
+        passes = state.cycle.is_accepted & state.orbit.is_dithered & ~is_held & examines
+        cycle = state.cycle._replace(regime=jnp.where(passes, 0, state.cycle.regime))
         regime = first_of(
+            (passes & state.budget_is_spent, state.evidence.suggests),
             (rests | repels & (found.along == int(Trend.BOUNDED)), Regime.UNSTABLE_ORBIT),
             (repels, Regime.UNRESOLVED),
             otherwise=state.regime,
         )
-        done = state._replace(task=jnp.int32(DONE), regime=regime)
+        done = state._replace(task=jnp.int32(DONE), regime=regime, cycle=cycle)
         return choose(is_wanted, Progress.init(system, orbit), done)
 
 
@@ -395,6 +400,8 @@ class FixedRegime(_RegimeKernel):
             budget_is_spent=jnp.asarray(True),
         )
         if has_cycles:
+            # There is one search only, so it has none before it to agree with.
+            state = state._replace(closest=state.closest._replace(resting=jnp.asarray(True)))
             state = state.with_closest_return(system, short)
             # The window's exponent is wanted on a cycle too, so a bad tangent is never passed over.
             again = state.retry == int(Retry.BAD_TANGENT)

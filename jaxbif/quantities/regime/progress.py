@@ -77,6 +77,7 @@ class Progress(NamedTuple):
         streak: How many windows in a row have suggested the same regime.
         regime: The verdict of the windows, or the orbit's failure; `PENDING` until there is one.
         closest: The closest return in the latest search.
+        has_rested: The orbit repeated to rounding in that search and in the one before.
         cycle: What the test for a cycle made of that. If it is accepted, it overrides `regime`.
         retry: Why the orbit is to be run again, if it is.
         wants_long_search: The latest window calls for a search for a long cycle.
@@ -91,6 +92,7 @@ class Progress(NamedTuple):
     streak: Array
     regime: Array
     closest: Return
+    has_rested: Array
     cycle: Cycle
     retry: Array
     wants_long_search: Array
@@ -108,7 +110,8 @@ class Progress(NamedTuple):
             evidence=nothing,
             streak=none,
             regime=none,
-            closest=Return.none(system)._replace(resting=~no),
+            closest=Return.none(system)._replace(resting=~orbit.is_dithered),
+            has_rested=no,
             cycle=Cycle(none, none, nan, nan, orbit.point, nothing.extinct, nan, nan, no),
             retry=none,
             wants_long_search=no,
@@ -139,22 +142,27 @@ class Progress(NamedTuple):
                 lambda x: x,
                 search.best,
             )
+        cell = self._replace(closest=closest, has_rested=closest.resting & self.closest.resting)
         chaotic = suggests == int(Regime.CHAOTIC)
         agreed = self.streak >= first_of(
             (chaotic, thresholds.CHAOTIC_STREAK), otherwise=thresholds.STREAK
         )
         # An orbit that rests on a cycle is not wandering, whatever its tangent does.
-        rests = closest.exact | closest.resting & self.closest.resting
-        trusted = agreed & ~(rests & self.can_stay_on_repeller(system))
+        trusted = agreed & ~(cell.rests & self.can_stay_on_repeller(system))
         trusted &= ~(self.creeps(closest) & (suggests == int(Regime.QUASIPERIODIC)))
         trusted &= is_any(self.retry, Retry.NONE, Retry.CONFINED)
-        cell = self._replace(closest=closest, regime=first_of((trusted, suggests), otherwise=0))
+        cell = cell._replace(regime=first_of((trusted, suggests), otherwise=0))
         task = first_of(
             (~orbit.alive, Task.DIAGNOSE),
             (closest.distance < thresholds.NEAR, Task.TEST_CYCLE),
             otherwise=cell.task_without_cycle,
         )
         return cell._replace(task=task)
+
+    @property
+    def rests(self) -> Array:
+        """Whether the orbit stays on a cycle. A dithered one can pass an exact cycle by chance."""
+        return self.has_rested | self.closest.exact & ~self.orbit.is_dithered
 
     def creeps(self, closest: Return) -> Array:
         """Return whether the orbit repeats so nearly that it cannot have traced out a curve."""
@@ -173,7 +181,7 @@ class Progress(NamedTuple):
 
     def is_held_on_cycle(self, system: System) -> Array:
         """Return whether the arithmetic keeps the orbit on its cycle even if that repels."""
-        repeats = self.closest.exact | self.orbit.is_dithered & self.closest.resting
+        repeats = jnp.where(self.orbit.is_dithered, self.has_rested, self.closest.exact)
         return repeats & self.can_stay_on_repeller(system)
 
     @property

@@ -231,7 +231,8 @@ class _Range(NamedTuple):
         if self.unit is not None:
             peaks, level = high, jnp.zeros_like(size)
             gone = (self.unit == 0) | (peaks[3] == -jnp.inf)
-            huge = peaks[3] > math.log(thresholds.RUNAWAY)
+            # An absent species' coordinate rises if it could invade, but it stays absent.
+            huge = (peaks[3] > math.log(thresholds.RUNAWAY)) & (self.unit != 0)
         else:
             noise *= size
             peaks = tuple(floats.log_magnitude(largest(x)) for x in zip(low, high, strict=True))
