@@ -221,9 +221,13 @@ class System:
         return (equal & np.tri(len(vector), count, k=-1, dtype=bool)).any()
 
     def _sizes(self, point: State) -> State:
-        """Return the magnitudes of the states, without a forcing's phase."""
-        state = self.state(point)
-        return tuple(map(jnp.abs, self.split_phase(state)[0] if self.definition.phases else state))
+        """Return numbers that are 0, or equal, if the states' magnitudes are. A phase has none.
+
+        They take no exponential, which would lengthen every program that has a long loop.
+        """
+        sizes = tuple(map(jnp.abs, self.split_phase(point)[0] if self.definition.phases else point))
+        units = {index: jnp.abs(unit) for index, unit in self.units.items()}
+        return tuple((1 + x) * units[i] if i in units else x for i, x in enumerate(sizes))
 
     def bounded(self, point: State) -> Array:
         """Return whether the point is a number inside the escape radius."""
