@@ -32,10 +32,11 @@ _TURNS = 12
 # A tangent is followed in blocks of this many steps, whose scatter gives the error of its growth.
 # The first block only aligns it. The most blocks resolve an exponent of about 0.01 under chaos.
 _BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 64, 16, 256
+FEWEST_STEPS = _BLOCK * _FEWEST_BLOCKS
 # The growth has a sign if it is this many errors from 0.
 _SIGNIFICANCE = 4.0
 # It is plain, and the run ends early, at this many errors and e-folds. A laminar phase gives fewer.
-_PLAIN_SIGNIFICANCE, _PLAIN_GROWTH = 8.0, 64.0
+_PLAIN_SIGNIFICANCE, _PLAIN_GROWTH = 5.0, 64.0
 # A direction is neutral if its length stays within this many e-folds for the whole run.
 _NEUTRAL_SWING = 4.0
 # It is so at once if the rate stays below this, which is also the least that the regime resolves.
@@ -61,12 +62,12 @@ class Subspace(NamedTuple):
         """Return the smallest one that holds all the points. A forcing's phase has no part."""
         size = system.definition.size
         count = COMPARED_SITES if system.definition.is_lattice else size
-        sizes = jnp.abs(jnp.stack([joined(system.state(each)) for each in points]))
-        indices, is_state = np.arange(size, dtype=np.int32), _is_state(system)
-        equal = (sizes[:, :, None] == sizes[:, None, :count]).all(axis=0) & is_state[:, None]
+        sizes = jnp.stack([_sizes(system, each) for each in points])
+        indices = np.arange(size, dtype=np.int32)
+        equal = (sizes[:, :, None] == sizes[:, None, :count]).all(axis=0)
         leaders = jnp.where(equal, indices[None, :count], indices[:, None]).min(axis=1)
-        zeros = jnp.stack([_zeros(system, each) for each in points]).all(axis=0)
-        return cls(zeros, jnp.where((sizes == 0).all(axis=0), indices, leaders))
+        zeros = (sizes == 0).all(axis=0)
+        return cls(zeros, jnp.where(zeros, indices, leaders))
 
     @classmethod
     def of_start(cls, system: System) -> "Subspace":
@@ -97,12 +98,11 @@ class Subspace(NamedTuple):
 
     def tied(self, system: System, point: State, vector: Array) -> Array:
         """Return the tangent in which each state that equals its leader moves as that does."""
-        state = joined(system.state(point))
-        # A species' tangent is a relative change already.
-        scale = jnp.where(_is_species(system), 1, state)
-        its_state, its_scale, its_change = (x[self.leaders] for x in (state, scale, vector))
-        follows = self._follows & (jnp.abs(state) == jnp.abs(its_state)) & (state != 0)
-        return jnp.where(follows, its_change * (scale / its_scale), vector)
+        values, sizes = joined(point), _sizes(system, point)
+        follows = self._follows & (sizes == sizes[self.leaders]) & (sizes != 0)
+        its_change = vector[self.leaders]
+        signed = jnp.where(values == values[self.leaders], its_change, -its_change)
+        return jnp.where(follows, signed, vector)
 
 
 class Findings(NamedTuple):
@@ -191,8 +191,8 @@ def _trend(
 
     def step(now: System, point: State, carry: tuple[Array, Array]) -> tuple[State, tuple]:
         following, vector = _pushed(now, point, carry[0])
-        is_constant = counts_constants and (joined(following) == joined(point)) & _is_state(system)
-        vector = projected(following, vector, is_constant & ~_is_species(system))
+        is_constant = counts_constants and _sizes(system, following) == _sizes(system, point)
+        vector = projected(following, vector, is_constant)
         usable, exponent, factor = floats.normalisation(jnp.abs(vector).sum())
         return following, (vector * factor, carry[1] + jnp.where(usable, exponent, 0))
 
@@ -240,20 +240,14 @@ def _pushed(system: System, point: State, vector: Array) -> tuple[State, Array]:
 
 def _zeros(system: System, point: State) -> Array:
     """Return which states are 0. A species in growth-rate form is so only if it is absent."""
-    entries = [system.units.get(index, x) == 0 for index, x in enumerate(point)]
-    return joined(entries) & _is_state(system)
+    return _sizes(system, point) == 0
 
 
-def _is_state(system: System) -> np.ndarray:
-    """Return False for a forcing's phase, and True for each other state."""
-    size = system.definition.size
-    return np.arange(size) < size - bool(system.definition.phases)
-
-
-def _is_species(system: System) -> np.ndarray:
-    return np.isin(np.arange(system.definition.size), list(system.units))
+def _sizes(system: System, point: State) -> Array:
+    """Return `System.sizes` in one array, with NaN for a forcing's phase, which equals nothing."""
+    return joined([*system.sizes(point), *[system.zero + jnp.nan] * bool(system.definition.phases)])
 
 
 def _turning_states(system: System) -> int:
     """Return the most steps after which the same states are 0 again."""
-    return _TURNS if system.definition.is_lattice else int(_is_state(system).sum())
+    return _TURNS if system.definition.is_lattice else len(system.sizes(system.cell.start))

@@ -208,11 +208,11 @@ class System:
 
     def has_zero(self, point: State) -> Array:
         """Return whether a state is 0."""
-        return anywhere(x == 0 for x in self._sizes(point))
+        return anywhere(x == 0 for x in self.sizes(point))
 
     def has_twins(self, point: State) -> Array:
         """Return whether two states are equal up to their sign, and not 0."""
-        sizes = self._sizes(point)
+        sizes = self.sizes(point)
         if not self.definition.is_lattice and len(sizes) <= SPELLED_OUT:
             return some((x == y) & (x != 0) for x, y in itertools.combinations(sizes, 2))
         vector = joined(sizes)
@@ -220,7 +220,7 @@ class System:
         equal = (vector[:, None] == vector[None, :count]) & (vector[:, None] != 0)
         return (equal & np.tri(len(vector), count, k=-1, dtype=bool)).any()
 
-    def _sizes(self, point: State) -> State:
+    def sizes(self, point: State) -> State:
         """Return numbers that are 0, or equal, if the states' magnitudes are. A phase has none.
 
         They take no exponential, which would lengthen every program that has a long loop.

@@ -16,7 +16,7 @@ from jaxbif.dynamics.kernel import DONE, Cell, Results, Round, RoundsKernel, Var
 from jaxbif.dynamics.labels import Regime, Status
 from jaxbif.dynamics.observer import PARTS, Counts
 from jaxbif.dynamics.orbit import Orbit, diagnose, discard, retraced_steps
-from jaxbif.dynamics.subspaces import Trend
+from jaxbif.dynamics.subspaces import FEWEST_STEPS, Trend
 from jaxbif.dynamics.system import System, system_of
 from jaxbif.models.definition import Definition
 from jaxbif.models.structure.switches import is_piecewise
@@ -88,8 +88,8 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
             if attempt.is_first:
                 yield from self._advancing(attempt, plan)
                 continue
-            for restart in (self._restart, self._examine):
-                yield Round((Task.START_AGAIN,), restart, attempt.loop, rare=True)
+            for restart, steps in ((self._restart, 0), (self._examine, FEWEST_STEPS)):
+                yield Round((Task.START_AGAIN,), restart, attempt.loop, steps=steps, rare=True)
             yield from (each._replace(rare=True) for each in self._advancing(attempt, plan))
 
     def finish(self, cell: Cell, state: Progress) -> Results:
