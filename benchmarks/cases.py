@@ -251,7 +251,10 @@ SYMMETRIC = {
         halves=mixed_logistic_halves,
     ),
     "opposed cubic": Case(
-        opposed_cubic, (0.7, -0.2), {"a": (2.1, 2.95), "e": (0.02, 0.4)}, halves=opposed_cubic_halves
+        opposed_cubic,
+        (0.7, -0.2),
+        {"a": (2.1, 2.95), "e": (0.02, 0.4)},
+        halves=opposed_cubic_halves,
     ),
 }
 # This start has none of the ring's symmetries, which an orbit would keep.

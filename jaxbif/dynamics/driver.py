@@ -21,13 +21,14 @@ from jaxbif.dynamics.observer import PARTS, Counts, Quantity, Run
 from jaxbif.dynamics.orbit import Orbit, discard
 from jaxbif.dynamics.system import system_of
 from jaxbif.numerics.loops import QUANTUM, Loop
-from jaxbif.numerics.selection import choose, first_of
+from jaxbif.numerics.selection import choose, first_of, joined
 
 # The tasks of a cell in `AfterTransient`, and in `OnAttractor`.
 _TRANSIENT, _MEASURE, _START_AGAIN = 1, 2, 3
 _SHORT_CYCLE, _LONG_CYCLE, _WANDERING, _CAREFUL = 1, 2, 3, 4
-# The results that tell how fast a tangent has grown.
-_EXPONENTS = ("mle", "lyapunov_spectrum")
+# The results that show a tangent to have grown. Rounding can put it in a subspace along with its
+# orbit, and then only the error tells that it grew before.
+_RATES = ("mle", "mle_error", "lyapunov_spectrum")
 
 
 def _unmeasured(variables: Mapping[str, Variable], cell: Cell) -> dict[str, Array]:
@@ -45,7 +46,10 @@ class _Attempted(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class AfterTransient(RoundsKernel[_Attempted, Counts]):
-    """Measure a quantity over exactly the steps that follow a fixed transient."""
+    """Measure a quantity over exactly the steps that follow a fixed transient.
+
+    `examines` is as in `attempts.restart`.
+    """
 
     quantity: Quantity
     one_sided: bool = False
@@ -96,7 +100,8 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
         def again(carry: tuple[Array, _Attempted]) -> tuple[Array, _Attempted]:
             fresh = self._restart(fixed, carry[1], loop, None)
             redone = run(fixed, fresh.orbit, careful)
-            return carry[0] + 1, choose(fresh.task == DONE, fresh, redone)
+            # A first result that stands keeps its gradient.
+            return choose(fresh.task == DONE, (carry[0], fresh), (carry[0] + 1, redone))
 
         plain, careful, *_ = attempts.all_attempts(self.definition, loop)
         first = run(cell, Orbit.at_start(system_of(self.definition, cell)), plain)
@@ -124,9 +129,9 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
         end, results, bad_tangent, false_cycle = self.quantity.measure(run)
         confined = jnp.asarray(False)
         if self.quantity.uses_tangents:
-            steps = jnp.asarray(counts.averaged).astype(system.dtype)
-            for name in (each for each in _EXPONENTS if each in results):
-                confined = attempts.is_confined(system, end, results[name].max() * steps)
+            if rates := [results[name] for name in _RATES if name in results]:
+                steps = jnp.asarray(counts.averaged).astype(system.dtype)
+                confined = attempts.is_confined(system, end, joined(rates).max() * steps)
             fixed, point = lax.stop_gradient((cell, end.point))
             at_end = system_of(self.definition, fixed).at(end.clock)
             bad_tangent |= corners.meets_corner(at_end, loop, point) & end.alive

@@ -21,7 +21,7 @@ from jaxbif.dynamics.system import COMPARED_SITES, System, entries_of
 from jaxbif.models.definition import State
 from jaxbif.models.structure.switches import is_piecewise
 from jaxbif.numerics import floats
-from jaxbif.numerics.loops import ROLLED
+from jaxbif.numerics.loops import ROLLED, Loop
 from jaxbif.numerics.selection import choose, first_of, joined
 
 # A start may take this many steps to land in a subspace, as ½ → 1 → 0 does. Rounding needs more.
@@ -32,7 +32,9 @@ _TURNS = 12
 # A tangent is followed in blocks of this many steps, whose scatter gives the error of its growth.
 # The first block only aligns it. The most blocks resolve an exponent of about 0.01 under chaos.
 _BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 64, 16, 256
-FEWEST_STEPS = _BLOCK * _FEWEST_BLOCKS
+# Every synchronised orbit is screened for what rounding has lost, so that run may be shorter.
+_SCREENING_BLOCKS = 4
+FEWEST_STEPS = _BLOCK * _SCREENING_BLOCKS
 # The growth has a sign if it is this many errors from 0.
 _SIGNIFICANCE = 4.0
 # It is plain, and the run ends early, at this many errors and e-folds. A laminar phase gives fewer.
@@ -106,13 +108,13 @@ class Subspace(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """The `Trend` of three tangents. Each is followed only if the one before it does not grow.
+    """The `Trend` of three tangents, for an orbit along which a generic one grows.
 
     Attributes:
         lost: One that leaves the orbit's subspace but stays in the start's. Rounding has wiped out
             the orbit's own part in this direction, which would have come back if the tangent grows.
         along: One in the start's subspace.
-        across: One that leaves the orbit's subspace.
+        across: One that leaves the orbit's subspace. It is followed unless `along` grows.
     """
 
     lost: Array
@@ -120,36 +122,64 @@ class Findings(NamedTuple):
     across: Array
 
 
+class _Probe(NamedTuple):
+    """Which tangent to follow.
+
+    Attributes:
+        within: A subspace that it stays in, if there is one.
+        leaves: Whether only its part across the orbit's own subspace is kept. An orbit that lies
+            in none leaves it no such part.
+        counts_zeros, counts_constants: Whether such states belong to the orbit's subspace, as equal
+            ones do.
+        fewest_blocks: The least length of the run.
+    """
+
+    within: Subspace | None = None
+    leaves: Array | bool = True
+    counts_zeros: Array | bool = True
+    counts_constants: bool = False
+    fewest_blocks: Array | int = _FEWEST_BLOCKS
+
+
 def examine(system: System, orbit: Orbit, is_wanted: Array) -> Findings:
-    """Return what tangents do from where an orbit has ended. All are bounded unless `is_wanted`."""
+    """Return what tangents do from where an orbit has ended. Unless `is_wanted`, none is lost."""
     start = Subspace.of_start(system.at(Orbit.at_start(system).clock))
+    whole = Subspace(jnp.zeros_like(start.zeros), lax.iota(jnp.int32, len(start.leaders)))
 
     def is_in_phase(orbit: Orbit) -> Array:
         return ~is_wanted | (_zeros(system, orbit.point) | ~start.zeros).all()
 
     orbit = ROLLED.until(is_in_phase, lambda x: stepped(system, x), orbit, _turning_states(system))
-    whole = Subspace(
-        jnp.zeros_like(start.zeros), jnp.arange(len(start.leaders), dtype=start.leaders.dtype)
-    )
 
-    # A loop, so that the three share their code.
-    def measure(is_open: Array, turn: Array) -> tuple[Array, Array]:
-        # Rounding has lost nothing where the rule itself sets a state to 0.
-        counts_zeros = (turn != 0) | (not is_piecewise(system.definition))
-        within = choose(turn == 2, whole, start)
-        trend = _trend(system, orbit, is_open, within, turn != 1, counts_zeros)
-        return is_open & start.is_proper & (trend != int(Trend.GROWS)), trend
+    # A loop over the fields of `Findings`, so that the three share their code.
+    def measure(is_open: Array, field: Array) -> tuple[Array, Array]:
+        is_lost, is_along, is_across = (field == index for index in range(3))
+        probe = _Probe(
+            within=choose(is_across, whole, start),
+            leaves=~is_along,
+            # Rounding has lost nothing where the rule itself sets a state to 0.
+            counts_zeros=~is_lost | (not is_piecewise(system.definition)),
+            fewest_blocks=jnp.where(is_lost, _SCREENING_BLOCKS, system.zero + _FEWEST_BLOCKS),
+        )
+        trend = _trend(system, orbit, probe, is_open)
+        return is_open & start.is_proper & (is_lost | (trend != int(Trend.GROWS))), trend
 
-    return Findings(*lax.scan(measure, is_wanted, jnp.arange(3, dtype=jnp.int32))[1])
+    lost, along, across = lax.scan(measure, is_wanted, lax.iota(jnp.int32, 3))[1]
+    along = first_of((start.is_proper, along), otherwise=Trend.GROWS)
+    # A cycle's states can be equal by chance, in no invariant subspace, and `lost` then misleads.
+    return Findings(jnp.where(along == int(Trend.BOUNDED), along, lost), along, across)
 
 
 def transverse_trend(system: System, orbit: Orbit, is_wanted: Array) -> Array:
     """Return the `Trend` across any subspace that holds the orbit, even one where a state is 1."""
-    return _trend(system, orbit, is_wanted, None, True, True, counts_constants=True)
+    return _trend(system, orbit, _Probe(counts_constants=True), is_wanted)
 
 
 class _Growing(NamedTuple):
-    """A tangent after some blocks. The sums are of its growth in each, in e-folds."""
+    """A tangent after some blocks. The sums are of its growth in each, in e-folds.
+
+    `swing` is the largest magnitude that `total` has had.
+    """
 
     orbit: Orbit
     vector: Array
@@ -159,7 +189,7 @@ class _Growing(NamedTuple):
     swing: Array
 
     def is_significant(self, errors: float) -> Array:
-        variance = self.squares - self.total**2 / jnp.maximum(self.blocks, 1)
+        variance = (self.blocks * self.squares - self.total**2) / jnp.maximum(self.blocks - 1, 1)
         return self.total**2 > errors**2 * variance
 
     @property
@@ -167,21 +197,12 @@ class _Growing(NamedTuple):
         return self.swing < _NEUTRAL_RATE * _BLOCK * self.blocks
 
 
-def _trend(
-    system: System,
-    orbit: Orbit,
-    is_wanted: Array,
-    within: Subspace | None,
-    leaves: Array | bool,
-    counts_zeros: Array | bool,
-    counts_constants: bool = False,
-) -> Array:
-    """Return the `Trend` of a tangent that stays `within` a subspace, if one is given.
-
-    If it `leaves`, only its part across the orbit's own subspace is kept. That is where states are
-    equal and, if they count, where they are 0 or constant. An orbit in none leaves no such part.
-    """
-    definition, own = system.definition, Subspace.through(system, orbit.point)
+def _trend(system: System, orbit: Orbit, probe: _Probe, is_wanted: Array) -> Array:
+    """Return the `Trend` of a tangent, which is `BOUNDED` unless it `is_wanted`."""
+    within, leaves, counts_zeros, counts_constants, fewest_blocks = probe
+    own = Subspace.through(system, orbit.point)
+    # Only a dither needs a stride of 1, which is several times slower.
+    loop = Loop(first_of((orbit.is_dithered, 1), otherwise=_BLOCK), unrolled=False)
 
     def projected(point: State, vector: Array, is_constant: Array | bool) -> Array:
         if within is not None:
@@ -198,7 +219,7 @@ def _trend(
 
     def block(now: _Growing) -> _Growing:
         first = (now.vector, floats.no_exponent(system.zero))
-        end = follow(system, ROLLED, now.orbit, jnp.int32(_BLOCK), step, first, unchanged, None)
+        end = follow(system, loop, now.orbit, jnp.int32(_BLOCK), step, first, unchanged, None)
         (vector, twos), is_aligning = end.per_step, now.blocks < 0
         ratio = jnp.abs(vector).sum() / jnp.abs(now.vector).sum()
         gain = twos.astype(system.dtype) * math.log(2) + jnp.log(ratio)
@@ -209,7 +230,7 @@ def _trend(
 
     def is_done(now: _Growing) -> Array:
         is_plain = now.is_significant(_PLAIN_SIGNIFICANCE) & (jnp.abs(now.total) > _PLAIN_GROWTH)
-        is_decided = (now.blocks >= _FEWEST_BLOCKS) & (is_plain | now.is_still)
+        is_decided = (now.blocks >= fewest_blocks) & (is_plain | now.is_still)
         return ~is_wanted | ~jnp.isfinite(now.total) | is_decided
 
     vector, zero = joined(system.generic_direction()), system.zero

@@ -44,7 +44,8 @@ def basins(model: Model, axes: Mapping[str, ArrayLike], **options: Any) -> xr.Da
         **options: Arguments of `scan`, such as `max_attractors`.
 
     Returns:
-        An atlas whose variable `basin` holds the number of each start's attractor. The variables
+        An atlas whose variable `basin` holds the number of each start's attractor, or a negative
+        code if it escapes, stays on a set that repels or is undecided. The variables
         `attractor_regime`, `attractor_period`, `attractor_mle`, `attractor_state` and
         `basin_fraction` describe the attractors, along the dimension `attractor`.
 

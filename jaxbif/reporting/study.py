@@ -363,6 +363,6 @@ class Study:
         caption += (
             ""
             if is_failing
-            else wording.long_run(cell, regime in _CYCLES, self._extinct_populations(cell))
+            else wording.long_run(cell, cell["period"].item() > 0, self._extinct_populations(cell))
         )
         self._show(section, f"portrait-{label}", caption, figure)

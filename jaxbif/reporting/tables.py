@@ -25,9 +25,10 @@ from jaxbif.storage.tables.columns import Cell, Table
 _REGIME_MEANINGS = {
     "fixed_point": "The orbit settles on a fixed point.",
     "periodic": "It settles on a cycle.",
-    "quasiperiodic": "It neither repeats nor separates from its neighbours.",
+    "quasiperiodic": "It neither repeats nor separates from its neighbours. A strange nonchaotic "
+    "attractor has this label too.",
     "chaotic": "Its largest Lyapunov exponent is positive.",
-    "unstable_orbit": "It sits exactly on a repelling cycle.",
+    "unstable_orbit": "It stays on a repelling cycle, or in an invariant subspace that repels.",
     "diverged": "It runs off to infinity.",
     "undefined": "The map gives NaN.",
     "infeasible": "It leaves the declared domain.",

@@ -168,7 +168,7 @@ class StoredAtlas:
 
 
 def _in_terms_of(manifest: Manifest, results: Arrays) -> Arrays:
-    """Return the results with `unstable` starts as `unresolved`, if the store is too old for them."""
+    """Return the results, with `unstable` starts as `unresolved` if the store predates them."""
     if "unstable_share" in results and "unstable_share" not in manifest.tiled:
         share = results["unresolved_share"] + results["unstable_share"]
         results = {**results, "unresolved_share": share}

@@ -104,3 +104,29 @@ def test_what_would_mix_two_scans_is_refused(made, asked, advice):
     atlas = jb.scan(LOGISTIC, {"r": [3.2]}, **{"compute": "regime"} | made)
     with pytest.raises(jb.JaxbifError, match=advice):
         jb.rescan(atlas, only_unresolved=True, **asked)
+
+
+def test_an_orbit_that_creeps_from_one_cycle_to_the_next_is_on_no_curve():
+    axes = {"a": [1.1772694781987134], "b": [0.2954967834167262]}
+    atlas = jb.scan(jb.models.henon, axes, compute="regime")
+    assert names(atlas.regime) == [["unresolved"]]
+    assert jb.rescan(atlas, only_unresolved=True).period.item() == 36
+    # Just past the flips that give the periods 64 and 128. The logistic map has no curve at all.
+    flips = np.array([[3.569691609801397], [3.569891259378120]])
+    r = flips + (END - flips) * np.geomspace(1e-3, 2e-2, 20)
+    atlas = jb.scan(LOGISTIC, {"r": r.ravel(), "x": np.linspace(0.05, 0.49, 40)}, compute="regime")
+    assert set(np.ravel(names(atlas.regime))) == {"periodic", "unresolved"}
+
+
+def test_a_strange_nonchaotic_attractor_is_called_quasiperiodic():
+    def forced(x, u, *, s=3.0):
+        return s * jnp.tanh(x) * jnp.cos(2 * jnp.pi * u), u + (math.sqrt(5) - 1) / 2
+
+    x, u, logs = 0.5, 0.1, []
+    for _ in range(100_000):
+        logs.append(math.log(abs(3 * math.cos(math.tau * u)) / math.cosh(x) ** 2))
+        x, u = 3 * math.tanh(x) * math.cos(math.tau * u), (u + (math.sqrt(5) - 1) / 2) % 1
+    model = jb.Model(forced, start=(0.5, 0.1), angles={"u": 1})
+    atlas = jb.scan(model, {"s": [3.0]}, compute=["regime", "spectrum"])
+    assert names(atlas.regime) == ["quasiperiodic"]
+    np.testing.assert_allclose(atlas.lyapunov_spectrum[0], [0, np.mean(logs)], atol=0.01)

@@ -20,7 +20,7 @@ from jaxbif.backends.llvm.translation import Translation
 _VECTORS = (1, 2, 4, 8)
 # LLVM's time grows faster than instructions times vectors. A program with more than this has
 # enough independent work to keep the processor busy, and runs no faster with more vectors.
-_MOST_INSTRUCTIONS = 4000
+_MOST_INSTRUCTIONS = 4200
 # An elementary function takes roughly this many instructions.
 _FUNCTION_INSTRUCTIONS = 25
 

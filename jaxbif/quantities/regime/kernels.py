@@ -188,9 +188,10 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
         repels = found.across == int(Trend.GROWS)
         # Where no cycle is sought, this is a start on a repelling point that no forcing moves.
         rests = (state.retry == int(Retry.FALSE_CYCLE)) & (self.cycle_test is CycleTest.NONE)
-        # Only a subspace that attracts to the cycle can hold a dithered orbit on it.
-        is_held = (found.along != int(Trend.GROWS)) & (repels | system.has_zero(state.orbit.point))
-        passes = state.cycle.is_accepted & state.orbit.is_dithered & ~is_held & examines
+        # A dithered orbit only passes a repelling cycle, unless a subspace or the rule holds it.
+        is_held = found.along != int(Trend.GROWS)
+        is_held |= system.has_zero(state.orbit.point) & is_piecewise(self.definition)
+        passes = state.cycle.is_accepted & state.orbit.is_dithered & ~is_held
         cycle = state.cycle._replace(regime=jnp.where(passes, 0, state.cycle.regime))
         regime = first_of(
             (passes & state.budget_is_spent, state.evidence.suggests),
