@@ -131,14 +131,14 @@ class _Probe(NamedTuple):
             in none leaves it no such part.
         counts_zeros, counts_constants: Whether such states belong to the orbit's subspace, as equal
             ones do.
-        fewest_blocks: The least length of the run.
+        screens: Whether the run may be short, and ends with the likelier sign if neither is sure.
     """
 
     within: Subspace | None = None
     leaves: Array | bool = True
     counts_zeros: Array | bool = True
     counts_constants: bool = False
-    fewest_blocks: Array | int = _FEWEST_BLOCKS
+    screens: Array | bool = False
 
 
 def examine(system: System, orbit: Orbit, is_wanted: Array) -> Findings:
@@ -159,7 +159,7 @@ def examine(system: System, orbit: Orbit, is_wanted: Array) -> Findings:
             leaves=~is_along,
             # Rounding has lost nothing where the rule itself sets a state to 0.
             counts_zeros=~is_lost | (not is_piecewise(system.definition)),
-            fewest_blocks=jnp.where(is_lost, _SCREENING_BLOCKS, system.zero + _FEWEST_BLOCKS),
+            screens=is_lost,
         )
         trend = _trend(system, orbit, probe, is_open)
         return is_open & start.is_proper & (is_lost | (trend != int(Trend.GROWS))), trend
@@ -199,7 +199,8 @@ class _Growing(NamedTuple):
 
 def _trend(system: System, orbit: Orbit, probe: _Probe, is_wanted: Array) -> Array:
     """Return the `Trend` of a tangent, which is `BOUNDED` unless it `is_wanted`."""
-    within, leaves, counts_zeros, counts_constants, fewest_blocks = probe
+    within, leaves, counts_zeros, counts_constants, screens = probe
+    fewest_blocks = jnp.where(screens, _SCREENING_BLOCKS, system.zero + _FEWEST_BLOCKS)
     own = Subspace.through(system, orbit.point)
     # Only a dither needs a stride of 1, which is several times slower.
     loop = Loop(first_of((orbit.is_dithered, 1), otherwise=_BLOCK), unrolled=False)
@@ -238,7 +239,9 @@ def _trend(system: System, orbit: Orbit, probe: _Probe, is_wanted: Array) -> Arr
     first = _Growing(orbit, projected(orbit.point, vector, counts_constants), zero - 1, *[zero] * 3)
     is_wanted &= (first.vector != 0).any()
     last = ROLLED.until(is_done, block, first, _MOST_BLOCKS)
-    has_sign = jnp.isinf(last.total) | last.is_significant(_SIGNIFICANCE) & ~last.is_still
+    is_likely = screens & (last.swing > _NEUTRAL_SWING)
+    has_sign = jnp.isinf(last.total) | is_likely
+    has_sign |= last.is_significant(_SIGNIFICANCE) & ~last.is_still
     return first_of(
         (has_sign & (last.total > 0), Trend.GROWS),
         (has_sign | (last.swing < _NEUTRAL_SWING), Trend.BOUNDED),

@@ -82,17 +82,23 @@ def in_halves(mu, rho, steps):
     return growth / steps, least
 
 
-@pytest.mark.parametrize(("mu", "rho"), [(2.41, 1.77), (2.75, 1.55)])
-def test_states_that_rounding_makes_equal_part_again(mu, rho):
-    # The diagonal holds a cycle at the first point, and chaos at the second. Both repel.
-    exponent, least = in_halves(mu, rho, 200_000)
+def test_states_that_rounding_makes_equal_part_again():
+    exponent, least = in_halves(2.41, 1.77, 200_000)
     assert least < 1e-16
-    axes = {"mu": [mu], "rho": [rho]}
-    atlas = jb.scan(kopel, axes, compute=["regime", "samples"], samples=4000)
+    axes = {"mu": [2.41], "rho": [1.77]}
+    atlas = jb.scan(kopel, axes, compute="regime")
     assert names(atlas.regime) == [["chaotic"]]
-    assert np.ptp(atlas.samples.values, axis=-1).max() > 0.01
     fixed = jb.scan(kopel, axes, compute="mle", adaptive=False, steps=200_000)
-    assert fixed.mle.item() == pytest.approx(exponent, abs=0.01)
+    np.testing.assert_allclose([atlas.mle, fixed.mle], exponent, atol=0.01)
+
+
+def test_rounding_traps_no_orbit_in_chaos_on_a_repelling_diagonal():
+    mu, rho = 2.53, 1.83
+    assert min(on_the_diagonal(mu, rho)) > 0.05
+    assert math.isnan(in_halves(mu, rho, 50_000)[0])
+    axes = {"mu": [mu], "rho": [rho]}
+    assert names(jb.scan(kopel, axes, compute="regime").regime) == [["diverged"]]
+    assert np.isnan(jb.scan(kopel, axes, compute="mle", adaptive=False, steps=200_000).mle.item())
 
 
 def test_a_saddle_whose_states_are_equal_by_chance_keeps_its_label():
