@@ -21,11 +21,14 @@ from jaxbif.dynamics.observer import PARTS, Counts, Quantity, Run
 from jaxbif.dynamics.orbit import Orbit, discard
 from jaxbif.dynamics.system import system_of
 from jaxbif.numerics.loops import QUANTUM, Loop
-from jaxbif.numerics.selection import choose, first_of
+from jaxbif.numerics.selection import choose, first_of, joined
 
 # The tasks of a cell in `AfterTransient`, and in `OnAttractor`.
 _TRANSIENT, _MEASURE, _START_AGAIN = 1, 2, 3
 _SHORT_CYCLE, _LONG_CYCLE, _WANDERING, _CAREFUL = 1, 2, 3, 4
+# The results that show a tangent to have grown. Rounding can put it in a subspace along with its
+# orbit, and then only the error tells that it grew before.
+_RATES = ("mle", "mle_error", "lyapunov_spectrum")
 
 
 def _unmeasured(variables: Mapping[str, Variable], cell: Cell) -> dict[str, Array]:
@@ -43,10 +46,14 @@ class _Attempted(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class AfterTransient(RoundsKernel[_Attempted, Counts]):
-    """Measure a quantity over exactly the steps that follow a fixed transient."""
+    """Measure a quantity over exactly the steps that follow a fixed transient.
+
+    `examines` is as in `attempts.restart`.
+    """
 
     quantity: Quantity
     one_sided: bool = False
+    examines: bool = True
 
     @property
     def variables(self) -> Mapping[str, Variable]:
@@ -61,8 +68,9 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
         discarded, measured = int(counts.discarded), int(counts.measured)
         for attempt in attempts.all_attempts(self.definition, loop):
             rare, loop = not attempt.is_first, attempt.loop
-            if rare:
-                yield Round((_START_AGAIN,), self._restart, loop, rare=True)
+            for examines in (False, True) if rare else ():
+                restart = dataclasses.replace(self, examines=examines)._restart
+                yield Round((_START_AGAIN,), restart, loop, rare=True)
             yield Round(
                 (_TRANSIENT,),
                 self._discard,
@@ -92,7 +100,8 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
         def again(carry: tuple[Array, _Attempted]) -> tuple[Array, _Attempted]:
             fresh = self._restart(fixed, carry[1], loop, None)
             redone = run(fixed, fresh.orbit, careful)
-            return carry[0] + 1, choose(fresh.task == DONE, fresh, redone)
+            # A first result that stands keeps its gradient.
+            return choose(fresh.task == DONE, (carry[0], fresh), (carry[0] + 1, redone))
 
         plain, careful, *_ = attempts.all_attempts(self.definition, loop)
         first = run(cell, Orbit.at_start(system_of(self.definition, cell)), plain)
@@ -118,18 +127,25 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
         orbit = state.orbit.with_clock(counts.discarded, counts.seed)
         run = Run(system, loop, orbit, counts, self.one_sided, None, state.results)
         end, results, bad_tangent, false_cycle = self.quantity.measure(run)
+        confined = jnp.asarray(False)
         if self.quantity.uses_tangents:
+            if rates := [results[name] for name in _RATES if name in results]:
+                steps = jnp.asarray(counts.averaged).astype(system.dtype)
+                confined = attempts.is_confined(system, end, joined(rates).max() * steps)
             fixed, point = lax.stop_gradient((cell, end.point))
             at_end = system_of(self.definition, fixed).at(end.clock)
             bad_tangent |= corners.meets_corner(at_end, loop, point) & end.alive
-        retry = attempts.reason_to_retry(is_first, bad_tangent, false_cycle)
+        retry = attempts.reason_to_retry(is_first, bad_tangent, false_cycle, confined)
         task = first_of((retry == int(Retry.NONE), DONE), otherwise=_START_AGAIN)
         return _Attempted(task, end, results, retry)
 
     def _restart(self, cell: Cell, state: _Attempted, loop: Loop, settings: None) -> _Attempted:
-        orbit, is_wanted = attempts.restart(system_of(self.definition, cell), loop, state.retry)
+        system, end = system_of(self.definition, cell), state.orbit
+        orbit, is_wanted, _ = attempts.restart(system, loop, end, state.retry, self.examines)
         fresh = self.init(cell, {})._replace(orbit=orbit, retry=state.retry)
-        return choose(is_wanted, fresh, state._replace(task=jnp.int32(DONE)))
+        fresh = choose(is_wanted, fresh, state._replace(task=jnp.int32(DONE)))
+        waits = attempts.needs_examining(system, end, state.retry) & (not self.examines)
+        return choose(waits, state, fresh)
 
 
 class Lengths(NamedTuple):
@@ -168,7 +184,7 @@ class OnAttractor(RoundsKernel[_Settled, Lengths]):
             # The many short cycles do not wait for the long ones.
             ((attractor.period > QUANTUM) & takes_one_turn, _LONG_CYCLE),
             (attractor.is_cycle & takes_one_turn, _SHORT_CYCLE),
-            (attractor.dithered, _CAREFUL),
+            (attractor.dither != 0, _CAREFUL),
             otherwise=_WANDERING,
         )
         return _Settled(task, attractor, _unmeasured(self.variables, cell))

@@ -30,7 +30,6 @@ from jaxbif.numerics.floats import is_double
 from jaxbif.numerics.matrices import SPELLED_OUT, generic_direction
 from jaxbif.numerics.selection import (
     anywhere,
-    every,
     everywhere,
     first_of,
     joined,
@@ -46,6 +45,9 @@ RARE = -25.0
 _UNIT_RANGE = 1e8
 # The escape radius to this power is as large as a state can be and survive being cubed.
 _OVERFLOW_POWER = 0.3
+# To compare all pairs of a lattice's sites would cost too much, so each is compared with this many
+# first ones. That shows synchrony, and patterns that repeat after as many sites.
+COMPARED_SITES = 4
 
 # A flag for each species in growth-rate form, by the index of its state.
 SpeciesFlags = Sequence[Array] | Mapping[int, Array]
@@ -200,20 +202,32 @@ class System:
             for index, (a, b) in enumerate(zip(point, other, strict=True))
         )
 
-    def in_subspace(self, *points: State) -> Array:
-        """Return whether all the points lie in one subspace of a kind that is often invariant.
+    def in_subspace(self, point: State) -> Array:
+        """Return whether the point lies in a subspace of a kind that is often invariant."""
+        return self.has_zero(point) | self.has_twins(point)
 
-        In such a subspace a state is 0, or equal to another up to its sign.
+    def has_zero(self, point: State) -> Array:
+        """Return whether a state is 0."""
+        return anywhere(x == 0 for x in self.sizes(point))
+
+    def has_twins(self, point: State) -> Array:
+        """Return whether two states are equal up to their sign, and not 0."""
+        sizes = self.sizes(point)
+        if not self.definition.is_lattice and len(sizes) <= SPELLED_OUT:
+            return some((x == y) & (x != 0) for x, y in itertools.combinations(sizes, 2))
+        vector = joined(sizes)
+        count = COMPARED_SITES if self.definition.is_lattice else len(vector)
+        equal = (vector[:, None] == vector[None, :count]) & (vector[:, None] != 0)
+        return (equal & np.tri(len(vector), count, k=-1, dtype=bool)).any()
+
+    def sizes(self, point: State) -> State:
+        """Return numbers that are 0, or equal, if the states' magnitudes are. A phase has none.
+
+        They take no exponential, which would lengthen every program that has a long loop.
         """
-        count = self.definition.size - bool(self.definition.phases)
-        sizes = [tuple(map(jnp.abs, self.state(each)[:count])) for each in points]
-        if count <= SPELLED_OUT:
-            zeros = [every(x[i] == 0 for x in sizes) for i in range(count)]
-            pairs = itertools.combinations(range(count), 2)
-            return some([*zeros, *(every(x[i] == x[j] for x in sizes) for i, j in pairs)])
-        vectors, distinct = list(map(jnp.stack, sizes)), np.tri(count, k=-1, dtype=bool)
-        equal = every(x[:, None] == x[None, :] for x in vectors) & distinct
-        return every(x == 0 for x in vectors).any() | equal.any()
+        sizes = tuple(map(jnp.abs, self.split_phase(point)[0] if self.definition.phases else point))
+        units = {index: jnp.abs(unit) for index, unit in self.units.items()}
+        return tuple((1 + x) * units[i] if i in units else x for i, x in enumerate(sizes))
 
     def bounded(self, point: State) -> Array:
         """Return whether the point is a number inside the escape radius."""
@@ -317,11 +331,6 @@ class Lattice(System):
     def generic_pair(self) -> tuple[State, State]:
         first, second = generic_frame(2, self.definition.size, self.dtype)
         return (jnp.asarray(first),), (jnp.asarray(second),)
-
-    def in_subspace(self, *points: State) -> Array:
-        # To compare all pairs of sites would cost too much, so only full synchrony is recognised.
-        vectors = [x[:-1] if self.definition.phases else x for (x,) in points]
-        return every(x == 0 for x in vectors).any() | everywhere(x == x[0] for x in vectors)
 
     def outside(self, state: State) -> Array:
         (vector,), zone = state, underflow_zone(self.zero)

@@ -16,7 +16,8 @@ from jaxbif.dynamics.kernel import DONE, Cell, Results, Round, RoundsKernel, Var
 from jaxbif.dynamics.labels import Regime, Status
 from jaxbif.dynamics.observer import PARTS, Counts
 from jaxbif.dynamics.orbit import Orbit, diagnose, discard, retraced_steps
-from jaxbif.dynamics.system import system_of
+from jaxbif.dynamics.subspaces import FEWEST_STEPS, Trend
+from jaxbif.dynamics.system import System, system_of
 from jaxbif.models.definition import Definition
 from jaxbif.models.structure.switches import is_piecewise
 from jaxbif.numerics.loops import QUANTUM, Count, Loop, rounded_up
@@ -87,7 +88,8 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
             if attempt.is_first:
                 yield from self._advancing(attempt, plan)
                 continue
-            yield Round((Task.START_AGAIN,), self._restart, attempt.loop, rare=True)
+            for restart, steps in ((self._restart, 0), (self._examine, FEWEST_STEPS)):
+                yield Round((Task.START_AGAIN,), restart, attempt.loop, steps=steps, rare=True)
             yield from (each._replace(rare=True) for each in self._advancing(attempt, plan))
 
     def finish(self, cell: Cell, state: Progress) -> Results:
@@ -117,23 +119,26 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
             "steps_taken": state.steps_taken if orbit.step is None else orbit.step,
             # The rest are for the kernels that measure on the `Attractor`.
             "point": jnp.where(failed, jnp.nan, joined(point)),
-            "dithered": orbit.is_dithered & ~cycle.is_accepted,
+            "dither": rounding.dither_seed(
+                orbit.is_dithered & ~cycle.is_accepted, orbit.is_parted & ~cycle.is_accepted
+            ),
             "on_corner": cycle.is_accepted & cycle.on_corner,
         }
 
     def _advancing(self, attempt: Attempt, plan: Plan) -> Iterator[Round]:
         raise NotImplementedError
 
-    def _testing(self, attempt: Attempt, task: int, longest: int) -> Iterator[Round]:
+    def _testing(
+        self, attempt: Attempt, task: int, longest: int, seeks_long: bool = False
+    ) -> Iterator[Round]:
         """Yield the rounds that test a near return of up to `longest` steps."""
         # They take single steps, so every attempt shares their programs.
         loop, definition = attempt.loop.stepwise, self.definition
         if self.cycle_test is CycleTest.RETURN:
             yield Round((task,), self._accept_return, loop, attempt.is_first)
             return
-        yield Round(
-            (task,), cycles.Polish(definition), loop, None, cycles.NEWTON_TURNS * longest, 1
-        )
+        polish, repeats = cycles.Polish(definition), cycles.NEWTON_TURNS * longest
+        yield Round((task,), polish, loop, np.bool_(seeks_long), repeats, 1)
         if is_piecewise(definition):
             yield Round((Task.CHECK_CORNER,), CheckCorner(definition), loop, None, CORNER_STEPS, 1)
 
@@ -141,8 +146,9 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
         """Yield the rounds that test for a short cycle, and then look for a long one."""
         if self.cycle_test is CycleTest.NONE:
             return
-        yield from self._testing(attempt, Task.TEST_CYCLE, _short(max_period))
-        if max_period > thresholds.SHORT_PERIOD:
+        seeks_long = max_period > thresholds.SHORT_PERIOD
+        yield from self._testing(attempt, Task.TEST_CYCLE, _short(max_period), seeks_long)
+        if seeks_long:
             seek, loop = cycles.SeekLongCycle(self.definition), attempt.loop.stepwise
             tasks = (Task.SEEK_LONG_CYCLE,)
             yield Round(tasks, seek, loop, np.int32(max_period), max_period, steps=1, few=True)
@@ -169,11 +175,32 @@ class _RegimeKernel(RoundsKernel[Progress, Plan]):
 
     def _restart(self, cell: Cell, state: Progress, loop: Loop, settings: None) -> Progress:
         system = system_of(self.definition, cell)
-        orbit, is_wanted = attempts.restart(system, loop, state.retry)
-        if self.cycle_test is CycleTest.NONE:
-            # If it is not wanted, the start is a repelling point that the forcing never moves.
-            state = state._replace(regime=jnp.int32(Regime.UNSTABLE_ORBIT))
-        return choose(is_wanted, Progress.init(system, orbit), state._replace(task=jnp.int32(DONE)))
+        waits = attempts.needs_examining(system, state.orbit, state.retry)
+        return choose(waits, state, self._restarted(system, state, loop, examines=False))
+
+    def _examine(self, cell: Cell, state: Progress, loop: Loop, settings: None) -> Progress:
+        return self._restarted(system_of(self.definition, cell), state, loop, examines=True)
+
+    def _restarted(self, system: System, state: Progress, loop: Loop, examines: bool) -> Progress:
+        """Return the cell at its start again, or else with its last label."""
+        orbit, is_wanted, found = attempts.restart(system, loop, state.orbit, state.retry, examines)
+        # An orbit whose tangent grows only across its subspace is not chaotic.
+        repels = found.across == int(Trend.GROWS)
+        # Where no cycle is sought, this is a start on a repelling point that no forcing moves.
+        rests = (state.retry == int(Retry.FALSE_CYCLE)) & (self.cycle_test is CycleTest.NONE)
+        # A dithered orbit only passes a repelling cycle, unless a subspace or the rule holds it.
+        is_held = found.along != int(Trend.GROWS)
+        is_held |= system.has_zero(state.orbit.point) & is_piecewise(self.definition)
+        passes = state.cycle.is_accepted & state.orbit.is_dithered & ~is_held
+        cycle = state.cycle._replace(regime=jnp.where(passes, 0, state.cycle.regime))
+        regime = first_of(
+            (passes & state.budget_is_spent, state.evidence.suggests),
+            (rests | repels & (found.along == int(Trend.BOUNDED)), Regime.UNSTABLE_ORBIT),
+            (repels, Regime.UNRESOLVED),
+            otherwise=state.regime,
+        )
+        done = state._replace(task=jnp.int32(DONE), regime=regime, cycle=cycle)
+        return choose(is_wanted, Progress.init(system, orbit), done)
 
 
 class Budget(NamedTuple):
@@ -374,6 +401,8 @@ class FixedRegime(_RegimeKernel):
             budget_is_spent=jnp.asarray(True),
         )
         if has_cycles:
+            # There is one search only, so it has none before it to agree with.
+            state = state._replace(closest=state.closest._replace(resting=jnp.asarray(True)))
             state = state.with_closest_return(system, short)
             # The window's exponent is wanted on a cycle too, so a bad tangent is never passed over.
             again = state.retry == int(Retry.BAD_TANGENT)

@@ -14,7 +14,7 @@ from jaxbif.dynamics.system import System
 from jaxbif.dynamics.tangent import TangentOrbit
 from jaxbif.models.definition import State
 from jaxbif.numerics.loops import Count
-from jaxbif.numerics.selection import first_of, largest
+from jaxbif.numerics.selection import first_of, is_any, largest
 from jaxbif.quantities.regime import thresholds
 from jaxbif.quantities.regime.returns import Return, ReturnSearch
 from jaxbif.quantities.regime.rules import Evidence
@@ -77,6 +77,7 @@ class Progress(NamedTuple):
         streak: How many windows in a row have suggested the same regime.
         regime: The verdict of the windows, or the orbit's failure; `PENDING` until there is one.
         closest: The closest return in the latest search.
+        has_rested: The orbit repeated to rounding in that search and in the one before.
         cycle: What the test for a cycle made of that. If it is accepted, it overrides `regime`.
         retry: Why the orbit is to be run again, if it is.
         wants_long_search: The latest window calls for a search for a long cycle.
@@ -91,6 +92,7 @@ class Progress(NamedTuple):
     streak: Array
     regime: Array
     closest: Return
+    has_rested: Array
     cycle: Cycle
     retry: Array
     wants_long_search: Array
@@ -108,7 +110,8 @@ class Progress(NamedTuple):
             evidence=nothing,
             streak=none,
             regime=none,
-            closest=Return.none(system)._replace(resting=~no),
+            closest=Return.none(system)._replace(resting=~orbit.is_dithered),
+            has_rested=no,
             cycle=Cycle(none, none, nan, nan, orbit.point, nothing.extinct, nan, nan, no),
             retry=none,
             wants_long_search=no,
@@ -139,15 +142,16 @@ class Progress(NamedTuple):
                 lambda x: x,
                 search.best,
             )
+        cell = self._replace(closest=closest, has_rested=closest.resting & self.closest.resting)
         chaotic = suggests == int(Regime.CHAOTIC)
         agreed = self.streak >= first_of(
             (chaotic, thresholds.CHAOTIC_STREAK), otherwise=thresholds.STREAK
         )
         # An orbit that rests on a cycle is not wandering, whatever its tangent does.
-        rests = closest.exact | closest.resting & self.closest.resting
-        trusted = agreed & ~(rests & self.can_stay_on_repeller(system))
-        trusted &= self.retry == int(Retry.NONE)
-        cell = self._replace(closest=closest, regime=first_of((trusted, suggests), otherwise=0))
+        trusted = agreed & ~(cell.rests & self.can_stay_on_repeller(system))
+        trusted &= ~(self.creeps(closest) & (suggests == int(Regime.QUASIPERIODIC)))
+        trusted &= is_any(self.retry, Retry.NONE, Retry.CONFINED)
+        cell = cell._replace(regime=first_of((trusted, suggests), otherwise=0))
         task = first_of(
             (~orbit.alive, Task.DIAGNOSE),
             (closest.distance < thresholds.NEAR, Task.TEST_CYCLE),
@@ -155,24 +159,38 @@ class Progress(NamedTuple):
         )
         return cell._replace(task=task)
 
+    @property
+    def rests(self) -> Array:
+        """Whether the orbit stays on a cycle. A dithered one can pass an exact cycle by chance."""
+        return self.has_rested | self.closest.exact & ~self.orbit.is_dithered
+
+    def creeps(self, closest: Return) -> Array:
+        """Return whether the orbit repeats so nearly that it cannot have traced out a curve."""
+        steps = self.steps_taken.astype(closest.distance.dtype)
+        return closest.distance * steps < thresholds.TRACED
+
     def can_stay_on_repeller(self, system: System) -> Array:
         """Return True if the orbit is not dithered, or lies in an invariant subspace.
 
-        A dither drives an orbit off a repelling cycle, but keeps a state that is 0 or equal to
-        another so.
+        A dither drives an orbit off a repelling cycle, but keeps a state that is 0 so. Unless it
+        is a parting one, it also keeps equal states equal.
         """
-        return ~self.orbit.is_dithered | system.in_subspace(self.orbit.point)
+        orbit = self.orbit
+        has_twins = system.has_twins(orbit.point) & ~orbit.is_parted
+        return ~orbit.is_dithered | system.has_zero(orbit.point) | has_twins
 
     def is_held_on_cycle(self, system: System) -> Array:
         """Return whether the arithmetic keeps the orbit on its cycle even if that repels."""
-        repeats = self.closest.exact | self.orbit.is_dithered & self.closest.resting
+        repeats = jnp.where(self.orbit.is_dithered, self.has_rested, self.closest.exact)
         return repeats & self.can_stay_on_repeller(system)
 
     @property
     def task_without_cycle(self) -> Array:
         """What the cell needs if it is on no cycle that is known so far."""
+        # A confined orbit is examined only once it would be called chaotic.
+        waits = (self.retry == int(Retry.CONFINED)) & (self.regime == int(Regime.PENDING))
         return first_of(
-            (self.retry != int(Retry.NONE), Task.START_AGAIN),
+            ((self.retry != int(Retry.NONE)) & ~waits, Task.START_AGAIN),
             (self.wants_long_search, Task.SEEK_LONG_CYCLE),
             ((self.regime != int(Regime.PENDING)) | self.budget_is_spent, DONE),
             (self.evidence.suggests == int(Regime.CHAOTIC), Task.CONFIRM_CHAOS),
