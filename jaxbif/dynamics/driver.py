@@ -87,8 +87,14 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
     def finish(self, cell: Cell, state: _Attempted) -> Results:
         return state.results
 
-    def of_one_cell(self, cell: Cell, counts: Counts) -> tuple[Orbit, Mapping[str, Array]]:
-        """Return the orbit's end and the results with no engine. A first attempt has a gradient."""
+    def of_one_cell(
+        self, cell: Cell, counts: Counts, retries: bool
+    ) -> tuple[Orbit, Mapping[str, Array], Array]:
+        """Return the orbit's end, the results, and whether another attempt is still wanted.
+
+        This needs no engine, and a first attempt has a gradient. Without `retries` there is just
+        that attempt, which compiles much sooner.
+        """
         # Fixed counts allow `grad`, and a stride of 1 is safe at any rate of growth.
         loop = Loop(stride=1, unrolled=True)
 
@@ -106,6 +112,8 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
         plain, careful, *_ = attempts.all_attempts(self.definition, loop)
         first = run(cell, Orbit.at_start(system_of(self.definition, cell)), plain)
         first = first._replace(orbit=first.orbit._replace(dither=rounding.dither_seed(False)))
+        if not retries:
+            return first.orbit, first.results, first.task == _START_AGAIN
         fixed = lax.stop_gradient(cell)
         # A loop and not a branch, so that under `vmap` it costs nothing unless a cell needs it.
         count, last = lax.while_loop(
@@ -113,7 +121,7 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
             again,
             (jnp.int32(0), lax.stop_gradient(first)),
         )
-        return last.orbit, choose(count == 0, first.results, last.results)
+        return last.orbit, choose(count == 0, first.results, last.results), jnp.asarray(False)
 
     def _discard(self, cell: Cell, state: _Attempted, loop: Loop, counts: Counts) -> _Attempted:
         orbit = state.orbit.with_clock(0, counts.seed)

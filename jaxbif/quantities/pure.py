@@ -22,6 +22,7 @@ from jaxbif.models.definition import Definition, Params, State
 from jaxbif.models.forcing.inputs import Clock
 from jaxbif.models.forcing.periodic import period_map, read_turns
 from jaxbif.models.model import Model, check_rule, seed_of, unpack
+from jaxbif.models.python import is_tracer
 from jaxbif.numerics.eigenvalues import eigenvalues
 from jaxbif.numerics.loops import ROLLED
 from jaxbif.numerics.matrices import as_matrix, identity_rows, push_rows, solve, value_and_jacobian
@@ -203,8 +204,13 @@ def _measure(
     definition, params, start = unpack(model)
     counts = Counts.of(*read_counts(transient, steps), quantity.alignment_steps(definition))
     check_rule(model, {})
-    kernel = AfterTransient(definition, quantity)
-    return _measured(kernel, name, counts, Cell(params, start), seed_of(seed))
+    given = (AfterTransient(definition, quantity), name, counts, Cell(params, start), seed_of(seed))
+    if not any(map(is_tracer, (*params, *start, seed))):
+        # Few orbits need another attempt, so with plain numbers it is compiled only if this does.
+        result, is_doubtful = _first_attempt(*given)
+        if not (is_tracer(is_doubtful) or is_doubtful):
+            return result
+    return _measured(*given)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -213,14 +219,21 @@ def _measured(kernel: AfterTransient, name: str, counts: Counts, cell: Cell, see
     return (_finite_time if is_short else _long_run)(kernel, name, counts, cell, seed)
 
 
+def _attempted(
+    kernel: AfterTransient, name: str, counts: Counts, cell: Cell, seed: Array, retries: bool
+) -> tuple[Result, Array]:
+    end, results, is_doubtful = kernel.of_one_cell(cell, counts._replace(seed=seed), retries)
+    system = system_of(kernel.definition, lax.stop_gradient(cell))
+    return Result(results[name], attempts.status_of(system, end, results[name])), is_doubtful
+
+
 def _finite_time(
     kernel: AfterTransient, name: str, counts: Counts, cell: Cell, seed: Array
 ) -> Result:
-    end, results = kernel.of_one_cell(cell, counts._replace(seed=seed))
-    system = system_of(kernel.definition, lax.stop_gradient(cell))
-    return Result(results[name], attempts.status_of(system, end, results[name]))
+    return _attempted(kernel, name, counts, cell, seed, retries=True)[0]
 
 
+_first_attempt = jax.jit(functools.partial(_attempted, retries=False), static_argnums=(0, 1, 2))
 # It has the same value, but the derivative of the exponent that this value estimates.
 _long_run = jax.custom_jvp(_finite_time, nondiff_argnums=(0, 1, 2))
 
