@@ -52,7 +52,9 @@ class SurveyedRoots(NamedTuple):
 
     def take(self, chosen: np.ndarray) -> "SurveyedRoots":
         """Return the roots that a mask or an array of indices selects."""
-        return SurveyedRoots(*(each[chosen] for each in self))
+        # `take` is several times faster than an index, above all one that is a mask.
+        indices = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return SurveyedRoots(*(each.take(indices, axis=0) for each in self))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -220,14 +222,15 @@ class FixedPointSurvey:
         # Where room runs out, the roots in the domain and near the start come first.
         remoteness = np.abs(np.arcsinh(roots.point / self._scales)).sum(axis=1)
         waiting, taken = np.lexsort((remoteness, ~roots.inside)), [np.zeros(0, int)]
-        earlier, moduli = slice(0, filled.max()), definition_of(self._model).moduli_array
+        earlier, moduli = np.arange(filled.max()), definition_of(self._model).moduli_array
         # Each pass takes the first waiting root at every node. After the first pass, the others
         # need only be compared with the root that was taken last.
         while len(waiting):
-            node, point = roots.node[waiting], roots.point[waiting][:, None]
-            rivals = (node, earlier) if len(taken) == 1 else (node, filled[node] - 1, None)
-            gaps = shortest_difference(point, known[rivals], moduli)
-            tolerance = np.minimum(roots.blur[waiting, None], blurs[rivals])[..., None]
+            node, point = roots.node[waiting], roots.point.take(waiting, axis=0)[:, None]
+            places = earlier if len(taken) == 1 else filled[node, None] - 1
+            rivals = node[:, None] * MOST_ROOTS + places
+            gaps = shortest_difference(point, known.reshape(blurs.size, -1).take(rivals, 0), moduli)
+            tolerance = np.minimum(roots.blur[waiting, None], blurs.take(rivals))[..., None]
             is_known = is_same_root(gaps, tolerance * (np.abs(point) + self._scales)).any(axis=1)
             waiting = waiting[~is_known & (filled[node] < MOST_ROOTS)]
             nodes, first = np.unique(roots.node[waiting], return_index=True)
