@@ -43,7 +43,11 @@ def treats_turns_alike(
         given = holding.intersection(operation.inputs)
         if not given or operation.name in _PERIODIC:
             continue
-        if _is_nonlinear(operation, holding):
+        if operation.name == "abs" and given <= rounded:
+            # JAX's `modf` asks whether this is infinite.
+            holding.update(operation.outputs)
+            rounded.update(operation.outputs)
+        elif _is_nonlinear(operation, holding):
             # JAX rounds towards 0, and takes a remainder, by looking at the sign of the operand.
             if not (given <= rounded and _tests_sign(operation, program)):
                 return False
