@@ -18,7 +18,7 @@ from jaxbif.models import declarations
 from jaxbif.models.arrays.layout import Layout
 from jaxbif.models.checks.cells import Cells, Row, Varied
 from jaxbif.models.checks.derivatives import check_derivatives
-from jaxbif.models.checks.values import along_orbits, check_integers, check_values
+from jaxbif.models.checks.values import along_orbits, check_formulas, check_integers, check_values
 from jaxbif.models.definition import UNBOUNDED, Definition, Interval, Observables, Params, State
 from jaxbif.models.forcing.inputs import Clock, read_forcing, read_seed
 from jaxbif.models.forcing.periodic import check_period
@@ -130,8 +130,9 @@ class Model:
                 growth=declarations.read_growth(growth, traced, moduli),
                 equilibria=declarations.read_equilibria(equilibria, traced),
             )
-            if cells and (is_builtin(rule) or definition.equilibria):
-                check_values(definition, cells)
+            if cells:
+                # A user's own rule was followed along this orbit while it was traced.
+                (check_values if is_builtin(rule) else check_formulas)(definition, cells)
             definition = with_detected_angles(definition, list(values.values()), start_values)
             _check_forcing(assemble(definition, list(values.values()), start_values), {})
             declarations.check_equilibria(definition, list(values.values()))

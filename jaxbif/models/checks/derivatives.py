@@ -74,6 +74,7 @@ def _tested_program(definition: Definition) -> Program | None:
     return program if program.is_closed and (is_suspect or _rounds(program)) else None
 
 
+@functools.lru_cache(maxsize=256)
 def _is_suspect(definition: Definition) -> bool:
     """Return whether the user's function has a loop that switches, or a derivative of its own."""
     rule = users_rule(definition.rule)[0]

@@ -44,6 +44,11 @@ def check_values(definition: Definition, cells: Cells) -> None:
     """Raise an error if a trace differs from the user's function in one of the cells."""
     rule, step = users_rule(definition.rule)
     rule.traced.check(along_orbits(definition, cells, step))
+    check_formulas(definition, cells)
+
+
+def check_formulas(definition: Definition, cells: Cells) -> None:
+    """Raise an error if an equilibrium's trace differs from its function in one of the cells."""
     for equilibrium in definition.equilibria:
         if equilibrium.traced:
             equilibrium.traced.check(functools.partial(_at_parameters, cells, equilibrium.needs))

@@ -9,7 +9,6 @@ to all turns.
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -123,8 +122,9 @@ def _without_found_angles(definition: Definition) -> Definition:
     moduli, origins = list(definition.moduli), list(definition.origins)
     for index in definition.found_angles:
         moduli[index], origins[index] = None, 0.0
-    changes: dict[str, Any] = {"moduli": tuple(moduli), "origins": tuple(origins)}
-    return dataclasses.replace(definition, **changes, found_angles=())
+    return dataclasses.replace(
+        definition, moduli=tuple(moduli), origins=tuple(origins), found_angles=()
+    )
 
 
 @functools.lru_cache(maxsize=256)
@@ -152,9 +152,8 @@ def _warn_of_varying_moduli(
     angles: Mapping[int, Wrap],
 ) -> None:
     size, names = definition.size, definition.rule.state_names
-    if all(low == high for low, high in spans[size:]) or len(angles) == definition.moduli.count(
-        None
-    ):
+    are_all_angles = len(angles) == definition.moduli.count(None)
+    if are_all_angles or all(low == high for low, high in spans[size:]):
         return
 
     def angles_at_fraction(share: float) -> dict[int, Wrap]:
