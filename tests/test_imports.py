@@ -13,6 +13,7 @@ ROOT = Path(__file__).parent.parent
 # A package may import only from those before it.
 ORDER = (
     "numerics",
+    "formulas",
     "models",
     "notation",
     "dynamics",

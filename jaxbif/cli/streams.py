@@ -41,7 +41,7 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
 
 def _in_ascii(character: str) -> str:
     # Imported late, since most output needs no spelling.
-    from jaxbif.notation.names import spelled_out
+    from jaxbif.formulas.names import spelled_out
 
     plain = "".join(_PLAIN.get(each, each) for each in spelled_out(character))
     if unicodedata.decomposition(character).startswith("<super>"):

@@ -1,13 +1,13 @@
 """Model files: a map's equations as data. docs/model-files.md describes the format.
 
-`files` reads a file into a specification, with `formulas` for each formula in it. `building` makes
-the Model, and `display` writes its equations out. No part of a file is ever run as Python.
+`files` reads a file into a specification, with `jaxbif.formulas` for each formula in it. `building`
+makes the Model, and `display` writes its equations out. No part of a file is ever run as Python.
 """
 
 import importlib
 from typing import TYPE_CHECKING
 
-from jaxbif.notation.names import resolve_name
+from jaxbif.formulas.names import resolve_name
 
 if TYPE_CHECKING:
     from jaxbif.notation.building import load_model, parse_model

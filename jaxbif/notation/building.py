@@ -10,12 +10,7 @@ import jax.numpy as jnp
 
 from jaxbif import discretize
 from jaxbif.errors import InvalidTypeError, InvalidValueError, warn
-from jaxbif.models.model import Model, definition_of, with_observables
-from jaxbif.notation.files.decoding import check_code_page_names, check_code_page_prose, read_file
-from jaxbif.notation.files.indices import at_step
-from jaxbif.notation.files.specification import Specification, read_specification
-from jaxbif.notation.files.stepping import Method
-from jaxbif.notation.formulas.evaluation import (
+from jaxbif.formulas.evaluation import (
     Operand,
     Real,
     StepIndex,
@@ -24,7 +19,12 @@ from jaxbif.notation.formulas.evaluation import (
     evaluate_all,
     evaluate_constant,
 )
-from jaxbif.notation.formulas.syntax import Formula, names_in
+from jaxbif.formulas.syntax import Formula, names_in
+from jaxbif.models.model import Model, definition_of, with_observables
+from jaxbif.notation.files.decoding import check_code_page_names, check_code_page_prose, read_file
+from jaxbif.notation.files.indices import at_step
+from jaxbif.notation.files.specification import Specification, read_specification
+from jaxbif.notation.files.stepping import Method
 from jaxbif.notation.observables import observables_of
 
 # Some checks need the traced map, so the model makes them. Words of its errors, by their setting.

@@ -8,12 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbif.models.definition import Observables
-from jaxbif.models.forcing.inputs import UNFORCED, Forcing
-from jaxbif.notation.files.specification import Specification
-from jaxbif.notation.findings import PlacedError
-from jaxbif.notation.formulas.dependencies import expanded_size, names_needed
-from jaxbif.notation.formulas.evaluation import (
+from jaxbif.formulas.dependencies import expanded_size, names_needed
+from jaxbif.formulas.evaluation import (
     Operand,
     Real,
     StepIndex,
@@ -21,7 +17,9 @@ from jaxbif.notation.formulas.evaluation import (
     evaluate,
     evaluate_all,
 )
-from jaxbif.notation.formulas.syntax import (
+from jaxbif.formulas.findings import PlacedError
+from jaxbif.formulas.limits import MAX_OBSERVABLES
+from jaxbif.formulas.syntax import (
     Call,
     Formula,
     Name,
@@ -31,7 +29,9 @@ from jaxbif.notation.formulas.syntax import (
     Sum,
     names_in,
 )
-from jaxbif.notation.limits import MAX_OBSERVABLES
+from jaxbif.models.definition import Observables
+from jaxbif.models.forcing.inputs import UNFORCED, Forcing
+from jaxbif.notation.files.specification import Specification
 
 # Whether a definition repeats with the forcing is tried at this many times, to this tolerance.
 _PROBES = 16

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError
-from jaxbif.notation.names import GREEK_WORDS
+from jaxbif.formulas.names import GREEK_WORDS
 from jaxbif.storage import drafts
 
 _LONGEST_NAME = 60

@@ -17,10 +17,10 @@ from hypothesis import strategies as st
 
 import jaxbif as jb
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifWarning
+from jaxbif.formulas.findings import Findings, Source
 from jaxbif.models.model import definition_of, unpack
 from jaxbif.notation import load_model, parse_model
 from jaxbif.notation.files.document import Array, TomlTable, read_document
-from jaxbif.notation.findings import Findings, Source
 
 pytestmark = pytest.mark.usefixtures("x64")
 

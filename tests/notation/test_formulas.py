@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxbif.errors import InvalidValueError
+from jaxbif.formulas.evaluation import evaluate
+from jaxbif.formulas.findings import Findings, Place, Scalar, Source
+from jaxbif.formulas.limits import MAX_NESTING
+from jaxbif.formulas.parser import parse
+from jaxbif.formulas.scope import Scope
 from jaxbif.notation import resolve_name
-from jaxbif.notation.findings import Findings, Place, Scalar, Source
-from jaxbif.notation.formulas.evaluation import evaluate
-from jaxbif.notation.formulas.parser import parse
-from jaxbif.notation.formulas.scope import Scope
-from jaxbif.notation.limits import MAX_NESTING
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 VALUES = {"x": 3.0, "y": 0.5, "a": 2.0, "K": 7.0, "k": 11.0, "gamma": 0.25, "μ": 5.0, "x1": 9.0}

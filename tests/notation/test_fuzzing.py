@@ -7,11 +7,11 @@ from pathlib import Path
 import pytest
 
 from jaxbif.errors import InvalidValueError
+from jaxbif.formulas.limits import MAX_NESTING
+from jaxbif.formulas.syntax import names_in
 from jaxbif.notation.display.markup import Notation
 from jaxbif.notation.display.typesetting import as_text
 from jaxbif.notation.files.specification import read_specification
-from jaxbif.notation.formulas.syntax import names_in
-from jaxbif.notation.limits import MAX_NESTING
 
 ROOT = Path(__file__).parents[2]
 FILES = [

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxbif as jb
+from jaxbif.formulas.syntax import ARGUMENT_COUNTS, FUNCTIONS, VARIADIC
 from jaxbif.models.model import with_observables
-from jaxbif.notation.formulas.syntax import ARGUMENT_COUNTS, FUNCTIONS, VARIADIC
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 from jaxbif.errors import InvalidValueError
+from jaxbif.formulas.evaluation import evaluate
 from jaxbif.notation.files.specification import read_specification
-from jaxbif.notation.formulas.evaluation import evaluate
 
 FORMULAS = 400
 VALUES = {"x": 0.37, "y": -1.3, "x_lag1": 0.61, "a": -0.7, "K": 2.9, "omega": 1.9, "alpha_1": 0.45}

@@ -12,14 +12,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxbif as jb
+from jaxbif.formulas.evaluation import evaluate
+from jaxbif.formulas.findings import Findings, Place, Scalar, Source
+from jaxbif.formulas.parser import parse
+from jaxbif.formulas.scope import Scope
+from jaxbif.formulas.syntax import Call, Formula, Name, Number, Product, Sum
 from jaxbif.notation import load_model, parse_model, typeset
 from jaxbif.notation.display.markup import Notation
 from jaxbif.notation.display.typesetting import as_text as as_plain
-from jaxbif.notation.findings import Findings, Place, Scalar, Source
-from jaxbif.notation.formulas.evaluation import evaluate
-from jaxbif.notation.formulas.parser import parse
-from jaxbif.notation.formulas.scope import Scope
-from jaxbif.notation.formulas.syntax import Call, Formula, Name, Number, Product, Sum
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 NOWHERE = Place(Source("", "test"), 0)

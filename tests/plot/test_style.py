@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
-from jaxbif.notation.names import GREEK
+from jaxbif.formulas.names import GREEK
 from jaxbif.plot import style
 
 

@@ -10,7 +10,7 @@ from jaxbif.explorer import model_files
 from jaxbif.explorer.page.parts import html, styled, text, write
 from jaxbif.explorer.page.session import Session
 from jaxbif.explorer.subject import NO_MODEL, Subject
-from jaxbif.notation.limits import MAX_CHARACTERS
+from jaxbif.formulas.limits import MAX_CHARACTERS
 
 _PAUSE_SECONDS = 0.3
 # As in widgets.css.

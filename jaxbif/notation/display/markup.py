@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from jaxbif.notation.formulas.syntax import Call, Name, Node, Number, Product, Sum
-from jaxbif.notation.names import GREEK, GREEK_WORDS
+from jaxbif.formulas.names import GREEK, GREEK_WORDS
+from jaxbif.formulas.syntax import Call, Name, Node, Number, Product, Sum
 
 
 class Binding(enum.IntEnum):

@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxbif.models.program import Operation, Program
-from jaxbif.notation.display.markup import symbol
-from jaxbif.notation.formulas.syntax import (
+from jaxbif.formulas.syntax import (
     FUNCTIONS,
     Call,
     Name,
@@ -20,6 +18,8 @@ from jaxbif.notation.formulas.syntax import (
     negated,
     walk,
 )
+from jaxbif.models.program import Operation, Program
+from jaxbif.notation.display.markup import symbol
 
 # JAX's primitives by NumPy's names. Where both have a name, it means the same function.
 _CALLS = FUNCTIONS | {

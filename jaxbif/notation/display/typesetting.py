@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxbif.formulas.syntax import COMPARISONS, Call, Name, Node, Number, Product, Sum
 from jaxbif.models.definition import Definition
 from jaxbif.models.model import Model, definition_of
 from jaxbif.models.rule import Rule
@@ -16,7 +17,6 @@ from jaxbif.notation.display.markup import Binding, Notation, Piece, operator, r
 from jaxbif.notation.display.recovery import Recovered, recover
 from jaxbif.notation.files.indices import at_step
 from jaxbif.notation.files.specification import Specification
-from jaxbif.notation.formulas.syntax import COMPARISONS, Call, Name, Node, Number, Product, Sum
 
 _RELATIONS = {function: sign for sign, function in COMPARISONS.items()}
 _JUNCTIONS = {"logical_and": "and", "logical_or": "or"}

@@ -10,6 +10,15 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from jaxbif.errors import unknown_name
+from jaxbif.formulas import latex
+from jaxbif.formulas.evaluation import evaluate_constant
+from jaxbif.formulas.findings import AlreadyReportedError, Findings, Scalar
+from jaxbif.formulas.limits import MAX_DEFINITIONS, MAX_NOISES, MAX_PARAMETERS, MAX_STATES
+from jaxbif.formulas.names import Spellings, normal_name
+from jaxbif.formulas.parser import parse
+from jaxbif.formulas.scope import NEW_VALUE, USUAL_INDICES, Scope
+from jaxbif.formulas.syntax import FUNCTIONS, Formula
+from jaxbif.formulas.words import LETTER, MINUS, OFFSET, plain_name, read_offset, read_word
 from jaxbif.notation.files.document import Entry, Unreadable, Value
 from jaxbif.notation.files.layout import (
     FileSections,
@@ -19,15 +28,6 @@ from jaxbif.notation.files.layout import (
     method_named,
     misplaced_hint,
 )
-from jaxbif.notation.findings import AlreadyReportedError, Findings, Scalar
-from jaxbif.notation.formulas import latex
-from jaxbif.notation.formulas.evaluation import evaluate_constant
-from jaxbif.notation.formulas.parser import parse
-from jaxbif.notation.formulas.scope import NEW_VALUE, USUAL_INDICES, Scope
-from jaxbif.notation.formulas.syntax import FUNCTIONS, Formula
-from jaxbif.notation.formulas.words import LETTER, MINUS, OFFSET, plain_name, read_offset, read_word
-from jaxbif.notation.limits import MAX_DEFINITIONS, MAX_NOISES, MAX_PARAMETERS, MAX_STATES
-from jaxbif.notation.names import Spellings, normal_name
 
 _PRIME = r"['’′]|\^\{?\\prime\}?"
 _BRACKETED = re.compile(rf"[(\[{{]({LETTER})({OFFSET})?[)\]}}]")

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxbif.errors import InvalidValueError, warn
-from jaxbif.notation.findings import Place, Scalar, Source
-from jaxbif.notation.limits import MAX_CHARACTERS
+from jaxbif.formulas.findings import Place, Scalar, Source
+from jaxbif.formulas.limits import MAX_CHARACTERS
 
 # A short file gives too little evidence to tell code pages apart, and a wrong one would change the
 # signs in its formulas. So only Unicode and the Western code page of Windows are considered.

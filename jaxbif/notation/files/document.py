@@ -9,10 +9,10 @@ import re
 import tomllib
 from typing import NamedTuple, TypeAlias
 
-from jaxbif.notation.findings import Findings, Place, PlacedError, Scalar, Source
-from jaxbif.notation.formulas import latex
-from jaxbif.notation.formulas.words import read_word
-from jaxbif.notation.limits import MAX_NESTING
+from jaxbif.formulas import latex
+from jaxbif.formulas.findings import Findings, Place, PlacedError, Scalar, Source
+from jaxbif.formulas.limits import MAX_NESTING
+from jaxbif.formulas.words import read_word
 
 
 class Array(NamedTuple):

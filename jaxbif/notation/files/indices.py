@@ -9,10 +9,10 @@ import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from jaxbif.notation.files.declarations import Declarations
-from jaxbif.notation.findings import Place, PlacedError
-from jaxbif.notation.formulas import dependencies
-from jaxbif.notation.formulas.syntax import (
+from jaxbif.formulas import dependencies
+from jaxbif.formulas.findings import Place, PlacedError
+from jaxbif.formulas.limits import MAX_EXPANDED_SIZE, MAX_STATES
+from jaxbif.formulas.syntax import (
     Call,
     Formula,
     Indexed,
@@ -23,7 +23,7 @@ from jaxbif.notation.formulas.syntax import (
     walk,
     with_names,
 )
-from jaxbif.notation.limits import MAX_EXPANDED_SIZE, MAX_STATES
+from jaxbif.notation.files.declarations import Declarations
 
 
 def at_step(name: str, step: int) -> str:

@@ -6,9 +6,9 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from jaxbif.errors import unknown_name
+from jaxbif.formulas.findings import AlreadyReportedError, Findings, Scalar
+from jaxbif.formulas.names import normal_name
 from jaxbif.notation.files.document import Entry, TomlTable, Unreadable, Value
-from jaxbif.notation.findings import AlreadyReportedError, Findings, Scalar
-from jaxbif.notation.names import normal_name
 
 Aliases = Mapping[str, tuple[str, ...]]
 

@@ -5,6 +5,11 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 from jaxbif.errors import InvalidValueError
+from jaxbif.formulas import dependencies
+from jaxbif.formulas.ambiguities import note_stray_pi
+from jaxbif.formulas.evaluation import check_constants
+from jaxbif.formulas.findings import Findings, Place, PlacedError, Scalar, Source
+from jaxbif.formulas.syntax import Formula
 from jaxbif.notation.files import state_space
 from jaxbif.notation.files.declarations import Declarations
 from jaxbif.notation.files.decoding import clean_source
@@ -13,11 +18,6 @@ from jaxbif.notation.files.indices import as_recurrence
 from jaxbif.notation.files.layout import FileSections, as_scalar, read_layout
 from jaxbif.notation.files.state_space import Interval, Point
 from jaxbif.notation.files.stepping import DeclaredForcing, Method, read_forcing, read_method
-from jaxbif.notation.findings import Findings, Place, PlacedError, Scalar, Source
-from jaxbif.notation.formulas import dependencies
-from jaxbif.notation.formulas.ambiguities import note_stray_pi
-from jaxbif.notation.formulas.evaluation import check_constants
-from jaxbif.notation.formulas.syntax import Formula
 
 _T = TypeVar("_T")
 

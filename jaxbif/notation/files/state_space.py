@@ -4,6 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from jaxbif.formulas import dependencies
+from jaxbif.formulas.evaluation import check_constants
+from jaxbif.formulas.findings import AlreadyReportedError, Scalar
+from jaxbif.formulas.limits import MAX_EQUILIBRIA
+from jaxbif.formulas.syntax import Formula
 from jaxbif.notation.files.declarations import Declarations
 from jaxbif.notation.files.document import Entry, TomlTable, Unreadable, Value, as_items
 from jaxbif.notation.files.indices import without_indices
@@ -15,11 +20,6 @@ from jaxbif.notation.files.layout import (
     meaning,
     misplaced_hint,
 )
-from jaxbif.notation.findings import AlreadyReportedError, Scalar
-from jaxbif.notation.formulas import dependencies
-from jaxbif.notation.formulas.evaluation import check_constants
-from jaxbif.notation.formulas.syntax import Formula
-from jaxbif.notation.limits import MAX_EQUILIBRIA
 
 Interval = tuple[float, float]
 _NONNEGATIVE = {"nonnegative": (">=0", "≥0")}

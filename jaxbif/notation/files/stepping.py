@@ -4,12 +4,12 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxbif.errors import unknown_name
+from jaxbif.formulas.names import Spellings
+from jaxbif.formulas.parser import parse
+from jaxbif.formulas.syntax import Formula, names_in
+from jaxbif.formulas.words import plain_name
 from jaxbif.notation.files.declarations import Declarations
 from jaxbif.notation.files.layout import METHODS, ODE_SETTINGS, FileSections, as_scalar, choice
-from jaxbif.notation.formulas.parser import parse
-from jaxbif.notation.formulas.syntax import Formula, names_in
-from jaxbif.notation.formulas.words import plain_name
-from jaxbif.notation.names import Spellings
 
 _DISTRIBUTIONS = {
     "normal": ("gaussian", "standard normal", "randn", "randn()", "N(0,1)"),

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxbif.errors import InvalidValueError
-from jaxbif.notation.limits import MAX_FINDINGS
+from jaxbif.formulas.limits import MAX_FINDINGS
 
 # Characters of a line that a message shows on each side of the fault.
 _CONTEXT = 60

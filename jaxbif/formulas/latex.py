@@ -2,7 +2,7 @@
 
 import re
 
-from jaxbif.notation.names import GREEK
+from jaxbif.formulas.names import GREEK
 
 LETTERS = {
     **{word: word for word in GREEK},

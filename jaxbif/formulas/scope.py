@@ -8,9 +8,9 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxbif.errors import unknown_name
-from jaxbif.notation.formulas import syntax
-from jaxbif.notation.formulas.words import LETTER
-from jaxbif.notation.names import GREEK, GREEK_WORDS, Spellings
+from jaxbif.formulas import syntax
+from jaxbif.formulas.names import GREEK, GREEK_WORDS, Spellings
+from jaxbif.formulas.words import LETTER
 
 # The letters that are taken for the step where the left sides do not show which is meant.
 USUAL_INDICES = ("n", "k", "t", "i")

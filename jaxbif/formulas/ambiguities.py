@@ -7,10 +7,10 @@ Most doubts arise where two factors stand side by side, with no operator between
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
-from jaxbif.notation.findings import Findings
-from jaxbif.notation.formulas import dependencies, syntax
-from jaxbif.notation.formulas.meanings import PERCENT_HINT
-from jaxbif.notation.formulas.syntax import (
+from jaxbif.formulas import dependencies, syntax
+from jaxbif.formulas.findings import Findings
+from jaxbif.formulas.meanings import PERCENT_HINT
+from jaxbif.formulas.syntax import (
     BRACKETS,
     Call,
     Formula,
@@ -23,7 +23,7 @@ from jaxbif.notation.formulas.syntax import (
     children,
     walk,
 )
-from jaxbif.notation.formulas.tokens import (
+from jaxbif.formulas.tokens import (
     CLOSING,
     INVISIBLE_TIMES,
     OPENING,

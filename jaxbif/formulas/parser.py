@@ -19,11 +19,12 @@ import itertools
 import math
 from collections.abc import Sequence
 
-from jaxbif.notation.findings import AlreadyReportedError, Findings, Scalar
-from jaxbif.notation.formulas import ambiguities, grouping, numerals, syntax
-from jaxbif.notation.formulas.meanings import UNKNOWN_FUNCTION, with_meanings
-from jaxbif.notation.formulas.scope import Scope
-from jaxbif.notation.formulas.syntax import (
+from jaxbif.formulas import ambiguities, grouping, numerals, syntax
+from jaxbif.formulas.findings import AlreadyReportedError, Findings, Scalar
+from jaxbif.formulas.limits import MAX_HEIGHT
+from jaxbif.formulas.meanings import UNKNOWN_FUNCTION, with_meanings
+from jaxbif.formulas.scope import Scope
+from jaxbif.formulas.syntax import (
     BRACKETS,
     COMPARISONS,
     FENCES,
@@ -37,8 +38,7 @@ from jaxbif.notation.formulas.syntax import (
     negated,
     quotient,
 )
-from jaxbif.notation.formulas.tokens import Cursor, Token, tokenize
-from jaxbif.notation.limits import MAX_HEIGHT
+from jaxbif.formulas.tokens import Cursor, Token, tokenize
 
 _CONDITION = "Expected a comparison, as in where(x < 1, a, b) or `a if x < 1 else b`."
 _BARS = "It is not plain how these bars pair up. Write abs(...), or `or` between conditions."

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 
-from jaxbif.notation.findings import Findings
-from jaxbif.notation.formulas.syntax import (
+from jaxbif.formulas.findings import Findings
+from jaxbif.formulas.syntax import (
     COMPARISONS,
     CONDITIONS,
     VARIADIC,

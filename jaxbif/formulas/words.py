@@ -3,8 +3,8 @@ r"""Read a name with its subscript, typed plainly or in LaTeX: `c_{el}`, `\mu_l`
 import re
 from typing import NamedTuple
 
-from jaxbif.notation.formulas import latex
-from jaxbif.notation.names import GREEK, name_length, normal_name
+from jaxbif.formulas import latex
+from jaxbif.formulas.names import GREEK, name_length, normal_name
 
 
 class Word(NamedTuple):

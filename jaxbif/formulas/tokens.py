@@ -9,13 +9,13 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Literal, NamedTuple
 
-from jaxbif.notation.findings import Findings, PlacedError, Scalar
-from jaxbif.notation.formulas import latex
-from jaxbif.notation.formulas.scope import Scope
-from jaxbif.notation.formulas.syntax import BRACKETS, FENCES, FUNCTIONS, RECIPROCALS, Name, Node
-from jaxbif.notation.formulas.words import MINUS, Word, read_word
-from jaxbif.notation.limits import MAX_NESTING
-from jaxbif.notation.names import normal_name
+from jaxbif.formulas import latex
+from jaxbif.formulas.findings import Findings, PlacedError, Scalar
+from jaxbif.formulas.limits import MAX_NESTING
+from jaxbif.formulas.names import normal_name
+from jaxbif.formulas.scope import Scope
+from jaxbif.formulas.syntax import BRACKETS, FENCES, FUNCTIONS, RECIPROCALS, Name, Node
+from jaxbif.formulas.words import MINUS, Word, read_word
 
 _CLOSED_BY = {
     **BRACKETS,

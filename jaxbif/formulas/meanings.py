@@ -8,13 +8,13 @@ import math
 import re
 from collections.abc import Sequence
 
-from jaxbif.notation.findings import Findings, Scalar
-from jaxbif.notation.formulas import syntax
-from jaxbif.notation.formulas.scope import NEW_VALUE, OTHER_FUNCTIONS, Scope
-from jaxbif.notation.formulas.syntax import BRACKETS, EULER, PI, Indexed, Name, Node, Number
-from jaxbif.notation.formulas.tokens import CLOSING, OPENING, PACKAGES, Token
-from jaxbif.notation.limits import MAX_RUN_OF_NAMES
-from jaxbif.notation.names import GREEK, normal_name
+from jaxbif.formulas import syntax
+from jaxbif.formulas.findings import Findings, Scalar
+from jaxbif.formulas.limits import MAX_RUN_OF_NAMES
+from jaxbif.formulas.names import GREEK, normal_name
+from jaxbif.formulas.scope import NEW_VALUE, OTHER_FUNCTIONS, Scope
+from jaxbif.formulas.syntax import BRACKETS, EULER, PI, Indexed, Name, Node, Number
+from jaxbif.formulas.tokens import CLOSING, OPENING, PACKAGES, Token
 
 _KEYWORDS = {
     **{word: word for word in ("mod", "and", "or", "not", "if", "then", "else")},

@@ -6,10 +6,10 @@ LaTeX prints no bare braces, so they must not change the value. Bars look the sa
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxbif.notation.formulas import latex
-from jaxbif.notation.formulas.ambiguities import check_reach_of_function, refusal, two_readings
-from jaxbif.notation.formulas.syntax import BRACKETS, FENCES, Name, Node, Number, Product, Sum
-from jaxbif.notation.formulas.tokens import CLOSING, Cursor, Token
+from jaxbif.formulas import latex
+from jaxbif.formulas.ambiguities import check_reach_of_function, refusal, two_readings
+from jaxbif.formulas.syntax import BRACKETS, FENCES, Name, Node, Number, Product, Sum
+from jaxbif.formulas.tokens import CLOSING, Cursor, Token
 
 # No one reads more pairs of bars than this as the inside of another. It keeps the check linear.
 _PAIRS_IN_SIGHT = 16

@@ -3,9 +3,9 @@
 import math
 import re
 
-from jaxbif.notation.formulas.ambiguities import refusal, two_readings
-from jaxbif.notation.formulas.syntax import BRACKETS, EULER, Number
-from jaxbif.notation.formulas.tokens import CLOSING, RAISED_DOTS, Cursor, Token
+from jaxbif.formulas.ambiguities import refusal, two_readings
+from jaxbif.formulas.syntax import BRACKETS, EULER, Number
+from jaxbif.formulas.tokens import CLOSING, RAISED_DOTS, Cursor, Token
 
 _WHOLE_NUMBER = re.compile(r"\d+")
 _DECIMALS = re.compile(r"\d+(?:[eE].+)?")

@@ -3,9 +3,9 @@
 import graphlib
 from collections.abc import Iterable, Mapping
 
-from jaxbif.notation.findings import PlacedError
-from jaxbif.notation.formulas.syntax import Formula, Name, names_in, walk
-from jaxbif.notation.limits import MAX_EXPANDED_SIZE
+from jaxbif.formulas.findings import PlacedError
+from jaxbif.formulas.limits import MAX_EXPANDED_SIZE
+from jaxbif.formulas.syntax import Formula, Name, names_in, walk
 
 
 def in_order(formulas: Mapping[str, Formula]) -> dict[str, Formula]:

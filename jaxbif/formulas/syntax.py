@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-from jaxbif.notation.findings import Place
+from jaxbif.formulas.findings import Place
 
 
 @dataclass(frozen=True)
