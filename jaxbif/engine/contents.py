@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from jaxbif.backends.devices import available_memory
 from jaxbif.dynamics.kernel import Variable
+from jaxbif.engine.basin_totals import TOTALS
 from jaxbif.engine.job import Job
 from jaxbif.errors import InvalidValueError
 from jaxbif.quantities import basins
 from jaxbif.storage.layout import Layout, StoredVariable
 
-FRACTION = "basin_fraction"
 # An atlas may take this share of the free memory. The batches and the caller need the rest.
 _MEMORY_SHARE = 0.8
 
@@ -36,9 +36,7 @@ def contents(job: Job) -> Layout:
             # The phase of a forcing is no state of the user's.
             values = values[:, : len(job.model.start)] if values.ndim == 2 else values
             result[name] = entry(basins.ATTRACTOR_VARIABLES[name], (), values)
-        result[FRACTION] = entry(
-            Variable("share of the grid in its basin", ("attractor",)), (), np.nan
-        )
+        result |= {name: entry(each, (), np.nan) for name, each in TOTALS.items()}
     return result | {
         name: entry(each, tuple(job.grid.axes)) for name, each in job.variables.items()
     }

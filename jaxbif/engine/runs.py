@@ -11,7 +11,8 @@ from jaxbif.backends import programs
 from jaxbif.backends.devices import describe, read_devices, worker_devices
 from jaxbif.backends.tuning import Choice
 from jaxbif.engine import cluster, watching
-from jaxbif.engine.contents import FRACTION, bytes_per_cell, check_fits, contents
+from jaxbif.engine.basin_totals import basin_totals
+from jaxbif.engine.contents import bytes_per_cell, check_fits, contents
 from jaxbif.engine.executor import Arrays
 from jaxbif.engine.job import Job
 from jaxbif.engine.surveys.catalogue import sample_of
@@ -89,7 +90,8 @@ class Runner:
             # The sample of starts can miss a small basin. Its attractor is then listed as well.
             missed = np.argwhere(atlas["basin"].values == Basin.UNLISTED)
             if not len(missed) or job.catalogue.count == job.settings.max_attractors:
-                atlas[FRACTION][:] = _basin_fractions(atlas, sink.tiling)
+                for name, values in basin_totals(atlas, sink.tiling).items():
+                    atlas[name][...] = values
                 return atlas
             more = job.grid.values_at(tuple(missed[:: len(missed) // _MOST_MISSED_STARTS + 1].T))
             starts = {name: np.concatenate([starts[name], more[name]]) for name in starts}
@@ -122,7 +124,8 @@ class Runner:
                 f"Tiles that were written are not in {location}. Do all workers share it?"
             )
         if job.catalogue and finished.all():
-            sink.write_whole(FRACTION, _basin_fractions(open_quietly(location), sink.tiling))
+            for name, values in basin_totals(open_quietly(location), sink.tiling).items():
+                sink.write_whole(name, values)
         return open_quietly(location)
 
     @contextlib.contextmanager
@@ -215,24 +218,6 @@ def former_max_period(location: Location) -> int | None:
     attrs = manifest.attrs if manifest else {}
     began_with_it = (attrs.get("jaxbif_format"), attrs.get("max_period")) == (1, _FORMER_MAX_PERIOD)
     return _FORMER_MAX_PERIOD if began_with_it else None
-
-
-def _basin_fractions(atlas: xr.Dataset, tiling: Tiling) -> np.ndarray:
-    """Return the share of the grid that lies in each attractor's basin.
-
-    The labels are counted a tile at a time, since a store may not fit in memory.
-    """
-    lowest = min(Basin).value
-    counts = np.zeros(atlas.sizes["attractor"] + 1 - lowest, np.int64)
-    for index in range(len(tiling)):
-        labels = atlas["basin"].variable[tiling[index]].values
-        counts += np.bincount(labels.ravel() - lowest, minlength=len(counts))
-    if unlisted := counts[Basin.UNLISTED - lowest]:
-        warn(
-            f"{unlisted:,} starts reach attractors that are not in the table, and are labelled "
-            "`unlisted`. Raise max_attractors, or look at a smaller window."
-        )
-    return counts[1 - lowest :] / counts.sum()
 
 
 def _cells_per_stored_tile(job: Job) -> int:

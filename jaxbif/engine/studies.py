@@ -48,6 +48,8 @@ def basins(model: Model, axes: Mapping[str, ArrayLike], **options: Any) -> xr.Da
         code if it escapes, stays on a set that repels or is undecided. The variables
         `attractor_regime`, `attractor_period`, `attractor_mle`, `attractor_state` and
         `basin_fraction` describe the attractors, along the dimension `attractor`.
+        `basin_entropy` and `boundary_basin_entropy` say how finely the basins are mixed, in boxes
+        of 5 starts a side.
 
     >>> wells = jb.Model(lambda x: x + 0.5 * (x - x**3), start=0.5)
     >>> jb.basins(wells, {"x": [-0.3, 0.2, 0.4, 1.2]}).basin_fraction.values.tolist()
