@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import numpy as np
     from matplotlib.axes import Axes
 
+    from jaxbif.models.checks.cells import Columns
     from jaxbif.models.model import Model
     from jaxbif.quantities.observers import Observer
 
@@ -31,6 +32,9 @@ _Loaded = TypeVar("_Loaded")
 _Command = TypeVar("_Command", bound=Callable[..., None])
 # Up to here a float holds every whole number.
 _LARGEST_EXACT = 2**53
+# An axis whose text ends so names a file.
+_TEXT_TABLES = (".csv", ".tsv", ".txt")
+_TABLES = (*_TEXT_TABLES, ".xlsx", ".xls", ".ods")
 
 set_option = click.option(
     "--set",
@@ -193,11 +197,54 @@ def read_number(text: str, name: str) -> float:
     return number
 
 
-def read_axes(model: "Model", items: Sequence[str], count: int) -> dict[str, "np.ndarray"]:
-    """Read `h=0.5:6:1024`, `h=1:100:64:log`, `h=1,2,5`, or `h=0.5:6` with `count` values."""
+def read_axes(
+    model: "Model", items: Sequence[str], count: int
+) -> dict[str, "np.ndarray | Columns"]:
+    """Read `h=0.5:6:1024`, `h=1:100:64:log`, `h=1,2,5`, `draw=points.csv`, or `h=0.5:6`.
+
+    The last gets `count` values, but `seed=0:99` gets each whole number in its range.
+    """
+    from jaxbif.engine.grid import SEED, scannable
+
     own = {**model.params, **dict(zip(model.state_names, model.start, strict=True))}
-    texts = named(items, list(own), "h=0.5:6:1024")
-    return {name: _read_axis(name, text, count, own[name]) for name, text in texts.items()}
+    pairs = (item.partition("=")[::2] for item in items)
+    tables = [name.strip() for name, text in pairs if text.strip().lower().endswith(_TABLES)]
+    axes: dict[str, np.ndarray | Columns] = {}
+    for name, text in named(items, [*own, SEED, *tables], "h=0.5:6:1024").items():
+        if text.lower().endswith(_TABLES):
+            axes[name] = _read_table(text, scannable(model))
+        elif name in own:
+            axes[name] = _read_axis(name, text, count, own[name])
+        else:
+            axes[name] = _read_seeds(text)
+    return axes
+
+
+def _read_seeds(text: str) -> "np.ndarray":
+    import numpy as np
+
+    from jaxbif.engine.grid import MAX_AXIS_LENGTH, SEED
+
+    if text.count(":") != 1:
+        return _read_axis(SEED, text, 0, 0)
+    first, last = (read_number(each, SEED) for each in text.split(":"))
+    return first + np.arange(
+        whole_number("The number of seeds", last - first + 1, 1, MAX_AXIS_LENGTH)
+    )
+
+
+def _read_table(path: str, known: Sequence[str]) -> "Columns":
+    """Read a CSV file, and return its columns by their names as the model spells them."""
+    from jaxbif.notation import resolve_name
+    from jaxbif.storage.tables.reading import read_csv
+
+    if not path.lower().endswith(_TEXT_TABLES):
+        raise InvalidValueError(f"{path} is a workbook. Save its sheet as 'CSV UTF-8'.")
+    columns = read_csv(local_path(path))
+    names = [resolve_name(name, known) for name in columns]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InvalidValueError(f"Two columns of {path} both name {repeated[0]}.")
+    return dict(zip(names, columns.values(), strict=True))
 
 
 def _read_axis(name: str, text: str, count: int, own: float) -> "np.ndarray":

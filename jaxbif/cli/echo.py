@@ -15,7 +15,7 @@ _LISTED_VALUES = 6
 _SLACK = 1e-9
 
 
-def echo_axes(axes: Mapping[str, "np.ndarray"]) -> None:
+def echo_axes(axes: Mapping[str, "np.ndarray | dict[str, np.ndarray]"]) -> None:
     for name, values in axes.items():
         click.echo(f"Axis {name}: {_describe(values)}", err=True)
 
@@ -25,9 +25,13 @@ def echo_ranges(ranges: Mapping[str, Sequence[float]]) -> None:
         click.echo(f"Range {name}: {' to '.join(f'{end:.10g}' for end in ends)}", err=True)
 
 
-def _describe(values: "np.ndarray") -> str:
+def _describe(values: "np.ndarray | dict[str, np.ndarray]") -> str:
     import numpy as np
 
+    if isinstance(values, dict):
+        spans = (f"{name} from {x.min():.10g} to {x.max():.10g}" for name, x in values.items())
+        rows = len(next(iter(values.values())))
+        return f"{rows:,} row{'s' * (rows > 1)}, with {', '.join(spans)}"
     count = len(values)
     if count <= _LISTED_VALUES:
         listed = ", ".join(f"{value:.10g}" for value in values)

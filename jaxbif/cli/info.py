@@ -78,6 +78,8 @@ def progress_of(atlas: "xr.Dataset") -> str:
 
 
 def _facts(atlas: "xr.Dataset") -> list[tuple[str, str]]:
+    from jaxbif.storage.provenance import tables_in
+
     attrs = atlas.attrs
 
     def pairs(name: str) -> str:
@@ -87,6 +89,12 @@ def _facts(atlas: "xr.Dataset") -> list[tuple[str, str]]:
     spans = [
         f"{name}: {len(values):,} values from {values[0]:g} to {values[-1]:g}"
         for name, values in zip(json.loads(attrs["axes"]), axes, strict=True)
+    ]
+    spans += [
+        f"{name}: a column of {axis}, from {atlas[name].min():g} to {atlas[name].max():g}"
+        for axis, names in tables_in(attrs).items()
+        for name in names
+        if name != axis
     ]
     variables = [f"{name} ({', '.join(map(str, each.dims))})" for name, each in atlas.items()]
     later = json.loads(attrs.get("releases", "[]"))[1:]

@@ -20,9 +20,10 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
+    from jaxbif.models.checks.cells import Columns
     from jaxbif.models.model import Model
 
-_AxisValues = dict[str, "np.ndarray"]
+_AxisValues = dict[str, "np.ndarray | Columns"]
 # An axis that is given without a count has this many values.
 _VALUES = 256
 # A scan of at most this many cells is printed as a table.
@@ -68,7 +69,8 @@ def command(
     """Compute the atlas of MODEL over one to four axes.
 
     MODEL is a built-in's name, model.toml, file.py:name, or an atlas to compute again. An axis
-    may also be FIRST:LAST:COUNT:log or a list such as 1,2,5. Without axes, a built-in gets the
+    may also be FIRST:LAST:COUNT:log, a list such as 1,2,5, or a table as in draw=points.csv. The
+    axis seed=0:99 gives a model with noise those 100 seeds. Without axes, a built-in gets the
     window that `jaxbif models` shows. A scan of up to 64 cells is printed as a table.
 
     \b
@@ -79,6 +81,7 @@ def command(
       jaxbif scan atlas.zarr h=2:3:512 K=50:90:512 --plot zoom.png
     """
     import jaxbif as jb
+    from jaxbif.engine.grid import names_in
     from jaxbif.storage.tables.columns import Table
 
     options["compute"] = arguments.read_compute(options["compute"])
@@ -89,7 +92,7 @@ def command(
     model = model.with_domain(None) if no_domain else model
     axes = arguments.read_axes(model, axis_specs, _VALUES)
     assigned = {each.partition("=")[0].strip() for each in assignments}
-    if both := sorted(assigned & axes.keys()):
+    if both := sorted(assigned & set(names_in(axes))):
         raise InvalidValueError(f"{both[0]} is both an axis and in --set. Keep one.")
     if not only_unresolved:
         axes, options = _fill_in_request(spec, axes, assigned, options)
@@ -97,7 +100,7 @@ def command(
         raise InvalidValueError("--only-unresolved takes an atlas as it is, with no axes or --set.")
     if picture:
         arguments.prepare_picture(picture)
-        if sum(len(values) > 1 for values in axes.values()) > 2:
+        if _long_axes(axes) > 2:
             raise InvalidValueError("--plot shows at most two axes. Use -o, then `jaxbif plot`.")
     if shown:
         _check_shown(shown, picture, model, axes, options)
@@ -154,8 +157,8 @@ def _fill_in_request(
     if arguments.is_atlas(spec):
         with jb.open_atlas(spec) as atlas:
             recall.check_observers_are_given(atlas, options)
-            kept = {k: v for k, v in recall.recorded_axes(atlas).items() if k not in assigned}
-            return {**kept, **axes}, recall.recorded_settings(atlas, options)
+            kept = recall.recorded_axes(atlas, without=assigned)
+            return {**kept, **axes}, recall.recorded_settings(atlas, options, axes)
     if not axes and spec in CATALOG:
         window = CATALOG[spec].window
         axes = {k: np.linspace(*ends, _VALUES) for k, ends in window.items() if k not in assigned}
@@ -164,6 +167,12 @@ def _fill_in_request(
             "Give at least one axis, as in r=0:4:512. For a single orbit, use `jaxbif orbit`."
         )
     return axes, options
+
+
+def _long_axes(axes: _AxisValues) -> int:
+    """Return how many of the axes have more than one value."""
+    columns = (next(iter(x.values())) if isinstance(x, dict) else x for x in axes.values())
+    return sum(len(each) > 1 for each in columns)
 
 
 def _read_starts(text: str | None) -> int | list[list[float]] | None:
@@ -187,7 +196,7 @@ def _check_shown(
     arguments.read_shown(shown, model.state_names, model.definition_names)
     if not picture:
         raise InvalidValueError("--show chooses what --plot draws. Add --plot picture.png.")
-    is_line = sum(len(values) > 1 for values in axes.values()) <= 1
+    is_line = _long_axes(axes) <= 1
     compute = options.get("compute", ())
     if axes and "statistics" not in compute and not (is_line and "samples" in compute):
         raise InvalidValueError(NOTHING_TO_SHOW)

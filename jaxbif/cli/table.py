@@ -30,7 +30,7 @@ def command(
 ) -> None:
     """Print a saved atlas as a table, or write one of any size, with a row for each cell.
 
-    A range crops an axis, and a value takes the nearest on it.
+    A range crops an axis or a table's column, and a value takes the nearest on it.
 
     \b
     Examples:
@@ -68,8 +68,12 @@ def _cropped(atlas: "xr.Dataset", crops: tuple[str, ...]) -> "xr.Dataset":
 
     import numpy as np
 
-    axes = [name for name in json.loads(atlas.attrs["axes"]) if name in atlas.dims]
-    window = arguments.read_window(axes, crops)
+    from jaxbif.storage.provenance import columns_in
+
+    scanned = (*json.loads(atlas.attrs["axes"]), *columns_in(atlas.attrs))
+    window = arguments.read_window(
+        [x for x in scanned if x in atlas.coords and atlas[x].ndim], crops
+    )
     echo_ranges(window)
     for name, ends in window.items():
         values = atlas[name].values
@@ -84,5 +88,5 @@ def _cropped(atlas: "xr.Dataset", crops: tuple[str, ...]) -> "xr.Dataset":
                 f"No value of {name} lies there: the atlas runs from {values.min():g} "
                 f"to {values.max():g}."
             )
-        atlas = atlas.isel({name: kept})
+        atlas = atlas.isel({atlas[name].dims[0]: kept})
     return atlas

@@ -68,13 +68,15 @@ def save(table: "Table", path: str) -> None:
 
 def _main_columns(table: "Table") -> tuple["Table", dict[Hashable, int]]:
     """Return what a terminal has room for, and the full size of each dimension that was cut."""
-    has_main = any(k not in table.grid and not k.startswith(_DETAILS) for k, _ in table.variables)
+    has_main = any(
+        k not in table.scanned and not k.startswith(_DETAILS) for k, _ in table.variables
+    )
     variables = []
     cut: dict[Hashable, int] = {}
     for name, variable in table.variables:
         further = [dim for dim in variable.dims if dim not in table.grid]
         is_slots = "attractor" in further and variable.ndim > 1
-        if name in table.grid or not ((has_main and name.startswith(_DETAILS)) or is_slots):
+        if name in table.scanned or not ((has_main and name.startswith(_DETAILS)) or is_slots):
             first = {dim: slice(_MOST_PRINTED_COLUMNS) for dim in further if dim != "attractor"}
             variables.append((name, variable.isel(first)))
             cut |= {k: n for k, n in variable.sizes.items() if k in first and n > first[k].stop}
@@ -88,7 +90,7 @@ def echo_extremes(table: "Table") -> None:
     table = _main_columns(table)[0]
     for column in table.columns():
         name = table.variables[column.variable][0]
-        if name in table.grid or name == "mle_error" or name.startswith(_DETAILS):
+        if name in table.scanned or name == "mle_error" or name.startswith(_DETAILS):
             continue
         for title, values in zip(column.titles, table.read(column)[0].T, strict=True):
             known = values[~np.isnan(values)]

@@ -33,10 +33,14 @@ Variables = TypeVar("Variables")
 
 
 class Cell(NamedTuple):
-    """One point of a grid: the values of the parameters, and the start as a system's entries."""
+    """One point of a grid: the values of the parameters, and the start as a system's entries.
+
+    If the seed of the noise is scanned, `seed` holds it as `halves_of` gives it.
+    """
 
     params: Params
     start: State
+    seed: tuple[Any, ...] = ()
 
 
 class Variable(NamedTuple):

@@ -40,7 +40,7 @@ class Counts(NamedTuple):
         align: Its last steps, which turn tangents into the directions of fastest growth.
         lead: The steps that are measured before the equal parts.
         part: The steps in each of the `PARTS` equal parts.
-        seed: That of the noise, as a uint32, or None if there is no noise.
+        seed: That of the noise, as a uint32, or None if there is none that all cells share.
     """
 
     discarded: Count

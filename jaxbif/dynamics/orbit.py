@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxbif.dynamics import rounding
 from jaxbif.dynamics.system import System
 from jaxbif.models.definition import State, underflow_zone
-from jaxbif.models.forcing.inputs import Clock
+from jaxbif.models.forcing.inputs import Clock, seed_from
 from jaxbif.numerics.floats import is_double
 from jaxbif.numerics.loops import Count, Loop, Stride
 from jaxbif.numerics.selection import choose, filled
@@ -51,11 +51,17 @@ class Orbit(NamedTuple):
         orbit = cls(point, system.bounded(point) & ~system.outside(start), dither)
         if not system.definition.forcing.names:
             return orbit
-        return orbit._replace(clock=Clock.at(0), step=jnp.int32(0))
+        seed = seed_from(*system.cell.seed) if system.cell.seed else None
+        return orbit._replace(clock=Clock.at(0, seed), step=jnp.int32(0))
 
     def with_clock(self, index: Count, seed: ArrayLike | None) -> "Orbit":
-        """Return the orbit with its clock, if it has one, set from values that all cells share."""
-        return self if self.clock is None else self._replace(clock=Clock.at(index, seed))
+        """Return the orbit with its clock, if it has one, set from values that all cells share.
+
+        If they share no seed, the orbit keeps its own.
+        """
+        if self.clock is None:
+            return self
+        return self._replace(clock=Clock.at(index, self.clock.seed if seed is None else seed))
 
     @property
     def is_dithered(self) -> Array:

@@ -31,6 +31,8 @@ def contents(job: Job) -> Layout:
         return StoredVariable(dims, shape, dtype, _attributes(job, variable), values)
 
     result = {k: StoredVariable((k,), v.shape, v.dtype, {}, v) for k, v in coordinates.items()}
+    for axis, table in job.grid.tables.items():
+        result |= {k: StoredVariable((axis,), v.shape, v.dtype, {}, v) for k, v in table.items()}
     if job.catalogue:
         for name, values in job.catalogue.listed.as_variables().items():
             # The phase of a forcing is no state of the user's.

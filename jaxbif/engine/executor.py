@@ -15,12 +15,14 @@ from jaxbif.backends.choice import new_batch
 from jaxbif.backends.cuda import CudaError, PoolTooLarge
 from jaxbif.backends.tuning import Schedule
 from jaxbif.dynamics.kernel import DONE, Cell, Kernel, Results, Round, RoundsKernel, Stage
+from jaxbif.engine.grid import SEED, names_the_seed
 from jaxbif.errors import JaxbifError
+from jaxbif.models.forcing.inputs import halves_of
 from jaxbif.models.model import Model, definition_of
 from jaxbif.numerics.loops import QUANTUM
 
 Arrays = dict[str, np.ndarray]
-# The parameters and starts that differ between cells, each with its value in every cell.
+# The parameters, starts and seeds that differ between cells, each with its value in every cell.
 Values = Mapping[str, np.ndarray | TiledAxis]
 # A function that is told which cells are done, and how to fetch the results as they are so far.
 Interim = Callable[[np.ndarray, Callable[[], Arrays]], None]
@@ -96,7 +98,9 @@ class Executor:
         model, count = self.model, max(len(each) for each in values.values())
         # Until a back end has them, a cell's values are NumPy's.
         params: tuple = tuple(values.get(name, fixed) for name, fixed in model.params.items())
-        cells = Cell(params, _starts_of(model, values, count))
+        has_seeds = SEED in values and names_the_seed(model)
+        seed = halves_of(np.asarray(values[SEED])) if has_seeds else ()
+        cells = Cell(params, _starts_of(model, values, count), seed)
         return new_batch(
             cells, count, self.dtype, self.schedule, self.device, self.stop, self._reusable
         )

@@ -71,14 +71,14 @@ class Job:
         model = _with_plain_values(model)
         grid = Grid.read(model, axes)
         model = assemble(
-            definition_over(model, grid.axes), list(model.params.values()), model.start
+            definition_over(model, grid.varied), list(model.params.values()), model.start
         )
         compute, observers = read_compute(definition_of(model), settings.pop("compute", None))
         checked = Settings.read(model, grid, compute, observers, **settings)
         job = cls(model, grid, checked, Tuning.read(tuning))
         check_rule(
             model,
-            grid.axes,
+            grid.varied,
             starts=checked.starts,
             steps=checked.max_steps if checked.adaptive else checked.transient + checked.steps,
             differentiated=() if job._takes_derivatives else None,
@@ -86,12 +86,12 @@ class Job:
         )
         classifies = "stability" in compute
         if classifies or (job._seeks_attractors and not definition_of(model).is_lattice):
-            conserved = find_conserved(model, grid.axes, checked.starts, warn=classifies)
+            conserved = find_conserved(model, grid.varied, checked.starts, warn=classifies)
             job = dataclasses.replace(job, conserved=conserved)
-        for name in grid.axes:
+        for name in (*grid.axes, *grid.varied):
             if name in (*job.variables, *job.coordinates, "progress") or "/" in name:
                 raise InvalidValueError(
-                    f"The dataset cannot have an axis named {name!r}. "
+                    f"The dataset cannot have an axis or a column named {name!r}. "
                     "Rename it in the model, or rename the observer's variable."
                 )
         reason = "rotation" in job.settings.compute and why_no_rotation_number(definition_of(model))
@@ -99,7 +99,7 @@ class Job:
             warn(reason)
         if job.settings.dtype == "float64":
             _warn_of_rounded_constants(model)
-        warn_of_few_substeps(model, grid.axes)
+        warn_of_few_substeps(model, grid.varied)
         if job.conserved:
             job._warn_of_other_level_sets()
         return job
@@ -119,7 +119,7 @@ class Job:
         model, conserved, settings = self.model, self.conserved, self.settings
         level_set, notes = conserved.describe(model.state_names, model.start), []
         varies = any(
-            name in self.grid.axes and conserved.involves(at)
+            name in self.grid.varied and conserved.involves(at)
             for at, name in enumerate(model.state_names)
         )
         if (varies and "basins" in settings.compute) or (
@@ -134,7 +134,7 @@ class Job:
             notes += [
                 f"The equilibrium {name!r} is not on the start's level set {level_set}, so no "
                 "orbit from the start reaches it. Its type is that within its own level set."
-                for name in equilibria_off_level_set(model, conserved, self.grid.axes)
+                for name in equilibria_off_level_set(model, conserved, self.grid.varied)
             ]
         for note in notes:
             warn(note)
@@ -142,11 +142,12 @@ class Job:
     def attributes(self, platform: str, device: str) -> dict[str, Any]:
         """Return the attributes of the job's atlas, which say how it was made."""
         settings = self.settings.recorded()
-        attrs = provenance.attributes(self.model, self.grid.axes, settings, platform, device)
+        axes, tables = self.grid.axes, self.grid.tables
+        attrs = provenance.attributes(self.model, axes, settings, platform, device, tables)
         if self.conserved and "stability" in self.settings.compute:
             model = self.model
             attrs["level_set"] = self.conserved.describe(
-                model.state_names, model.start, self.grid.axes
+                model.state_names, model.start, self.grid.varied
             )
         return attrs | (self.refinement.attributes if self.refinement else {})
 

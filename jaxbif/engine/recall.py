@@ -3,13 +3,12 @@
 import dataclasses
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
+from jaxbif.engine.grid import SEED, Axes, names_in
 from jaxbif.engine.options import settings_in_attributes
 from jaxbif.engine.placement import Placement
 from jaxbif.engine.refinement import BUDGET_FACTOR, Refinement
@@ -61,9 +60,16 @@ def model_of(atlas: xr.Dataset, model: Model | None = None) -> Model:
     )
 
 
-def recorded_settings(atlas: xr.Dataset, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings that an atlas records, with `changes` in place of those they name."""
-    recorded = settings_in_attributes(atlas.attrs)
+def recorded_settings(
+    atlas: xr.Dataset, changes: Mapping[str, Any], axes: Axes | None = None
+) -> dict[str, Any]:
+    """Return the settings that an atlas records, with `changes` in place of those they name.
+
+    The seed is left out if the new `axes` scan it.
+    """
+    recorded, start = settings_in_attributes(atlas.attrs), json.loads(atlas.attrs["start"])
+    if SEED in names_in(axes or {}) and SEED not in json.loads(atlas.attrs["parameters"]) | start:
+        recorded.pop(SEED, None)
     if changes.keys() & {"transient", "steps", "adaptive"}:
         # The recorded limit may be too small for the new counts.
         recorded.pop("max_steps", None)
@@ -81,14 +87,23 @@ def check_observers_are_given(atlas: xr.Dataset, changes: Mapping[str, Any]) -> 
         )
 
 
-def recorded_axes(atlas: xr.Dataset) -> dict[str, np.ndarray]:
-    """Return the values on each axis. An axis that was selected away keeps its one value."""
-    return {name: atlas[name].values.reshape(-1) for name in json.loads(atlas.attrs["axes"])}
+def recorded_axes(atlas: xr.Dataset, without: Container[str] = ()) -> dict[str, Any]:
+    """Return each axis as `scan` takes it, less the names in `without`.
+
+    An axis that was selected away keeps its one value.
+    """
+    tables, axes = provenance.tables_in(atlas.attrs), {}
+    for axis in json.loads(atlas.attrs["axes"]):
+        names = [name for name in tables.get(axis, [axis]) if name not in without]
+        if names:
+            columns = {name: atlas[name].values.reshape(-1) for name in (axis, *names)}
+            axes[axis] = columns if axis in tables else columns[axis]
+    return axes
 
 
 def rescan(
     atlas: xr.Dataset,
-    axes: Mapping[str, ArrayLike] | None = None,
+    axes: Axes | None = None,
     *,
     model: Model | None = None,
     only_unresolved: bool = False,
@@ -117,13 +132,12 @@ def rescan(
     check_observers_are_given(atlas, changes)
     if only_unresolved:
         return _rescan_unresolved(atlas, model, axes, changes)
-    return scan(
-        model, {**recorded_axes(atlas), **(axes or {})}, **recorded_settings(atlas, changes)
-    )
+    settings = recorded_settings(atlas, changes, axes)
+    return scan(model, {**recorded_axes(atlas), **(axes or {})}, **settings)
 
 
 def _rescan_unresolved(
-    atlas: xr.Dataset, model: Model, axes: Mapping[str, ArrayLike] | None, changes: dict[str, Any]
+    atlas: xr.Dataset, model: Model, axes: Axes | None, changes: dict[str, Any]
 ) -> xr.Dataset:
     """Compute the atlas's unresolved cells again with larger limits, and copy the others."""
     placement_names = inspect.signature(Placement.read).parameters

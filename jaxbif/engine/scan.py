@@ -8,6 +8,7 @@ import jax
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxbif.engine.grid import Axes
 from jaxbif.engine.job import Job
 from jaxbif.engine.options import DEFAULTS, settings_among
 from jaxbif.engine.placement import Placement
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 def scan(
     model: Model,
-    axes: Mapping[str, ArrayLike],
+    axes: Axes,
     *,
     compute: str | Observer | Sequence[str | Observer] | None = None,
     transient: int = DEFAULTS["transient"],
@@ -52,7 +53,9 @@ def scan(
     Args:
         model: The map. It supplies the parameters and the start that are not scanned.
         axes: One to four names, each with its values in any spacing or order. A parameter's name
-            scans that parameter, and a state's name scans its start.
+            scans that parameter, a state's name scans its start, and "seed" scans the seed of the
+            noise. An axis of any other name is a table, which is a mapping or a data frame with a
+            column for each of several such names.
         compute: Any of "stability", "mle", "regime", "spectrum", "sali", "rotation",
             "statistics", "samples" and "basins", and any `Observer` of your own. The default is
             "stability" and "regime". It is only "regime" under noise, under forcing with no period,
@@ -72,7 +75,7 @@ def scan(
             "basins".
         sweep: An axis and a direction, as in "h:up" or "h:down". Along that axis, each cell
             starts where the orbit of the last one ended.
-        seed: The seed of the model's noise. Every cell is given the same draws.
+        seed: The seed of the model's noise. Unless it is an axis, all cells get the same draws.
         modes: How many of the largest exponents "spectrum" gives; all by default.
         store: A path or fsspec URL for a Zarr store. Tiles are written as they finish, the
             same call resumes it, and the result is read lazily.
@@ -104,6 +107,6 @@ def scan(
     return placement.run(Job.read(model, axes, tuning, **settings))
 
 
-def job_for(model: Model, axes: Mapping[str, ArrayLike], **arguments: object) -> Job:
+def job_for(model: Model, axes: Axes, **arguments: object) -> Job:
     """Return the job that `scan` would run with these arguments, in float64 by default."""
     return Job.read(model, axes, arguments.get("tuning"), **settings_among(arguments))

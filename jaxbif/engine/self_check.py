@@ -70,11 +70,8 @@ def obstacle(executor: Executor, stages: Sequence[Stage], trial: Trial) -> str |
 def trial_grid(grid: Grid) -> Grid:
     """Return a grid of a few cells that are spread evenly over the given one."""
     side = round(_TRIAL_CELLS ** (1 / len(grid.axes)))
-    axes = {
-        name: values[np.unique(np.linspace(0, len(values) - 1, side).round().astype(int))]
-        for name, values in grid.axes.items()
-    }
-    return Grid(axes)
+    spread = (np.linspace(0, length - 1, side).round().astype(int) for length in grid.shape)
+    return grid.take(tuple(map(np.unique, spread)))
 
 
 def trial_settings(settings: Settings) -> Settings:

@@ -67,6 +67,8 @@ class Settings:
         """Check the other arguments of `scan`. One that is left out takes its default."""
         given = DEFAULTS | arguments
         definition, seed = definition_of(model), read_seed(given["seed"])
+        if grid.has_seeds and seed != DEFAULTS["seed"]:
+            raise InvalidValueError(f"seed is both an axis and the setting seed={seed}. Keep one.")
         transient, steps = read_counts(given["transient"], given["steps"])
         adaptive = given["adaptive"]
         if not isinstance(adaptive, bool | np.bool_):
@@ -89,7 +91,7 @@ class Settings:
             if starts or "basins" in compute
             else None,
             sweep=_read_sweep(grid, given["sweep"]),
-            seed=seed if definition.forcing.noise else None,
+            seed=seed if definition.forcing.noise and not grid.has_seeds else None,
             modes=None if given["modes"] is None else modes,
             observers=tuple(TracedObserver.of(each, definition, dtype) for each in observers),
         )
@@ -134,8 +136,8 @@ class Settings:
 
     def _check_axes(self, model: Model, grid: Grid) -> None:
         """Refuse axes that conflict with a setting over where the orbits start."""
-        states = [name for name in grid.axes if name in model.state_names]
-        if "basins" in self.compute and len(states) < len(grid.axes):
+        states = [name for name in grid.varied if name in model.state_names]
+        if "basins" in self.compute and len(states) < len(grid.varied):
             raise InvalidValueError(
                 f"The axes of basins are starts: choose from {', '.join(model.state_names)}, and "
                 "fix the parameters with `with_params` (`--set`)."

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxbif.backends.backend import Stop
+from jaxbif.errors import InvalidValueError
 from jaxbif.explorer.views import Shape, View, nearest
 from jaxbif.models.definition import Interval
 from jaxbif.plot.view import edges
@@ -27,6 +28,11 @@ class Stored:
     def __init__(self, atlas: xr.Dataset, path: str | None = None) -> None:
         provenance.check_format(atlas.attrs, "The dataset")
         names = json.loads(atlas.attrs["axes"])
+        if provenance.tables_in(atlas.attrs) or ("seed" in names and "forcing" in atlas.attrs):
+            raise InvalidValueError(
+                "The explorer shows planes of parameters and starts, but an axis of this atlas is "
+                "a table or the seed. Draw it with `jb.plot.atlas` (`jaxbif plot`)."
+            )
         # `atlas.sel(r=2)` leaves r as a scalar.
         self._atlas = atlas.expand_dims([k for k in names if k not in atlas.dims])
         self.path = path

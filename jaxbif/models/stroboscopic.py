@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, overload
 
@@ -15,11 +14,10 @@ from jax.typing import ArrayLike
 from jaxbif.errors import InvalidValueError, warn, whole_number
 from jaxbif.models import declarations
 from jaxbif.models.arrays.layout import REAL, split
-from jaxbif.models.checks.cells import Varied
+from jaxbif.models.checks.cells import Varied, corners_of, sample_of
 from jaxbif.models.definition import State
 from jaxbif.models.discretize import VectorField
 from jaxbif.models.evaluation import evaluate
-from jaxbif.models.forcing.periodic import sample_of
 from jaxbif.models.model import Decorator, Model, definition_of
 from jaxbif.models.python import is_concrete_scalar
 from jaxbif.models.python.plain import PlainFunction
@@ -235,8 +233,7 @@ class _RungeKuttaFlow:
         self, name: str, params: Mapping[str, ArrayLike], start: Sequence[ArrayLike], varied: Varied
     ) -> None:
         """Raise an error if the equation of the model `name` does not repeat with its period."""
-        random = np.random.default_rng(0)
-        columns = {key: sample_of(each, _PROBES, random) for key, each in varied.items()}
+        columns = sample_of(varied, _PROBES, np.random.default_rng(0))
         if not (points := self.points(params, start, columns)):
             return
         values, state = points
@@ -265,11 +262,9 @@ def warn_of_few_substeps(model: Model, varied: Varied) -> None:
     flow = definition_of(model).rule.flow
     if not isinstance(flow, _RungeKuttaFlow):
         return
-    ends = [(np.min(each), np.max(each)) for each in varied.values()]
-    corners = zip(*itertools.product(*ends), strict=True)
-    if not (
-        points := flow.points(model.params, model.start, dict(zip(varied, corners, strict=True)))
-    ):
+    corners = corners_of(varied)
+    columns = {name: [each[name] for each in corners] for name in varied}
+    if not (points := flow.points(model.params, model.start, columns)):
         return
     with jax.enable_x64(True), np.errstate(all="ignore"):
         changes = _changes_on_doubling(flow, *points)

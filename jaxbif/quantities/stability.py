@@ -12,7 +12,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxbif.dynamics.kernel import Cell, Kernel, Results, Variable
@@ -22,6 +21,7 @@ from jaxbif.models.structure import switches
 from jaxbif.models.structure.conserved import NOTHING_CONSERVED, Conserved
 from jaxbif.numerics import floats
 from jaxbif.numerics.eigenvalues import eigenvalues_by_entry
+from jaxbif.numerics.kd_tree import Table, row_of
 from jaxbif.numerics.loops import Loop
 from jaxbif.numerics.matrices import (
     SPELLED_OUT,
@@ -32,7 +32,8 @@ from jaxbif.numerics.matrices import (
     value_and_jacobian,
 )
 from jaxbif.numerics.newton import Root, find_root
-from jaxbif.numerics.selection import choose, every, first_of, joined, largest, ranked
+from jaxbif.numerics.selection import choose, every, first_of, largest, ranked
+from jaxbif.quantities.nodes import NodeFinder
 
 STABILITY_VARIABLES = {
     "fixed_point": Variable("fixed point", ("equilibrium", "state")),
@@ -56,8 +57,6 @@ _LOW_PRIORITY = 1e4
 # A prediction is charged this share of the squared distance that it has moved from a known root.
 _EXTRAPOLATED = 0.01
 
-# A table is made with NumPy on the host, and is a JAX array in a kernel.
-Table = np.ndarray | Array
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -213,10 +212,10 @@ def _precision(jacobian: Array, point: State, scales: Array) -> tuple[Array, Arr
 
 @dataclasses.dataclass(frozen=True)
 class RootSurvey(_Searching):
-    """Find one root from one guess, with its slope along each axis of the grid.
+    """Find one root from one guess, with its slope by each value that is scanned.
 
-    The settings are the states' typical sizes, and for each axis the rates at which it moves the
-    parameters and the levels.
+    The settings are the states' typical sizes, and for each such value the rates at which it moves
+    the parameters and the levels.
     """
 
     def compute(self, cell: Cell, given: Results, loop: Loop, settings: tuple) -> Results:
@@ -243,18 +242,13 @@ class Surveyed(NamedTuple):
     """What a survey on a subgrid knows of each slot's branch, in tables over the subgrid's nodes.
 
     Attributes:
-        axes: The place of each axis of the subgrid among a cell's parameters and starts.
-        borders: For each axis, the values midway between its nodes, filled up with infinity to a
-            length of 2ⁿ − 1.
-        strides: For each axis, how far apart the rows of neighbouring nodes are in the tables.
-        points, slopes, values: For each node and slot, the nearest known root, its slope along
-            each axis, and the axes' values there.
+        nodes: It finds the row of the tables for a cell.
+        points, slopes, values: For each node and slot, the nearest known root, its slope by
+            each value that is scanned, and those values there.
         remoteness: A penalty for how far away that is. It is infinite in a slot that is padding.
     """
 
-    axes: Table
-    borders: Table
-    strides: Table
+    nodes: NodeFinder
     points: Table
     slopes: Table
     values: Table
@@ -262,24 +256,13 @@ class Surveyed(NamedTuple):
 
     def predictions(self, cell: Cell, scales: Array) -> tuple[Array, Array]:
         """Return each slot's root in this cell, to first order, and its penalty."""
-        own, node = joined(jax.tree.leaves(cell)), jnp.int32(0)
-        here = [_row(own, place) for place in self.axes]
-        for value, borders, stride in zip(here, self.borders, self.strides, strict=True):
-            below = jnp.int32(0)
-            for power in reversed(range(len(borders).bit_length())):
-                more = below + 2**power
-                below = jnp.where(_row(borders, more - 1) < value, more, below)
-            node += below * stride
-        slopes, values = _row(self.slopes, node), _row(self.values, node)
+        node, here = self.nodes.locate(cell)
+        slopes, values = row_of(self.slopes, node), row_of(self.values, node)
         shifts = (slopes[:, i] * (x - values[:, i, None]) for i, x in enumerate(here))
-        known, shift = _row(self.points, node), functools.reduce(jnp.add, shifts)
+        known, shift = row_of(self.points, node), functools.reduce(jnp.add, shifts)
         # A steep branch may have ended, and its tangent may point at another branch's root.
         reach = jnp.minimum((jnp.abs(shift) / (jnp.abs(known) + scales[None, :])).max(axis=1), 1)
-        return known + shift, _row(self.remoteness, node) + _EXTRAPOLATED * reach**2
-
-
-def _row(table: Table, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False)
+        return known + shift, row_of(self.remoteness, node) + _EXTRAPOLATED * reach**2
 
 
 class SearchSettings(NamedTuple):

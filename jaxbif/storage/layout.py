@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxbif.storage.provenance import naming_backends
+from jaxbif.storage.provenance import columns_in, naming_backends
 from jaxbif.storage.tiling import Tiling
 
 Arrays = dict[str, np.ndarray]
@@ -58,6 +58,7 @@ class MemoryAtlas:
             for name, each in self._layout.items()
         }
         atlas = xr.Dataset(variables, attrs={**attrs, **naming_backends(self._backends)})
+        atlas = atlas.set_coords(columns_in(attrs))
         for name in atlas.coords:
             # CF gives coordinates no fill value, and xarray would write one.
             atlas.variables[name].encoding["_FillValue"] = None

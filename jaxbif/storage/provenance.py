@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +22,7 @@ _DIGITS = 32
 # An atlas has these attributes only if its scan used the setting.
 _OPTIONAL_SETTINGS = {
     *("samples", "starts", "max_attractors", "sweep", "seed", "modes", "forcing"),
-    *("earlier_budgets", "observers"),
+    *("earlier_budgets", "observers", "tables"),
 }
 # Attributes that may differ between two runs of one job.
 _INCIDENTAL = {
@@ -37,20 +38,26 @@ def attributes(
     settings: Mapping[str, Any],
     platform: str,
     device: str,
+    tables: Mapping[str, Mapping[str, np.ndarray]] = MappingProxyType({}),
 ) -> dict[str, Any]:
     """Strings and numbers only, as netCDF requires. Mappings and lists are JSON."""
     from jaxbif.models.model import definition_of
     from jaxbif.storage import rules
 
     definition = definition_of(model)
-    names = model.state_names
+    names, columns = model.state_names, {k: v for x in tables.values() for k, v in x.items()}
+    scanned = {*axes, *columns}
+    tabled = {
+        "tables": _json({axis: list(table) for axis, table in tables.items()}),
+        "tables_hash": hash_of(columns.values()),
+    }
 
     def by_state(values: Any) -> str:
         pairs = zip(names, values, strict=True)
         return _json({name: value for name, value in pairs if value is not None})
 
     def fixed(values: Mapping[str, float]) -> str:
-        return _json({name: x for name, x in values.items() if name not in axes})
+        return _json({name: x for name, x in values.items() if name not in scanned})
 
     bounds = {k: [x if np.isfinite(x) else None for x in v] for k, v in model.domain.items()}
     settings = {k: v for k, v in settings.items() if v is not None}
@@ -66,6 +73,7 @@ def attributes(
         "model": model.name,
         "axes": _json(list(axes)),
         "axes_hash": hash_of(axes.values()),
+        **(tabled if tables else {}),
         "parameters": fixed(model.params),
         "start": fixed(dict(zip(names, model.start, strict=True))),
         "domain": _json(bounds),
@@ -83,6 +91,16 @@ def attributes(
     }
 
 
+def tables_in(attrs: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Return the names of the columns of each axis that is a table."""
+    return json.loads(attrs.get("tables", "{}"))  # type: ignore[no-any-return]
+
+
+def columns_in(attrs: Mapping[str, Any]) -> list[str]:
+    """Return the names of the columns of all the tables."""
+    return [name for names in tables_in(attrs).values() for name in names]
+
+
 def naming_backends(names: Iterable[str]) -> dict[str, str]:
     """The attribute for the back ends that computed an atlas, if any are known."""
     listed = ", ".join(sorted(names))
@@ -96,7 +114,7 @@ def versions() -> dict[str, str]:
 
 
 def hash_of(axes: Iterable[np.ndarray]) -> str:
-    parts = (hashlib.sha256(each.astype("<f8").tobytes()).digest() for each in axes)
+    parts = (hashlib.sha256(np.ascontiguousarray(each, "<f8").data).digest() for each in axes)
     return hashlib.sha256(b"".join(parts)).hexdigest()[:_DIGITS]
 
 
@@ -117,6 +135,8 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
             found += ["the observers' code"] * (stored.get("observers") == wanted.get("observers"))
         elif name == "axes_hash":
             found.append("the values on the axes")
+        elif name == "tables_hash":
+            found.append("the values in the tables")
         elif name in ("parameters", "start") and old and new:
             old, new = json.loads(old), json.loads(new)
             changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]

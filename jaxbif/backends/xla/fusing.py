@@ -41,4 +41,4 @@ def brief(function: Callable[..., PyTree], *settings: PyTree) -> Callable[..., P
 
 def _column(cell: Cell) -> Array:
     """Most of a cell's values are scalars that all cells share, but not their sum."""
-    return functools.reduce(jnp.add, (*cell.params, *cell.start))
+    return functools.reduce(jnp.add, jax.tree.leaves(cell))

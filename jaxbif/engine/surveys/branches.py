@@ -12,15 +12,14 @@ import numpy as np
 from jaxbif.engine.executor import Executor
 from jaxbif.engine.grid import Grid
 from jaxbif.engine.surveys.roots import (
-    MOST_ALONG_AXIS,
     FixedPointSurvey,
-    Subgrid,
     SurveyedRoots,
     most_nodes,
     predicted,
     scattered_starts,
     typical_sizes,
 )
+from jaxbif.engine.surveys.subgrid import Subgrid, in_rows, squared_distances
 from jaxbif.models.definition import shortest_difference
 from jaxbif.models.model import Model, definition_of
 from jaxbif.models.structure.conserved import Conserved
@@ -65,8 +64,11 @@ class BranchSlots:
     def find(cls, executor: Executor, grid: Grid, conserved: Conserved) -> "BranchSlots":
         """Survey the fixed points on a subgrid, and give each branch a slot."""
         model = executor.model
-        survey = FixedPointSurvey(executor, Subgrid.of(grid, model, conserved), conserved)
-        roots, nodes = survey.roots, survey.nodes
+        # A start moves the fixed points only by choosing their level set.
+        ignored = [name for at, name in enumerate(model.state_names) if not conserved.involves(at)]
+        nodes = Subgrid.of(grid, most_nodes(model), ignored)
+        survey = FixedPointSurvey(executor, nodes, conserved)
+        roots = survey.roots
         scales = _scales(model, roots)
         members = _branches(model, nodes, roots, scales)
         remarks = []
@@ -93,7 +95,7 @@ class BranchSlots:
             sharp=np.array([False]),
         )
         roots = SurveyedRoots(*map(np.concatenate, zip(roots, blank, strict=True)))
-        sources = np.full((math.prod(nodes.shape), slots), len(roots.node) - 1)
+        sources = np.full((nodes.size, slots), len(roots.node) - 1)
         remoteness = np.full(sources.shape, np.inf)
         # With no branch known, the first slot takes whatever a cell finds.
         remoteness[:, 0] = _REMOTE
@@ -115,21 +117,12 @@ def _tables(
     `sources` holds the index in `roots` for each node and slot. The tables have one size whatever
     the grid's, so that one compiled program serves all grids.
     """
-    leaves, shape = [*model.params, *model.state_names], nodes.shape
-    borders = np.full((len(shape), MOST_ALONG_AXIS - 1), np.inf)
-    for row, values in zip(borders, nodes.axes.values(), strict=True):
-        row[: len(values) - 1] = (values[1:] + values[:-1]) / 2
     known = roots.take(sources)
     # A remote root predicts nothing but its own place.
     slopes = np.where((remoteness < _REMOTE)[..., None, None], known.slopes, 0)
     tables = (known.point, slopes, nodes.values(roots.node)[sources], remoteness)
     rows = rounded_up(len(sources), most_nodes(model))
-    return Surveyed(
-        np.array([leaves.index(name) for name in nodes.axes], np.int32),
-        borders,
-        np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], np.int32),
-        *(np.resize(each, (rows, *each.shape[1:])) for each in tables),
-    )
+    return Surveyed(nodes.finder(model), *(np.resize(x, (rows, *x.shape[1:])) for x in tables))
 
 
 def _scales(model: Model, roots: SurveyedRoots) -> np.ndarray:
@@ -151,7 +144,7 @@ def _branches(
     roots at one node. That rule cuts a branch that folds back over itself.
     """
     # Roots that are all singular are a degenerate line of the grid, not a branch across it.
-    is_evidence = roots.inside & (roots.isolated | (math.prod(nodes.shape) == 1))
+    is_evidence = roots.inside & (roots.isolated | (nodes.size == 1))
     group = list(range(len(roots.node)))
     covered = [1 << int(node) for node in roots.node]
 
@@ -200,16 +193,13 @@ def _neighbour_pairs(
     """
     if not len(roots.node):
         return []
-    order = np.argsort(roots.node, kind="stable")
-    ranks = np.arange(len(order)) - np.searchsorted(roots.node[order], roots.node[order])
-    at_node = np.full((math.prod(nodes.shape), ranks.max() + 1), -1)
-    at_node[roots.node[order], ranks] = order
-    sharp = np.bincount(roots.node[roots.sharp], minlength=len(at_node))
-    links = list(nodes.neighbours(roots.node, (1,)))
-    for has, others in nodes.neighbours(roots.node, (2,)):
-        middle = (roots.node[has] + others) // 2
-        across = sharp[middle] < np.maximum(sharp[roots.node[has]], sharp[others])
-        links.append((has[across], others[across]))
+    at_node = in_rows(roots.node, np.arange(len(roots.node)), nodes.size)
+    sharp = np.bincount(roots.node[roots.sharp], minlength=nodes.size)
+    links = list(nodes.onward(roots.node))
+    for axis, (has, middle) in enumerate(links.copy()):
+        further, others = list(nodes.onward(middle))[axis]
+        across = sharp[middle[further]] < np.maximum(sharp[roots.node[has[further]]], sharp[others])
+        links.append((has[further[across]], others[across]))
     pairs = np.concatenate(
         [
             np.stack(np.broadcast_arrays(has[:, None], at_node[others]), axis=-1).reshape(-1, 2)
@@ -261,13 +251,12 @@ def _nearest_roots(
     """Return, for each node, a branch's root at the nearest node that has one, and its penalty."""
     # A nearly multiple root is inexact and has no true slope, so a neighbour predicts better.
     present, sharp = roots.node[member], roots.sharp[member]
-    beside = np.concatenate([others for _, others in nodes.neighbours(present[sharp], (-1, 1))])
+    beside = np.concatenate([others for _, others in nodes.neighbours(present[sharp])])
     member = member[sharp | ~np.isin(present, beside)]
-    places = np.stack(np.unravel_index(np.arange(math.prod(nodes.shape)), nodes.shape))
-    source, distance = np.empty(places.shape[1], int), np.zeros(places.shape[1])
+    source, distance = np.empty(nodes.size, int), np.zeros(nodes.size)
     source[roots.node[member]] = member
     missing = np.setdiff1d(np.arange(len(source)), roots.node[member])
-    squares = ((places[:, missing, None] - places[:, None, roots.node[member]]) ** 2).sum(axis=0)
+    squares = squared_distances(nodes.positions(missing), nodes.positions(roots.node[member]))
     source[missing], distance[missing] = member[squares.argmin(axis=1)], squares.min(axis=1) ** 0.5
     # A cell beside a fold belongs to a branch that its own node may just miss.
     return source, np.where(distance < 2, 0.01 * distance, _REMOTE + distance)

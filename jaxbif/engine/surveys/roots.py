@@ -1,16 +1,12 @@
 """Find a map's fixed points on a coarse subgrid of a scan, from many seeds and from each other."""
 
-import dataclasses
-import itertools
-import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxbif.dynamics.kernel import Stage
 from jaxbif.engine.executor import Arrays, Executor
-from jaxbif.engine.grid import Grid
+from jaxbif.engine.surveys.subgrid import Subgrid
 from jaxbif.models.definition import shortest_difference
 from jaxbif.models.model import Model, definition_of
 from jaxbif.models.structure.conserved import Conserved
@@ -25,8 +21,6 @@ _LEAST_STARTS = 4096
 _MOST_SINGULAR = 3
 # The most roots that are kept at one node.
 MOST_ROOTS = 64
-# The most nodes on one axis. It is a power of two, since a cell finds its node by bisection.
-MOST_ALONG_AXIS = 512
 
 
 class SurveyedRoots(NamedTuple):
@@ -35,7 +29,7 @@ class SurveyedRoots(NamedTuple):
     Attributes:
         node: The flat index of the node.
         point: The fixed point.
-        slopes: Its derivative along each axis of the grid, of shape (roots, axes, states).
+        slopes: Its derivative by each value that is scanned, of shape (roots, values, states).
         inside: Whether it is in the domain.
         isolated: Whether it is a simple root, with no multiplier 1.
         blur: The relative distance within which another root may be a copy of it.
@@ -55,50 +49,6 @@ class SurveyedRoots(NamedTuple):
         # `take` is several times faster than an index, above all one that is a mask.
         indices = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
         return SurveyedRoots(*(each.take(indices, axis=0) for each in self))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Subgrid:
-    """The nodes at which fixed points are surveyed. Each axis is sorted, unlike a scan's own."""
-
-    axes: dict[str, np.ndarray]
-
-    @classmethod
-    def of(cls, grid: Grid, model: Model, conserved: Conserved) -> "Subgrid":
-        """Return a subgrid of about `most_nodes` nodes, spread evenly over the grid."""
-        budget = most_nodes(model)
-        # A start moves the fixed points only by choosing their level set.
-        irrelevant = [
-            name for at, name in enumerate(model.state_names) if not conserved.involves(at)
-        ]
-        axes = {k: np.unique(v[:1] if k in irrelevant else v) for k, v in grid.axes.items()}
-        for left, name in zip(
-            range(len(axes), 0, -1), sorted(axes, key=lambda k: len(axes[k])), strict=True
-        ):
-            count = min(len(axes[name]), max(2, round(budget ** (1 / left))), MOST_ALONG_AXIS)
-            axes[name] = axes[name][np.linspace(0, len(axes[name]) - 1, count).round().astype(int)]
-            budget //= count
-        return cls(axes)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(each) for each in self.axes.values())
-
-    def values(self, nodes: np.ndarray) -> np.ndarray:
-        """Return the value of each axis at these nodes, of shape (nodes, axes)."""
-        pairs = zip(self.axes.values(), np.unravel_index(nodes, self.shape), strict=True)
-        return np.stack([axis[at] for axis, at in pairs], axis=-1)
-
-    def neighbours(
-        self, nodes: np.ndarray, steps: tuple[int, ...]
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield, for each axis and step, which of `nodes` have a neighbour, and the neighbours."""
-        places = np.unravel_index(nodes, self.shape)
-        for axis, step in itertools.product(range(len(self.shape)), steps):
-            has = np.flatnonzero(
-                (places[axis] + step >= 0) & (places[axis] + step < self.shape[axis])
-            )
-            yield has, nodes[has] + step * math.prod(self.shape[axis + 1 :])
 
 
 def most_nodes(model: Model) -> int:
@@ -154,7 +104,7 @@ class FixedPointSurvey:
         self._conserved = conserved
         self._executor, self._model, self.nodes = executor, executor.model, nodes
         self._scales = typical_sizes(self._model)
-        count, size = math.prod(nodes.shape), len(self._scales)
+        count, size = nodes.size, len(self._scales)
         self._known = np.full((count, MOST_ROOTS, size), np.nan)
         self._blurs = np.zeros((count, MOST_ROOTS))
         self._filled = np.zeros(count, int)
@@ -177,7 +127,7 @@ class FixedPointSurvey:
     def _continue_to_neighbours(self, roots: SurveyedRoots) -> SurveyedRoots:
         """Return the new roots that these roots lead to at the neighbouring nodes."""
         nodes, guesses = [], []
-        for has, others in self.nodes.neighbours(roots.node, (-1, 1)):
+        for has, others in self.nodes.neighbours(roots.node):
             source = roots.take(has)
             nodes += [others, others]
             shift = self.nodes.values(others) - self.nodes.values(source.node)
@@ -191,7 +141,7 @@ class FixedPointSurvey:
 
     def _solve(self, nodes: np.ndarray, guesses: np.ndarray) -> SurveyedRoots:
         """Return the roots that the traced Newton method finds from a guess at each node."""
-        model, conserved, names = self._model, self._conserved, list(self.nodes.axes)
+        model, conserved, names = self._model, self._conserved, self.nodes.names
 
         def rates(axis: str) -> list[float]:
             starts = [float(axis == each) for each in model.state_names]

@@ -1,18 +1,29 @@
 """A small sample of the parameters and starts at which a map is to be run."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 # This many cells have every corner of a grid of four axes, and some from its inside.
-_CELLS = 24
+_CELLS, _CORNERS = 24, 16
 
 # The parameters and starts that a scan or an analysis varies. Each name has an array of values, or
 # a range as the pair of its ends.
 Varied = Mapping[str, np.ndarray | Sequence[float]]
 Row = tuple[float, ...]
+# What one axis sets: each name with an array of the axis's length.
+Columns = dict[str, np.ndarray]
+
+
+class OnAxes(Columns):
+    """The values that a scan varies. The columns of one table are met only row by row."""
+
+    def __init__(self, axes: Iterable[Columns] = ()) -> None:
+        self.axes = list(filter(None, axes))
+        super().__init__(pair for each in self.axes for pair in each.items())
 
 
 class Cells(NamedTuple):
@@ -42,7 +53,7 @@ class Cells(NamedTuple):
 
         `starts` lists further starts that every cell has.
         """
-        rows = [{**params, **start, **dict(zip(varied, x, strict=True))} for x in _spread(varied)]
+        rows = [{**params, **start, **each} for each in _spread(varied)]
         cells = [(tuple(row[k] for k in params), tuple(row[k] for k in start)) for row in rows]
         if starts:
             # A start that is extreme in some state is the likeliest to meet something new.
@@ -53,18 +64,61 @@ class Cells(NamedTuple):
         return cls(tuple(params), values, points, last_step)
 
 
-def _spread(varied: Varied) -> list[Row]:
-    """Return the varied values in each sampled cell, with the corners first."""
-    if not varied:
-        return [()]
-    axes = [
-        np.linspace(x[0], x[1], _CELLS) if isinstance(x, tuple) else np.asarray(x, float)
-        for x in varied.values()
+def corners_of(varied: Varied) -> list[dict[str, float]]:
+    """Return the cells in which each axis is at an end.
+
+    The ends of a table are its rows with the least or greatest value in a column. If that gives too
+    many cells, they are thinned evenly.
+    """
+    axes = _axes_of(varied)
+    ends = [
+        list(dict.fromkeys(at for x in each.values() for at in (x.argmin(), x.argmax())))
+        for each in axes
     ]
-    if np.prod([len(each) for each in axes], dtype=float) <= _CELLS:
-        return list(itertools.product(*(each.tolist() for each in axes)))
-    corners = list(itertools.product(*((float(x.min()), float(x.max())) for x in axes)))
+    count = math.prod(map(len, ends))
+    chosen = np.linspace(0, count - 1, min(count, _CORNERS)).round().astype(int)
+    places = zip(ends, np.unravel_index(chosen, [1, *map(len, ends)])[1:], strict=True)
+    return _cells_at(axes, [np.take(each, at) for each, at in places]) or [{}]
+
+
+def sample_of(varied: Varied, count: int, random: np.random.Generator) -> Columns:
+    """Return the varied values in `count` random cells."""
+    if isinstance(varied, OnAxes):
+        rows = [(each, random.integers(_length(each), size=count)) for each in varied.axes]
+        return {name: values[at] for each, at in rows for name, values in each.items()}
+    return {
+        name: random.uniform(x[0], x[1], count) if isinstance(x, tuple) else random.choice(x, count)
+        for name, x in varied.items()
+    }
+
+
+def _axes_of(varied: Varied) -> list[Columns]:
+    if isinstance(varied, OnAxes):
+        return varied.axes
+    return [
+        {name: np.linspace(x[0], x[1], _CELLS) if isinstance(x, tuple) else np.asarray(x, float)}
+        for name, x in varied.items()
+    ]
+
+
+def _length(axis: Columns) -> int:
+    return len(next(iter(axis.values())))
+
+
+def _cells_at(axes: list[Columns], positions: Iterable[np.ndarray]) -> list[dict[str, float]]:
+    pairs = zip(axes, positions, strict=True)
+    columns = {name: x[at].tolist() for each, at in pairs for name, x in each.items()}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _spread(varied: Varied) -> list[dict[str, float]]:
+    """Return the varied values in each sampled cell, with the corners first."""
+    axes = _axes_of(varied)
+    shape = list(map(_length, axes))
+    if math.prod(shape) <= _CELLS:
+        return _cells_at(axes, np.indices(shape).reshape(len(axes), math.prod(shape))) or [{}]
+    corners = corners_of(varied)
     count, random = _CELLS - len(corners), np.random.default_rng(0)
     # This is a Latin hypercube: each axis is met once in each of `count` equal parts.
-    inside = [x[(2 * random.permutation(count) + 1) * len(x) // (2 * count)].tolist() for x in axes]
-    return [*corners, *zip(*inside, strict=True)]
+    inside = [(2 * random.permutation(count) + 1) * length // (2 * count) for length in shape]
+    return [*corners, *_cells_at(axes, inside)]

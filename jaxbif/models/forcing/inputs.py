@@ -16,6 +16,7 @@ from jaxbif.models.arrays.layout import MOST_STATES, Kind
 DISTRIBUTIONS = ("normal", "uniform")
 MAX_FORCING_PERIOD = 4096
 MAX_SEED = 2**32 - 1
+_HALF_BITS = 16
 
 
 class Clock(NamedTuple):
@@ -116,6 +117,17 @@ def _draw(source: Source, number: int, clock: Clock, dtype: DTypeLike) -> Array:
         whole = whole * 2.0 ** (bits - 32) + (low >> np.uint32(64 - bits)).astype(dtype)
     # The draw is the middle of its interval, so it is never 0 or 1.
     return (whole + 0.5) * 2.0**-bits  # type: ignore[no-any-return]
+
+
+def halves_of(seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the high and low 16 bits as floats, since a float32 cannot hold a whole seed."""
+    return np.divmod(seeds.astype(float), 2**_HALF_BITS)
+
+
+def seed_from(high: Array, low: Array) -> Array:
+    """Return the uint32 that `halves_of` took apart."""
+    high, low = (each.astype(jnp.int32).astype(jnp.uint32) for each in (high, low))
+    return high << np.uint32(_HALF_BITS) | low
 
 
 def read_seed(seed: object) -> int:

@@ -7,7 +7,7 @@ period a tangent would overflow, and an orbit could leave its domain unseen.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxbif.errors import InvalidValueError, whole_number
 from jaxbif.models.arrays.layout import MOST_DENSE, Layout
+from jaxbif.models.checks.cells import Varied, sample_of
 from jaxbif.models.definition import (
     UNBOUNDED,
     Definition,
@@ -155,15 +156,8 @@ def read_turns(definition: Definition, period: Any, most: int) -> int:
     return max(steps // unit, 1)
 
 
-def sample_of(values: Any, count: int, random: np.random.Generator) -> np.ndarray:
-    """From an array of values, or from a range that is given as the pair of its ends."""
-    if isinstance(values, tuple):
-        return random.uniform(values[0], values[1], count)
-    return random.choice(values, count)  # type: ignore[no-any-return]
-
-
 def check_period(
-    definition: Definition, params: Sequence[Any], start: Sequence[Any], varied: Mapping[str, Any]
+    definition: Definition, params: Sequence[Any], start: Sequence[Any], varied: Varied
 ) -> None:
     """Refuse a rule that does not repeat with its declared period at the `varied` values."""
     rule, period = definition.rule, definition.forcing.period
@@ -172,8 +166,8 @@ def check_period(
     random = np.random.default_rng(0)
 
     states = [(float(x) or 0.1) * random.uniform(0.5, 1, _PROBES) for x in start]
-    pairs = zip(rule.param_names, params, strict=True)
-    values = [sample_of(varied[k], _PROBES, random) if k in varied else x for k, x in pairs]
+    sample = sample_of(varied, _PROBES, random)
+    values = [sample.get(name, x) for name, x in zip(rule.param_names, params, strict=True)]
     index = np.r_[: _PROBES // 2, random.integers(period, size=_PROBES // 2)] % period
     later = index + period * random.choice([1, 1, 2, 3, 100], _PROBES)
     draws = definition.forcing.probes(_PROBES)[1:]

@@ -16,10 +16,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbif.errors import warn
-from jaxbif.models.checks.cells import Cells, Row, Varied
+from jaxbif.models.checks.cells import Cells, Row, Varied, sample_of
 from jaxbif.models.definition import Definition
 from jaxbif.models.evaluation import evaluate
-from jaxbif.models.forcing.periodic import sample_of, why_no_cycles
+from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import Model, definition_of, sample_cells
 
 # This many probes find a loss that acts in only a few percent of the states or parameter values.
@@ -269,10 +269,8 @@ def _changes(model: Model, varied: Varied, count: int) -> tuple[np.ndarray, np.n
     """Return f(x) − x at `count` probes, one in each row, and the sizes that set its rounding."""
     definition, random = definition_of(model), np.random.default_rng(0)
     states = _random_states(model, count, random)
-    values = {
-        name: sample_of(varied[name], count, random) if name in varied else np.full(count, value)
-        for name, value in model.params.items()
-    }
+    sample = sample_of(varied, count, random)
+    values = {name: sample.get(name, np.full(count, x)) for name, x in model.params.items()}
     with jax.enable_x64(True):
         if flow := definition.rule.flow:
             # Runge-Kutta conserves what the differential equation does, which is cheaper to try.

@@ -185,11 +185,14 @@ def read_untiled(location: Location, manifest: Manifest) -> tuple[Arrays, list[D
             damages.append(Damage(key, _ALTERED))
         else:
             arrays[name] = values
-    axes = [arrays[name] for name in manifest.axes if name in arrays]
-    if len(axes) == len(manifest.axes) and provenance.hash_of(axes) != manifest.attrs["axes_hash"]:
-        problem = "is not what was written, or another axis is not"
-        damages += [Damage(manifest.chunk_key(name), problem) for name in manifest.axes]
-        arrays = {name: values for name, values in arrays.items() if name not in manifest.axes}
+    hashed = {"axes_hash": manifest.axes, "tables_hash": provenance.columns_in(manifest.attrs)}
+    for attribute, names in hashed.items():
+        if not names or not arrays.keys() >= set(names):
+            continue
+        if provenance.hash_of(arrays[name] for name in names) != manifest.attrs[attribute]:
+            problem = "is not what was written, or another axis is not"
+            damages += [Damage(manifest.chunk_key(name), problem) for name in names]
+            arrays = {name: values for name, values in arrays.items() if name not in names}
     return arrays, damages
 
 

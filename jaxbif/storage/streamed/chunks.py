@@ -16,6 +16,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from jaxbif.errors import InvalidValueError
 from jaxbif.storage.layout import Layout, StoredVariable
+from jaxbif.storage.provenance import columns_in
 from jaxbif.storage.streamed.manifest import DONE, ROOT, Manifest, folded
 from jaxbif.storage.tiling import Tiling
 
@@ -55,6 +56,9 @@ def new_manifest(layout: Layout, attrs: Mapping[str, object], tiling: Tiling) ->
         for name, each in layout.items()
         if name in each.dims and name not in axes
     }
+    if columns := [name for name in columns_in(attrs) if name not in axes]:
+        # By this attribute xarray tells them from the variables.
+        attrs = {**attrs, "coordinates": " ".join(columns)}
     return Manifest.sealed({**attrs, "tile_shape": json.dumps(tiling.tile)}, arrays, coordinates)
 
 

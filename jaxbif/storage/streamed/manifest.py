@@ -144,10 +144,12 @@ class Manifest:
     @functools.cached_property
     def untiled(self) -> list[str]:
         """The arrays that are one chunk: coordinates, and the table of attractors."""
+        columns = provenance.columns_in(self.attrs)
         return [
             name
-            for name, each in self._arrays.items()
-            if name not in self.tiled and not set(self.axes) & (set(self.dims(name)) - {name})
+            for name in self._arrays
+            if name in columns
+            or (name not in self.tiled and not set(self.axes) & (set(self.dims(name)) - {name}))
         ]
 
     def dims(self, name: str) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxbif.storage.labels import has_labels, words_of
+from jaxbif.storage.provenance import columns_in, tables_in
 from jaxbif.storage.tiling import Tiling
 
 # Text, a number, or None where there is no value.
@@ -87,11 +88,19 @@ class Table:
         if variables is None:
             # A store lists its variables by the alphabet, and a scan as they were computed.
             variables = sorted(map(str, atlas.data_vars), key=_rank)
-        return cls(grid, [(k, atlas[k]) for k in dict.fromkeys([*axes, *variables])], atlas.attrs)
+        tables = tables_in(atlas.attrs)
+        scanned = [x for axis in axes for x in (axis, *tables.get(axis, ())) if x in atlas.coords]
+        names = dict.fromkeys([*scanned, *variables])
+        return cls(grid, [(name, atlas[name]) for name in names], atlas.attrs)
 
     @property
     def length(self) -> int:
         return math.prod(self.grid.values())
+
+    @property
+    def scanned(self) -> list[str]:
+        """The titles of the grid's dimensions, and of the columns of those that are tables."""
+        return [*self.grid, *columns_in(self.attrs)]
 
     def columns(self) -> list[Column]:
         """Return the columns under distinct names, by which a program can find them."""
