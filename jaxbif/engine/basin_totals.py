@@ -13,6 +13,7 @@ import xarray as xr
 from jaxbif.dynamics.kernel import Variable
 from jaxbif.errors import warn
 from jaxbif.quantities.basins import Basin
+from jaxbif.storage.provenance import tables_in
 from jaxbif.storage.tiling import Tiling
 
 # A box has this many starts along each axis, so that in a plane it has 25.
@@ -55,6 +56,9 @@ def _entropies(atlas: xr.Dataset) -> tuple[float, float]:
     A box has the entropy −Σ p ln p of the basins' shares p in it. The first is its mean over all
     boxes, and the second over those with several basins. A mean over no boxes is NaN.
     """
+    if any(len(columns) > 1 for columns in tables_in(atlas.attrs).values()):
+        # The rows of such a table are scattered, and form no boxes.
+        return math.nan, math.nan
     total, counted, on_boundary = 0.0, 0, 0
     for boxes in _boxes(atlas):
         is_known = np.isin(boxes, _IN_NO_BASIN, invert=True)
@@ -80,7 +84,8 @@ def _boxes(atlas: xr.Dataset) -> Iterator[np.ndarray]:
     Boxes begin at each axis's lowest value, and the starts that fill no last box are left out. An
     axis with too few values for a box is one box wide.
     """
-    axes = json.loads(atlas.attrs["axes"])
+    tables = tables_in(atlas.attrs)
+    axes = [tables.get(name, [name])[0] for name in json.loads(atlas.attrs["axes"])]
     orders = [np.unique(atlas[name].values, return_index=True)[1] for name in axes]
     sides = [min(BOX_SIDE, len(order)) for order in orders]
     # For each axis, the positions of the starts in each row of boxes.

@@ -183,12 +183,13 @@ class Runner:
         self, job: Job, sink: Sink, indices: np.ndarray, total: int, bar: watching.ProgressBar
     ) -> None:
         """Compute the tiles with these indices into `sink`. The progress bar ends at `total`."""
-        unplaced = 0
+        unplaced = untracked = 0
         bar.begin(total - sink.tiling.cells(indices), total)
 
         def report(finished: Finished) -> None:
-            nonlocal unplaced
+            nonlocal unplaced, untracked
             unplaced += finished.unplaced
+            untracked += finished.untracked
             if finished.choice is not None:
                 sink.record_backend(finished.choice.backend)
                 self._warn_of_fallback(finished.choice)
@@ -202,6 +203,13 @@ class Runner:
             warn(
                 f"{unplaced:,} cells have more fixed points than the atlas has slots for. Scan a "
                 "smaller window, or declare `equilibria`."
+            )
+        if untracked:
+            is_full = job.tracks and job.tracks.count == job.settings.max_attractors
+            warn(
+                f"{untracked:,} cells have an attractor that got no slot, so its starts are in "
+                "unresolved_share. "
+                + ("Raise max_attractors." if is_full else "Scan a smaller window to follow it.")
             )
 
 

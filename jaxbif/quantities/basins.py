@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxbif.dynamics.attractor import Attractor
 from jaxbif.dynamics.kernel import Cell, Kernel, Results, Variable
 from jaxbif.dynamics.labels import Regime
-from jaxbif.dynamics.orbit import Orbit, discard
+from jaxbif.dynamics.orbit import Orbit, stepped
 from jaxbif.dynamics.subspaces import Trend, transverse_trend
 from jaxbif.dynamics.system import System
 from jaxbif.models.definition import Definition, State, underflow_zone
@@ -36,15 +37,19 @@ ATTRACTOR_VARIABLES = {
 RESEEDED = 1e-6
 # So many points are sampled on an attractor: enough to tell neighbours apart, at a cost of their
 # square.
-_CLOUD = 64
-# The steps between those points are a prime, so that they visit every band of a banded attractor.
-_GAP = 61
+CLOUD = 64
+# Those points are at least this many steps apart, and fewer than 2⁴ more.
+LEAST_GAP, _EXTRA_BITS = 53, 4
+# The golden ratio's fraction of 2³², which scatters the integers that it multiplies.
+_GOLDEN = np.uint32(0x9E3779B9)
 # Of two samples of one attractor, half the points are nearer to the other sample than to their own.
 # This smaller share is asked for.
 _MINGLED = 0.1
 # Points within the machine epsilon to this power are the same, since a cycle beside a bifurcation
 # is known only to about its square root.
-_SAME_POWER = 0.4
+SAME_POWER = 0.4
+# At a flip or a pitchfork itself, where the exponent is 0, it is known only to about the cube root.
+_NEUTRAL_POWER, _SAME_IF_NEUTRAL_POWER = 0.5, 0.3
 
 
 class Signature(NamedTuple):
@@ -70,7 +75,7 @@ class Signature(NamedTuple):
     def empty(cls, slots: int, size: int, dtype: DTypeLike) -> "Signature":
         """Return a list of `slots` signatures, along the first axis, with none filled in."""
         none, nan = jnp.zeros(slots, jnp.int32), jnp.full((slots, size), jnp.nan, dtype)
-        return cls(none, none, nan[:, 0], nan, nan, jnp.zeros((slots, size, _CLOUD), dtype))
+        return cls(none, none, nan[:, 0], nan, nan, jnp.zeros((slots, size, CLOUD), dtype))
 
     def has(self, *regimes: Regime) -> Array:
         return is_any(self.regime, *regimes)
@@ -108,16 +113,21 @@ class Signatures(Kernel[tuple[Array, Count]]):
 
         def sample(carry: tuple[Array, Orbit, Array]) -> tuple[Array, Orbit, Array]:
             index, orbit, cloud = carry
-            orbit = discard(system, loop, orbit, _GAP)
+            orbit = loop.until(
+                lambda each: each[0] == 0,
+                lambda each: (each[0] - 1, stepped(system, each[1])),
+                (LEAST_GAP + extra_steps(index), orbit),
+                LEAST_GAP + 2**_EXTRA_BITS,
+            )[1]
             here, is_next = (
                 _without_units(system, orbit.point),
-                lax.iota(jnp.int32, _CLOUD) == index,
+                lax.iota(jnp.int32, CLOUD) == index,
             )
             return index + 1, orbit, jnp.where(is_next, jnp.stack(here)[:, None], cloud)
 
-        cloud = jnp.repeat(jnp.stack(_without_units(system, point))[:, None], _CLOUD, axis=1)
+        cloud = jnp.repeat(jnp.stack(_without_units(system, point))[:, None], CLOUD, axis=1)
         first = (jnp.int32(1), orbit, cloud)
-        _, end, cloud = loop.until(lambda _: ~has_cloud, sample, first, _CLOUD - 1)
+        _, end, cloud = loop.until(lambda _: ~has_cloud, sample, first, CLOUD - 1)
         # A cycle's multipliers have covered every direction already.
         across = transverse_trend(system, end, has_cloud & end.alive)
         regime = first_of(
@@ -131,6 +141,15 @@ class Signatures(Kernel[tuple[Array, Count]]):
         state = jnp.stack([jnp.where(gone, 0, x) for gone, x in pairs])
         period, exponent = attractor.period, attractor.exponent
         return {"signature": Signature(regime, period, exponent, state, jnp.stack(signs), cloud)}
+
+
+def extra_steps(index: Array) -> Array:
+    """Return an erratic number of steps to add to the gap before a sampled point.
+
+    At even gaps, the points would gather in a few spots wherever a gap is nearly whole turns.
+    """
+    scattered = (index * index).astype(jnp.uint32) * _GOLDEN
+    return (scattered >> np.uint32(32 - _EXTRA_BITS)).astype(jnp.int32)
 
 
 def _without_units(system: System, point: State) -> State:
@@ -174,7 +193,11 @@ def _chosen_point(
 
 def _same_cycle(definition: Definition, one: Signature, other: Signature, scales: Array) -> Array:
     gaps = definition.difference(tuple(one.cloud[:, 0]), tuple(other.cloud[:, 0]))
-    tolerance = floats.epsilon(scales) ** _SAME_POWER
+    eps = floats.epsilon(scales)
+    is_neutral = jnp.maximum(jnp.abs(one.exponent), jnp.abs(other.exponent)) < eps**_NEUTRAL_POWER
+    tolerance = jnp.where(is_neutral, eps**_SAME_IF_NEUTRAL_POWER, eps**SAME_POWER).astype(
+        scales.dtype
+    )
     return every(
         jnp.abs(gap)
         <= tolerance * (jnp.abs(one.cloud[i, 0]) + (1 if i in definition.growth else scales[i]))
@@ -184,7 +207,7 @@ def _same_cycle(definition: Definition, one: Signature, other: Signature, scales
 
 def _clouds_mingle(definition: Definition, one: Array, other: Array, scales: Array) -> Array:
     """Return whether two clouds lie among each other, which those of distinct attractors do not."""
-    widths = one.max(axis=1) - one.min(axis=1) + floats.epsilon(scales) ** _SAME_POWER * scales
+    widths = one.max(axis=1) - one.min(axis=1) + floats.epsilon(scales) ** SAME_POWER * scales
 
     def distances(left: Array, right: Array) -> Array:
         gaps = definition.difference(tuple(left[:, :, None]), tuple(right[:, None, :]))
@@ -193,7 +216,7 @@ def _clouds_mingle(definition: Definition, one: Array, other: Array, scales: Arr
         )
 
     def nearest_own(cloud: Array) -> Array:
-        return jnp.where(jnp.eye(_CLOUD, dtype=bool), jnp.inf, distances(cloud, cloud)).min(axis=1)
+        return jnp.where(jnp.eye(CLOUD, dtype=bool), jnp.inf, distances(cloud, cloud)).min(axis=1)
 
     across = distances(one, other)
     # It must hold both ways, since a small attractor can sit in a gap of a large one's sample.
@@ -201,7 +224,7 @@ def _clouds_mingle(definition: Definition, one: Array, other: Array, scales: Arr
         (across.min(axis=axis) <= nearest_own(cloud)).sum()
         for axis, cloud in ((1, one), (0, other))
     ]
-    return jnp.minimum(*counts) >= int(_MINGLED * _CLOUD)
+    return jnp.minimum(*counts) >= int(_MINGLED * CLOUD)
 
 
 def _slot_among(
@@ -229,7 +252,7 @@ def _slot_among(
     return jnp.where(same.any(), first(same), -1)
 
 
-class _Census(NamedTuple):
+class Census(NamedTuple):
     """The attractors that a cell's starts have reached so far, and how many starts went where."""
 
     known: Signature
@@ -237,6 +260,26 @@ class _Census(NamedTuple):
     escaped: Array
     unstable: Array
     unresolved: Array
+
+    def as_variables(self, listed: Signature, reached: Array) -> dict[str, Array]:
+        """Return the variables of `Shares`, given the attractor in each slot and its starts.
+
+        The starts of an attractor that is in no slot count as unresolved.
+        """
+        dtype = listed.exponent.dtype
+        unresolved = self.unresolved + jnp.sum(self.reached - reached, dtype=jnp.int32)
+        total = reached.sum(dtype=jnp.int32) + self.escaped + self.unstable + unresolved
+        starts = {
+            "attractor_share": reached,
+            "escaped_share": self.escaped,
+            "unstable_share": self.unstable,
+            "unresolved_share": unresolved,
+        }
+        return {
+            "attractor_count": jnp.sum(self.reached > 0, dtype=jnp.int32),
+            **listed.as_variables(),
+            **{name: count.astype(dtype) / total.astype(dtype) for name, count in starts.items()},
+        }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -249,7 +292,7 @@ class CountStart(Kernel[Array]):
         signature, census = given["signature"], given.get("census")
         if census is None:
             known = Signature.empty(self.slots, self.definition.size, scales.dtype)
-            census = _Census(known, known.period, *[jnp.int32(0)] * 3)
+            census = Census(known, known.period, *[jnp.int32(0)] * 3)
         slot = _slot_among(self.definition, signature, census.known, scales)
         is_new = signature.attracts & (slot < 0)
         slot = jnp.where(is_new, jnp.sum(census.reached > 0, dtype=jnp.int32), slot)
@@ -260,7 +303,7 @@ class CountStart(Kernel[Array]):
             signature,
         )
         is_placed = here.any() | signature.escaped | signature.repels
-        counted = _Census(
+        counted = Census(
             known,
             census.reached + here.astype(jnp.int32),
             census.escaped + signature.escaped.astype(jnp.int32),
@@ -288,18 +331,9 @@ class Shares(Kernel[None]):
         }
 
     def compute(self, cell: Cell, given: Results, loop: Loop, settings: None) -> Results:
-        known, reached, escaped, unstable, unresolved = given["census"]
-        dtype = known.exponent.dtype
-        total = (reached.sum(dtype=jnp.int32) + escaped + unstable + unresolved).astype(dtype)
-        ordered = jax.tree.map(lambda x: in_order_of(reached, x), known._replace(cloud=None))
-        return {
-            "attractor_count": jnp.sum(reached > 0, dtype=jnp.int32),
-            **ordered.as_variables(),
-            "attractor_share": in_order_of(reached, reached).astype(dtype) / total,
-            "escaped_share": escaped.astype(dtype) / total,
-            "unstable_share": unstable.astype(dtype) / total,
-            "unresolved_share": unresolved.astype(dtype) / total,
-        }
+        census = given["census"]
+        listed = (census.known._replace(cloud=None), census.reached)
+        return census.as_variables(*jax.tree.map(lambda x: in_order_of(census.reached, x), listed))
 
 
 class Basin(enum.IntEnum):
@@ -347,7 +381,7 @@ class NextStart(Kernel[Array]):
         system = attractor.system(self.definition, cell)
         state = system.state(attractor.orbit(system).point)
         # Without a nudge, an orbit would stay on a fixed point that has lost its stability.
-        nudge, starts = floats.epsilon(seeds) ** _SAME_POWER, []
+        nudge, starts = floats.epsilon(seeds) ** SAME_POWER, []
         for index, (x, way) in enumerate(zip(state, system.generic_direction(), strict=True)):
             moved, (low, high) = x * (1 - nudge * way), self.definition.domain[index]
             moved = jnp.where((moved < low) | (moved > high), x, moved)
