@@ -48,6 +48,9 @@ _NEUTRAL_POWER = 2 / 3
 # cell has a prediction of each.
 _SURVEY_STEPS = 64
 _CELL_STEPS = 32
+# In logarithms it takes at most so many steps, of at most this length. After one shorter than the
+# last number, the plain method takes over.
+_STEPS_IN_LOGS, _LONGEST_LOG_STEP, _NEAR_IN_LOGS = 8, 1.0, 0.01
 # Copies of a multiple root lie as far apart as this many rounding errors would move one. They are
 # never farther than the machine epsilon to this power, which allows for five roots in one.
 _BLUR_ROUNDINGS, _WIDEST_BLUR_POWER = 32, 1 / 5
@@ -266,11 +269,19 @@ class Surveyed(NamedTuple):
 
 
 class SearchSettings(NamedTuple):
-    """`scales` are typical sizes of the states; `starts` are tried in every cell."""
+    """What a cell needs to find its fixed points.
+
+    Attributes:
+        scales: The typical size of each state.
+        starts: Guesses that are tried in every cell.
+        surveyed: The branches at the nodes of the survey.
+        typical: A usual point of each slot's branch, if the nodes are too far apart to predict it.
+    """
 
     scales: Table
     starts: Table
     surveyed: Surveyed
+    typical: Table | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -301,6 +312,9 @@ class SearchedStability(_Searching):
             return jnp.stack(point), found, isolated, blur, ~definition.outside(point)
 
         guesses = jnp.concatenate([predictions, settings.starts])
+        if settings.typical is not None:
+            follow = functools.partial(self._with_same_signs, values, loop)
+            guesses = jnp.concatenate([guesses, for_each(follow, jnp.asarray(settings.typical))])
         roots, found, isolated, blurs, inside = for_each(solve_one, guesses)
         found &= ~self._repeats(guesses, roots, found, blurs, scales)
         costs = self._distances(predictions, roots, scales) + remoteness[:, None]
@@ -315,6 +329,32 @@ class SearchedStability(_Searching):
         )
         unplaced = found & inside & isolated & ~chosen.any(axis=0)
         return {**results, "unplaced": unplaced.any()}
+
+    def _with_same_signs(self, values: Params, loop: Loop, point: Array) -> Array:
+        """Return a guess at a root whose states have the signs of `point`, and its zeros.
+
+        This is Newton's method on the growth per capita, (f(x) − x)/x, in the logarithms of the
+        states. So a root at which one more species is absent cannot draw it away.
+        """
+        gap, is_zero = self._gap(values), tuple(point == 0)
+
+        def per_capita(at: State, changes: State) -> State:
+            state = tuple(x + x * u for x, u in zip(at, changes, strict=True))
+            rows = zip(is_zero, changes, gap(state), state, strict=True)
+            return tuple(jnp.where(zero, u, g / jnp.where(zero, 1, x)) for zero, u, g, x in rows)
+
+        def improve(carry: tuple[State, Array]) -> tuple[State, Array]:
+            at, zeros = carry[0], tuple(map(jnp.zeros_like, carry[0]))
+            residual, jacobian = value_and_jacobian(functools.partial(per_capita, at), zeros)
+            longest = _LONGEST_LOG_STEP
+            steps = [jnp.clip(-each, -longest, longest) for each in solve(jacobian, residual)]
+            # This factor is exp(u) to second order, and costs less.
+            moved = tuple(x * (2 + u) / (2 - u) for x, u in zip(at, steps, strict=True))
+            return moved, largest(steps)
+
+        start = (tuple(point), jnp.ones((), point.dtype))
+        end, _ = loop.until(lambda x: ~(x[1] > _NEAR_IN_LOGS), improve, start, _STEPS_IN_LOGS)
+        return jnp.stack(end)
 
     def _gaps(self, left: Array, right: Array) -> State:
         """Return, for each state, `left[i] - right[j]` as an (i, j) array."""

@@ -32,7 +32,10 @@ MOST_SLOTS = 32
 _SLOT_GROUP = 4
 # Besides the predicted roots, each cell tries this many starts.
 _STARTS_PER_CELL = 6
-# Two of those starts are this many times the typical sizes.
+# If more values than this are scanned, the nodes are far apart and their predictions can fail. A
+# cell then also starts from a typical point of each branch, in place of some of those starts.
+_MOST_PREDICTED, _STARTS_BESIDE_TYPICAL = 2, 4
+# Two of the starts are this many times the typical sizes.
 _FAR = 1e4
 # The penalty for a branch that is known only at distant nodes. It is above the kernel's penalty for
 # another subspace, so that such a branch takes only roots that are left over.
@@ -106,6 +109,11 @@ class BranchSlots:
         starts[:2] = np.outer([_FAR, -_FAR], scales)
         names = _names([roots.point[each] for each in members])
         settings = SearchSettings(scales, starts, _tables(model, nodes, roots, sources, remoteness))
+        if len(nodes.names) > _MOST_PREDICTED:
+            typical = np.full((slots, len(scales)), np.nan)
+            for slot, member in enumerate(members):
+                typical[slot] = np.median(roots.point[member[roots.inside[member]]], axis=0)
+            settings = settings._replace(starts=starts[:_STARTS_BESIDE_TYPICAL], typical=typical)
         return cls(names, settings, tuple(remarks))
 
 
