@@ -28,13 +28,14 @@ def draw_atlas(
     shown: Sequence[str],
     variables: Sequence[str] = (),
     window: Mapping[str, Sequence[float]] | None = None,
+    against: Sequence[str] | None = None,
 ) -> "np.ndarray":
     """Draw an atlas, and return the axes. `shown` is from `--show`, and `variables` from `-v`."""
     import jaxbif as jb
     from jaxbif.plot.view import AtlasView
 
     if not shown:
-        return jb.plot.atlas(atlas, variables or None, window=window)
+        return jb.plot.atlas(atlas, variables or None, window=window, against=against)
     is_diagram = not variables and "samples" in atlas and len(AtlasView(atlas, window).axes) == 1
     kinds = [x for x in variables or _STATISTICS if x in atlas and "state" in atlas[x].dims]
     if not is_diagram and not kinds:
@@ -48,7 +49,9 @@ def draw_atlas(
     for each in variables or kinds:
         panels += [each] * bool(states or each not in kinds)
         panels += [f"{each}_{name}" for name in names if name in definitions and each in kinds]
-    return jb.plot.atlas(atlas.sel(state=states) if states else atlas, panels, window=window)
+    return jb.plot.atlas(
+        atlas.sel(state=states) if states else atlas, panels, window=window, against=against
+    )
 
 
 @click.command("plot")
@@ -57,6 +60,7 @@ def draw_atlas(
 @click.option("-o", "--output", metavar="PICTURE", help="PNG, PDF or SVG. [default: ATLAS.png]")
 @click.option("-v", "--variable", "variables", multiple=True, help="Show this. May be repeated.")
 @arguments.show_option
+@click.option("--against", metavar="NAMES", help="Draw a table's rows over one or two columns.")
 @click.option("--dpi", type=click.IntRange(20, 1200), default=150, show_default=True)
 def command(
     path: str,
@@ -64,6 +68,7 @@ def command(
     output: str | None,
     variables: tuple[str, ...],
     shown: tuple[str, ...],
+    against: str | None,
     dpi: int,
 ) -> None:
     """Draw a saved atlas, of any size. A range crops an axis, and a value fixes it.
@@ -73,12 +78,18 @@ def command(
       jaxbif plot atlas.zarr h=2:4 -v mle -o zoom.png
     """
     import jaxbif as jb
+    from jaxbif.notation import resolve_name
+    from jaxbif.storage.provenance import columns_in
 
     output = output or f"{Path(path.rstrip('/')).stem}.png"
     arguments.prepare_picture(output)
     with jb.open_atlas(path) as atlas:
-        window = arguments.read_window(list(map(str, atlas.dims)), crops)
+        known = [*map(str, atlas.dims), *columns_in(atlas.attrs)]
+        window = arguments.read_window(known, crops)
+        columns = against and [resolve_name(name.strip(), known) for name in against.split(",")]
         echo_ranges(window)
         # A user's variable may have a comma in its name.
         names = [x for each in variables for x in ([each] if each in atlas else each.split(","))]
-        arguments.save_picture(draw_atlas(atlas, shown, names, window), output, dpi)
+        arguments.save_picture(
+            draw_atlas(atlas, shown, names, window, columns or None), output, dpi
+        )

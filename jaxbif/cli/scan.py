@@ -92,12 +92,12 @@ def command(
     model = model.with_domain(None) if no_domain else model
     axes = arguments.read_axes(model, axis_specs, _VALUES)
     assigned = {each.partition("=")[0].strip() for each in assignments}
-    if both := sorted(assigned & set(names_in(axes))):
-        raise InvalidValueError(f"{both[0]} is both an axis and in --set. Keep one.")
     if not only_unresolved:
         axes, options = _fill_in_request(spec, axes, assigned, options)
     elif not arguments.is_atlas(spec) or axes or assigned or no_domain:
         raise InvalidValueError("--only-unresolved takes an atlas as it is, with no axes or --set.")
+    if both := sorted(assigned & set(names_in(axes))):
+        raise InvalidValueError(f"{both[0]} is both an axis and in --set. Keep one.")
     if picture:
         arguments.prepare_picture(picture)
         if _long_axes(axes) > 2:

@@ -13,7 +13,7 @@ from jaxbif.plot import style
 from jaxbif.plot.orbits import orbit_diagram
 from jaxbif.plot.panels import draw_panel
 from jaxbif.plot.style import columns_for
-from jaxbif.plot.view import AtlasView, Window, user_variables
+from jaxbif.plot.view import Against, AtlasView, Window, user_variables
 
 # What `atlas` shows unless told otherwise, as far as the dataset has it.
 _USUAL = (
@@ -31,6 +31,7 @@ def atlas(
     variables: str | Sequence[str] | None = None,
     *,
     window: Window | None = None,
+    against: Against = None,
     ax: Axes | Sequence[Axes] | np.ndarray | None = None,
 ) -> np.ndarray:
     """Draw a panel for each variable of an atlas, and for each equilibrium, state or mode of it.
@@ -42,7 +43,9 @@ def atlas(
         dataset: The result of `jb.scan` or `jb.open_atlas`. A huge store is sampled, not loaded.
         variables: The names of the variables to show. The default is the main ones of each
             quantity, and those of your own that have a `long_name`.
-        window: For any axis, `(low, high)` to crop it or one value to fix it.
+        window: For any axis or column of a table, `(low, high)` to crop it or one value to fix it.
+        against: If the axis is a table, one or two of its columns. Each row is then a dot. By
+            default a sample is drawn against its first two, and a path along its rows.
         ax: The axes to draw on, one for each panel. By default a new figure is made.
 
     Returns:
@@ -52,8 +55,8 @@ def atlas(
     >>> [ax.get_title() for ax in jb.plot.atlas(atlas)]
     ['Largest Lyapunov exponent', 'Regime', 'Period']
     """
-    view = AtlasView(dataset, window)
-    if variables is None and "samples" in dataset and len(view.axes) == 1:
+    view = AtlasView(dataset, window, against)
+    if variables is None and "samples" in dataset and len(view.axes) == 1 and not view.has_dots:
         return orbit_diagram(dataset, window=window, ax=ax)
     if variables is None:
         variables = [*(name for name in _USUAL if name in dataset), *user_variables(dataset)]
@@ -77,6 +80,7 @@ def panel(
     variable: str = "regime",
     *,
     window: Window | None = None,
+    against: Against = None,
     ax: Axes | None = None,
     **which: str | int,
 ) -> Axes:
@@ -85,7 +89,9 @@ def panel(
     Args:
         dataset: The result of `jb.scan` or `jb.open_atlas`.
         variable: The name of any variable that has a value for each cell.
-        window: For any axis, `(low, high)` to crop it or one value to fix it.
+        window: For any axis or column of a table, `(low, high)` to crop it or one value to fix it.
+        against: If the axis is a table, one or two of its columns. Each row is then a dot. By
+            default a sample is drawn against its first two, and a path along its rows.
         ax: The axes to draw on. By default a new figure is made.
         **which: A place along each further dimension of the variable, as in
             `equilibrium="coexistence"`, `state="x"` or `mode=0`.
@@ -97,7 +103,7 @@ def panel(
     >>> jb.plot.panel(atlas, "stability", equilibrium="plus").get_title()
     'Stability: plus'
     """
-    view = AtlasView(dataset, window)
+    view = AtlasView(dataset, window, against)
     sizes = _inner_sizes(view, variable)
     inner = dict.fromkeys(sizes, 0)
     for dim, wanted in which.items():
@@ -121,7 +127,7 @@ def tongues(dataset: xr.Dataset, **options: Any) -> Axes:
 
     Args:
         dataset: The result of `jb.scan` with "rotation" in `compute`.
-        **options: `window` and `ax`, as in `panel`.
+        **options: `window`, `against` and `ax`, as in `panel`.
 
     Returns:
         The axes.
@@ -139,7 +145,7 @@ def basins(dataset: xr.Dataset, **options: Any) -> Axes:
 
     Args:
         dataset: The result of `jb.basins`.
-        **options: `window` and `ax`, as in `panel`.
+        **options: `window`, `against` and `ax`, as in `panel`.
 
     Returns:
         The axes.
@@ -156,9 +162,9 @@ def _inner_sizes(view: AtlasView, name: str) -> dict[str, int]:
     """Return the sizes of a variable's dimensions other than the axes, if it makes panels."""
     if name not in view.atlas.data_vars:
         raise unknown_name("variable", name, map(str, view.atlas.data_vars))
-    if not set(view.axes) <= set(view.atlas[name].dims) or "sample" in view.atlas[name].dims:
+    if not set(view.dims) <= set(view.atlas[name].dims) or "sample" in view.atlas[name].dims:
         raise InvalidValueError(f"{name} is not one value for each cell, so it makes no panel.")
-    return {str(dim): n for dim, n in view.atlas[name].sizes.items() if dim not in view.axes}
+    return {str(dim): n for dim, n in view.atlas[name].sizes.items() if dim not in view.dims}
 
 
 def _first_slices(view: AtlasView, name: str) -> list[dict[str, int]]:

@@ -67,9 +67,9 @@ def orbit_diagram(
     ['$x$', 'exponent']
     """
     diagrams = diagram if isinstance(diagram, Sequence) else [diagram]
-    views = [AtlasView(each, window) for each in diagrams]
+    views = [AtlasView(each, window, against=()) for each in diagrams]
     first = views[0]
-    if any("samples" not in view.atlas or len(view.axes) != 1 for view in views):
+    if any("samples" not in view.atlas or len(view.dims) != 1 for view in views):
         raise InvalidValueError(
             "An orbit diagram needs `samples` along one axis: use jb.orbit_diagram."
         )

@@ -6,28 +6,42 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import QuadMesh
+from matplotlib.collections import Collection
 from matplotlib.colors import ListedColormap, Normalize, TwoSlopeNorm
 from matplotlib.ticker import MaxNLocator
 
 from jaxbif.plot import style
 from jaxbif.plot.view import AtlasView, edges, is_geometric
 
+# In square points: the area that all dots cover together, and the least and greatest of one.
+_DOTTED_AREA, _DOT_AREAS = 20_000, (1, 25)
+
 
 def label_axes(ax: Axes, view: AtlasView) -> None:
     ax.set_xlabel(style.as_symbol(view.axes[0], view.axes))
-    if is_geometric(view.values[0]):
+    # The quartiles of a sample tell its scale as an axis's values do.
+    scales = [np.quantile(x, np.linspace(0, 1, 5)) if view.has_dots else x for x in view.values]
+    if is_geometric(scales[0]):
         ax.set_xscale("log")
     if len(view.axes) == 2:
         ax.set_ylabel(style.as_symbol(view.axes[1], view.axes))
-        if is_geometric(view.values[1]):
+        if is_geometric(scales[1]):
             ax.set_yscale("log")
 
 
-def _mesh(ax: Axes, view: AtlasView, values: np.ndarray, **options: Any) -> QuadMesh:
+def _mesh(ax: Axes, view: AtlasView, values: np.ndarray, **options: Any) -> Collection:
+    if view.has_dots:
+        # Over one column, the dots are spread out upwards so that they can be told apart.
+        heights = view.values[1] if len(view.axes) == 2 else np.linspace(0, 1, len(values))
+        return _dots(ax, view.values[0], heights, c=values, plotnonfinite=True, **options)
     across = edges(view.values[1]) if len(view.axes) == 2 else np.array([0, 1])
     cells = values.reshape(len(view.values[0]), -1).T
     return ax.pcolormesh(edges(view.values[0]), across, cells, rasterized=True, **options)
+
+
+def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, **options: Any) -> Collection:
+    area = float(np.clip(_DOTTED_AREA / len(x), *_DOT_AREAS))
+    return ax.scatter(x, y, area, linewidths=0, rasterized=True, **options)
 
 
 def labelled_cells(view: AtlasView, name: str, inner: dict[str, int]) -> dict[str, np.ndarray]:
@@ -47,7 +61,7 @@ def paint_classes(ax: Axes, view: AtlasView, classes: Mapping[str, tuple[np.ndar
     `classes` maps the text of each entry to its cells and its colour.
     """
     present = {label: each for label, each in classes.items() if each[0].any()}
-    codes = np.full([len(each) for each in view.values], len(present), np.int16)
+    codes = np.full(view.shape, len(present), np.int16)
     for code, (cells, _) in enumerate(present.values()):
         codes[cells] = code
     colours = {label: colour for label, (_, colour) in present.items()}
@@ -66,7 +80,10 @@ def paint_numbers(
         if centre is not None:
             ax.axhline(centre, color=style.NO_VALUE, linewidth=0.8)
         marker = "o" if len(values) < 50 else None
-        ax.plot(view.values[0], values, color=style.BLUE, linewidth=1, marker=marker, markersize=3)
+        if view.has_dots:
+            _dots(ax, view.values[0], values, color=style.BLUE)
+        else:
+            ax.plot(view.values[0], values, color=style.BLUE, lw=1, marker=marker, markersize=3)
         ax.set_ylabel(label)
         return
     finite = values[np.isfinite(values)]

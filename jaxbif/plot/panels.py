@@ -116,7 +116,7 @@ def _paint_sali(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -> 
 def _paint_rotation(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -> str:
     """Draw the Arnold tongues in full colour and labelled p/q, and the other cells pale."""
     turns = view.read(name)
-    if len(view.axes) == 1:
+    if len(view.dims) == 1:
         paint_numbers(ax, view, turns, "turns per step")
         return "Rotation number"
     longest = int(view.atlas.attrs.get("max_period", 64))
@@ -176,9 +176,9 @@ def _paint_basins(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -
         )
         label = f"{number}: {kind}" + (f", {share:.1%}" if np.isfinite(share) else "")
         classes[label] = (cells.pop(f"attractor_{number}"), colour)
-        point = row["attractor_state"].sel(state=view.axes).values
+        point = row["attractor_state"].reindex(state=view.axes).values
         if len(point) == 2 and all(
-            v[0] <= x <= v[-1] for x, v in zip(point, view.values, strict=True)
+            v.min() <= x <= v.max() for x, v in zip(point, view.values, strict=True)
         ):
             box = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "linewidth": 0.6}
             ax.text(

@@ -1,17 +1,21 @@
 """The part of an atlas that a picture shows, read in bounded memory."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
+from jaxbif.storage.provenance import tables_in
 
 # A longer axis is sampled, never averaged: a mean of labels is no label.
 MOST_CELLS = 1536
 _MOST_CELLS_ON_A_LINE = 8192
 _ROWS_AT_A_TIME = 128
+# More dots than this would only cover one another.
+_MOST_DOTS = 30_000
 _INNER_DIMS = ("equilibrium", "state", "mode", "attractor", "sample")
 # The variables of jaxbif's own quantities that have a value for each cell, or for each state in it.
 _BUILT_IN = {
@@ -22,46 +26,114 @@ _BUILT_IN = {
 
 # For any axis, the `(low, high)` to crop it to, or the one value to fix it at.
 Window = Mapping[str, float | Sequence[float]]
+# Up to two columns of a table, or None to let the table decide.
+Against = str | Sequence[str] | None
 
 
 class AtlasView:
-    """One or two axes of an atlas, ascending, cropped to `window` and sampled if they are long."""
+    """One or two axes of an atlas, ascending, cropped to `window` and sampled if they are long.
 
-    def __init__(self, atlas: xr.Dataset, window: Window | None = None) -> None:
+    The rows of a table are drawn in their order if they form a path. Otherwise they are dots in the
+    plane of two columns, or over one. `against` names those columns.
+
+    Attributes:
+        axes: The names on the picture's axes.
+        dims: The dimensions that the picture spans. These are the axes, unless it has dots.
+        values: For each of `axes`, its values in order, or else its value at each dot.
+    """
+
+    def __init__(
+        self, atlas: xr.Dataset, window: Window | None = None, against: Against = None
+    ) -> None:
         if not isinstance(atlas, xr.Dataset):
             raise InvalidTypeError(f"Expected what `jb.scan` returns, not {type(atlas).__name__}.")
-        names = _axis_names(atlas)
-        for name in window or {}:
+        window, names = dict(window or {}), _axis_names(atlas)
+        tables = {k: v for k, v in tables_in(atlas.attrs).items() if k in names}
+        columns = [name for each in tables.values() for name in each]
+        for name in list(window):
+            if name not in (*names, *columns):
+                raise unknown_name("axis", name, [*names, *columns])
             if name not in names:
-                raise unknown_name("axis", name, names)
-        chosen = {
-            name: _cropped(name, atlas[name].values, (window or {}).get(name)) for name in names
-        }
-        self.axes = [name for name in names if len(chosen[name]) > 1] or names[:1]
-        if not 1 <= len(self.axes) <= 2:
+                values = atlas[name].values
+                rows = np.isin(values, values[_cropped(name, values, window.pop(name))])
+                atlas = atlas.isel({atlas[name].dims[0]: np.flatnonzero(rows)})
+        chosen = {name: _cropped(name, atlas[name].values, window.get(name)) for name in names}
+        self.dims = [name for name in names if len(chosen[name]) > 1] or names[:1]
+        if not 1 <= len(self.dims) <= 2:
             raise InvalidValueError(
-                f"A picture shows one or two axes, and this atlas has {len(self.axes)}: "
-                f"{', '.join(self.axes)}. Fix the others at a value, as in window={{'name': 0.5}} "
+                f"A picture shows one or two axes, and this atlas has {len(self.dims)}: "
+                f"{', '.join(self.dims)}. Fix the others at a value, as in window={{'name': 0.5}} "
                 "(`name=0.5` on the command line)."
             )
-        self.atlas = atlas.isel({k: chosen[k][0] for k in names if k not in self.axes})
-        most = MOST_CELLS if len(self.axes) == 2 else _MOST_CELLS_ON_A_LINE
-        self._chosen = {k: _sampled(atlas[k].values, chosen[k], most) for k in self.axes}
-        self.values = [atlas[name].values[self._chosen[name]] for name in self.axes]
+        self.atlas = atlas.isel({k: chosen[k][0] for k in names if k not in self.dims})
+        self.axes = _columns_of_dots(self.atlas, self.dims, tables, against)
+        self.has_dots = bool(self.axes)
+        if self.has_dots:
+            (dim,) = self.dims
+            rows = np.flatnonzero(np.isin(atlas[dim].values, atlas[dim].values[chosen[dim]]))
+            self._chosen = {dim: rows[:: math.ceil(len(rows) / _MOST_DOTS)]}
+            self.values = [atlas[name].values[self._chosen[dim]] for name in self.axes]
+            return
+        most = MOST_CELLS if len(self.dims) == 2 else _MOST_CELLS_ON_A_LINE
+        self._chosen, self.values = {}, []
+        for dim in self.dims:
+            # A path is drawn over a column that rises or falls along it, and not its row numbers.
+            is_numbered = dim in tables and atlas[dim].dtype.kind == "i"
+            steady = (x for x in tables.get(dim, ()) if _is_monotonic(atlas[x].values))
+            self.axes.append(next(steady, dim) if is_numbered else dim)
+            values = atlas[self.axes[-1]].values
+            self._chosen[dim] = _sampled(values, chosen[dim][values[chosen[dim]].argsort()], most)
+            self.values.append(values[self._chosen[dim]])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of what `read` gives for a variable with one value in each cell."""
+        return tuple(map(len, self._chosen.values()))
 
     def read(self, name: str, **inner: int) -> np.ndarray:
-        """Read a variable over `axes`. `inner` picks by position along its other dimensions."""
+        """Read a variable over `dims`. `inner` picks by position along its other dimensions."""
         variable = self.atlas[name].variable.isel(inner, missing_dims="ignore")
         # Stores read ascending positions best, so the order of the picture is restored after.
         ascending = {axis: np.sort(positions) for axis, positions in self._chosen.items()}
-        first = self.axes[0]
-        rows = _ROWS_AT_A_TIME if len(self.axes) == 2 else _MOST_CELLS_ON_A_LINE
+        first = self.dims[0]
+        rows = _ROWS_AT_A_TIME if len(self.dims) == 2 else _MOST_CELLS_ON_A_LINE
         bands = []
         for start in range(0, len(ascending[first]), rows):
             band = variable.isel({**ascending, first: ascending[first][start : start + rows]})
-            bands.append(band.load().transpose(*self.axes, ...).values)
-        orders = [np.searchsorted(ascending[axis], self._chosen[axis]) for axis in self.axes]
+            bands.append(band.load().transpose(*self.dims, ...).values)
+        orders = [np.searchsorted(ascending[axis], self._chosen[axis]) for axis in self.dims]
         return np.concatenate(bands)[np.ix_(*orders)]  # type: ignore[no-any-return]
+
+
+def _columns_of_dots(
+    atlas: xr.Dataset, dims: Sequence[str], tables: Mapping[str, list[str]], against: Against
+) -> list[str]:
+    """Return the columns that give each row of a table a dot, or none if it is to have no dots."""
+    known = tables.get(dims[0], []) if len(dims) == 1 else []
+    if against is None:
+        is_path = dims[0] in known or all(_is_gradual(atlas[name].values) for name in known)
+        return [] if is_path else [name for name in known if np.ptp(atlas[name].values)][:2]
+    names = [against] if isinstance(against, str) else list(against)
+    if names and not known:
+        raise InvalidValueError(
+            "`against` names columns of a table, which must be the picture's only axis. Fix any "
+            "other at a value, as in window={'name': 0.5} (`name=0.5` on the command line)."
+        )
+    for name in names:
+        if name not in known:
+            raise unknown_name(f"column of {dims[0]}:", name, known)
+    if len(names) > 2:
+        raise InvalidValueError(f"`against` takes one or two columns, not {len(names)}.")
+    return names
+
+
+def _is_monotonic(values: np.ndarray) -> bool:
+    return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
+
+
+def _is_gradual(values: np.ndarray) -> bool:
+    """Return whether a column could belong to a path. A sample jumps across its range."""
+    return _is_monotonic(values) or bool(np.abs(np.diff(values)).max() <= np.ptp(values) / 2)
 
 
 def user_variables(atlas: xr.Dataset) -> list[str]:

@@ -16,7 +16,7 @@ from zarr.abc.store import ByteRequest, Store
 from jaxbif.errors import DamagedAtlasError, InvalidValueError, StoreError, warn
 from jaxbif.storage.layout import Arrays
 from jaxbif.storage.location import Location
-from jaxbif.storage.provenance import naming_backends
+from jaxbif.storage.provenance import columns_in, naming_backends
 from jaxbif.storage.streamed import checks
 from jaxbif.storage.streamed.chunks import array_in
 from jaxbif.storage.streamed.manifest import READY, ROOT, Manifest, backends_of, releases_of
@@ -42,6 +42,8 @@ def open_streamed(location: Location, manifest: Manifest) -> xr.Dataset:
     store = _ReadOnlyStore(functools.partial(_read_untiled, location, manifest))
     atlas: xr.Dataset = xr.open_zarr(store, chunks=None, consolidated=True, zarr_format=3)
     axes = {name: untiled[name] for name in manifest.axes}
+    for name in set(columns_in(manifest.attrs)) - axes.keys():
+        atlas.variables[name].values = untiled[name]
     for name in manifest.tiled:
         read_through(atlas, name, _TiledArray(location, manifest, name, marked, axes))
     if pending := manifest.tiling.cells(np.flatnonzero(~marked)):
