@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from benchmarks import atlases, exponents, lattices, streaming, waits
+from benchmarks import atlases, exponents, lattices, streaming, tables, waits
 from jaxbif.backends.devices import usable_cores
 
 PARTS = {
@@ -18,6 +18,7 @@ PARTS = {
     "stability": atlases.stability,
     "files": atlases.model_files,
     "observers": atlases.observers,
+    "tables": tables.tables,
     "rings": lattices.rings,
     "forcing": lattices.forcing,
     "memory": streaming.memory,

@@ -48,9 +48,9 @@ _NEUTRAL_POWER = 2 / 3
 # cell has a prediction of each.
 _SURVEY_STEPS = 64
 _CELL_STEPS = 32
-# In logarithms it takes at most so many steps, of at most this length. After one shorter than the
-# last number, the plain method takes over.
-_STEPS_IN_LOGS, _LONGEST_LOG_STEP, _NEAR_IN_LOGS = 8, 1.0, 0.01
+# On the growth per capita it takes at most so many steps, and each changes a state by at most this
+# factor. After a relative change below the last number, the plain method takes over.
+_PER_CAPITA_STEPS, _LARGEST_FACTOR, _SMALL_CHANGE = 8, 4.0, 0.01
 # Copies of a multiple root lie as far apart as this many rounding errors would move one. They are
 # never farther than the machine epsilon to this power, which allows for five roots in one.
 _BLUR_ROUNDINGS, _WIDEST_BLUR_POWER = 32, 1 / 5
@@ -333,27 +333,28 @@ class SearchedStability(_Searching):
     def _with_same_signs(self, values: Params, loop: Loop, point: Array) -> Array:
         """Return a guess at a root whose states have the signs of `point`, and its zeros.
 
-        This is Newton's method on the growth per capita, (f(x) − x)/x, in the logarithms of the
-        states. So a root at which one more species is absent cannot draw it away.
+        This is Newton's method on the growth per capita, (f(x) − x)/x, with no step across 0. So a
+        root at which one more species is absent cannot draw it away.
         """
         gap, is_zero = self._gap(values), tuple(point == 0)
 
         def per_capita(at: State, changes: State) -> State:
             state = tuple(x + x * u for x, u in zip(at, changes, strict=True))
-            rows = zip(is_zero, changes, gap(state), state, strict=True)
-            return tuple(jnp.where(zero, u, g / jnp.where(zero, 1, x)) for zero, u, g, x in rows)
+            rates = (g / jnp.where(x == 0, 1, x) for g, x in zip(gap(state), state, strict=True))
+            # The logarithm of f(x)/x is the nearer to linear, where there is one.
+            rates = (jnp.where(g > -1, jnp.log(jnp.where(g > -1, 1 + g, 1)), g) for g in rates)
+            return tuple(map(jnp.where, is_zero, changes, rates))
 
         def improve(carry: tuple[State, Array]) -> tuple[State, Array]:
             at, zeros = carry[0], tuple(map(jnp.zeros_like, carry[0]))
             residual, jacobian = value_and_jacobian(functools.partial(per_capita, at), zeros)
-            longest = _LONGEST_LOG_STEP
-            steps = [jnp.clip(-each, -longest, longest) for each in solve(jacobian, residual)]
-            # This factor is exp(u) to second order, and costs less.
-            moved = tuple(x * (2 + u) / (2 - u) for x, u in zip(at, steps, strict=True))
+            steps = solve(jacobian, residual)
+            factors = (jnp.clip(1 - each, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR) for each in steps)
+            moved = tuple(map(jnp.multiply, at, factors))
             return moved, largest(steps)
 
         start = (tuple(point), jnp.ones((), point.dtype))
-        end, _ = loop.until(lambda x: ~(x[1] > _NEAR_IN_LOGS), improve, start, _STEPS_IN_LOGS)
+        end, _ = loop.until(lambda x: ~(x[1] > _SMALL_CHANGE), improve, start, _PER_CAPITA_STEPS)
         return jnp.stack(end)
 
     def _gaps(self, left: Array, right: Array) -> State:

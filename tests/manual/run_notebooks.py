@@ -41,6 +41,11 @@ CHECKS = {
         assert neimark_sacker.value == approx(0.108721301229)
         assert list(radii.values())[:2] == approx([1.002230444, 0.976795932784])
     """,
+    "sensitivity": """
+        assert radius.values == approx(closed_form(sample), rel=1e-9)
+        total = dict(zip(names, indices.total_order, strict=True))
+        assert [total[name] for name in "rkacd"] == approx([0, 1 / 3, 1 / 3, 1 / 3, 0], abs=0.05)
+    """,
     "jax_library": """
         assert (before.value, after.value) == approx((3.53459119497, TARGET))
         assert regular == approx(2) and abs(chaotic) > 1e20

@@ -176,31 +176,38 @@ def _branches(
         found = [np.array(each) for each in by_representative.values() if is_evidence[each].any()]
         return sorted(found, key=lambda each: -roots.inside[each].sum())
 
-    for first, second in _neighbour_pairs(model, nodes, roots, scales):
-        join(first, second)
-    # Pieces in one subspace that never meet, such as the two sides of a pole, share a slot.
-    kept: list[np.ndarray] = []
-    for piece in members():
-        alike = (
-            each
-            for each in kept
-            if _nonzero_states(roots.point[each]) == _nonzero_states(roots.point[piece])
-        )
-        if not any(join(each[0], piece[0]) for each in alike):
-            kept.append(piece)
+    def join_all(pairs: np.ndarray) -> None:
+        for first, second in pairs.tolist():
+            join(first, second)
+        # Pieces in one subspace that never meet, such as the two sides of a pole, share a slot.
+        kept: list[np.ndarray] = []
+        for piece in members():
+            alike = (
+                each
+                for each in kept
+                if _nonzero_states(roots.point[each]) == _nonzero_states(roots.point[piece])
+            )
+            if not any(join(each[0], piece[0]) for each in alike):
+                kept.append(piece)
+
+    pairs = _neighbour_pairs(model, nodes, roots, scales)
+    if len(nodes.names) > len(nodes.axes):
+        # A table's rows can be far apart. A false link outside the domain must not cut a branch.
+        join_all(pairs[roots.inside[pairs].all(axis=1)])
+    join_all(pairs)
     return members()
 
 
 def _neighbour_pairs(
     model: Model, nodes: Subgrid, roots: SurveyedRoots, scales: np.ndarray
-) -> list[list[int]]:
+) -> np.ndarray:
     """Return pairs of roots at neighbouring nodes, in order of how well each predicts the other.
 
     Where branches meet at a node, their one root cannot tell which goes on as which. So the roots
     on the two sides of such a node are paired too.
     """
     if not len(roots.node):
-        return []
+        return np.zeros((0, 2), int)
     at_node = in_rows(roots.node, np.arange(len(roots.node)), nodes.size)
     sharp = np.bincount(roots.node[roots.sharp], minlength=nodes.size)
     links = list(nodes.onward(roots.node))
@@ -225,7 +232,7 @@ def _neighbour_pairs(
     # Branches meet at a singular root, and a branch leaves a subspace only where its slope says so.
     costs += _SINGULAR_COST * ~(here.sharp & there.sharp) + _SUBSPACE_COST * other_subspace
     plausible = ~other_subspace | (costs < _PLAUSIBLE_COST)
-    return pairs[plausible][np.argsort(costs[plausible], kind="stable")].tolist()
+    return pairs[plausible][np.argsort(costs[plausible], kind="stable")]  # type: ignore[no-any-return]
 
 
 def _nonzero_states(points: np.ndarray) -> tuple[bool, ...]:

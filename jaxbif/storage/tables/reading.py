@@ -51,7 +51,8 @@ class _Reader:
         self._marks: dict[str, str] = {}
 
     def _filled(self, file: TextIO) -> Iterator[tuple[int, list[str]]]:
-        for number, row in enumerate(csv.reader(file, delimiter=self._delimiter), start=1):
+        rows = csv.reader(file, delimiter=self._delimiter, skipinitialspace=True)
+        for number, row in enumerate(rows, start=1):
             if "".join(row).strip() and not row[0].startswith("sep="):
                 yield number, row
 
