@@ -40,6 +40,10 @@ class TiledAxis:
         parts = []
         for start, (values, repeats, cells) in self._overlapping():
             first, end = max(-start, 0), min(cells, len(self) - start)
+            if len(values) == cells:
+                # Nothing repeats, as in the only axis of a scan.
+                parts.append(np.ascontiguousarray(values[first:end], dtype))
+                continue
             turn, skipped = divmod(first, repeats)
             turns = -(-end // repeats) - turn
             cycle = np.asarray(values, dtype)

@@ -177,7 +177,7 @@ def _branches(
         return sorted(found, key=lambda each: -roots.inside[each].sum())
 
     def join_all(pairs: np.ndarray) -> None:
-        for first, second in pairs.tolist():
+        for first, second in zip(*pairs.T.tolist(), strict=True):
             join(first, second)
         # Pieces in one subspace that never meet, such as the two sides of a pole, share a slot.
         kept: list[np.ndarray] = []
@@ -193,7 +193,9 @@ def _branches(
     pairs = _neighbour_pairs(model, nodes, roots, scales)
     if len(nodes.names) > len(nodes.axes):
         # A table's rows can be far apart. A false link outside the domain must not cut a branch.
-        join_all(pairs[roots.inside[pairs].all(axis=1)])
+        is_inside = roots.inside[pairs].all(axis=1)
+        join_all(pairs[is_inside])
+        pairs = pairs[~is_inside]
     join_all(pairs)
     return members()
 

@@ -56,7 +56,7 @@ class _Axis:
             links = min(len(columns) + 1, _MOST_LINKS)
         ranks = np.array([np.unique(each, return_inverse=True)[1] for each in values.T]).T
         positions = ranks * (ranks.max() / ranks.max(axis=0).clip(1))
-        onward, spacing = _nearest_later(positions, links)
+        onward, spacing = _nearest_later(positions.astype(np.float32), links)
         return cls(tuple(columns), values, tree, positions / spacing, onward, _both_ways(onward))
 
 
