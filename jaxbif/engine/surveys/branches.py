@@ -32,7 +32,10 @@ MOST_SLOTS = 32
 _SLOT_GROUP = 4
 # Besides the predicted roots, each cell tries this many starts.
 _STARTS_PER_CELL = 6
-# Two of those starts are this many times the typical sizes.
+# If more values than this are scanned, the nodes are far apart and their predictions can fail. A
+# cell then also starts from a typical point of each branch, in place of some of those starts.
+_MOST_PREDICTED, _STARTS_BESIDE_TYPICAL = 2, 4
+# Two of the starts are this many times the typical sizes.
 _FAR = 1e4
 # The penalty for a branch that is known only at distant nodes. It is above the kernel's penalty for
 # another subspace, so that such a branch takes only roots that are left over.
@@ -106,6 +109,11 @@ class BranchSlots:
         starts[:2] = np.outer([_FAR, -_FAR], scales)
         names = _names([roots.point[each] for each in members])
         settings = SearchSettings(scales, starts, _tables(model, nodes, roots, sources, remoteness))
+        if len(nodes.names) > _MOST_PREDICTED:
+            typical = np.full((slots, len(scales)), np.nan)
+            for slot, member in enumerate(members):
+                typical[slot] = np.median(roots.point[member[roots.inside[member]]], axis=0)
+            settings = settings._replace(starts=starts[:_STARTS_BESIDE_TYPICAL], typical=typical)
         return cls(names, settings, tuple(remarks))
 
 
@@ -168,31 +176,40 @@ def _branches(
         found = [np.array(each) for each in by_representative.values() if is_evidence[each].any()]
         return sorted(found, key=lambda each: -roots.inside[each].sum())
 
-    for first, second in _neighbour_pairs(model, nodes, roots, scales):
-        join(first, second)
-    # Pieces in one subspace that never meet, such as the two sides of a pole, share a slot.
-    kept: list[np.ndarray] = []
-    for piece in members():
-        alike = (
-            each
-            for each in kept
-            if _nonzero_states(roots.point[each]) == _nonzero_states(roots.point[piece])
-        )
-        if not any(join(each[0], piece[0]) for each in alike):
-            kept.append(piece)
+    def join_all(pairs: np.ndarray) -> None:
+        for first, second in zip(*pairs.T.tolist(), strict=True):
+            join(first, second)
+        # Pieces in one subspace that never meet, such as the two sides of a pole, share a slot.
+        kept: list[np.ndarray] = []
+        for piece in members():
+            alike = (
+                each
+                for each in kept
+                if _nonzero_states(roots.point[each]) == _nonzero_states(roots.point[piece])
+            )
+            if not any(join(each[0], piece[0]) for each in alike):
+                kept.append(piece)
+
+    pairs = _neighbour_pairs(model, nodes, roots, scales)
+    if len(nodes.names) > len(nodes.axes):
+        # A table's rows can be far apart. A false link outside the domain must not cut a branch.
+        is_inside = roots.inside[pairs].all(axis=1)
+        join_all(pairs[is_inside])
+        pairs = pairs[~is_inside]
+    join_all(pairs)
     return members()
 
 
 def _neighbour_pairs(
     model: Model, nodes: Subgrid, roots: SurveyedRoots, scales: np.ndarray
-) -> list[list[int]]:
+) -> np.ndarray:
     """Return pairs of roots at neighbouring nodes, in order of how well each predicts the other.
 
     Where branches meet at a node, their one root cannot tell which goes on as which. So the roots
     on the two sides of such a node are paired too.
     """
     if not len(roots.node):
-        return []
+        return np.zeros((0, 2), int)
     at_node = in_rows(roots.node, np.arange(len(roots.node)), nodes.size)
     sharp = np.bincount(roots.node[roots.sharp], minlength=nodes.size)
     links = list(nodes.onward(roots.node))
@@ -217,7 +234,7 @@ def _neighbour_pairs(
     # Branches meet at a singular root, and a branch leaves a subspace only where its slope says so.
     costs += _SINGULAR_COST * ~(here.sharp & there.sharp) + _SUBSPACE_COST * other_subspace
     plausible = ~other_subspace | (costs < _PLAUSIBLE_COST)
-    return pairs[plausible][np.argsort(costs[plausible], kind="stable")].tolist()
+    return pairs[plausible][np.argsort(costs[plausible], kind="stable")]  # type: ignore[no-any-return]
 
 
 def _nonzero_states(points: np.ndarray) -> tuple[bool, ...]:
