@@ -20,9 +20,14 @@ def is_tracked(view: AtlasView, name: str) -> bool:
     return is_share and "attractor" in view.atlas[name].dims and "track" in view.atlas.attrs
 
 
+def is_line(view: AtlasView) -> bool:
+    """Return whether the cells follow one another along one axis, so that bands can be stacked."""
+    return len(view.axes) == 1 and not view.has_dots
+
+
 def share_panels(view: AtlasView) -> list[dict[str, int]]:
     """Return the slot of each panel. Along one axis, a single panel shows them all."""
-    if len(view.axes) == 1:
+    if is_line(view):
         return [{}]
     return [{"attractor": slot} for slot in _used_slots(view) or [0]]
 
@@ -53,7 +58,7 @@ def _stack_shares(ax: Axes, view: AtlasView) -> None:
         colour = style.ATTRACTORS[(number - 1) % len(style.ATTRACTORS)]
         share = view.read("attractor_share", attractor=slot)
         bands[": ".join(filter(None, [str(number), _kinds(view, slot)]))] = (share, colour)
-    for label, colour in style.NO_ATTRACTOR.items():
+    for label, colour in reversed(style.NO_ATTRACTOR.items()):
         if f"{label}_share" in view.atlas and ((share := view.read(f"{label}_share")) > 0).any():
             bands[label] = (share, colour)
     borders, below = edges(view.values[0]), np.zeros(len(view.values[0]))
@@ -76,7 +81,7 @@ def _kinds(view: AtlasView, slot: int) -> str:
     def named(code: int) -> str:
         return f"period {code}" if code > 0 else style.words(Regime(-code).name.lower())
 
-    if len(view.axes) == 1 and len(in_turn := [x for x, _ in groupby(codes)]) <= _MOST_KINDS:
+    if is_line(view) and len(in_turn := [x for x, _ in groupby(codes)]) <= _MOST_KINDS:
         return " → ".join(map(named, in_turn))
     kinds, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
     commonest = np.argsort(-counts, kind="stable")[:_MOST_KINDS]

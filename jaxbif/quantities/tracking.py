@@ -123,7 +123,8 @@ class Separations(Kernel[Array]):
     """Give the separation of a pair of outlines. The settings are the spreads of the states."""
 
     def compute(self, cell: Cell, given: Results, loop: Loop, spreads: Array) -> Results:
-        return {"separation": _separation(self.definition, *given["outlines"], spreads)}
+        one, other = given["outlines"]
+        return {"separation": _separation(self.definition, one, other, spreads)}
 
 
 class Expected(NamedTuple):
@@ -165,19 +166,19 @@ class TrackedShares(Kernel[TrackSettings]):
     def compute(self, cell: Cell, given: Results, loop: Loop, settings: TrackSettings) -> Results:
         definition, scales, census = self.definition, jnp.asarray(settings.scales), given["census"]
         node = settings.finder.locate(cell)[0]
-        expected = Expected(*(row_of(each, node) for each in settings.expected))
+        rows, reaches, weights = (row_of(each, node) for each in settings.expected)
         known, slots = census.known._replace(cloud=None), lax.iota(jnp.int32, len(census.reached))
 
         def costs_of(outline: Outline) -> Array:
             def compare(carry: tuple[Array, Array]) -> tuple[Array, Array]:
                 waiting, costs = carry
                 turn = slots == jnp.where(waiting, slots, len(slots)).min()
-                row, reach, weight = _picked(turn, expected)
+                row, reach, weight = _picked(turn, (rows, reaches, weights))
                 theirs = Outline(*(row_of(each, row) for each in settings.outlines))
                 distance, gap, _ = _separation(definition, outline, theirs, settings.spreads)
                 return waiting & ~turn, jnp.where(turn & (gap <= reach), weight * distance, costs)
 
-            start = (expected.reach >= 0, jnp.full(len(slots), _TOO_FAR, scales.dtype))
+            start = (reaches >= 0, jnp.full(len(slots), _TOO_FAR, scales.dtype))
             return lax.while_loop(lambda carry: carry[0].any(), compare, start)[1]
 
         def add_column(carry: tuple[Array, Array]) -> tuple[Array, Array]:

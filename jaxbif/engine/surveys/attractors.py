@@ -1,4 +1,4 @@
-"""Find the attractors at the nodes of a subgrid, and test whether one of them turns into another."""
+"""Find the attractors at the nodes of a subgrid, and test whether one turns into another."""
 
 import functools
 from typing import Any, NamedTuple, TypeVar
@@ -176,8 +176,8 @@ class AttractorSurvey:
         )
         signatures = self._executor.run(self._following, cells, ["signature"])["signature"]
         both, count = self._outlined(values, signatures), len(left.values)
-        distances = [self.separation(both, _stacked(end, end)).distance for end in (left, right)]
-        farther = np.nan_to_num(np.maximum(*distances), nan=np.inf).reshape(2, count)
+        back, on = (self.separation(both, _stacked(end, end)).distance for end in (left, right))
+        farther = np.nan_to_num(np.maximum(back, on), nan=np.inf).reshape(2, count)
         return rows_of(both, farther.argmin(axis=0) * count + np.arange(count))
 
     def _is_on_the_way(self, middle: Attractors, pairs: np.ndarray) -> np.ndarray:

@@ -29,14 +29,14 @@ _DECIMALS = 5
 _NEIGHBOURHOOD = 2
 # Before a fold, an attractor moves up to 1/(√2 − 1) times as far as between the last two nodes.
 _REACH = 3
-# The weight of a branch that ends near by. Where twins merge, the one that goes on is then preferred.
+# The weight of a branch that ends near by. Merged twins then take the slot that goes on.
 _ENDING = 2.0
 
 Starts = tuple[tuple[float, ...], ...]
 
 
 def surveyed_starts(starts: Starts, nodes: int) -> Starts:
-    """Return the starts that a survey of so many nodes follows: all, or a sample if they are many."""
+    """Return the starts that a survey of so many nodes follows: all, or a sample of many."""
     chosen = np.random.RandomState(0).permutation(len(starts))[: _MOST_ORBITS // nodes]
     return tuple(starts[index] for index in np.sort(chosen))
 
