@@ -40,6 +40,7 @@ _PROBES, _TIMES = 32, 8
 _ORDER = 4
 
 _Numbers = TypeVar("_Numbers", Array, np.ndarray)
+_Conversion = Callable[[Mapping[str, np.ndarray]], Mapping[str, np.ndarray]]
 
 
 @overload
@@ -136,11 +137,19 @@ def _runge_kutta(
 
 @dataclasses.dataclass(frozen=True)
 class _RungeKuttaFlow:
-    """The flow of an equation over one period. JAX computes the map, and NumPy the checks."""
+    """The flow of an equation over one period. JAX computes the map, and NumPy the checks.
+
+    For the checks, `own_params` gives the equation's parameters from those of the model.
+    """
 
     field: VectorField
     period: TracedFunction | float
     substeps: int
+    own_params: _Conversion = dict
+
+    def reparametrised(self, old_params: _Conversion) -> "_RungeKuttaFlow":
+        """Return the flow to check for a model whose parameters give this one's by `old_params`."""
+        return dataclasses.replace(self, own_params=lambda new: self.own_params(old_params(new)))
 
     def over_period(self, state: Sequence[Array], values: Mapping[str, Array]) -> tuple[Array, ...]:
         """Return the state one period after t = 0. A period that is not positive gives NaN."""
@@ -182,7 +191,8 @@ class _RungeKuttaFlow:
         """Return the period at each point of the parameters."""
         if not isinstance(self.period, TracedFunction):
             return self.period
-        needed = (params[name] for name in self.period.keywords)
+        own = self.own_params(params)
+        needed = (own[name] for name in self.period.keywords)
         return evaluate(self.period.program(np.float64), *needed)[0]
 
     def derivatives(
@@ -190,7 +200,7 @@ class _RungeKuttaFlow:
     ) -> np.ndarray:
         """Return dx/dt at each row of `states`."""
         rule = self.field.rule
-        given = self.field.arguments(params, t)
+        given = self.field.arguments(self.own_params(params), t)
         found = evaluate(rule.as_written(np.float64), *split(rule.layout.kinds, states), *given)
         pairs = zip(rule.layout.kinds, found, strict=True)
         return np.concatenate([kind.to_reals(each) for kind, each in pairs], axis=-1)
