@@ -39,6 +39,7 @@ class _Cycles(NamedTuple):
 @click.argument("spec", metavar="MODEL")
 @click.argument("ranges", nargs=-1, metavar="[NAME=LOW:HIGH]...")
 @arguments.set_option
+@arguments.tie_option
 @click.option("--period", default=1, show_default=True, help="The minimal period of the cycles.")
 @click.option(
     "--cycles/--no-cycles",
@@ -53,6 +54,7 @@ def command(
     spec: str,
     ranges: Sequence[str],
     assignments: Sequence[str],
+    ties: Sequence[str],
     period: int,
     cycles: bool | None,
     output: str | None,
@@ -83,7 +85,7 @@ def command(
     from jaxbif.bifurcation.results import Branches, Curves
     from jaxbif.cli.analysis_table import analysis_table, summary
 
-    model = arguments.read_model(spec, assignments)
+    model = arguments.read_model(spec, assignments, ties, ranges)
     window = arguments.read_ranges([*model.params, *model.state_names], ranges)
     result: Analysis
     with warnings.catch_warnings(record=True) as raised:
@@ -109,6 +111,7 @@ def command(
     if as_json:
         fixed = {name: value for name, value in model.params.items() if name not in window}
         document = {"model": model.name, "params": fixed, "window": window, "period": period}
+        document |= {"ties": model.ties} if model.ties else {}
         document["period"] = max(period, model.forcing_period or 1)
         document |= {**_contents(result), "notes": list(dict.fromkeys(notes))}
         if len(window) == 2:

@@ -6,6 +6,7 @@ import math
 import os
 import re
 import runpy
+import statistics
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -31,6 +32,8 @@ _Loaded = TypeVar("_Loaded")
 _Command = TypeVar("_Command", bound=Callable[..., None])
 # Up to here a float holds every whole number.
 _LARGEST_EXACT = 2**53
+# A value of `--tie` that is a decimal number or a fraction, and so no formula.
+_NUMBER = re.compile(r"[-+−]?(\d+/\d+|(\d+\.?\d*|\.\d+)([eE][-+−]?\d+)?)")
 
 set_option = click.option(
     "--set",
@@ -38,6 +41,13 @@ set_option = click.option(
     multiple=True,
     metavar="NAME=VALUE",
     help="Set a parameter, or a state's start. May be repeated.",
+)
+tie_option = click.option(
+    "--tie",
+    "ties",
+    multiple=True,
+    metavar="NAME=FORMULA",
+    help='Replace a parameter, as in "beta=R0*gamma"; R0=2 makes a new one. May be repeated.',
 )
 show_option = click.option(
     "--show",
@@ -95,16 +105,52 @@ def is_atlas(spec: str) -> bool:
     return spec.rstrip("/").lower().endswith((".nc", ".zarr"))
 
 
-def read_model(spec: str, assignments: Sequence[str] = ()) -> "Model":
-    """Load a built-in, a model file, `file.py:name` or an atlas's model, and apply `--set`."""
+def read_model(
+    spec: str, assignments: Sequence[str] = (), ties: Sequence[str] = (), varied: Sequence[str] = ()
+) -> "Model":
+    """Load a built-in, a model file, `file.py:name` or an atlas's model; apply `--tie` and `--set`.
+
+    `varied` holds the command's axes or ranges, which may name new parameters of the ties.
+    """
     model = _load(spec)
     pieces = [piece for each in assignments for piece in each.split(",")]
     # A piece without a name is the end of a number with a decimal comma; let its message say so.
     pieces = pieces if all("=" in piece for piece in pieces) else list(assignments)
+    model = _with_ties(model, ties, [*pieces, *varied]) if ties else model
+    _check_not_tied(model, [*pieces, *varied])
     for name, text in named(pieces, [*model.params, *model.state_names], "m=0.1").items():
         change = model.with_params if name in model.params else model.with_start
         model = change(**{name: read_number(text, name)})
     return model
+
+
+def _with_ties(model: "Model", ties: Sequence[str], others: Sequence[str]) -> "Model":
+    """Apply `--tie`. A new name in a formula may instead be given among the `others`.
+
+    Those are the values of `--set`, the axes and the ranges. A range gives the name its middle.
+    """
+    from jaxbif.notation import resolve_name
+
+    names = [each.partition("=")[0].strip() for each in ties]
+    given: dict[str, str | float] = {}
+    for name, text in named(ties, names, '--tie "beta=R0*gamma"').items():
+        given[name] = read_number(text, name) if _NUMBER.fullmatch(text) else text
+    words = re.findall(r"[^\W\d]\w*", " ".join(x for x in given.values() if isinstance(x, str)))
+    for name, _, text in (each.partition("=") for each in others):
+        name, known = name.strip(), [*model.params, *model.ties, *model.state_names, *given]
+        if resolve_name(name, known) not in known and resolve_name(name, words) in words:
+            ends = text.split(":")[:2] if ":" in text else text.split(",")[:1]
+            given[name] = statistics.fmean(read_number(each, name) for each in ends)
+    return model.tie(**given)
+
+
+def _check_not_tied(model: "Model", items: Sequence[str]) -> None:
+    for name in (each.partition("=")[0].strip() for each in items):
+        if name in model.ties:
+            raise InvalidValueError(
+                f"{name} is tied to {model.ties[name]}, so it cannot be set or varied. "
+                f"Choose from: {', '.join([*model.params, *model.state_names]):.200}."
+            )
 
 
 def _load(spec: str) -> "Model":

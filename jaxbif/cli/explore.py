@@ -15,6 +15,7 @@ from jaxbif.errors import InvalidValueError
 @click.argument("spec", metavar="[MODEL]", required=False)
 @click.argument("range_specs", nargs=-1, metavar="[NAME=LOW:HIGH]...")
 @arguments.set_option
+@arguments.tie_option
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
 @click.option("--port", type=int, default=0, help="On 127.0.0.1. [default: a free one]")
 @click.option("--model", "model_spec", metavar="FILE.py:NAME", help="An atlas's Python model.")
@@ -24,6 +25,7 @@ def command(
     spec: str | None,
     range_specs: Sequence[str],
     assignments: Sequence[str],
+    ties: Sequence[str],
     no_browser: bool,
     port: int,
     model_spec: str | None,
@@ -48,13 +50,18 @@ def command(
     check_installed()
     from jaxbif.explorer.subject import ExplorerRequest
     from jaxbif.explorer.views import check_number
+    from jaxbif.models.model import Model
 
     is_atlas = spec is not None and arguments.is_atlas(spec)
     if model_spec and not is_atlas:
         raise InvalidValueError("--model is for an atlas, as in atlas.zarr --model file.py:name.")
     if spec is None and assignments:
         raise InvalidValueError("--set needs a model.")
-    source = arguments.read_model(spec, assignments) if spec and not is_atlas else spec
+    if ties and (spec is None or is_atlas):
+        raise InvalidValueError("--tie needs a model. An atlas keeps the ties that it records.")
+    source: Model | str | None = spec
+    if spec and not is_atlas:
+        source = arguments.read_model(spec, assignments, ties, range_specs)
     model = arguments.read_model(model_spec) if model_spec else None
     request = ExplorerRequest.read(
         source, None, model, size, settings, model_spec if is_atlas else spec

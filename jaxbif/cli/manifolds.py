@@ -22,6 +22,7 @@ _MOST_LISTED = 8
 @click.argument("spec", metavar="MODEL")
 @click.argument("crops", nargs=-1, metavar="[STATE=LOW:HIGH]...")
 @arguments.set_option
+@arguments.tie_option
 @click.option(
     "--at",
     "place",
@@ -40,6 +41,7 @@ def command(
     spec: str,
     crops: tuple[str, ...],
     assignments: tuple[str, ...],
+    ties: tuple[str, ...],
     place: str | None,
     period: int,
     output: str | None,
@@ -64,7 +66,7 @@ def command(
     from jaxbif.bifurcation.families.arguments import read_range
     from jaxbif.invariant_manifolds.tangle import check_states
 
-    model = arguments.read_model(spec, assignments)
+    model = arguments.read_model(spec, assignments, ties)
     check_states(model)
     if values := [each for each in crops if ":" not in each]:
         raise InvalidValueError(

@@ -36,6 +36,7 @@ class _Orbit(NamedTuple):
 @click.argument("spec", metavar="MODEL")
 @click.argument("values", nargs=-1, metavar="[NAME=VALUE]...")
 @arguments.set_option
+@arguments.tie_option
 @click.option("--steps", type=float, default=1000, help="Steps to keep. [default: 1000]")
 @click.option("--transient", type=float, default=0, help="Steps to discard first. [default: 0]")
 @arguments.show_option
@@ -48,6 +49,7 @@ def command(
     spec: str,
     values: tuple[str, ...],
     assignments: tuple[str, ...],
+    ties: tuple[str, ...],
     steps: float,
     transient: float,
     shown: tuple[str, ...],
@@ -72,7 +74,7 @@ def command(
         tables.check_path(output, overwrite)
     if picture:
         arguments.prepare_picture(picture)
-    model = arguments.read_model(spec, (*values, *assignments))
+    model = arguments.read_model(spec, (*values, *assignments), ties)
     model = model.with_domain(None) if no_domain else model
     chosen = arguments.read_shown(shown, model.state_names, model.definition_names)
     orbit = _follow(model, steps, transient, seed)
@@ -188,6 +190,7 @@ def _table(model: "Model", orbit: _Orbit, seed: int) -> "Table":
     columns = [(title, steps), *zip(orbit.names, orbit.values.T, strict=True)]
     attrs = {
         "model": model.name,
+        **({"ties": json.dumps(model.ties)} if model.ties else {}),
         "parameters": json.dumps(dict(model.params)),
         "start": json.dumps(dict(zip(model.state_names, model.start, strict=True))),
         **({"seed": seed} if model.noise else {}),

@@ -16,6 +16,7 @@ from jaxbif.errors import InvalidValueError
 @click.argument("spec", metavar="MODEL")
 @click.argument("range_specs", nargs=-1, metavar="[NAME=LOW:HIGH]...")
 @arguments.set_option
+@arguments.tie_option
 @click.option("-o", "--output", "path", default="report.html", show_default=True, metavar="FILE")
 @click.option("--size", default=256, show_default=True, help="Cells along a side of an atlas.")
 @click.option("--figures", metavar="FOLDER", help="Also save each figure there.")
@@ -27,6 +28,7 @@ def command(
     spec: str,
     range_specs: Sequence[str],
     assignments: Sequence[str],
+    ties: Sequence[str],
     progress: bool | None,
     **options: Any,
 ) -> None:
@@ -44,17 +46,21 @@ def command(
     if options["figure_format"] and not options["figures"]:
         raise InvalidValueError("--figure-format needs a folder, as in --figures figures.")
     options["figure_format"] = (options["figure_format"] or "pdf").lower()
-    model = arguments.read_model(spec, assignments)
+    model = arguments.read_model(spec, assignments, ties, range_specs)
     from jaxbif.models.catalog import CATALOG
     from jaxbif.reporting.page import make_report
     from jaxbif.reporting.request import ReportRequest
 
     ranges = arguments.read_ranges([*model.params, *model.state_names], range_specs)
-    if not ranges and spec not in CATALOG:
+    if not ranges and spec in CATALOG:
+        ranges = {
+            name: ends for name, ends in CATALOG[spec].window.items() if name not in model.ties
+        }
+    if not ranges:
         raise InvalidValueError(
             f"Give one or two ranges, as in r=0:4. Choose from: {', '.join(model.params)}."
         )
-    request = ReportRequest.read(model, ranges or CATALOG[spec].window, options)
+    request = ReportRequest.read(model, ranges, options)
     echo_ranges(request.ranges)
     result = make_report(dataclasses.replace(request, spec=spec), progress)
     for note in result.notes:

@@ -12,6 +12,7 @@ from jaxbif.control.laws import FeedbackLaw
 from jaxbif.control.methods import state_feedback
 from jaxbif.errors import InvalidValueError
 from jaxbif.models.model import Model, definition_of, unpack
+from jaxbif.models.ties import untied
 
 # The multipliers at the corners of the triangle of stable gains.
 _CORNER_POLES = np.array([[1, 1], [-1, -1], [1, -1]])
@@ -133,6 +134,11 @@ def stable_gains(model: Model) -> StableGains:
 def _plant_of(model: Model) -> tuple[linear.Plant, dict[str, float]]:
     """Return the linearised control problem of a model, and the model's parameters."""
     law = definition_of(model).rule.function
+    if model.ties and isinstance(untied(definition_of(model)).rule.function, FeedbackLaw):
+        raise InvalidValueError(
+            f"{model.name} was tied after its control was added, so its gains may not be free. "
+            "Tie the free map, and then add the control."
+        )
     if not isinstance(law, FeedbackLaw):
         return _plant_of(state_feedback(model))
     params = dict(zip(model.params, map(float, unpack(model)[1]), strict=True))

@@ -5,13 +5,15 @@ user's names and model files stay text when the command is pasted into a shell.
 """
 
 import shlex
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from jaxbif.engine.options import flag_of
+from jaxbif.models import ties
 from jaxbif.models.catalog import CATALOG, built_in
 from jaxbif.models.model import Model, definition_of
+from jaxbif.models.reparametrise import as_declared
 from jaxbif.notation import parse_model
 from jaxbif.notation.building import FileRule
 
@@ -21,13 +23,22 @@ class ModelArgument(NamedTuple):
 
     Attributes:
         spec: The command's argument MODEL.
-        defaults: The parameters and start that `spec` has without `--set`, if they are known.
+        defaults: The parameters and start that the model has without `--set`, where known.
         text: The model file that has to be written to the path `spec` first, if there is one.
+        tied: The values of `--tie`.
     """
 
     spec: str
     defaults: Mapping[str, float] = {}
     text: str = ""
+    tied: Sequence[str] = ()
+
+    @classmethod
+    def as_given(cls, model: Model, spec: str) -> "ModelArgument":
+        """Name a model by the argument that it was loaded from, with all of its ties."""
+        new = new_parameters(model)
+        formulas = [f"{name}={text}" for name, text in model.ties.items()]
+        return cls(spec, new, tied=[*formulas, *(range_argument(k, x) for k, x in new.items())])
 
     @classmethod
     def of(cls, model: Model, path: str) -> "ModelArgument | None":
@@ -42,14 +53,16 @@ class ModelArgument(NamedTuple):
             original, spec = built_in(model.name), model.name
         else:
             return None
-        is_unchanged = _declarations(model) == _declarations(original)
-        return cls(spec, values_of(original), text) if is_unchanged else None
+        if _declarations(model, text) != _declarations(original, text):
+            return None
+        given = cls.as_given(model, spec)
+        return given._replace(defaults={**values_of(original), **given.defaults}, text=text)
 
     def script(
         self, name: str, ranges: Iterable[str], values: Mapping[str, float], flags: Iterable[str]
     ) -> str:
         """Return the lines that write the model file, if any, and then run `jaxbif NAME` on it."""
-        words = list(ranges)
+        words = [*ranges, *(word for each in self.tied for word in ("--tie", each))]
         for key, value in values.items():
             if value != self.defaults.get(key):
                 words += ["--set", f"{key}={spell_exactly(value)}"]
@@ -85,10 +98,16 @@ def as_keywords(settings: Mapping[str, object]) -> str:
 
 
 def model_with_values(model: Model, values: Mapping[str, float]) -> str:
-    """Return the Python expression that gives the variable `model` these parameters and starts."""
+    """Return the Python expression that gives the variable `model` its ties and these values."""
     params = {name: value for name, value in values.items() if name in model.params}
     start = {name: value for name, value in values.items() if name not in params}
-    return f"model.with_params(**{params!r}).with_start(**{start!r})"
+    tied = f".tie(**{model.ties | new_parameters(model)!r})" if model.ties else ""
+    return f"model{tied}.with_params(**{params!r}).with_start(**{start!r})"
+
+
+def new_parameters(model: Model) -> dict[str, float]:
+    """Return the parameters that the model's ties have brought in."""
+    return ties.new_parameters(definition_of(model), model.params)
 
 
 def spell_exactly(value: float) -> str:
@@ -105,23 +124,25 @@ def values_of(model: Model) -> dict[str, float]:
 def own_text(model: Model) -> str:
     """Return the file that the model's rule was read from, or "" if it was written in Python.
 
-    A model that is made from another may still carry the other's text, so the rule decides.
+    The file does not hold the model's ties. A model that is made from another in any other way may
+    still carry the other's text, so the rule decides.
     """
-    return model.text if isinstance(definition_of(model).rule.function, FileRule) else ""
+    rule = ties.untied(definition_of(model)).rule
+    return model.text if isinstance(rule.function, FileRule) else ""
 
 
 def is_built_in(model: Model) -> bool:
-    """Return whether the model has the rule of a built-in, and not only its name."""
-    rule = definition_of(model).rule
+    """Return whether the model has a built-in's rule beneath any ties, not only its name."""
+    rule = ties.untied(definition_of(model)).rule
     return model.name in CATALOG and definition_of(built_in(model.name)).rule is rule
 
 
-def _declarations(model: Model) -> tuple[object, ...]:
+def _declarations(model: Model, text: str) -> tuple[object, ...]:
     definition = definition_of(model)
     # Parsing a file again gives new formulas, so only their types can be compared.
     equilibria = [
-        (each.name, type(each.formula) if own_text(model) else each.formula)
-        for each in definition.equilibria
+        (each.name, type(each.formula) if text else each.formula)
+        for each in map(as_declared, definition.equilibria)
     ]
     return definition.domain, definition.box, equilibria
 

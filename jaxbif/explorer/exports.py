@@ -87,5 +87,6 @@ def _scan_call(picture: Picture, layer: Layer) -> str:
 @functools.lru_cache(maxsize=4)
 def _model_argument(subject: Subject) -> reproduce.ModelArgument | None:
     assert subject.model is not None
-    as_given = None if subject.spec is None else reproduce.ModelArgument(subject.spec)
-    return reproduce.ModelArgument.of(subject.model, _MODEL) or as_given
+    if (named := reproduce.ModelArgument.of(subject.model, _MODEL)) or subject.spec is None:
+        return named
+    return reproduce.ModelArgument.as_given(subject.model, subject.spec)

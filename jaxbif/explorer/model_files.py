@@ -6,11 +6,12 @@ import math
 import re
 from collections.abc import Mapping
 
-from jaxbif.engine.reproduce import own_text, spell_exactly, values_of
+from jaxbif.engine.reproduce import new_parameters, own_text, spell_exactly, values_of
 from jaxbif.explorer.subject import Subject
 from jaxbif.explorer.views import View
 from jaxbif.models.definition import Interval
 from jaxbif.models.model import Model, definition_of
+from jaxbif.models.ties import untied
 from jaxbif.notation import as_plain_text, parse_model
 from jaxbif.notation.building import FileRule
 from jaxbif.notation.files.specification import read_specification
@@ -19,9 +20,14 @@ _LABEL = "The model"
 
 
 def text_of(model: Model) -> str:
-    """Return the model's file, or one written from its rule, or "" if no file can express it."""
-    if own_text(model):
-        return own_text(model)
+    """Return the model's file, or one written from its rule, or "" if no file can express it.
+
+    A file that is written here has the ties as definitions. The model's own file lists them in a
+    comment, and `edited` applies them.
+    """
+    if text := own_text(model):
+        tied = (" ".join(f"{name} = {formula}".split()) for name, formula in model.ties.items())
+        return "".join(f"# Tied, whatever this file says: {each}\n" for each in tied) + text
     rule = definition_of(model).rule
     # A file's states are real scalars, and its angles all begin at 0.
     if not rule.layout.is_scalar or any(low for low, _ in model.angles.values()):
@@ -61,6 +67,9 @@ def edited(subject: Subject, text: str) -> tuple[Subject, list[str]]:
     """Return the subject with this model file and no stored atlas, and the notes on the file."""
     specification = read_specification(text, _LABEL)
     model = parse_model(text, specification.name or subject.name)
+    if subject.model and own_text(subject.model):
+        new = {k: x for k, x in new_parameters(subject.model).items() if k not in model.params}
+        model = model.tie(**subject.model.ties, **new)
     result = dataclasses.replace(subject, model=model, stored=None, spec=None)
     result.first_view()
     return result, [note.removeprefix(f"{_LABEL}, ") for note in specification.notes]
@@ -92,10 +101,10 @@ def _as_written(subject: Subject) -> dict[str, float]:
     """Return the values in the model's file, which `--set` may have changed since."""
     if subject.model is None:
         return {}
-    rule = definition_of(subject.model).rule.function
+    rule, values = untied(definition_of(subject.model)).rule.function, values_of(subject.model)
     if isinstance(rule, FileRule):
-        return {**rule.specification.params, **rule.specification.start}
-    return values_of(subject.model)
+        return {**values, **rule.specification.params, **rule.specification.start}
+    return values
 
 
 def _intervals(intervals: Mapping[str, Interval]) -> dict[str, str]:

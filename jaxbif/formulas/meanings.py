@@ -251,7 +251,7 @@ class _Reader:
             self.findings.note(
                 self.text.at(token.start),
                 f"{token.text} is read as {'*'.join(part.text for part in parts)}. "
-                "If it is a name of its own, add it to [parameters].",
+                f"If it is a name of its own, {self.scope.to_declare}.",
             )
         self.check_lost_braces(token, parts[-1])
         return parts

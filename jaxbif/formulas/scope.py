@@ -5,7 +5,7 @@ import functools
 import re
 import unicodedata
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jaxbif.errors import unknown_name
 from jaxbif.formulas import syntax
@@ -67,16 +67,25 @@ class Scope:
     time: str | None = None
     # Unknown words are reported once, where they first appear.
     reported: set[str] = dataclasses.field(default_factory=set)
+    # Messages end with this advice on a name that is not declared.
+    to_declare: ClassVar[str] = "add it to [parameters]"
 
     @functools.cached_property
     def spellings(self) -> Spellings:
         return Spellings(self.names)
+
+    @property
+    def usable_names(self) -> Collection[str]:
+        return self.names
 
     def find(self, word: str) -> str | None:
         return self.spellings.find(word)
 
     def is_index(self, letter: str) -> bool:
         return letter in (self.indices or USUAL_INDICES) or letter == self.time
+
+    def is_random(self, word: str) -> bool:
+        return bool(_RANDOM.fullmatch(word))
 
     def is_parameter_or_state(self, letter: str) -> bool:
         return letter != self.time and self.find(letter) is not None
@@ -89,7 +98,7 @@ class Scope:
         return None
 
     def explain_unknown(self, word: str, is_called: bool) -> str:
-        if _RANDOM.fullmatch(word):
+        if self.is_random(word):
             return (
                 f"A formula cannot draw a random number with {word}. Add the section [noise] with "
                 'the line `xi = "normal"` or `xi = "uniform"`, and write xi here.'
@@ -99,10 +108,11 @@ class Scope:
         if is_called and len(word) > 1 and not ({*GREEK, *GREEK_WORDS} & {*word.split("_")}):
             functions = sorted([*syntax.FUNCTIONS, *syntax.RECIPROCALS])
             unknown = unknown_name("function", word, functions)
-            return f"{unknown} Or, if {word} is a factor, add it to [parameters]."
+            return f"{unknown} Or, if {word} is a factor, {self.to_declare}."
         unknown_word = f"Unknown name {word!r}."
         if word in syntax.EULER:
-            return f"{unknown_word} Add it to [parameters], or write exp(1) for Euler's number."
+            advice = self.to_declare.capitalize()
+            return f"{unknown_word} {advice}, or write exp(1) for Euler's number."
         if self.is_index(word):
             return (
                 f'{unknown_word} If it is the time, add `time = "{word}"` at the top of the file. '
@@ -117,11 +127,27 @@ class Scope:
                 unknown_word += f" The left sides count steps by {', '.join(self.indices)}."
         elif len(word) == 1 and not word.isascii():
             unknown_word += f" It is the {unicodedata.name(word, 'letter').lower()}."
-        nearest = str(unknown_name("name", word, self.names)).partition(f"{word!r}.")[2]
-        return f"{unknown_word}{nearest} Or add it to [parameters]."
+        nearest = str(unknown_name("name", word, self.usable_names)).partition(f"{word!r}.")[2]
+        return f"{unknown_word}{nearest} Or {self.to_declare}."
 
     def explain_constant(self, name: str) -> str:
         return (
             f"{name} is a constant, so it takes no index. For a product, write {name}*(...). "
             f"If {name} changes from step to step, put it under [state] or [definitions]."
         )
+
+
+class TieScope(Scope):
+    """The scope of a tie, which is the same at every step, and so has no index and no noise."""
+
+    to_declare = "give it a value, which makes it a new parameter"
+
+    @property
+    def usable_names(self) -> Collection[str]:
+        return [name for name in self.names if name not in self.varying]
+
+    def is_index(self, letter: str) -> bool:
+        return False
+
+    def is_random(self, word: str) -> bool:
+        return False

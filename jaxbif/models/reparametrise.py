@@ -129,33 +129,40 @@ def _equilibrium(change: Reparametrisation, old: Equilibrium) -> Equilibrium:
     return Equilibrium(old.name, traced.function, change.names, traced)
 
 
+def as_declared(equilibrium: Equilibrium) -> Equilibrium:
+    """Return an equilibrium in terms of the parameters that it was declared with."""
+    while isinstance(equilibrium.traced, _TracedEquilibrium):
+        equilibrium = equilibrium.traced.old
+    return equilibrium
+
+
 class _TracedEquilibrium(TracedFunction):
     """An equilibrium in the new parameters. It is checked by checking the user's own formula."""
 
     def __init__(self, change: Reparametrisation, old: Equilibrium) -> None:
         kinds = change.beneath.rule.layout.kinds
         super().__init__(self._point, 0, change.names, kinds, f"The equilibrium {old.name!r}")
-        self._change, self._old = change, old
+        self._change, self.old = change, old
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self._change, self._old)
+        return type(self), (self._change, self.old)
 
     def _point(self, /, **values: Array) -> tuple[Array, ...]:
         beneath, dtype = self._change.beneath, jnp.result_type(float, *values.values())
         params = tuple(self._change.traced(values, dtype).values())
-        scalars = beneath.equilibrium_state(self._old, params, dtype)
+        scalars = beneath.equilibrium_state(self.old, params, dtype)
         return tuple(beneath.rule.layout.from_scalars(scalars))
 
     def check(self, visit: Visit) -> None:
         def with_new_params(function: PlainFunction) -> Any:
             def call(*values: float) -> object:
                 params = _at_one_point(self._change, values)
-                return function(*(params[name] for name in self._old.needs))
+                return function(*(params[name] for name in self.old.needs))
 
             return call
 
-        if self._old.traced:
-            self._old.traced.check(lambda function: visit(with_new_params(function)))
+        if self.old.traced:
+            self.old.traced.check(lambda function: visit(with_new_params(function)))
 
 
 def _observables(change: Reparametrisation, old: Observables) -> Observables:

@@ -90,10 +90,11 @@ def instructions(request: ReportRequest) -> list[Listing | str]:
     if request.spec is None:
         blocks = ["In Python, given the same model:", Listing(_call(request))]
     else:
-        script = _script(request, reproduce.ModelArgument(request.spec))
+        script = _script(request, reproduce.ModelArgument.as_given(model, request.spec))
         blocks = ["In a shell, given the same file:", Listing(script)]
     source = _source(model)
-    return [*blocks, "The model was defined by:", Listing(source)] if source else blocks
+    title = f"{'Before its ties, the' if model.ties else 'The'} model was defined by:"
+    return [*blocks, title, Listing(source)] if source else blocks
 
 
 def _given_settings(request: ReportRequest) -> dict[str, int]:

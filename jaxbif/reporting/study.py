@@ -17,7 +17,7 @@ from jaxbif.dynamics.labels import Regime
 from jaxbif.engine.scan import scan
 from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import definition_of
-from jaxbif.notation import typeset
+from jaxbif.notation.display.typesetting import typeset, typeset_ties
 from jaxbif.plot.style import words
 from jaxbif.reporting import encoding, figures, portraits, tables, wording
 from jaxbif.reporting.portraits import MarkedPoint
@@ -140,6 +140,8 @@ class Study:
                 if lines
                 else "The rule uses arrays, integers or loops, so its equations cannot be typeset."
             )
+            if self.model.ties and not lines:
+                section.add("Its parameters are tied:", Equations(typeset_ties(self.model)))
         section.add(tables.parameters(self.model, self.request.ranges), tables.states(self.model))
         section.add(*wording.forcing(self.model))
         if self.model.growth:

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbif.errors import InvalidValueError
+from jaxbif.models import ties
 from jaxbif.models.catalog import CATALOG, built_in
 from jaxbif.models.definition import Definition
 from jaxbif.models.evaluation import evaluate
@@ -27,12 +29,39 @@ _SAME_VALUE = 1e-9
 
 
 def record(model: Model) -> dict[str, str]:
-    """Return the `ATTRIBUTES`. NumPy evaluates the rule, so nothing waits for a compiler."""
+    """Return the `ATTRIBUTES`, and any ties. NumPy evaluates the rule, so nothing is compiled."""
     definition = definition_of(model)
     # A host callback can change between scans, and only fresh probes would show that.
     find = _traced_record.__wrapped__ if is_opaque(definition) else _traced_record
     traced = find(definition, (*model.start, *model.params.values()))
-    return dict(zip(ATTRIBUTES, (*_source(model), *traced), strict=True))
+    return dict(zip(ATTRIBUTES, (*_source(model), *traced), strict=True)) | _record_of_ties(model)
+
+
+def _record_of_ties(model: Model) -> dict[str, str]:
+    """Return the formulas, and the values of the new parameters even if they are axes."""
+    definition = definition_of(model)
+    if not (formulas := ties.ties_of(definition)):
+        return {}
+    new = ties.new_parameters(definition, model.params)
+    return {
+        # The order in which ties were given makes no other job.
+        "ties": json.dumps(formulas, ensure_ascii=False, sort_keys=True),
+        "new_parameters": json.dumps(new, ensure_ascii=False),
+    }
+
+
+def with_recorded_ties(model: Model, attrs: Mapping[str, Any]) -> Model:
+    """Return the model with an atlas's ties. It may have some of them already, but no others."""
+    formulas, new = (json.loads(attrs.get(name, "{}")) for name in ("ties", "new_parameters"))
+    for name, text in ties.ties_of(definition_of(model)).items():
+        if formulas.get(name) != text:
+            there = f"ties it to {formulas[name]}" if name in formulas else "does not tie it"
+            raise InvalidValueError(
+                f"The model ties {name} to {text}, but the atlas {there}. Pass the model without "
+                "ties, and it is given those of the atlas."
+            )
+    new = {name: value for name, value in new.items() if name not in model.params}
+    return model.tie(**formulas, **new) if formulas else model
 
 
 @functools.lru_cache(maxsize=64)
@@ -66,7 +95,8 @@ def _same_values(stored: str, wanted: str) -> bool:
 
 
 def _source(model: Model) -> tuple[str, str]:
-    rule = definition_of(model).rule
+    """Return the kind and the source of the model beneath any ties."""
+    rule = ties.untied(definition_of(model)).rule
     if model.text:
         return "file", model.text
     if model.name in CATALOG and definition_of(built_in(model.name)).rule is rule:

@@ -42,8 +42,11 @@ class Recovered(NamedTuple):
     definitions: dict[str, Node]
 
 
-def recover(program: Program, names: Sequence[str]) -> Recovered | None:
-    """Return a tree for each output, in arguments with these `names`, or None if that fails."""
+def recover(program: Program, names: Sequence[str], others: Sequence[str] = ()) -> Recovered | None:
+    """Return a tree for each output, in arguments with these `names`, or None if that fails.
+
+    A part that is given a name gets none of the `others`.
+    """
     kinds = {_kind(jax.typeof(value)) for value in program.constants.values()}
     if len(program.operations) > _MAX_OPERATIONS or kinds - set("fib"):
         return None
@@ -51,7 +54,7 @@ def recover(program: Program, names: Sequence[str]) -> Recovered | None:
     trees |= {slot: Number(float(value)) for slot, value in program.constants.items()}
     uses = collections.Counter(slot for each in program.operations for slot in each.inputs)
     uses.update(program.outputs)
-    taken = set(map(symbol, names))
+    taken = set(map(symbol, (*names, *others)))
     spare = (f"u_{index}" for index in itertools.count(1) if symbol(f"u_{index}") not in taken)
     definitions: dict[str, Node] = {}
     for operation in program.operations:

@@ -1,5 +1,6 @@
 """The equations of a model, for a web page, for a paper and as plain text."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -7,10 +8,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxbif.formulas.syntax import COMPARISONS, Call, Name, Node, Number, Product, Sum
+from jaxbif.formulas.syntax import (
+    COMPARISONS,
+    Call,
+    Formula,
+    Name,
+    Node,
+    Number,
+    Product,
+    Sum,
+    with_names,
+)
+from jaxbif.models import ties
 from jaxbif.models.definition import Definition
 from jaxbif.models.model import Model, definition_of
-from jaxbif.models.rule import Rule
 from jaxbif.notation.building import FileRule
 from jaxbif.notation.display import markup
 from jaxbif.notation.display.markup import Binding, Notation, Piece, operator, row
@@ -31,54 +42,89 @@ class Equation(NamedTuple):
 
 
 def typeset(model: Model) -> list[Equation]:
-    """The lines that define `model`: any differential equations, the map, then named parts.
+    """The lines that define `model`: any differential equations, the map, named parts, then ties.
 
     Names are escaped, so both forms can go into a document as they are. The list is empty for a
     Python rule that is not scalar arithmetic, such as one with arrays or loops.
     """
     definition = definition_of(model)
-    rule = definition.rule
-    names = (*rule.state_names, *rule.param_names, *rule.forcing.names)
-    # The rule decides, not `model.text`: a model made from another may still carry its text.
-    if isinstance(rule.function, FileRule):
-        return _from_file(definition, rule.function.specification)
-    recovered = _recovered(rule)
-    if recovered is None:
+    written, tied = _as_written(definition), _tied_parts(definition)
+    if isinstance(written, Specification):
+        writer = Notation({*written.known_names(), *_names(definition)})
+        return _from_file(definition, written, writer) + _named_lines(tied, writer)
+    if written is None:
         return []
-    writer = Notation([*names, *recovered.definitions])
-    images = [writer.write(tree) for tree in recovered.results]
-    return _map_lines(definition, images, writer) + _named_lines(recovered.definitions, writer)
+    writer = Notation({*_names(definition), *written.definitions})
+    images = [writer.write(tree) for tree in written.results]
+    return _map_lines(definition, images, writer) + _named_lines(written.definitions | tied, writer)
+
+
+def typeset_ties(model: Model) -> list[Equation]:
+    """The model's ties alone. They can be typeset even if its rule cannot."""
+    definition = definition_of(model)
+    return _named_lines(_tied_parts(definition), Notation(_names(definition)))
 
 
 def as_plain_text(model: Model) -> list[str]:
     """The same equations for a terminal, with every operator written. x' is the next value of x."""
-    rule = definition_of(model).rule
-    left_side, settings = "{}'", []
-    if isinstance(rule.function, FileRule):
-        specification = rule.function.specification
-        sides = [formula.tree for formula in specification.equations.values()]
-        named = _named_parts(specification)
-        if method := specification.method:
-            left_side = f"d{{}}/d{specification.forcing.time or 't'}"
+    definition = definition_of(model)
+    written, left_side, settings = _as_written(definition), "{}'", []
+    if isinstance(written, Specification):
+        sides = [formula.tree for formula in written.equations.values()]
+        named = _named_parts(written)
+        if method := written.method:
+            left_side = f"d{{}}/d{written.forcing.time or 't'}"
             period = method.period and as_text(method.period.tree)
             given = {"step": method.step, "period": period, "substeps": method.substeps}
             settings = [f"{k} = {v}" for k, v in ({"method": method.name} | given).items() if v]
-    elif recovered := _recovered(rule):
-        sides, named = recovered
+    elif written:
+        sides, named = written
     else:
         return []
-    trees = dict(zip(map(left_side.format, rule.state_names), sides, strict=True)) | named
-    return [f"{name} = {as_text(tree)}" for name, tree in trees.items()] + settings
+    trees = dict(zip(map(left_side.format, model.state_names), sides, strict=True))
+    parts = [*trees.items(), *named.items(), *_tied_parts(definition).items()]
+    return [f"{name} = {as_text(tree)}" for name, tree in parts] + settings
 
 
-def _recovered(rule: Rule) -> Recovered | None:
-    names = (*rule.state_names, *rule.param_names, *rule.forcing.names)
+def _as_written(definition: Definition) -> Specification | Recovered | None:
+    """The formulas of the map before any ties, from its file or from its trace, if it has any."""
+    rule, names = ties.untied(definition).rule, _names(definition)
+    # The rule decides, not `model.text`: a model made from another may still carry its text.
+    if isinstance(rule.function, FileRule):
+        return _with_own_definitions(rule.function.specification, names)
+    arguments = (*rule.state_names, *rule.param_names, *rule.forcing.names)
     with jax.enable_x64(True):
-        return None if rule.is_lattice else recover(rule.program(np.float64), names)
+        return None if rule.is_lattice else recover(rule.program(np.float64), arguments, names)
 
 
-def _from_file(definition: Definition, specification: Specification) -> list[Equation]:
-    writer = Notation(specification.known_names())
+def _with_own_definitions(specification: Specification, taken: Sequence[str]) -> Specification:
+    """Rename each definition whose name a tie has taken, since the two need not be equal."""
+    renamed = {name: f"{name}_file" for name in specification.definitions if name in taken}
+
+    def rename(formulas: Mapping[str, Formula]) -> dict[str, Formula]:
+        return {
+            renamed.get(name, name): formula._replace(
+                tree=with_names(formula.tree, lambda x: Name(renamed.get(x.name, x.name)))
+            )
+            for name, formula in formulas.items()
+        }
+
+    definitions, equations = rename(specification.definitions), rename(specification.equations)
+    return dataclasses.replace(specification, definitions=definitions, equations=equations)
+
+
+def _names(definition: Definition) -> list[str]:
+    rule = definition.rule
+    return [*rule.state_names, *rule.param_names, *rule.forcing.names, *ties.ties_of(definition)]
+
+
+def _tied_parts(definition: Definition) -> dict[str, Node]:
+    return {name: formula.tree for name, formula in ties.formulas_of(definition).items()}
+
+
+def _from_file(
+    definition: Definition, specification: Specification, writer: Notation
+) -> list[Equation]:
     sides = [writer.write(formula.tree) for formula in specification.equations.values()]
     named = _named_lines(_named_parts(specification), writer)
     if not specification.method:
