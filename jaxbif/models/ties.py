@@ -16,9 +16,11 @@ from jaxbif.formulas.names import resolve_name
 from jaxbif.formulas.parser import parse
 from jaxbif.formulas.scope import TieScope
 from jaxbif.formulas.syntax import Formula, names_in
+from jaxbif.models.checks.cells import Cells
 from jaxbif.models.checks.values import check_values
 from jaxbif.models.declarations import read_value
 from jaxbif.models.definition import Definition
+from jaxbif.models.python import is_concrete_scalar
 from jaxbif.models.reparametrise import Reparametrisation, reparametrised
 
 
@@ -43,6 +45,10 @@ class _Ties:
         return known
 
 
+# The same ties give the same definition, so that they cause no new compilation.
+_tied = functools.lru_cache(maxsize=64)(reparametrised)
+
+
 def tie(
     definition: Definition, params: Mapping[str, object], given: Mapping[str, object]
 ) -> tuple[Definition, dict[str, object]]:
@@ -58,9 +64,12 @@ def tie(
     for name, formula in earlier.formulas.items():
         if formulas[name].tree != formula.tree:
             raise formula.place.error("A new name would change how this is read. Choose another.")
-    if texts != dict(earlier.texts):
-        definition = _tied(definition, tuple(values), _Ties(tuple(texts.items()), formulas))
-    return definition, values
+    if texts == dict(earlier.texts):
+        return definition, values
+    tied = _tied(definition, tuple(values), _Ties(tuple(texts.items()), formulas))
+    if definition.rule.first_cell and not tied.rule.first_cell:
+        _check_first_cell(tied, definition.rule.first_cell, values)
+    return tied, values
 
 
 def _read_arguments(
@@ -144,18 +153,16 @@ def _check_names(tied: str, formula: Formula, changing: Mapping[str, str]) -> No
             )
 
 
-# The same ties give the same definition, so that they cause no new compilation.
-@functools.lru_cache(maxsize=64)
-def _tied(beneath: Definition, names: tuple[str, ...], ties: _Ties) -> Definition:
-    definition = reparametrised(beneath, names, ties)
-    if first := beneath.rule.first_cell:
-        # Where the model's values are traced, it is checked at those that the map was made with,
-        # and at 1 for each new parameter.
-        known = dict(zip(first.names, first.params[0], strict=True))
-        cell = first._replace(names=names, params=(tuple(known.get(k, 1.0) for k in names),))
-        check_values(definition, cell)
-        definition.rule.first_cell = cell
-    return definition
+def _check_first_cell(definition: Definition, made: Cells, params: Mapping[str, Any]) -> None:
+    """Check a newly tied map, and keep the cell for the checks that meet only traced values.
+
+    A value that is traced even now is taken from the cell that the map was `made` with, or is 1.
+    """
+    known = dict(zip(made.names, made.params[0], strict=True))
+    row = tuple(float(x) if is_concrete_scalar(x) else known.get(k, 1.0) for k, x in params.items())
+    cell = made._replace(names=tuple(params), params=(row,))
+    check_values(definition, cell)
+    definition.rule.first_cell = cell
 
 
 def _ties_in(definition: Definition) -> _Ties:
