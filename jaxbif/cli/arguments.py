@@ -120,12 +120,22 @@ def read_model(
     pieces = [piece for each in assignments for piece in each.split(",")]
     # A piece without a name is the end of a number with a decimal comma; let its message say so.
     pieces = pieces if all("=" in piece for piece in pieces) else list(assignments)
-    model = _with_ties(model, ties, [*pieces, *varied]) if ties else model
+    if ties:
+        varied = [each for item in varied for each in _by_column(item)]
+        model = _with_ties(model, ties, [*pieces, *varied])
     _check_not_tied(model, [*pieces, *varied])
     for name, text in named(pieces, [*model.params, *model.state_names], "m=0.1").items():
         change = model.with_params if name in model.params else model.with_start
         model = change(**{name: read_number(text, name)})
     return model
+
+
+def _by_column(axis: str) -> list[str]:
+    """Return an axis as it is or, if it is a table, its first row as NAME=VALUE for each column."""
+    path = axis.partition("=")[2].strip()
+    if not path.lower().endswith(_TABLES):
+        return [axis]
+    return [f"{name}={values[0]}" for name, values in _read_table(path, ()).items()]
 
 
 def _with_ties(model: "Model", ties: Sequence[str], others: Sequence[str]) -> "Model":

@@ -232,6 +232,8 @@ def test_a_new_name_may_come_from_an_axis_or_from_set(capsys, tmp_path, monkeypa
     assert "a=exp(r)" in capsys.readouterr().out
     model = arguments.read_model("henon", ["s=3"], ["b=max(q, s)*n", "n=1/4"], ["q=1:2:64"])
     assert dict(model.params) == {"a": 1.4, "n": 0.25, "s": 3, "q": 1.5}
+    Path("points.csv").write_text("a,q\n1.2,0.25\n1.3,0.5\n")
+    assert arguments.read_model("henon", [], ["b=q*a"], ["draw=points.csv"]).params["q"] == 0.25
     with pytest.raises(jb.JaxbifError, match=r"a is tied to exp\(r\), so it cannot be set"):
         arguments.read_model("atlas.nc", ["a=2"])
 
