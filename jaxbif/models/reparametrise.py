@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxbif.formulas.syntax import Formula, names_in
 from jaxbif.models.checks.values import users_rule
 from jaxbif.models.definition import Definition, Equilibrium, Observables, State
 from jaxbif.models.evaluation import evaluate
@@ -74,6 +75,21 @@ class Reparametrisation:
     def flow(self) -> Flow | None:
         flow = self.beneath.rule.flow
         return flow and flow.reparametrised(self.at_points)
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        """Any ties and then the definitions of any model file, each after those that it uses.
+
+        A definition whose name now means something else is left out, with all that use it.
+        """
+        formulas, hidden = dict(getattr(self.old_params, "formulas", {})), set[str]()
+        for name, formula in getattr(self.beneath.rule.function, "formulas", {}).items():
+            is_taken = name in self.names or formulas.get(name, formula).tree != formula.tree
+            if is_taken or hidden.intersection(names_in(formula.tree)):
+                hidden.add(name)
+            else:
+                formulas[name] = formula
+        return formulas
 
     def __call__(self, /, *state: Array, **values: Array) -> State:
         rule, dtype = self.beneath.rule, jnp.finfo(state[0].dtype).dtype

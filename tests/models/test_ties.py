@@ -194,6 +194,14 @@ def test_equilibria_and_definitions_follow_the_ties():
     assert other.observables.digest != tied.observables.digest
 
 
+def test_the_formulas_by_name_leave_out_a_definition_whose_name_is_taken(monkeypatch):
+    model = jb.parse_model(HARVEST.replace("[definitions]", '[definitions]\nq = "1/K"\nu = "2*q"'))
+    rule = definition_of(model).rule.function
+    monkeypatch.setattr(rule, "formulas", rule.specification.observable, raising=False)
+    tied = model.tie(K="2*q", q=1).tie(r="K")
+    assert list(definition_of(tied).rule.function.formulas) == ["K", "r", "income"]
+
+
 def test_a_store_is_resumed_only_under_its_own_ties(tmp_path):
     path = tmp_path / "atlas.zarr"
     jb.scan(RICKER, {"r": RATES}, store=path, tile=1, shard="1/2", **SHORT)
