@@ -17,6 +17,7 @@ from jaxbif.notation.building import FileRule
 from jaxbif.notation.files.specification import read_specification
 
 _LABEL = "The model"
+_TIED = "# Tied, whatever this file says:"
 
 
 def text_of(model: Model) -> str:
@@ -27,7 +28,7 @@ def text_of(model: Model) -> str:
     """
     if text := own_text(model):
         tied = (" ".join(f"{name} = {formula}".split()) for name, formula in model.ties.items())
-        return "".join(f"# Tied, whatever this file says: {each}\n" for each in tied) + text
+        return "".join(f"{_TIED} {each}\n" for each in tied) + text
     rule = definition_of(model).rule
     # A file's states are real scalars, and its angles all begin at 0.
     if not rule.layout.is_scalar or any(low for low, _ in model.angles.values()):
@@ -65,6 +66,8 @@ def text_of(model: Model) -> str:
 
 def edited(subject: Subject, text: str) -> tuple[Subject, list[str]]:
     """Return the subject with this model file and no stored atlas, and the notes on the file."""
+    # The comment would be false in a copy of the file. An empty line keeps the numbering.
+    text = re.sub(rf"^{_TIED}.*", "", text, flags=re.M)
     specification = read_specification(text, _LABEL)
     model = parse_model(text, specification.name or subject.name)
     if subject.model and own_text(subject.model):

@@ -2,19 +2,15 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, warn
-from jaxbif.formulas import dependencies
-from jaxbif.formulas.evaluation import check_constants, evaluate
-from jaxbif.formulas.findings import Findings, Place, Scalar, Source
+from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
+from jaxbif.formulas.evaluation import evaluate
 from jaxbif.formulas.names import resolve_name
-from jaxbif.formulas.parser import parse
-from jaxbif.formulas.scope import TieScope
 from jaxbif.formulas.syntax import Formula, names_in
 from jaxbif.models.checks.cells import Cells
 from jaxbif.models.checks.values import check_values
@@ -53,9 +49,12 @@ def tie(
     definition: Definition, params: Mapping[str, object], given: Mapping[str, object]
 ) -> tuple[Definition, dict[str, object]]:
     """Return the definition and the parameters' values after `Model.tie(**given)`."""
+    # Most programs have no tie, and need not wait for the parser to be imported.
+    from jaxbif.formulas.ties import read_ties
+
     earlier = _ties_in(definition)
     texts, values = _read_arguments(definition, params, given)
-    formulas = _read_formulas(texts, values, _changing_names(definition))
+    formulas = read_ties(texts, values, _changing_names(definition))
     used = {name for formula in formulas.values() for name in names_in(formula.tree)}
     for name in (*texts, *values):
         if name not in (*params, *earlier.formulas, *used):
@@ -115,42 +114,6 @@ def _changing_names(definition: Definition) -> dict[str, str]:
             for name in rule.forcing.names
         },
     }
-
-
-def _read_formulas(
-    texts: Mapping[str, str], params: Collection[str], changing: Mapping[str, str]
-) -> dict[str, Formula]:
-    """Return the formulas, each after those that it uses, or raise an error with all faults."""
-    # The changing names are in the scope so that none is read as a product of parameters.
-    scope, findings = TieScope([*params, *texts, *changing], varying=changing), Findings()
-    formulas = {}
-    for name, text in texts.items():
-        with findings.collecting():
-            place = Place(Source(text, f"The tie of {name}"), 0)
-            formulas[name] = parse(Scalar(text, place), scope, findings)
-            _check_names(name, formulas[name], changing)
-    findings.raise_errors()
-    ordered = dependencies.in_order(formulas)
-    dependencies.expanded_size(ordered.values(), ordered)
-    check_constants(ordered, findings)
-    findings.raise_errors()
-    for note in findings.notes:
-        warn(note)
-    return ordered
-
-
-def _check_names(tied: str, formula: Formula, changing: Mapping[str, str]) -> None:
-    for name in names_in(formula.tree):
-        if name in changing:
-            raise formula.place.error(
-                f"A tie may use only parameters, and {name} is {changing[name]}. To make {tied} "
-                "change along an orbit, write that into the rule."
-            )
-        if name == tied:
-            raise formula.place.error(
-                f"{tied} is tied to itself. In the formula, write a new parameter in the place of "
-                f"{tied}, and give that a value."
-            )
 
 
 def _check_first_cell(definition: Definition, made: Cells, params: Mapping[str, Any]) -> None:

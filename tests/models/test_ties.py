@@ -199,7 +199,7 @@ def test_the_formulas_by_name_leave_out_a_definition_whose_name_is_taken(monkeyp
     rule = definition_of(model).rule.function
     monkeypatch.setattr(rule, "formulas", rule.specification.observable, raising=False)
     tied = model.tie(K="2*q", q=1).tie(r="K")
-    assert list(definition_of(tied).rule.function.formulas) == ["K", "r", "income"]
+    assert list(definition_of(tied).rule.function.formulas) == ["K", "r", "income", "x'"]
 
 
 def test_a_store_is_resumed_only_under_its_own_ties(tmp_path):
