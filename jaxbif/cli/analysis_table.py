@@ -65,6 +65,7 @@ def analysis_table(result: Analysis, model: Model, cycles: Sequence[Curves] = ()
     notes = (note for part in (result, *cycles) for note in getattr(part, "notes", ()))
     attrs = {
         "model": model.name,
+        **({"ties": json.dumps(model.ties)} if model.ties else {}),
         "parameters": json.dumps({k: float(v) for k, v in model.params.items() if k not in window}),
         "window": json.dumps(window),
         "notes": json.dumps(list(dict.fromkeys(notes))),

@@ -100,6 +100,7 @@ def _facts(atlas: "xr.Dataset") -> list[tuple[str, str]]:
     later = json.loads(attrs.get("releases", "[]"))[1:]
     return [
         ("model", f"{attrs['model']} ({attrs['model_kind']})"),
+        *(("tie", f"{name}={text}") for name, text in json.loads(attrs.get("ties", "{}")).items()),
         ("parameters", pairs("parameters")),
         ("start", pairs("start")),
         *(("" if index else "axes", each) for index, each in enumerate(spans)),

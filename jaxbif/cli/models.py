@@ -2,10 +2,13 @@
 
 import click
 
+from jaxbif.cli import arguments
+
 
 @click.command("models")
 @click.argument("model", required=False)
-def command(model: str | None) -> None:
+@arguments.tie_option
+def command(model: str | None, ties: tuple[str, ...]) -> None:
     """List the built-in models, or describe one MODEL with its equations as understood.
 
     \b
@@ -13,22 +16,24 @@ def command(model: str | None) -> None:
       jaxbif models
       jaxbif models model.toml
     """
-    from jaxbif.cli.arguments import read_model
     from jaxbif.models.catalog import CATALOG
     from jaxbif.notation import as_plain_text
 
+    if ties and model is None:
+        raise click.UsageError("--tie needs a model.")
     for spec in CATALOG if model is None else [model]:
-        each = read_model(spec)
+        each = arguments.read_model(spec, ties=ties)
         lines = {
             "start": [f"{k}={v:g}" for k, v in zip(each.state_names, each.start, strict=True)],
             "parameters": [f"{k}={v:g}" for k, v in each.params.items()],
+            "ties": [f"{name}={text}" for name, text in each.ties.items()],
             "time": [each.time] if each.time else [],
             "repeats after": [f"{each.forcing_period} steps"] if each.forcing_period else [],
             "noise": [f"{name}~{distribution}" for name, distribution in each.noise.items()],
             "equilibria": each.equilibrium_names or ["(searched for)"],
             "in logarithms": each.growth,
         }
-        if spec in CATALOG:
+        if spec in CATALOG and not ties:
             lines["good atlas"] = [f"{k}={a:g}:{b:g}" for k, (a, b) in CATALOG[spec].window.items()]
         click.echo(f"{each.name}  {each.description}".rstrip())
         for title, items in lines.items():

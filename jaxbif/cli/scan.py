@@ -35,6 +35,7 @@ _SUFFIXES = (".nc", ".zarr", *tables.SUFFIXES)
 @click.argument("spec", metavar="MODEL")
 @click.argument("axis_specs", nargs=-1, metavar="[NAME=FIRST:LAST:COUNT]...")
 @arguments.set_option
+@arguments.tie_option
 @click.option(
     "-o",
     "--output",
@@ -57,6 +58,7 @@ def command(
     spec: str,
     axis_specs: tuple[str, ...],
     assignments: tuple[str, ...],
+    ties: tuple[str, ...],
     output: str | None,
     picture: str | None,
     shown: tuple[str, ...],
@@ -88,14 +90,17 @@ def command(
     options["devices"] = arguments.read_devices(options["devices"])
     options["starts"] = _read_starts(options["starts"])
     options = {name: value for name, value in options.items() if value is not None and value != []}
-    model = arguments.read_model(spec, assignments)
+    model = arguments.read_model(spec, assignments, ties, axis_specs)
     model = model.with_domain(None) if no_domain else model
     axes = arguments.read_axes(model, axis_specs, _VALUES)
     assigned = {each.partition("=")[0].strip() for each in assignments}
+    held = assigned | {each.partition("=")[0].strip() for each in ties}
     if not only_unresolved:
-        axes, options = _fill_in_request(spec, axes, assigned, options)
-    elif not arguments.is_atlas(spec) or axes or assigned or no_domain:
-        raise InvalidValueError("--only-unresolved takes an atlas as it is, with no axes or --set.")
+        axes, options = _fill_in_request(spec, axes, held, options)
+    elif not arguments.is_atlas(spec) or axes or held or no_domain:
+        raise InvalidValueError(
+            "--only-unresolved takes an atlas as it is, with no axes or --set, and no --tie."
+        )
     if both := sorted(assigned & set(names_in(axes))):
         raise InvalidValueError(f"{both[0]} is both an axis and in --set. Keep one.")
     if picture:

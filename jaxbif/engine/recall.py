@@ -17,7 +17,7 @@ from jaxbif.engine.settings import LARGEST_BUDGET
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.models.catalog import built_in
 from jaxbif.models.model import Model, with_observables
-from jaxbif.storage import provenance
+from jaxbif.storage import provenance, rules
 
 
 def model_of(atlas: xr.Dataset, model: Model | None = None) -> Model:
@@ -28,7 +28,7 @@ def model_of(atlas: xr.Dataset, model: Model | None = None) -> Model:
 
     Args:
         atlas: A dataset from `scan` or `open_atlas`.
-        model: The model, if it was written in Python. It is given the atlas's values.
+        model: The model, if it was written in Python. It is given the atlas's ties and values.
 
     Returns:
         The model. A parameter or start that was an axis keeps the model's own value.
@@ -52,6 +52,7 @@ def model_of(atlas: xr.Dataset, model: Model | None = None) -> Model:
             f"The model {attrs['model']!r} was written in Python, and code in a file is never "
             "run. Pass the model itself; the attribute model_source shows its rule."
         )
+    model = rules.with_recorded_ties(model, attrs)
     if not json.loads(attrs["equilibria"]):
         model = model.with_equilibria(None)
     model = model.with_domain(json.loads(attrs["domain"])).with_box(json.loads(attrs["box"]))

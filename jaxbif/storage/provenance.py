@@ -22,13 +22,13 @@ _DIGITS = 32
 # An atlas has these attributes only if its scan used the setting.
 _OPTIONAL_SETTINGS = {
     *("samples", "starts", "max_attractors", "sweep", "seed", "modes", "forcing"),
-    *("earlier_budgets", "observers", "tables"),
+    *("earlier_budgets", "observers", "tables", "ties"),
 }
 # Attributes that may differ between two runs of one job.
 _INCIDENTAL = {
     *("device", "platform", "jax_version", "jaxbif_version", "tile_shape", "unfinished_cells"),
     *("model", "model_kind", "model_source", "rule_hash", "rule_probes", "rule_derivative_probes"),
-    *("jaxbif_format", "Conventions", "releases", "backend"),
+    *("jaxbif_format", "Conventions", "releases", "backend", "new_parameters"),
 }
 
 
