@@ -55,8 +55,8 @@ class AtlasView:
                 raise unknown_name("axis", name, [*names, *columns])
             if name not in names:
                 values = atlas[name].values
-                rows = np.isin(values, values[_cropped(name, values, window.pop(name))])
-                atlas = atlas.isel({atlas[name].dims[0]: np.flatnonzero(rows)})
+                is_kept = np.isin(values, values[_cropped(name, values, window.pop(name))])
+                atlas = atlas.isel({atlas[name].dims[0]: np.flatnonzero(is_kept)})
         chosen = {name: _cropped(name, atlas[name].values, window.get(name)) for name in names}
         self.dims = [name for name in names if len(chosen[name]) > 1] or names[:1]
         if not 1 <= len(self.dims) <= 2:
