@@ -17,7 +17,7 @@ jaxbif scan refuge_food gamma=0.5:12:256 c=0:0.6:256 --compute statistics -o sta
 jaxbif plot statistics.nc -v mean,minimum -o "$images/statistics.png" --dpi 75
 jaxbif scan fear_refuge h=3.9:4.3:160 m=0.44:0.47:160 --compute regime --starts 24 -o many.nc
 jaxbif plot many.nc -v regime,attractor_count -o "$images/multistability.png" --dpi 85
-jaxbif scan fear_refuge h=4.03:4.08:200 --compute regime --starts 400 --track -o shares.nc
+jaxbif scan fear_refuge h=4.03:4.08:100 --compute regime --starts 150 --track -o shares.nc
 jaxbif plot shares.nc -v attractor_share -o "$images/shares.png" --dpi 100
 jaxbif scan fear_refuge x=0:37:400 y=0:0.05:400 --set h=4.059 --compute basins -o basins.nc
 jaxbif plot basins.nc -o "$images/basins.png" --dpi 120
