@@ -1,6 +1,7 @@
 """Scans that between them use every kernel and every kind of map, to test the back ends on."""
 
 import cmath
+import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -110,6 +111,8 @@ if hasattr(jb, "Observer"):
         result=lambda s: {"highest": s[0], "mean_square": s[1]},
     )
     SCANS["observer, fixed"] = Scan(HOLLING, PLANE, {"compute": moments, **FIXED})
+if "track" in inspect.signature(jb.scan).parameters:
+    SCANS["tracked"] = Scan(HOLLING, PLANE, {"compute": "regime", "starts": 2, "track": True})
 # Those for the CUDA back end. It takes no lattices, and has code of its own for each kind of map.
 CUDA_SCANS = {name: each for name, each in SCANS.items() if name != "lattice"} | {
     "logarithms": Scan(jb.models.gompertz, {"c": (0.5, 5), "r": (0.05, 2.5)}, {}),

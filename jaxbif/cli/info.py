@@ -19,6 +19,7 @@ _SETTINGS = (
     "max_steps",
     "max_period",
     "starts",
+    "track",
     "sweep",
 )
 

@@ -297,5 +297,8 @@ def _summarise(atlas: "xr.Dataset") -> None:
         shares = [(np.mean(labels.values == code), name) for code, name in pairs]
         listed = ", ".join(f"{name} {100 * share:.3g}%" for share, name in shares if share)
         click.echo(f"{title}: {listed}")
+    for name in ("basin_entropy", "boundary_basin_entropy"):
+        if name in atlas:
+            click.echo(f"{name}: {float(atlas[name]):.4g}")
     if not labelled:
         tables.echo_extremes(Table.of_atlas(atlas))

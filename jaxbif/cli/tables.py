@@ -22,6 +22,7 @@ SUFFIXES = (".csv", ".mat")
 _DETAILS = (
     *("steps_taken", "extinct", "spectral_radius", "fixed_point", "multiplier_", "samples"),
     *("lyapunov_spectrum_error", "attractor_state", "attractor_mle", "attractor_share"),
+    *("basin_entropy", "boundary_basin_entropy"),
 )
 # Of a variable with more columns than this, as a lattice has, the first ones are printed.
 _MOST_PRINTED_COLUMNS = 8

@@ -20,15 +20,19 @@ from jaxbif.engine.refinement import Refinement
 from jaxbif.engine.settings import Settings
 from jaxbif.engine.stages import (
     Request,
+    census_stages,
     iterated,
     read_compute,
     signature_stages,
     stages_of,
     variables_of,
 )
+from jaxbif.engine.surveys.attractors import AttractorSurvey
 from jaxbif.engine.surveys.branches import BranchSlots
 from jaxbif.engine.surveys.catalogue import SAMPLED_STARTS, Catalogue, sample_of
-from jaxbif.engine.surveys.roots import levels_at, typical_sizes
+from jaxbif.engine.surveys.roots import levels_at, most_nodes, typical_sizes
+from jaxbif.engine.surveys.subgrid import Subgrid
+from jaxbif.engine.surveys.tracks import Tracks, surveyed_starts
 from jaxbif.errors import InvalidValueError, warn
 from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.model import Model, assemble, check_rule, definition_of, definition_over
@@ -50,8 +54,9 @@ class Job:
     """A checked request for a scan. It can be pickled and sent to a worker.
 
     Attributes:
-        branches, catalogue: What a survey of the whole grid has found, for the scans that need one:
-            the branches of fixed points, and the attractors that basins are numbered by.
+        branches, catalogue, tracks: What a survey of the whole grid has found, for the scans that
+            need one: the branches of fixed points, the attractors that basins are numbered by, and
+            the branches of the attractors that `starts` reach.
         refinement: The earlier atlas, if only its undecided cells are to be computed.
         conserved: The sums of states that the map conserves.
     """
@@ -62,6 +67,7 @@ class Job:
     tuning: Tuning
     branches: BranchSlots | None = None
     catalogue: Catalogue | None = None
+    tracks: Tracks | None = None
     refinement: Refinement | None = None
     conserved: Conserved = NOTHING_CONSERVED
 
@@ -157,7 +163,8 @@ class Job:
 
     @property
     def needs_survey(self) -> bool:
-        return self._searches_fixed_points or "basins" in self.settings.compute
+        settings = self.settings
+        return self._searches_fixed_points or "basins" in settings.compute or bool(settings.track)
 
     def surveyed(
         self, device: jax.Device, starts: Arrays | None = None, stop: Stop | None = None
@@ -190,11 +197,27 @@ class Job:
                 settings.max_attractors or 1,
             )
             job = dataclasses.replace(job, catalogue=catalogue)
+        if settings.track:
+            job = dataclasses.replace(job, tracks=self._tracks(host, stop or Stop()))
         return job
+
+    def _tracks(self, host: jax.Device, stop: Stop) -> Tracks:
+        """Survey the attractors, on the host so that every device gets the same slots."""
+        model, settings = iterated(self.model), self.settings
+        schedule = dataclasses.replace(self, tuning=Tuning()).schedule(host, SAMPLED_STARTS)
+        request = Request(self.model, settings, conserved=self.conserved)
+        nodes = Subgrid.of(self.grid, most_nodes(model))
+        survey = AttractorSurvey(
+            Executor(model, settings.dtype, host, _unchecked(schedule), stop),
+            nodes,
+            census_stages(request, surveyed_starts(settings.starts or (), nodes.size)),
+            signature_stages(request),
+        )
+        return Tracks.of(survey, model, settings.max_attractors or 1)
 
     @functools.cached_property
     def stages(self) -> list[Stage]:
-        surveys = (self.branches, self.catalogue)
+        surveys = (self.branches, self.catalogue, self.tracks)
         return stages_of(Request(self.model, self.settings, *surveys, self.conserved))
 
     @functools.cached_property
@@ -205,7 +228,8 @@ class Job:
     def coordinates(self) -> Arrays:
         """The dimensions that the dataset has beyond the axes."""
         equilibria = self.branches.names if self.branches else self.model.equilibrium_names
-        attractors = self.catalogue.count if self.catalogue else self.settings.max_attractors or 0
+        listed = self.catalogue or self.tracks
+        attractors = listed.count if listed else self.settings.max_attractors or 0
         known = {
             # Objects, since Zarr has no stable type for strings of fixed width.
             "equilibrium": np.array(equilibria or ["interior"], object),
@@ -305,6 +329,7 @@ class Job:
             for name, each in self.variables.items()
         }
         inner |= {"unplaced": ()} if self.branches else {}
+        inner |= {"untracked": ()} if self.tracks else {}
         ends = np.cumsum([0, *(math.prod(shape_of(tile)) for tile in tiles)])
         waiting = dict(enumerate(map(slice, ends[:-1], ends[1:])))
 

@@ -54,6 +54,7 @@ OPTIONS = {
     ),
     "samples": Option(int, 256, "States to keep for an orbit diagram."),
     "starts": Option(list, None, "Count the attractors that these reach.", metavar="N | X,Y;X,Y"),
+    "track": Option(bool, False, "With --starts, keep each attractor in one slot."),
     "max_attractors": Option(
         int,
         None,

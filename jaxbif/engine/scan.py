@@ -34,6 +34,7 @@ def scan(
     dtype: DTypeLike | None = None,
     samples: int = DEFAULTS["samples"],
     starts: ArrayLike | None = None,
+    track: bool = DEFAULTS["track"],
     max_attractors: int | None = None,
     sweep: str | tuple[str, str] | Mapping[str, str] | None = None,
     seed: int = DEFAULTS["seed"],
@@ -71,6 +72,8 @@ def scan(
         samples: How many states "samples" keeps in each cell.
         starts: Points, or a number of them to take from the model's box. Each cell then also
             gets the attractors that they reach.
+        track: Whether each of those attractors keeps one slot from cell to cell. Otherwise every
+            cell lists its own by their shares.
         max_attractors: The most attractors to tell apart; by default 8 with `starts` and 32 for
             "basins".
         sweep: An axis and a direction, as in "h:up" or "h:down". Along that axis, each cell

@@ -49,6 +49,7 @@ class Settings:
     dtype: str
     samples: int | None = None
     starts: tuple[tuple[float, ...], ...] | None = None
+    track: bool | None = None
     max_attractors: int | None = None
     sweep: tuple[str, str] | None = None
     seed: int | None = None
@@ -70,24 +71,29 @@ class Settings:
         if grid.has_seeds and seed != DEFAULTS["seed"]:
             raise InvalidValueError(f"seed is both an axis and the setting seed={seed}. Keep one.")
         transient, steps = read_counts(given["transient"], given["steps"])
-        adaptive = given["adaptive"]
-        if not isinstance(adaptive, bool | np.bool_):
-            raise InvalidTypeError(f"adaptive must be True or False, not {adaptive!r}.")
+        adaptive, track = (_read_flag(name, given[name]) for name in ("adaptive", "track"))
         starts, dtype = _read_starts(model, given["starts"]), _read_dtype(given["dtype"])
+        if track and not starts:
+            raise InvalidValueError(
+                "track follows the attractors that `starts` reach. Add starts=24 (`--starts 24`)."
+            )
+        # Across a scan there can be more attractors than starts.
+        most = MAX_STARTS if track else len(starts or ())
         modes = read_modes(definition, given["modes"]) if "spectrum" in compute else None
         settings = cls(
             compute=compute,
             transient=transient,
             steps=steps,
-            adaptive=bool(adaptive),
-            max_steps=_read_max_steps(given["max_steps"], transient, steps, bool(adaptive)),
+            adaptive=adaptive,
+            max_steps=_read_max_steps(given["max_steps"], transient, steps, adaptive),
             max_period=_read_max_period(definition, given["max_period"]),
             dtype=dtype,
             samples=whole_number("samples", given["samples"], 1, MAX_SAMPLES)
             if "samples" in compute
             else None,
             starts=starts,
-            max_attractors=_read_max_attractors(given["max_attractors"], len(starts or ()))
+            track=track or None,
+            max_attractors=_read_max_attractors(given["max_attractors"], most)
             if starts or "basins" in compute
             else None,
             sweep=_read_sweep(grid, given["sweep"]),
@@ -152,6 +158,12 @@ class Settings:
 def default_dtype(platform: str) -> str:
     """Return float64, or float32 for a TPU, which has no float64 hardware."""
     return "float32" if platform == "tpu" else "float64"
+
+
+def _read_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InvalidTypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def _read_max_steps(max_steps: object, transient: int, steps: int, adaptive: bool) -> int:

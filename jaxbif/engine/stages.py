@@ -9,10 +9,12 @@ from jaxbif.dynamics.attractor import NEEDS, AtFirstPhase
 from jaxbif.dynamics.driver import AfterTransient, Lengths, OnAttractor
 from jaxbif.dynamics.kernel import Stage, Variable
 from jaxbif.dynamics.observer import Counts, Quantity
+from jaxbif.engine.basin_totals import TOTALS
 from jaxbif.engine.settings import Settings
 from jaxbif.engine.surveys.branches import BranchSlots
 from jaxbif.engine.surveys.catalogue import Catalogue
 from jaxbif.engine.surveys.roots import typical_sizes
+from jaxbif.engine.surveys.tracks import Tracks
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
 from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.periodic import period_map, why_no_cycles, with_phase
@@ -36,15 +38,16 @@ from jaxbif.quantities.samples import Samples
 from jaxbif.quantities.spectrum import Spectrum
 from jaxbif.quantities.stability import STABILITY_VARIABLES, DeclaredStability, SearchedStability
 from jaxbif.quantities.statistics import Statistics
+from jaxbif.quantities.tracking import TrackedShares
 
 # An observer cannot take these names even where the scan has no such variable. They are dimensions,
 # results that kernels pass on, or variables that plots and tables give a meaning to.
 _RESERVED = {
     *("equilibrium", "state", "mode", "sample", "attractor", "progress"),
-    *(*NEEDS, "signature", "census", "next_start", "levels", "unplaced"),
+    *(*NEEDS, "signature", "census", "next_start", "levels", "unplaced", "untracked"),
     *(*REGIME_VARIABLES, *STABILITY_VARIABLES, *basins.ATTRACTOR_VARIABLES),
     *("lyapunov_spectrum", "kaplan_yorke", "sali", "rotation_number", "samples"),
-    *("attractor_count", "basin", "basin_fraction"),
+    *("attractor_count", "basin", *TOTALS),
 }
 
 
@@ -57,12 +60,13 @@ def iterated(model: Model) -> Model:
 
 
 class Request(NamedTuple):
-    """What a scan is to compute. `branches` and `catalogue` are needed only to run the stages."""
+    """What a scan is to compute. The surveys' results are needed only to run the stages."""
 
     model: Model
     settings: Settings
     branches: BranchSlots | None = None
     catalogue: Catalogue | None = None
+    tracks: Tracks | None = None
     conserved: Conserved = NOTHING_CONSERVED
 
     @property
@@ -247,17 +251,24 @@ def _signature(request: Request) -> Stage:
 
 def _from_each_start(request: Request) -> list[Stage]:
     """Return the stages that count the attractors which the setting `starts` reaches."""
-    settings = request.settings
-    if not settings.starts or not settings.max_attractors:
+    if not request.settings.starts:
         return []
-    count = basins.CountStart(request.autonomous, settings.max_attractors)
+    shares = Stage(basins.Shares(request.autonomous), None, ("census",))
+    if request.tracks:
+        shares = Stage(TrackedShares(request.autonomous), request.tracks.settings, ("census",))
+    return [*census_stages(request, request.settings.starts), shares]
+
+
+def census_stages(request: Request, starts: Sequence[tuple[float, ...]]) -> list[Stage]:
+    """Return the stages that follow each of the starts, and give their `census`."""
+    count = basins.CountStart(request.autonomous, request.settings.max_attractors or 1)
     following, scales = signature_stages(request), request.scales
     result = []
-    for index, start in enumerate(settings.starts):
+    for index, start in enumerate(starts):
         point = (*start, 0.0) if request.autonomous.phases else start
         result += [stage._replace(start=point) for stage in following]
         result.append(Stage(count, scales, ("signature", "census") if index else ("signature",)))
-    return [*result, Stage(basins.Shares(request.autonomous), None, ("census",))]
+    return result
 
 
 def variables_of(stages: Sequence[Stage], compute: Sequence[str]) -> dict[str, Variable]:

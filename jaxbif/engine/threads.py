@@ -49,17 +49,20 @@ class Finished(NamedTuple):
         tile: Its index in the tiling.
         unplaced: How many of its cells have more fixed points than the atlas has slots for.
         choice: The back end that computed it, where that is known.
+        untracked: How many of its cells have an attractor that got no slot.
     """
 
     tile: int
     unplaced: int
     choice: Choice | None = None
+    untracked: int = 0
 
 
 def deliver(sink: Sink, index: int, results: Arrays) -> Finished:
     """Write a tile's results to the sink, and return the report of that."""
     sink.write(index, results)
-    return Finished(index, int(results["unplaced"].sum()) if "unplaced" in results else 0)
+    unplaced, untracked = (int(np.sum(results.get(x, 0))) for x in ("unplaced", "untracked"))
+    return Finished(index, unplaced, untracked=untracked)
 
 
 def interruptibly(work: Callable[[Stop], T], tick: Callable[[], None]) -> T:

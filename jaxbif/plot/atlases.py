@@ -12,6 +12,7 @@ from jaxbif.errors import InvalidValueError, unknown_name
 from jaxbif.plot import style
 from jaxbif.plot.orbits import orbit_diagram
 from jaxbif.plot.panels import draw_panel
+from jaxbif.plot.shares import is_line, is_tracked, share_panels
 from jaxbif.plot.style import columns_for
 from jaxbif.plot.view import Against, AtlasView, Window, user_variables
 
@@ -60,6 +61,7 @@ def atlas(
         return orbit_diagram(dataset, window=window, ax=ax)
     if variables is None:
         variables = [*(name for name in _USUAL if name in dataset), *user_variables(dataset)]
+        variables += ["attractor_share"] * is_tracked(view, "attractor_share")
         variables = variables or list(map(str, dataset.data_vars))
     names = [variables] if isinstance(variables, str) else list(variables)
     panels = [(name, inner) for name in names for inner in _first_slices(view, name)]
@@ -105,6 +107,8 @@ def panel(
     """
     view = AtlasView(dataset, window, against)
     sizes = _inner_sizes(view, variable)
+    if is_tracked(view, variable) and is_line(view) and not which:
+        sizes = {}
     inner = dict.fromkeys(sizes, 0)
     for dim, wanted in which.items():
         if dim not in sizes:
@@ -170,6 +174,8 @@ def _inner_sizes(view: AtlasView, name: str) -> dict[str, int]:
 def _first_slices(view: AtlasView, name: str) -> list[dict[str, int]]:
     """Return the positions along a variable's other dimensions that `atlas` gives a panel."""
     sizes = _inner_sizes(view, name)
+    if is_tracked(view, name):
+        return share_panels(view)
     always_whole = ("equilibrium", "attractor")
     sizes |= {k: _FIRST_FEW for k, size in sizes.items() if size > _MANY and k not in always_whole}
     return [dict(zip(sizes, place, strict=True)) for place in np.ndindex(*sizes.values())]

@@ -22,6 +22,7 @@ from jaxbif.plot.painting import (
     paint_numbers,
     paint_over,
 )
+from jaxbif.plot.shares import is_tracked, paint_shares
 from jaxbif.plot.view import AtlasView, user_variables
 
 # The value at which the colours of these variables change from blue to red.
@@ -30,18 +31,12 @@ _LONG_PERIODS = ((9, 16), (17, math.inf))
 # Chaotic orbits fall hundreds of decades below this, which would leave no room for the others.
 _LOWEST_SALI = 1e-16
 _MOST_TONGUE_LABELS = 18
-_NOT_A_BASIN = {
-    "escaped": "#E4E4E4",
-    "unstable": style.VERMILION,
-    "unresolved": style.BLACK,
-    "unlisted": "#A0A0A0",
-    "pending": "#FFFFFF",
-}
+_NOT_A_BASIN = {**style.NO_ATTRACTOR, "unlisted": "#A0A0A0", "pending": "#FFFFFF"}
 
 
 def draw_panel(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -> None:
     """Draw one variable, with its title and the labels of the axes."""
-    painter = _PAINTERS.get(name) or _paint_plain
+    painter = paint_shares if is_tracked(view, name) else _PAINTERS.get(name) or _paint_plain
     title = painter(ax, view, name, inner)
     details = ", ".join(_detail(view, dim, position) for dim, position in inner.items())
     ax.set_title(": ".join(filter(None, [style.as_text(title), details])), fontsize="medium")
@@ -166,9 +161,8 @@ def _paint_basins(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -
     """Draw each basin in its colour, and number a point of its attractor if that is in view."""
     atlas, cells = view.atlas, labelled_cells(view, name, inner)
     regimes = atlas["attractor_regime"].attrs["flag_meanings"].split()
-    colours = (style.SKY, style.ORANGE, style.GREEN, style.PINK, style.YELLOW, *style.DISTINCT[::2])
     classes = {}
-    for number, colour in zip(atlas["attractor"].values, colours, strict=False):
+    for number, colour in zip(atlas["attractor"].values, style.ATTRACTORS, strict=False):
         row = atlas.sel(attractor=number)
         period, share = int(row["attractor_period"]), float(row["basin_fraction"])
         kind = (

@@ -44,6 +44,8 @@ DISTINCT = (
     *("#332288", "#88CCEE", "#117733", "#DDCC77", "#CC6677"),
     *("#44AA99", "#AA4499", "#999933", "#882255", "#EE7733"),
 )
+ATTRACTORS = (SKY, ORANGE, GREEN, PINK, YELLOW, *DISTINCT[::2])
+NO_ATTRACTOR = {"escaped": "#E4E4E4", "unstable": VERMILION, "unresolved": BLACK}
 
 
 def words(label: object) -> str:

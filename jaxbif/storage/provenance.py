@@ -21,7 +21,7 @@ CONVENTIONS = "CF-1.11"
 _DIGITS = 32
 # An atlas has these attributes only if its scan used the setting.
 _OPTIONAL_SETTINGS = {
-    *("samples", "starts", "max_attractors", "sweep", "seed", "modes", "forcing"),
+    *("samples", "starts", "track", "max_attractors", "sweep", "seed", "modes", "forcing"),
     *("earlier_budgets", "observers", "tables", "ties"),
 }
 # Attributes that may differ between two runs of one job.

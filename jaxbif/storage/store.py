@@ -239,7 +239,7 @@ def _renumbered(stored: np.ndarray, found: np.ndarray) -> bool:
     if found.dtype.kind != "f" or stored.shape != found.shape:
         return bool(stored.tolist() != found.tolist())
     # A chaotic attractor's numbers differ between machines, so only a change of place counts.
-    stored, found = stored.reshape(len(stored), -1), found.reshape(len(found), -1)
+    stored, found = (each.reshape(*each.shape[:1] or (1,), -1) for each in (stored, found))
     moved = ~np.isclose(stored, found, _SAME_ATTRACTOR, equal_nan=True).all(axis=1)
     return any(np.isclose(stored[moved], row, _SAME_ATTRACTOR).all(1).any() for row in found[moved])
 

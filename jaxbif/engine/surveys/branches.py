@@ -3,7 +3,6 @@
 A slot is a position along the dimension `equilibrium` of a stability atlas.
 """
 
-import collections
 import dataclasses
 import math
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxbif.engine.executor import Executor
 from jaxbif.engine.grid import Grid
+from jaxbif.engine.surveys.joining import Branches, nearest_members
 from jaxbif.engine.surveys.roots import (
     FixedPointSurvey,
     SurveyedRoots,
@@ -19,7 +19,7 @@ from jaxbif.engine.surveys.roots import (
     scattered_starts,
     typical_sizes,
 )
-from jaxbif.engine.surveys.subgrid import Subgrid, in_rows, squared_distances
+from jaxbif.engine.surveys.subgrid import Subgrid, in_rows
 from jaxbif.models.definition import shortest_difference
 from jaxbif.models.model import Model, definition_of
 from jaxbif.models.structure.conserved import Conserved
@@ -148,37 +148,19 @@ def _branches(
 ) -> list[np.ndarray]:
     """Return the indices of the roots on each branch that enters the domain, the longest first.
 
-    Roots at neighbouring nodes are joined, best match first, unless that would give a branch two
-    roots at one node. That rule cuts a branch that folds back over itself.
+    Roots at neighbouring nodes are joined, best match first.
     """
     # Roots that are all singular are a degenerate line of the grid, not a branch across it.
     is_evidence = roots.inside & (roots.isolated | (nodes.size == 1))
-    group = list(range(len(roots.node)))
-    covered = [1 << int(node) for node in roots.node]
-
-    def representative(index: int) -> int:
-        while group[index] != index:
-            group[index] = index = group[group[index]]
-        return index
-
-    def join(first: int, second: int) -> bool:
-        first, second = representative(first), representative(second)
-        if covered[first] & covered[second]:
-            return False
-        group[second] = first
-        covered[first] |= covered[second]
-        return True
+    branches = Branches(roots.node)
 
     def members() -> list[np.ndarray]:
-        by_representative = collections.defaultdict(list)
-        for index in range(len(group)):
-            by_representative[representative(index)].append(index)
-        found = [np.array(each) for each in by_representative.values() if is_evidence[each].any()]
+        found = [each for each in branches.members() if is_evidence[each].any()]
         return sorted(found, key=lambda each: -roots.inside[each].sum())
 
     def join_all(pairs: np.ndarray) -> None:
         for first, second in zip(*pairs.T.tolist(), strict=True):
-            join(first, second)
+            branches.join(first, second)
         # Pieces in one subspace that never meet, such as the two sides of a pole, share a slot.
         kept: list[np.ndarray] = []
         for piece in members():
@@ -187,7 +169,7 @@ def _branches(
                 for each in kept
                 if _nonzero_states(roots.point[each]) == _nonzero_states(roots.point[piece])
             )
-            if not any(join(each[0], piece[0]) for each in alike):
+            if not any(branches.join(each[0], piece[0]) for each in alike):
                 kept.append(piece)
 
     pairs = _neighbour_pairs(model, nodes, roots, scales)
@@ -270,10 +252,6 @@ def _nearest_roots(
     present, sharp = roots.node[member], roots.sharp[member]
     beside = np.concatenate([others for _, others in nodes.neighbours(present[sharp])])
     member = member[sharp | ~np.isin(present, beside)]
-    source, distance = np.empty(nodes.size, int), np.zeros(nodes.size)
-    source[roots.node[member]] = member
-    missing = np.setdiff1d(np.arange(len(source)), roots.node[member])
-    squares = squared_distances(nodes.positions(missing), nodes.positions(roots.node[member]))
-    source[missing], distance[missing] = member[squares.argmin(axis=1)], squares.min(axis=1) ** 0.5
+    source, distance = nearest_members(nodes, member, roots.node[member])
     # A cell beside a fold belongs to a branch that its own node may just miss.
     return source, np.where(distance < 2, 0.01 * distance, _REMOTE + distance)
