@@ -22,6 +22,7 @@ from jaxbif.models.arrays.layout import (
     Kind,
     Layout,
 )
+from jaxbif.models.arrays.parameters import element_named, with_element, with_shape
 from jaxbif.models.definition import UNBOUNDED, Definition, Equilibrium, Interval
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.forcing.inputs import Forcing
@@ -43,6 +44,8 @@ def read_value(what: str, value: Any) -> Any:
     """
     if is_tracer(value):
         return value
+    if isinstance(value, list | tuple) and any(map(is_tracer, jax.tree.leaves(value))):
+        return jnp.asarray(value)
     try:
         if isinstance(value, str | bytes) or value is None or np.iscomplexobj(value):
             raise TypeError
@@ -87,6 +90,38 @@ def read_arguments(
                 "`time` or `noise`."
             )
     return layout, {name: read_value(f"The parameter {name}", x) for name, x in values.items()}
+
+
+def read_array_params(
+    rule: Callable[..., object], layout: Layout, values: Mapping[str, Any], forcing: Forcing
+) -> dict[str, Kind]:
+    """Return the kind of each parameter whose value is an array.
+
+    If the rule takes only numbers for them, they are scalars, and the values a batch for `vmap`.
+    """
+
+    def can_take(arrays: Mapping[str, Kind]) -> bool:
+        with jax.enable_x64(True), contextlib.suppress(JaxbifError):
+            return bool(Rule(rule, layout, tuple(values), forcing, arrays).as_written(np.float64))
+        return False
+
+    arrays = {name: Kind(np.shape(x)) for name, x in values.items() if np.shape(x)}
+    return {} if arrays and not can_take(arrays) and can_take({}) else arrays
+
+
+def updated_params(rule: Rule, current: Sequence[Any], changes: Mapping[str, Any]) -> list[Any]:
+    """Return the `current` values of a rule's parameters, with the checked `changes` made."""
+    values, arrays = dict(zip(rule.param_names, current, strict=True)), rule.array_params
+    # Whole arrays come first, so that an element that is named beside one is kept.
+    for name in sorted(changes, key=lambda each: each not in values):
+        array, place = (name, ()) if name in values else element_named(name, arrays) or (None, ())
+        if array is None:
+            raise unknown_name("parameter", name, values)
+        value = read_value(f"The parameter {name}", changes[name])
+        if place:
+            value = with_element(values[array], arrays[array], place, value)
+        values[array] = with_shape(array, value, arrays[array]) if array in arrays else value
+    return list(values.values())
 
 
 def _read_layout(start: object, names: Sequence[str]) -> Layout:
@@ -305,7 +340,8 @@ def read_equilibria(equilibria: object, rule: Rule) -> tuple[Equilibrium, ...]:
         traced = None
         if not is_builtin(formula):
             source = f"The equilibrium {name!r}"
-            traced = TracedFunction(formula, 0, needs, rule.layout.kinds, source)
+            kinds = rule.kinds_of(needs)
+            traced = TracedFunction(formula, 0, needs, rule.layout.kinds, source, kinds)
             traced.program(np.float64)
         result.append(Equilibrium(name, formula, needs, traced))
     return tuple(result)
@@ -332,8 +368,6 @@ def check_equilibria(definition: Definition, params: Sequence[ArrayLike]) -> Non
         return results
 
     program = trace(points_and_gaps, len(params), np.float64)
-    if not program.is_closed:
-        return
     found = np.reshape(evaluate(program, *params), (-1, 2, definition.size))
     for equilibrium, (point, gap) in zip(definition.equilibria, found, strict=True):
         if np.abs(gap).max() > _RELATIVE_DRIFT * np.abs(point).max() + _ABSOLUTE_DRIFT:

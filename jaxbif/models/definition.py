@@ -92,6 +92,8 @@ class Definition:
     observables: Observables | None = None
     # The angles that were found in the rule, and not declared.
     found_angles: tuple[int, ...] = ()
+    # If set, its states are kept in one vector, as a lattice's are, however few they may be.
+    is_whole: bool = False
 
     def __post_init__(self) -> None:
         if not self.origins:
@@ -107,7 +109,7 @@ class Definition:
 
     @property
     def is_lattice(self) -> bool:
-        return self.rule.is_lattice
+        return self.is_whole or self.rule.is_lattice
 
     @property
     def moduli_array(self) -> np.ndarray:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, overload
 
@@ -18,10 +18,18 @@ from jaxbif.models import declarations
 from jaxbif.models.arrays.layout import Layout
 from jaxbif.models.checks.cells import Cells, Row, Varied
 from jaxbif.models.checks.derivatives import check_derivatives
-from jaxbif.models.checks.values import along_orbits, check_formulas, check_integers, check_values
+from jaxbif.models.checks.values import (
+    along_orbits,
+    check_formulas,
+    check_integers,
+    check_values,
+    users_rule,
+)
+from jaxbif.models.closures import CAPTURED, without_tracers
 from jaxbif.models.definition import UNBOUNDED, Definition, Interval, Observables, Params, State
 from jaxbif.models.forcing.inputs import Clock, read_forcing, read_seed
 from jaxbif.models.forcing.periodic import check_period
+from jaxbif.models.lowering import lowered
 from jaxbif.models.python import is_concrete_scalar, is_tracer
 from jaxbif.models.python.tracing import is_builtin
 from jaxbif.models.rule import Rule
@@ -50,7 +58,8 @@ class Model:
         start: The state that orbits start from, in order or by name. An argument whose start is
             complex or an array has that form too, and each real number in it is a state.
         name: The name in results and figures. It defaults to the rule's name.
-        params: Values that replace or supply the rule's defaults.
+        params: Values that replace or supply the rule's defaults. A parameter whose value is an
+            array keeps that shape, and its elements have names such as `W_0_1`.
         equilibria: Fixed points in closed form, by name. Each is a point, or a function of any
             of the parameters that gives NaN or a point outside the domain where it does not exist.
         domain: `"nonnegative"`, or `(low, high)` by state name, with None for no bound.
@@ -102,7 +111,9 @@ class Model:
         forcing = read_forcing(time, forcing_period, noise)
         layout, values = declarations.read_arguments(rule, start, params or {}, forcing)
         state_names, start_values = layout.state_names, declarations.read_start(start, layout)
-        traced = Rule(rule, layout, tuple(values), forcing)
+        arrays = declarations.read_array_params(rule, layout, values, forcing)
+        traced = Rule(rule, layout, tuple(values), forcing, arrays)
+        leaves = declarations.updated_params(traced, list(values.values()), values)
         moduli, origins = declarations.read_angles(layout.spread(angles), state_names)
         if description is None:
             docstring = inspect.getdoc(rule) if inspect.isfunction(rule) else None
@@ -119,24 +130,30 @@ class Model:
                 description=description,
                 text=text,
             )
-            cells = sample_cells(assemble(definition, list(values.values()), start_values), {})
-            traced.first_cell = cells
-            if cells and not is_builtin(rule):
+            scalar = _for_checks(assemble(definition, leaves, start_values))
+            traced.first_cell = cells = scalar and sample_cells(scalar, {})
+            traced.first_arrays = {
+                k: x for k, x in zip(values, leaves, strict=True) if cells and k in arrays
+            }
+            if scalar and cells and not is_builtin(rule):
                 # The model's own orbit helps to choose among the ways of tracing the rule.
-                traced.traced.first_visit = along_orbits(definition, cells)
+                step = users_rule(scalar._definition.rule)[1] if arrays else None
+                traced.traced.first_visit = along_orbits(scalar._definition, cells, step)
             traced.as_written(jnp.float64)
             definition = dataclasses.replace(
                 definition,
                 growth=declarations.read_growth(growth, traced, moduli),
                 equilibria=declarations.read_equilibria(equilibria, traced),
             )
-            if cells:
+            definition, captured = without_tracers(definition)
+            leaves += captured
+            if cells and definition.rule is traced:
                 # A user's own rule was followed along this orbit while it was traced.
-                (check_values if is_builtin(rule) else check_formulas)(definition, cells)
-            definition = with_detected_angles(definition, list(values.values()), start_values)
-            _check_forcing(assemble(definition, list(values.values()), start_values), {})
-            declarations.check_equilibria(definition, list(values.values()))
-        self._fill(definition, tuple(values.values()), start_values)
+                checked = _with_first_arrays(assemble(definition, leaves, start_values))
+                (check_values if is_builtin(rule) else check_formulas)(checked._definition, cells)
+            self._fill(with_detected_angles(definition, leaves, start_values), leaves, start_values)
+            _check_forcing(self, {})
+            _check_equilibria(self)
 
     def _fill(
         self, definition: Definition, params: Sequence[object], start: Sequence[object]
@@ -305,6 +322,7 @@ class Model:
 
         Args:
             **values: The new value of each parameter that is to change. A value may be traced.
+                An array may be given whole, by elements such as `W_0_1`, or as one number.
 
         Returns:
             A new model. This one is unchanged.
@@ -315,7 +333,8 @@ class Model:
         for name in values:
             if name in (*self.state_names, *self._layout.names):
                 raise InvalidValueError(f"{name!r} is a state, not a parameter. Use with_start.")
-        result = assemble(self._definition, _updated(self.params, values, "parameter"), self._start)
+        params = declarations.updated_params(self._definition.rule, self._params, values)
+        result = assemble(self._definition, params, self._start)
         _check_forcing(result, {})
         return result
 
@@ -334,7 +353,11 @@ class Model:
         """
         changes = declarations.by_state_name(values, self._layout)
         current = dict(zip(self.state_names, self._start, strict=True))
-        return assemble(self._definition, self._params, _updated(current, changes, "state"))
+        for name, value in changes.items():
+            if name not in current:
+                raise unknown_name("state", name, current)
+            current[name] = declarations.read_value(f"The state {name}", value)
+        return assemble(self._definition, self._params, list(current.values()))
 
     def with_domain(self, domain: str | Bounds | None) -> "Model":
         """Return the same map on another domain.
@@ -381,11 +404,10 @@ class Model:
         >>> jb.models.logistic.with_equilibria({"positive": lambda r: 1 - 1 / r}).equilibrium_names
         ('positive',)
         """
-        result = self._with_definition(
-            equilibria=declarations.read_equilibria(equilibria, self._definition.rule)
-        )
-        with jax.enable_x64(True):
-            declarations.check_equilibria(result._definition, self._params)
+        given = declarations.read_equilibria(equilibria, self._definition.rule)
+        definition, captured = without_tracers(self._with_definition(equilibria=given)._definition)
+        result = assemble(definition, (*self._params, *captured), self._start)
+        _check_equilibria(result)
         return result
 
     def _with_definition(self, **changes: Any) -> "Model":
@@ -420,7 +442,11 @@ class Model:
             else ", ".join(f"{part}={values[part]}" for part in self._layout.parts[name])
             for name, kind in zip(self._layout.names, self._layout.kinds, strict=True)
         )
-        params = ", ".join(f"{k}={v}" for k, v in self.params.items())
+        arrays = self._definition.rule.array_params
+        params = ", ".join(
+            f"{k} of shape {arrays[k].shape}" if k in arrays else f"{k}={v}"
+            for k, v in self.params.items()
+        )
         return f"<Model {self.name}: start {start}; parameters {params or 'none'}>"
 
 
@@ -477,6 +503,40 @@ def definition_of(model: object) -> Definition:
     return model._definition
 
 
+def with_scalar_params(model: Model, varied: Iterable[object] = ()) -> Model:
+    """Return the model as a scan or an analysis takes it, with scalar parameters only.
+
+    Each element of an array that is among the `varied` names becomes a parameter, and the rest of
+    each array a constant. Any other model is returned as it is.
+    """
+    definition = definition_of(model)
+    for name, kind in definition.rule.array_params.items():
+        if is_tracer(value := model.params[name]):
+            raise InvalidValueError(
+                f"This needs the numbers in {name}, so it cannot run under jit, vmap or grad. Use "
+                "`jb.orbit`, `jb.mle` or `jb.fixed_point` there."
+            )
+        if np.shape(value) != kind.shape:
+            raise InvalidValueError(f"{name} has the shape {kind.shape}, not {np.shape(value)}.")
+    if not definition.rule.array_params:
+        return model
+    definition, params = lowered(definition, model.params, varied)
+    return assemble(definition, list(params.values()), model.start)
+
+
+def _for_checks(model: Model) -> Model | None:
+    """Return the model with scalar parameters, or None if an array is traced or is a batch."""
+    arrays = [(model.params[k], x.shape) for k, x in model._definition.rule.array_params.items()]
+    is_known = all(not is_tracer(value) and np.shape(value) == shape for value, shape in arrays)
+    return with_scalar_params(model) if is_known else None
+
+
+def _with_first_arrays(model: Model) -> Model:
+    """Return the model with the arrays that it was made with, as constants."""
+    params = {**model.params, **model._definition.rule.first_arrays}
+    return with_scalar_params(assemble(model._definition, list(params.values()), model.start))
+
+
 def definition_over(model: Model, varied: Varied) -> Definition:
     """Return the definition for a scan or an analysis in which only the `varied` names change.
 
@@ -499,7 +559,8 @@ def check_rule(
 ) -> None:
     """Raise an error if the map that would run is not the one that was written.
 
-    If the model's values are traced, it is checked at those that it was made with.
+    If the model's values are traced, it is checked at those that it was made with. So it is for its
+    array parameters, since each new array would make a new rule to check.
 
     Args:
         model: The map, with the values that are not varied.
@@ -510,10 +571,14 @@ def check_rule(
             None, no derivative is taken at all.
         is_single: Whether it is run in float32.
     """
-    definition = definition_of(model)
-    if not (cells := sample_cells(model, varied, starts, steps) or definition.rule.first_cell):
+    rule = definition_of(model).rule
+    if rule.array_params and not rule.first_arrays:
         return
-    if cells != definition.rule.first_cell:
+    model = _with_first_arrays(model)
+    definition = model._definition
+    if not (cells := sample_cells(model, varied, starts, steps) or rule.first_cell):
+        return
+    if cells != rule.first_cell:
         check_values(definition, cells)
     if is_single:
         check_integers(definition, steps)
@@ -534,9 +599,17 @@ def sample_cells(
 
 def _check_forcing(model: Model, varied: Varied) -> None:
     """Refuse values at which a rule, or a stroboscopic map's equation, loses its period."""
-    check_period(model._definition, model._params, model.start, varied)
-    if flow := model._definition.rule.flow:
-        flow.check_period(model.name, model.params, model.start, varied)
+    is_periodic = model.forcing_period or model._definition.rule.flow
+    if is_periodic and (scalar := _for_checks(model)):
+        check_period(scalar._definition, scalar._params, model.start, varied)
+        if flow := scalar._definition.rule.flow:
+            flow.check_period(model.name, scalar.params, model.start, varied)
+
+
+def _check_equilibria(model: Model) -> None:
+    if model.equilibrium_names and (scalar := _for_checks(model)):
+        with jax.enable_x64(True):
+            declarations.check_equilibria(scalar._definition, scalar._params)
 
 
 def seed_of(seed: ArrayLike) -> ArrayLike:
@@ -547,7 +620,8 @@ def seed_of(seed: ArrayLike) -> ArrayLike:
 def unpack(model: Model, point: Any = None) -> tuple[Definition, Params, State]:
     """Return the definition, the parameters and `point` (or the start) in one float type.
 
-    That type is the widest among the values that are given, within JAX's present precision.
+    That type is the widest among the values that are given, within JAX's present precision. As
+    with constants, the values that the rule has closed over have no say in it.
     """
     definition = definition_of(model)
     if point is None:
@@ -563,28 +637,18 @@ def unpack(model: Model, point: Any = None) -> tuple[Definition, Params, State]:
             f"The point has {len(state)} value(s), but {model.name} has the states "
             f"{', '.join(model.state_names)}."
         )
-    leaves = [jnp.asarray(each) for each in (*model._params, *state)]
-    for name, leaf in zip((*model.params, *model.state_names), leaves, strict=True):
-        if leaf.shape != ():
+    names = (*model.params, *model.state_names)
+    leaves = dict(zip(names, map(jnp.asarray, (*model._params, *state)), strict=True))
+    for name, kind in zip(names, definition.rule.kinds_of(names), strict=True):
+        if (shape := leaves[name].shape) not in ((), kind.shape):
             raise InvalidValueError(
-                f"{name} has shape {leaf.shape}, but this works on one value at a time. "
-                "Use `jax.vmap` or `jb.scan` for many."
+                f"{name} has shape {shape}, but this works on one value at a time. Use `jax.vmap` "
+                f"or `jb.scan` for many. The rule takes {name} with the shape {kind.shape}."
             )
-    floats = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        if kind.shape != shape:
+            leaves[name] = jnp.broadcast_to(leaves[name], kind.shape)
+    own = [leaf for name, leaf in leaves.items() if not name.startswith(CAPTURED)]
     with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(float, *floats)
-    values = tuple(leaf.astype(dtype) for leaf in leaves)
+        dtype = jnp.result_type(float, *(x for x in own if jnp.issubdtype(x.dtype, jnp.floating)))
+    values = tuple(leaf.astype(dtype) for leaf in leaves.values())
     return definition, values[: len(model._params)], values[len(model._params) :]
-
-
-def _updated(
-    current: Mapping[str, object], changes: Mapping[str, object], kind: str
-) -> list[object]:
-    """Return the `current` values in order, with the checked `changes` made."""
-    for name in changes:
-        if name not in current:
-            raise unknown_name(kind, name, current)
-    return [
-        declarations.read_value(f"The {kind} {name}", changes[name]) if name in changes else value
-        for name, value in current.items()
-    ]

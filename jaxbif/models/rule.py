@@ -12,7 +12,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxbif.errors import InvalidTypeError
 from jaxbif.models.arrays.elements import by_elements
-from jaxbif.models.arrays.layout import REAL, Layout, split
+from jaxbif.models.arrays.layout import REAL, Kind, Layout, split
 from jaxbif.models.checks.cells import Cells, Varied
 from jaxbif.models.forcing.inputs import UNFORCED, Forcing
 from jaxbif.models.program import Program, trace
@@ -87,6 +87,8 @@ class Rule:
 
     A function that jaxbif has made from a user's has the attribute `made_from`, which holds the
     `Rule` of that one, and a `PlainStep` or None if a step is just one call of it.
+
+    `array_params` gives the kind of each parameter that is an array. Every program takes it whole.
     """
 
     def __init__(
@@ -95,19 +97,23 @@ class Rule:
         layout: Layout,
         param_names: tuple[str, ...],
         forcing: Forcing = UNFORCED,
+        array_params: Mapping[str, Kind] | None = None,
     ) -> None:
         self.function, self.layout, self.forcing = function, layout, forcing
         self.state_names, self.param_names = layout.state_names, param_names
+        self.array_params = dict(array_params or {})
+        self.param_kinds = self.kinds_of(param_names)
         self.traced = TracedFunction(
             function,
             len(layout.names),
             (*param_names, *forcing.names),
             layout.kinds,
             f"The rule {getattr(function, '__name__', 'given')!r}",
-            (*layout.kinds, *[REAL] * len(param_names), *forcing.kinds),
+            (*layout.kinds, *self.param_kinds, *forcing.kinds),
         )
         # The values that its model was made with, at which it is checked if others are traced.
         self.first_cell: Cells | None = None
+        self.first_arrays: Mapping[str, ArrayLike] = {}
         self._programs: dict[Hashable, Program] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -130,6 +136,10 @@ class Rule:
         """The differential equation that the rule integrates, if it is a stroboscopic map."""
         return getattr(self.function, "flow", None)
 
+    def kinds_of(self, names: Sequence[str]) -> tuple[Kind, ...]:
+        """Return the kind of each of these parameters."""
+        return tuple(self.array_params.get(name, REAL) for name in names)
+
     def program(self, dtype: DTypeLike, growth: Sequence[int] = ()) -> Program:
         """Return the program that takes and gives one real scalar for each state.
 
@@ -138,7 +148,7 @@ class Rule:
         if not growth:
             return self._cached((), dtype, self._trace)
         size, plain = len(self.state_names), self.program(dtype)
-        make = functools.partial(logarithmic_program, plain, growth, size, self.arity)
+        make = functools.partial(logarithmic_program, plain, growth, size)
         return self._cached(tuple(growth), dtype, make)
 
     def as_written(self, dtype: DTypeLike) -> Program:
@@ -153,7 +163,7 @@ class Rule:
         """Return the states that can be iterated in logarithms. A lattice has none."""
         if self.layout.is_lattice:
             return GrowthForms((), ())
-        return find_growth_forms(self.program(dtype), len(self.state_names), self.arity, dtype)
+        return find_growth_forms(self.program(dtype), len(self.state_names), dtype)
 
     def _cached(
         self, form: Hashable, dtype: DTypeLike, make: Callable[[DTypeLike], Program]

@@ -52,18 +52,24 @@ def with_finite_slopes(program: Program, apply: Apply = Operation.apply) -> Appl
 
 def run_with_finite_slopes(program: Program, arguments: Sequence[Array]) -> list[Array]:
     """Return `program(*arguments)`, with derivatives that stay finite where it is steep."""
+    flattened = _steep_parts(program)[0]
 
     def apply(operation: Operation, values: list[Array]) -> list[Array]:
         # JAX's own rule multiplies the two terms of exp(z)/(1 + exp(z)), which overflows early.
-        if operation.name == "div" and operation.outputs[0] in _steep_parts(program)[0]:
+        if operation.name == "div" and operation.outputs[0] in flattened:
             return [_ratio(*map(jnp.asarray, values))]
         return operation.apply(values)
 
     return program.interpret(arguments, lambda value: value, with_finite_slopes(program, apply))
 
 
-@functools.lru_cache(maxsize=256)
 def _steep_parts(program: Program) -> tuple[dict[int, list[int]], set[int]]:
+    # The cache must not keep a tracer that the program holds.
+    return (_found_parts if program.is_closed else _found_parts.__wrapped__)(program)
+
+
+@functools.lru_cache(maxsize=256)
+def _found_parts(program: Program) -> tuple[dict[int, list[int]], set[int]]:
     """Return the operands that may be huge, by the result of the operation that flattens them.
 
     The second result has the exponentials that those operands are made from.

@@ -71,7 +71,7 @@ def _tested_program(definition: Definition) -> Program | None:
             program = rule.on_vector(np.float64)
         else:
             program = unwrapped(rule.program(np.float64), definition.moduli)
-    return program if program.is_closed and (is_suspect or _rounds(program)) else None
+    return program if is_suspect or _rounds(program) else None
 
 
 @functools.lru_cache(maxsize=256)

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxbif.errors import InvalidValueError, whole_number
-from jaxbif.models.arrays.layout import MOST_DENSE, Layout
+from jaxbif.models.arrays.layout import MOST_DENSE, Kind, Layout
 from jaxbif.models.definition import (
     UNBOUNDED,
     Definition,
@@ -43,15 +43,16 @@ class _AutonomousRule(Rule):
     """The rule of an autonomous form of the map `forced`."""
 
     def __init__(self, forced: Definition, layout: Layout) -> None:
-        super().__init__(forced.rule.function, layout, forced.rule.param_names)
+        rule = forced.rule
+        super().__init__(rule.function, layout, rule.param_names, array_params=rule.array_params)
         self.forced = forced
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.forced, self.layout)
 
     def _trace(self, dtype: DTypeLike) -> Program:
-        size = len(self.state_names)
-        return trace(lambda *given: self._image(given[:size], given[size:]), self.arity, dtype)
+        size, params = len(self.state_names), [each.abstract(dtype) for each in self.param_kinds]
+        return trace(lambda *given: self._image(given[:size], given[size:]), size, dtype, params)
 
     def _image(self, state: State, params: Params) -> State:
         raise NotImplementedError
@@ -81,8 +82,8 @@ class _PhaseRule(_AutonomousRule):
             on_vector = self.forced.rule.on_vector
             return [joined(self._with_next_phase(on_vector, (vector[:-1],), vector[-1], params))]
 
-        shapes = [(self.layout.size,), *[()] * len(self.param_names)]
-        return trace(image, 0, dtype, [jax.ShapeDtypeStruct(each, dtype) for each in shapes])
+        kinds = (Kind((self.layout.size,)), *self.param_kinds)
+        return trace(image, 0, dtype, [each.abstract(dtype) for each in kinds])
 
     def _with_next_phase(
         self, program_in: Callable[[DTypeLike], Program], state: State, phase: Array, params: Params
@@ -179,8 +180,6 @@ def check_period(
     draws = definition.forcing.probes(_PROBES)[1:]
     with jax.enable_x64(True):
         program = rule.program(np.float64)
-        if not program.is_closed:
-            return
         images = evaluate(program, *states, *values, np.array([index, later]), *draws)
     first, second = np.stack(images, axis=1)
     moduli = definition.moduli_array[:, None]

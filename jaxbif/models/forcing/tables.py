@@ -21,7 +21,7 @@ def tabulated(program: Program, forcing: Forcing) -> Program:
     It equals `program` for an index within the period. The last arguments of both are the inputs of
     the `forcing`.
     """
-    if not forcing.period or not program.is_closed:
+    if not forcing.period:
         return program
     time = len(program.arguments) - len(forcing.names)
     known, tabulable = {*program.constants, time}, []

@@ -94,6 +94,7 @@ class Constructs(NamedTuple):
         inverts: It has `~`, which negates NumPy's truth values and not Python's.
         prints: It calls `print`.
         names_single: It names a type of single precision.
+        names_tracers: It can reach a value of an enclosing `jit`, `vmap` or `grad`.
         uses_jax, uses_scipy: It names a module, a function or an array of that library.
     """
 
@@ -104,6 +105,7 @@ class Constructs(NamedTuple):
     inverts: bool
     prints: bool
     names_single: bool
+    names_tracers: bool
     uses_jax: bool
     uses_scipy: bool
 
@@ -126,6 +128,7 @@ class Constructs(NamedTuple):
             inverts="UNARY_INVERT" in operations,
             prints="print" in names,
             names_single=bool(names & {"float32", "complex64"}),
+            names_tracers=reached.has_tracers,
             uses_jax=bool(reached.libraries & {"jax", "jaxlib"}),
             uses_scipy="scipy" in reached.libraries,
         )
@@ -155,6 +158,7 @@ class ReachableValues:
         wide_arrays: The NumPy arrays whose type JAX narrows in single precision.
         codes: The code of each of the user's functions.
         libraries: The packages of the modules, functions and arrays that those name.
+        has_tracers: Whether any of those arrays is traced.
     """
 
     def __init__(self, function: object) -> None:
@@ -163,6 +167,7 @@ class ReachableValues:
         self.wide_arrays: list[np.ndarray] = []
         self.codes: set[CodeType] = set()
         self.libraries: set[str] = set()
+        self.has_tracers = False
         self._home = package_of(function)
         # This also keeps the objects alive, so that no other object can take the id of one.
         self._seen: dict[tuple[int, CodeType | None], object] = {}
@@ -196,6 +201,7 @@ class ReachableValues:
             self.generators[name] = state
         elif isinstance(thing, jax.Array):
             self._record(name, id(thing))
+            self.has_tracers |= isinstance(thing, jax.core.Tracer)
         elif isinstance(thing, np.ndarray):
             self._record(name, zlib.crc32(thing.tobytes()))
             if type(thing) is np.ndarray and thing.dtype in _WIDE:

@@ -163,6 +163,14 @@ class TracedFunction:
             raise result
         return result
 
+    @property
+    def reaches_tracers(self) -> bool:
+        """Whether the function holds a value of an enclosing `jit`, `vmap` or `grad`."""
+        first = self._programs.get(np.dtype(np.float64))
+        return self._constructs.names_tracers or (
+            isinstance(first, Program) and not first.is_closed
+        )
+
     def check(self, visit: Visit) -> None:
         """Raise an error if the trace differs from the function wherever `visit` calls that."""
         if is_builtin(self.function):
@@ -284,7 +292,7 @@ class TracedFunction:
         if len(self.results) != self.positional:
             return False
         lost, kept = (
-            find_growth_forms(each, self.positional, 0, np.float64).proportional
+            find_growth_forms(each, self.positional, np.float64).proportional
             for each in (program, without_errors)
         )
         return lost != kept and any(each.name == "exp" for each in program.operations)

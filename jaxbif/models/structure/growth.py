@@ -142,8 +142,8 @@ class GrowthForms(NamedTuple):
     exponential: tuple[int, ...]
 
 
-def find_growth_forms(program: Program, size: int, arity: int, dtype: DTypeLike) -> GrowthForms:
-    """Return the growth forms of a rule whose first `size` of `arity` scalars are the states."""
+def find_growth_forms(program: Program, size: int, dtype: DTypeLike) -> GrowthForms:
+    """Return the growth forms of a rule whose first `size` arguments are the states."""
     proportional: list[int] = []
     exponential: list[int] = []
 
@@ -152,7 +152,7 @@ def find_growth_forms(program: Program, size: int, arity: int, dtype: DTypeLike)
         proportional.extend(index for index, each in enumerate(found) if each is not None)
         return [each for each in found if each is not None]
 
-    factored = trace(quotients, arity, dtype, program.arguments[arity:])
+    factored = trace(quotients, size, dtype, program.arguments[size:])
 
     def find_exponential(*arguments: Array) -> list[Array]:
         plain = [_Exponential.plain(each) for each in arguments]
@@ -162,12 +162,12 @@ def find_growth_forms(program: Program, size: int, arity: int, dtype: DTypeLike)
         )
         return []
 
-    trace(find_exponential, arity, dtype, program.arguments[arity:])
+    trace(find_exponential, size, dtype, program.arguments[size:])
     return GrowthForms(tuple(proportional), tuple(exponential))
 
 
 def logarithmic_program(
-    program: Program, growth: Sequence[int], size: int, arity: int, dtype: DTypeLike
+    program: Program, growth: Sequence[int], size: int, dtype: DTypeLike
 ) -> Program:
     """Return the rule with the growth rate g in place of x' for each state in `growth`.
 
@@ -181,7 +181,7 @@ def logarithmic_program(
         pairs = enumerate(zip(found, program(*arguments), strict=True))
         return [rate if i in growth and rate is not None else image for i, (rate, image) in pairs]
 
-    factored = trace(quotients, arity, dtype, program.arguments[arity:])
+    factored = trace(quotients, size, dtype, program.arguments[size:])
     count = len(growth)
 
     def rates(*arguments: Array) -> list[Array]:
@@ -193,4 +193,4 @@ def logarithmic_program(
         outputs = factored.interpret(state + params, _Exponential.plain, _apply_to_exponents)
         return [each.logarithm() if i in growth else each.value for i, each in enumerate(outputs)]
 
-    return trace(rates, arity + 2 * count, dtype, program.arguments[arity:])
+    return trace(rates, size + 2 * count, dtype, program.arguments[size:])

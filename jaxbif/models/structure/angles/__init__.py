@@ -42,7 +42,8 @@ def with_detected_angles(
         if not wraps:
             return definition
         random = np.random.default_rng(0)
-        values = [_values_near(each, random) for each in params]
+        pairs = zip(params, definition.rule.param_kinds, strict=True)
+        values = [_values_near(each, random, kind.shape) for each, kind in pairs]
         angles = _AngleProbes(definition, start, values, None).angles(wraps)
     return dataclasses.replace(_with_angles(definition, angles), found_angles=tuple(angles))
 
@@ -104,10 +105,7 @@ def _undeclared_wraps(definition: Definition, known: Mapping[int, float]) -> dic
     """Return the wraps of the states that are not yet angles, given some parameters by slot."""
     if all(definition.moduli) or definition.is_lattice:
         return {}
-    program = definition.rule.program(np.float64)
-    if not program.is_closed:
-        return {}
-    wraps = find_wraps(program, definition.size, known)
+    wraps = find_wraps(definition.rule.program(np.float64), definition.size, known)
     return {index: wrap for index, wrap in wraps.items() if definition.moduli[index] is None}
 
 
@@ -171,14 +169,17 @@ def _warn_of_varying_moduli(
             return
 
 
-def _values_near(value: ArrayLike, random: np.random.Generator) -> np.ndarray:
+def _values_near(
+    value: ArrayLike, random: np.random.Generator, shape: tuple[int, ...] = ()
+) -> np.ndarray:
     """Return random values with the sign of `value`, about half of them with its size.
 
-    The others are near 1, so that a tiny parameter does not hide a term of the rule.
+    The others are near 1, so that a tiny parameter does not hide a term of the rule. So are all
+    those of an array, which has this `shape`.
     """
     centre = float(np.asarray(value)) if is_concrete_scalar(value) else 1.0
-    sizes = random.choice([abs(centre) or 1.0, 1.0], _PROBES)
-    return np.copysign(sizes, centre) * random.uniform(0.3, 1.7, _PROBES)
+    sizes = random.choice([abs(centre) or 1.0, 1.0], (_PROBES, *shape))
+    return np.copysign(sizes, centre) * random.uniform(0.3, 1.7, sizes.shape)
 
 
 class _AngleProbes:
