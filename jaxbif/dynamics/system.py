@@ -7,6 +7,7 @@ both.
 """
 
 import copy
+import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -63,6 +64,16 @@ def escape_radius(like: Array) -> float:
 def system_of(definition: Definition, cell: Cell, absent: SpeciesFlags = ()) -> "System":
     """Return the map at a cell's parameters, with the `absent` species held at 0."""
     return (Lattice if definition.is_lattice else System)(definition, cell, absent)
+
+
+def kept_whole(definition: Definition) -> Definition:
+    """Return the map with its arrays in one vector and no state in logarithms, if it has arrays.
+
+    XLA compiles the derivatives of such a vector many times faster than those of its elements.
+    """
+    if definition.size <= SPELLED_OUT or not any(x.shape for x in definition.rule.layout.kinds):
+        return definition
+    return dataclasses.replace(definition, is_whole=True, growth=())
 
 
 def entries_of(definition: Definition, vector: Array) -> State:

@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbif.numerics.selection import Vector
+from jaxbif.numerics.selection import Vector, joined
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 # Up to this size, work is spelled out entry by entry; above it, that compiles too slowly.
 SPELLED_OUT = 3
-# A matrix as a loop carries it: each row is a tuple of scalars or, above that size, a vector.
+# A matrix as a loop carries it: each row is a tuple of scalars or, above that size, a vector. For
+# a vector whose one entry is an array, the one entry is the whole matrix.
 Rows = tuple[Any, ...]
 
 
@@ -30,6 +31,8 @@ def generic_direction(size: int, like: Array, variant: int = 0) -> Vector:
 def identity_rows(like: Vector) -> Rows:
     """Return the identity matrix with the size and the float type of the vector `like`."""
     size, dtype = len(like), like[0].dtype
+    if like[0].ndim:
+        return (jnp.eye(like[0].size, dtype=dtype),)
     if size > SPELLED_OUT:
         return tuple(jnp.eye(size, dtype=dtype))
     return tuple(tuple(jnp.asarray(i == j, dtype) for j in range(size)) for i in range(size))
@@ -42,7 +45,7 @@ def push_rows(step: Callable[[Vector], Vector], state: Vector, rows: Rows) -> tu
         return jax.jvp(step, (state,), (column,))
 
     if not isinstance(rows[0], tuple):
-        return jax.vmap(push, out_axes=(None, 0))(rows)
+        return jax.vmap(push, -1, out_axes=(None, -1))(rows)
     # The compiler merges the repeated work on the state.
     values, columns = zip(*map(push, zip(*rows, strict=True)), strict=True)
     return values[0], tuple(zip(*columns, strict=True))
@@ -50,6 +53,8 @@ def push_rows(step: Callable[[Vector], Vector], state: Vector, rows: Rows) -> tu
 
 def as_matrix(rows: Rows) -> Array:
     """Return the rows as one array of shape (n, n)."""
+    if not isinstance(rows[0], tuple) and rows[0].ndim == 2:
+        return rows[0]  # type: ignore[no-any-return]
     return jnp.stack([jnp.stack(row) if isinstance(row, tuple) else row for row in rows])
 
 
@@ -63,15 +68,30 @@ def solve(matrix: Array | Rows, right: Sequence[Array]) -> Vector:
     """Return the solution x of `matrix @ x = right`. It is not finite if the matrix is singular.
 
     Two unknowns are found by Cramer's rule, which is forward stable there (Higham 2002, section
-    1.10.1), and more by Gauss-Jordan elimination with partial pivoting.
+    1.10.1), and more by Gauss-Jordan elimination with partial pivoting. The solution has the
+    form of `right`: a scalar for each unknown, or one array.
     """
-    size = len(right)
+    size = len(matrix[0])
+    if size > len(right):
+        return (_eliminated(matrix, right[0][:, None])[:, 0],)
     if size == 1:
         return (right[0] / matrix[0][0],)
     if size == 2:
         (a, b), (c, d) = matrix
         inverse = 1 / (a * d - b * c)
         return (d * right[0] - b * right[1]) * inverse, (a * right[1] - c * right[0]) * inverse
+    return tuple(_eliminated(matrix, joined(right)[:, None])[:, 0])
+
+
+def inverse_of(matrix: Array) -> Array:
+    """Return the inverse of a matrix. It is not finite if the matrix is singular."""
+    units = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return _eliminated(matrix, units) if len(matrix) > 2 else jnp.stack(solve(matrix, tuple(units)))
+
+
+def _eliminated(matrix: Array | Rows, right: Array) -> Array:
+    """Return the solution for each column of `right`, by Gauss-Jordan elimination."""
+    size = len(right)
     rows = jnp.arange(size, dtype=jnp.int32)
 
     def eliminate(column: Array, augmented: Array) -> Array:
@@ -87,6 +107,6 @@ def solve(matrix: Array | Rows, right: Sequence[Array]) -> Vector:
         return jnp.where(is_current, pivot_row[None, :], cleared)
 
     matrix = as_matrix(matrix) if isinstance(matrix, tuple) else matrix
-    augmented = jnp.concatenate([matrix, jnp.stack(list(right))[:, None]], axis=1)
+    augmented = jnp.concatenate([matrix, right], axis=1)
     reduced, _ = lax.scan(lambda each, column: (eliminate(column, each), None), augmented, rows)
-    return tuple(reduced[:, -1])
+    return reduced[:, size:]

@@ -12,7 +12,7 @@ from jax import Array
 from jaxbif.numerics import floats
 from jaxbif.numerics.loops import Loop
 from jaxbif.numerics.matrices import Rows, solve, value_and_jacobian
-from jaxbif.numerics.selection import Vector, choose, every, filled, largest
+from jaxbif.numerics.selection import Vector, choose, everywhere, filled, max_norm
 
 # Below this share of its typical size, a coordinate is measured against that size, not itself.
 _FLOOR = 1e-3
@@ -53,7 +53,7 @@ def step(state: Newton, residual: Vector, jacobian: Array | Rows, solved: Array)
     the equation is undefined is halved until it is out again (Kelley 2003, chapter 1).
     """
     new = tuple(jnp.where(solved, 0, -each) for each in solve(jacobian, residual))
-    usable = jnp.isfinite(largest((*residual, *new)))
+    usable = jnp.isfinite(max_norm((*residual, *new)))
     halved = tuple(each / 2 for each in state.correction)
     point, correction = choose(usable, (state.trial, new), (state.point, halved))
     return Newton(point, correction, usable, state.taken + 1)
@@ -80,7 +80,7 @@ def find_root(
 
     def within(values: Vector, point: Vector, tolerance: float, least: tuple = floors) -> Array:
         triples = zip(values, point, least, strict=True)
-        return every(jnp.abs(v) <= tolerance * (jnp.abs(x) + s) for v, x, s in triples)
+        return everywhere(jnp.abs(v) <= tolerance * (jnp.abs(x) + s) for v, x, s in triples)
 
     def improve(carry: tuple[Newton, Array]) -> tuple[Newton, Array]:
         trial = carry[0].trial
@@ -90,7 +90,7 @@ def find_root(
             carry[0], residual, jacobian, within(residual, trial, 2 * eps, (0,) * len(trial))
         )
         # There a step that grows although the residual is tiny is driven by rounding alone.
-        grows = (carry[0].taken > 0) & (largest(state.correction) > largest(carry[0].correction))
+        grows = (carry[0].taken > 0) & (max_norm(state.correction) > max_norm(carry[0].correction))
         is_noise = grows & within(residual, trial, eps**0.75, (0,) * len(trial))
         state = state._replace(
             correction=tuple(jnp.where(is_noise, 0, x) for x in state.correction)
@@ -106,6 +106,6 @@ def find_root(
     # A root on a boundary must be on it exactly, or rounding decides whether it is in the domain.
     pairs = list(zip(state.trial, scales, strict=True))
     point = tuple(jnp.where(jnp.abs(x) <= small_step * _FLOOR * s, 0, x) for x, s in pairs)
-    finite = every(jnp.abs(x) <= _FARTHEST * s for x, s in pairs)
+    finite = everywhere(jnp.abs(x) <= _FARTHEST * s for x, s in pairs)
     # A small step alone proves nothing beside a pole, where the Jacobian is huge.
     return Root(point, converged & finite & within(function(point), point, eps**0.5))

@@ -15,7 +15,7 @@ from jaxbif.dynamics.driver import AfterTransient
 from jaxbif.dynamics.kernel import Cell
 from jaxbif.dynamics.labels import Status
 from jaxbif.dynamics.observer import Counts, Quantity
-from jaxbif.dynamics.system import system_of
+from jaxbif.dynamics.system import Lattice, entries_of, kept_whole, system_of
 from jaxbif.errors import InvalidValueError, whole_number
 from jaxbif.models.arrays.layout import MOST_DENSE
 from jaxbif.models.definition import Definition, Params, State
@@ -25,7 +25,13 @@ from jaxbif.models.model import Model, check_rule, seed_of, unpack
 from jaxbif.models.python import is_tracer
 from jaxbif.numerics.eigenvalues import eigenvalues
 from jaxbif.numerics.loops import ROLLED
-from jaxbif.numerics.matrices import as_matrix, identity_rows, push_rows, solve, value_and_jacobian
+from jaxbif.numerics.matrices import (
+    as_matrix,
+    identity_rows,
+    inverse_of,
+    push_rows,
+    value_and_jacobian,
+)
 from jaxbif.numerics.newton import find_root
 from jaxbif.numerics.selection import first_of, joined, largest
 from jaxbif.quantities import spectrum
@@ -272,10 +278,27 @@ def kaplan_yorke(exponents: ArrayLike | Sequence[float]) -> Array:
     return spectrum.dimension(spectrum.descending(values))
 
 
+def _for_newton(definition: Definition, point: State) -> tuple[Definition, State]:
+    """Return the autonomous map whose cycles are sought, and a point as that map holds it."""
+    autonomous = period_map(definition)
+    autonomous = autonomous if definition.forcing.period else kept_whole(autonomous)
+    return autonomous, (joined(point),) if autonomous.is_lattice else point
+
+
+def _space(definition: Definition, params: Params, point: State) -> Definition | Lattice:
+    """Return what wraps such points, takes their differences, and knows their domain."""
+    return Lattice(definition, Cell(params, point)) if definition.is_lattice else definition
+
+
+def _advance(definition: Definition, params: Params, point: State) -> State:
+    space = _space(definition, params, point)
+    return space.step(point) if isinstance(space, Lattice) else space.advance(point, params)
+
+
 def _iterate(definition: Definition, params: Params, point: State, period: int) -> State:
     if period == 1:
-        return definition.advance(point, params)
-    return lax.scan(lambda x, _: (definition.advance(x, params), None), point, length=period)[0]
+        return _advance(definition, params, point)
+    return lax.scan(lambda x, _: (_advance(definition, params, x), None), point, length=period)[0]
 
 
 def fixed_point(model: Model, guess: Point | None = None, period: int = 1) -> Result:
@@ -299,22 +322,24 @@ def fixed_point(model: Model, guess: Point | None = None, period: int = 1) -> Re
     definition, params, point = unpack(model, guess)
     turns = read_turns(definition, period, MAX_PERIOD)
     check_rule(model, {})
-    return _fixed_point(period_map(definition), params, point, turns)
+    return _fixed_point(definition, params, point, turns)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _fixed_point(definition: Definition, params: Params, guess: State, period: int) -> Result:
+    definition, guess = _for_newton(definition, guess)
     point = _solved(definition, period, params, lax.stop_gradient(guess))
     status = first_of(
-        (jnp.isnan(point[0]), Status.NOT_CONVERGED),
-        (definition.outside(point), Status.INFEASIBLE),
+        (jnp.isnan(joined(point)[0]), Status.NOT_CONVERGED),
+        (_space(definition, params, point).outside(point), Status.INFEASIBLE),
         otherwise=Status.OK,
     )
-    return Result(jnp.stack(point), status)
+    return Result(joined(point), status)
 
 
 def _gap(definition: Definition, period: int, params: Params, point: State) -> State:
-    return definition.difference(_iterate(definition, params, point, period), point)
+    image = _iterate(definition, params, point, period)
+    return _space(definition, params, point).difference(image, point)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -322,7 +347,8 @@ def _solved(definition: Definition, period: int, params: Params, guess: State) -
     scales = tuple(jnp.where(x == 0, 1, jnp.abs(x)) for x in guess)
     gap = functools.partial(_gap, definition, period, params)
     root = find_root(gap, guess, scales, _NEWTON_STEPS, ROLLED)
-    return tuple(jnp.where(root.found, x, jnp.nan) for x in definition.wrap(root.point))
+    point = _space(definition, params, guess).wrap(root.point)
+    return tuple(jnp.where(root.found, x, jnp.nan) for x in point)
 
 
 @_solved.defjvp
@@ -335,9 +361,8 @@ def _solved_slope(
     _, jacobian = value_and_jacobian(functools.partial(gap, params), point)
     _, push = jax.jvp(lambda each: gap(each, point), (params,), (tangents[0],))
     # Through the inverse, so that the result is plainly linear in the tangent, as `grad` needs.
-    units = jnp.eye(len(point), dtype=jacobian.dtype)
-    columns = jax.vmap(lambda unit: solve(-jacobian, tuple(unit)))(units)
-    return point, tuple(jnp.sum(row * jnp.stack(push)) for row in columns)
+    motion = (inverse_of(-jacobian) * joined(push)[None, :]).sum(axis=1)
+    return point, entries_of(definition, motion)
 
 
 def multipliers(model: Model, point: Point, period: int = 1) -> Result:
@@ -360,13 +385,15 @@ def multipliers(model: Model, point: Point, period: int = 1) -> Result:
     definition, params, state = unpack(model, point)
     turns = read_turns(definition, period, MAX_PERIOD)
     check_rule(model, {})
-    return _multipliers(period_map(definition), params, state, turns)
+    return _multipliers(definition, params, state, turns)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _multipliers(definition: Definition, params: Params, point: State, period: int) -> Result:
+    definition, point = _for_newton(definition, point)
+
     def step(carry: tuple, _: None) -> tuple[tuple, None]:
-        return push_rows(lambda x: definition.advance(x, params), *carry), None
+        return push_rows(functools.partial(_advance, definition, params), *carry), None
 
     (_, rows), _ = lax.scan(step, (point, identity_rows(point)), length=period)
     matrix = as_matrix(rows)

@@ -17,14 +17,21 @@ from jax import Array, lax
 from jaxbif.dynamics.kernel import Cell
 from jaxbif.dynamics.observer import Counts
 from jaxbif.dynamics.orbit import Orbit, discard, follow, stepped
-from jaxbif.dynamics.system import RARE, System, entries_of, generic_frame, system_of
+from jaxbif.dynamics.system import RARE, System, entries_of, generic_frame, kept_whole, system_of
 from jaxbif.models.definition import Definition, State
 from jaxbif.numerics import floats
 from jaxbif.numerics.eigenvalues import Eigenvalues, eigenvalues
 from jaxbif.numerics.frames import Frame, Frames, Map, PlanarFrames, SquareFrames, ThinFrames
 from jaxbif.numerics.loops import Loop, Stride, birkhoff_weight
-from jaxbif.numerics.matrices import SPELLED_OUT, Rows, as_matrix, identity_rows, push_rows, solve
-from jaxbif.numerics.selection import every, joined, steadily_falling
+from jaxbif.numerics.matrices import (
+    SPELLED_OUT,
+    Rows,
+    as_matrix,
+    identity_rows,
+    inverse_of,
+    push_rows,
+)
+from jaxbif.numerics.selection import everywhere, joined, steadily_falling
 
 # Fixed counts allow `grad`, and a stride of 1 is safe at any rate of growth.
 _LOOP = Loop(stride=1, unrolled=True)
@@ -48,6 +55,8 @@ def exponent_slopes(
 ) -> Array:
     """Return the derivatives of the first `modes` exponents along a `change` of the cell."""
     total, is_aperiodic = int(counts.discarded + counts.measured), definition.forcing.is_aperiodic
+    has_multipliers = not (is_aperiodic or definition.is_lattice)
+    definition = definition if definition.growth else kept_whole(definition)
     # A short average borrows from the transient, unless the steps differ from each other.
     window = int(counts.averaged) if is_aperiodic else max(int(counts.averaged), total // 2)
     discarded = min(int(counts.discarded), (total - window) // 2)
@@ -69,7 +78,7 @@ def exponent_slopes(
     slopes = jnp.where(equal, slopes[None, :], 0).sum(axis=1) / equal.sum(
         axis=1, dtype=slopes.dtype
     )
-    if is_aperiodic or definition.is_lattice:
+    if not has_multipliers:
         return slopes[:modes]
     exact, is_known, is_closed = _slopes_of_cycle(definition, dying, end, cell, change)
     # Along an invariant circle the exponent stays 0. What the average has there is an error of
@@ -188,7 +197,7 @@ def _one_turn(system: System, gone: _Dying, start: Orbit) -> _Turn:
         power = floats.binary_exponent(jnp.abs(as_matrix(rows)).max())
         rows = jax.tree.map(lambda each: each * floats.power_of_two(-power, system.dtype), rows)
         orbit, steps = stepped(system, turn.orbit), turn.steps + 1
-        is_back = every(
+        is_back = everywhere(
             (jnp.abs(gap) <= reach[index]) | gone.get(index, False)
             for index, gap in enumerate(system.difference(orbit.point, start.point))
         )
@@ -212,9 +221,11 @@ def _slopes_of_cycle(
     gone = {index: dies & rare[index] for index, dies in dying.items()}
 
     def round_cycle(cell: Cell, point: Array) -> tuple[tuple[Array, Array], _Turn]:
-        turn = _one_turn(system_of(definition, cell), gone, end._replace(point=tuple(point)))
+        turn = _one_turn(
+            system_of(definition, cell), gone, end._replace(point=entries_of(definition, point))
+        )
         image = [jnp.where(gone.get(i, False), 0, x) for i, x in enumerate(turn.orbit.point)]
-        return (jnp.stack(image), as_matrix(turn.rows)), turn
+        return (joined(image), as_matrix(turn.rows)), turn
 
     def log_moduli(matrix: Array) -> tuple[Array, Eigenvalues]:
         values = eigenvalues(matrix)
@@ -234,8 +245,7 @@ def _slopes_of_cycle(
 
     # Through the inverse, so that the result is plainly linear in the change, as `grad` needs.
     units = jnp.eye(len(matrix), dtype=matrix.dtype)
-    shifted = jnp.where(is_stable, units - matrix * scale, units)
-    inverse = jnp.stack(jax.vmap(lambda unit: solve(shifted, tuple(unit)))(units))
+    inverse = inverse_of(jnp.where(is_stable, units - matrix * scale, units))
     motion = (inverse * linear(change, jnp.zeros_like(image))[0][None, :]).sum(axis=1)
     terms = jnp.where(is_known[:, None, None], gradients, 0) * linear(change, motion)[1][None]
     return terms.sum(axis=(1, 2)) / turn.steps.astype(matrix.dtype), is_known, turn.is_closed
