@@ -63,22 +63,23 @@ def escape_radius(like: Array) -> float:
 
 def system_of(definition: Definition, cell: Cell, absent: SpeciesFlags = ()) -> "System":
     """Return the map at a cell's parameters, with the `absent` species held at 0."""
-    return (Lattice if definition.is_lattice else System)(definition, cell, absent)
+    return (Lattice if definition.is_whole else System)(definition, cell, absent)
 
 
 def kept_whole(definition: Definition) -> Definition:
-    """Return the map with its arrays in one vector and no state in logarithms, if it has arrays.
+    """Return the map with its states in one vector, if it has arrays and none is in logarithms.
 
     XLA compiles the derivatives of such a vector many times faster than those of its elements.
     """
-    if definition.size <= SPELLED_OUT or not any(x.shape for x in definition.rule.layout.kinds):
+    has_arrays = any(kind.shape for kind in definition.rule.layout.kinds)
+    if definition.size <= SPELLED_OUT or definition.growth or not has_arrays:
         return definition
-    return dataclasses.replace(definition, is_whole=True, growth=())
+    return dataclasses.replace(definition, keeps_arrays=True)
 
 
 def entries_of(definition: Definition, vector: Array) -> State:
     """Return an array of one number for each state as the entries of a point."""
-    return (vector,) if definition.is_lattice else tuple(vector)
+    return (vector,) if definition.is_whole else tuple(vector)
 
 
 class System:
@@ -224,7 +225,7 @@ class System:
     def has_twins(self, point: State) -> Array:
         """Return whether two states are equal up to their sign, and not 0."""
         sizes = self.sizes(point)
-        if not self.definition.is_lattice and len(sizes) <= SPELLED_OUT:
+        if not self.definition.is_whole and len(sizes) <= SPELLED_OUT:
             return some((x == y) & (x != 0) for x, y in itertools.combinations(sizes, 2))
         vector = joined(sizes)
         count = COMPARED_SITES if self.definition.is_lattice else len(vector)
@@ -337,6 +338,9 @@ class Lattice(System):
         return (where_known(moduli, wrapped(vector, np.where(moduli, moduli, 1), origins), vector),)
 
     def generic_direction(self) -> State:
+        if not self.definition.is_lattice:
+            # A small map has the same exponents, to rounding, whether or not it is kept whole.
+            return (joined(super().generic_direction()),)
         return (jnp.asarray(generic_frame(1, self.definition.size, self.dtype)[0]),)
 
     def generic_pair(self) -> tuple[State, State]:

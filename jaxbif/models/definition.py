@@ -93,7 +93,7 @@ class Definition:
     # The angles that were found in the rule, and not declared.
     found_angles: tuple[int, ...] = ()
     # If set, its states are kept in one vector, as a lattice's are, however few they may be.
-    is_whole: bool = False
+    keeps_arrays: bool = False
 
     def __post_init__(self) -> None:
         if not self.origins:
@@ -109,7 +109,12 @@ class Definition:
 
     @property
     def is_lattice(self) -> bool:
-        return self.is_whole or self.rule.is_lattice
+        return self.rule.is_lattice
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether a point has all the states in one vector."""
+        return self.keeps_arrays or self.is_lattice
 
     @property
     def moduli_array(self) -> np.ndarray:

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxbif.numerics import floats
-from jaxbif.numerics.matrices import SPELLED_OUT, Rows, generic_direction, push_rows
-from jaxbif.numerics.selection import Vector, choose, largest
+from jaxbif.numerics.matrices import SPELLED_OUT, Rows, as_matrix, generic_direction, push_rows
+from jaxbif.numerics.selection import Vector, choose, largest, max_norm
 
 Map = Callable[[Vector], Vector]
 Frame = TypeVar("Frame")
@@ -77,15 +77,15 @@ class SquareFrames:
     """
 
     def __init__(self, like: Vector) -> None:
-        size = len(like)
-        rows: Rows = tuple(generic_direction(size, like[0], 3 * row + 1) for row in range(size))
+        size, zero = sum(each.size for each in like), jnp.zeros((), like[0].dtype)
+        rows: Rows = tuple(generic_direction(size, zero, 3 * row + 1) for row in range(size))
         if size > SPELLED_OUT:
             rows = tuple(map(jnp.stack, rows))
-        self._fresh = _orthonormalised(rows)[0]
-        self.start = (self._fresh, tuple(map(jnp.ones_like, like)))
+        self._fresh, stretches = _orthonormalised((as_matrix(rows),) if like[0].ndim else rows)
+        self.start = (self._fresh, tuple(map(jnp.ones_like, stretches)))
 
     def leading(self, frame: tuple[Rows, Vector]) -> Vector:
-        return tuple(row[0] for row in frame[0])
+        return tuple(row[0] if isinstance(row, tuple) else row[..., 0] for row in frame[0])
 
     def push(
         self, step: Map, point: Vector, frame: tuple[Rows, Vector]
@@ -96,7 +96,7 @@ class SquareFrames:
 
     def collect(self, frame: tuple[Rows, Vector]) -> tuple[tuple[Rows, Vector], Vector]:
         rows, stretches = frame
-        rows = choose(jnp.isfinite(largest(stretches)), rows, self._fresh)
+        rows = choose(jnp.isfinite(max_norm(stretches)), rows, self._fresh)
         return (rows, self.start[1]), tuple(map(floats.log_magnitude, stretches))
 
 
@@ -128,7 +128,12 @@ class ThinFrames:
 
 def _orthonormalised(rows: Rows) -> tuple[Rows, Vector]:
     """Return Q and the diagonal of R. The first vector keeps its sign, as a corner needs."""
-    return _by_rotations(rows) if isinstance(rows[0], tuple) else _by_reflections(jnp.stack(rows))
+    if isinstance(rows[0], tuple):
+        return _by_rotations(rows)
+    frame, stretches = _by_reflections(as_matrix(rows))
+    if rows[0].ndim == 2:
+        return (frame,), (stretches[0], stretches[1:])
+    return tuple(frame), tuple(stretches)
 
 
 def _by_rotations(rows: Rows) -> tuple[Rows, Vector]:
@@ -153,7 +158,7 @@ def _by_rotations(rows: Rows) -> tuple[Rows, Vector]:
     return frame, tuple(work[index][index] for index in range(size))
 
 
-def _by_reflections(matrix: Array) -> tuple[Rows, Vector]:
+def _by_reflections(matrix: Array) -> tuple[Array, Array]:
     size = len(matrix)
     index = jnp.arange(size)
 
@@ -173,7 +178,7 @@ def _by_reflections(matrix: Array) -> tuple[Rows, Vector]:
     work = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
     work, stretches = lax.scan(reflect, work, index)
     sign = jnp.where((index == 0) & (work[0, 0] < 0), -1, 1).astype(matrix.dtype)
-    return tuple(work[:, size:].T * sign[None, :]), tuple(stretches)
+    return work[:, size:].T * sign[None, :], stretches
 
 
 def _by_gram_schmidt(frame: Array, fresh: np.ndarray) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The public functions of one parameter point. They compose with `jit`, `vmap` and `grad`."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -210,7 +211,8 @@ def _measure(
     definition, params, start = unpack(model)
     counts = Counts.of(*read_counts(transient, steps), quantity.alignment_steps(definition))
     check_rule(model, {})
-    given = (AfterTransient(definition, quantity), name, counts, Cell(params, start), seed_of(seed))
+    kernel = AfterTransient(kept_whole(definition), quantity)
+    given = (kernel, name, counts, Cell(params, start), seed_of(seed))
     if not any(map(is_tracer, (*params, *start, seed))):
         # Few orbits need another attempt, so with plain numbers it is compiled only if this does.
         result, is_doubtful = _first_attempt(*given)
@@ -281,13 +283,15 @@ def kaplan_yorke(exponents: ArrayLike | Sequence[float]) -> Array:
 def _for_newton(definition: Definition, point: State) -> tuple[Definition, State]:
     """Return the autonomous map whose cycles are sought, and a point as that map holds it."""
     autonomous = period_map(definition)
-    autonomous = autonomous if definition.forcing.period else kept_whole(autonomous)
-    return autonomous, (joined(point),) if autonomous.is_lattice else point
+    if not definition.forcing.period:
+        # Newton's method takes no logarithms.
+        autonomous = kept_whole(dataclasses.replace(autonomous, growth=()))
+    return autonomous, (joined(point),) if autonomous.is_whole else point
 
 
 def _space(definition: Definition, params: Params, point: State) -> Definition | Lattice:
     """Return what wraps such points, takes their differences, and knows their domain."""
-    return Lattice(definition, Cell(params, point)) if definition.is_lattice else definition
+    return Lattice(definition, Cell(params, point)) if definition.is_whole else definition
 
 
 def _advance(definition: Definition, params: Params, point: State) -> State:

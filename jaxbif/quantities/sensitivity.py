@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxbif.dynamics.kernel import Cell
 from jaxbif.dynamics.observer import Counts
 from jaxbif.dynamics.orbit import Orbit, discard, follow, stepped
-from jaxbif.dynamics.system import RARE, System, entries_of, generic_frame, kept_whole, system_of
+from jaxbif.dynamics.system import RARE, System, entries_of, generic_frame, system_of
 from jaxbif.models.definition import Definition, State
 from jaxbif.numerics import floats
 from jaxbif.numerics.eigenvalues import Eigenvalues, eigenvalues
@@ -55,8 +55,6 @@ def exponent_slopes(
 ) -> Array:
     """Return the derivatives of the first `modes` exponents along a `change` of the cell."""
     total, is_aperiodic = int(counts.discarded + counts.measured), definition.forcing.is_aperiodic
-    has_multipliers = not (is_aperiodic or definition.is_lattice)
-    definition = definition if definition.growth else kept_whole(definition)
     # A short average borrows from the transient, unless the steps differ from each other.
     window = int(counts.averaged) if is_aperiodic else max(int(counts.averaged), total // 2)
     discarded = min(int(counts.discarded), (total - window) // 2)
@@ -78,7 +76,7 @@ def exponent_slopes(
     slopes = jnp.where(equal, slopes[None, :], 0).sum(axis=1) / equal.sum(
         axis=1, dtype=slopes.dtype
     )
-    if not has_multipliers:
+    if is_aperiodic or definition.is_lattice:
         return slopes[:modes]
     exact, is_known, is_closed = _slopes_of_cycle(definition, dying, end, cell, change)
     # Along an invariant circle the exponent stays 0. What the average has there is an error of
@@ -132,7 +130,7 @@ def _near(system: System, dying: _Dying, point: State) -> tuple[Map, State]:
 
 def _frames(system: System, count: int) -> Frames:
     size, like = system.definition.size, system.cell.start
-    if system.definition.is_lattice or size > SPELLED_OUT:
+    if size > SPELLED_OUT:
         return ThinFrames(generic_frame(count, size, system.dtype))
     return PlanarFrames(like) if size == 2 else SquareFrames(like)
 
