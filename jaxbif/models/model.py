@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
-from jaxbif.models import declarations
+from jaxbif.models import declarations, ties
 from jaxbif.models.arrays.layout import Layout
 from jaxbif.models.checks.cells import Cells, Row, Varied
 from jaxbif.models.checks.derivatives import check_derivatives
@@ -200,6 +200,8 @@ class Model:
     def text(self) -> str:
         """The text of the model file that this was read from, or "" for a model in Python.
 
+        It does not hold the model's `ties`.
+
         >>> jb.models.logistic.text
         ''
         """
@@ -236,6 +238,15 @@ class Model:
         """
         names = self._definition.rule.param_names
         return MappingProxyType(dict(zip(names, self._params, strict=True)))
+
+    @property
+    def ties(self) -> dict[str, str]:
+        """The formula of each name that `tie` has replaced.
+
+        >>> jb.models.henon.tie(b="a/4").ties
+        {'b': 'a/4'}
+        """
+        return ties.ties_of(self._definition)
 
     @property
     def start(self) -> tuple[Any, ...]:
@@ -335,6 +346,27 @@ class Model:
                 raise InvalidValueError(f"{name!r} is a state, not a parameter. Use with_start.")
         params = declarations.updated_params(self._definition.rule, self._params, values)
         result = assemble(self._definition, params, self._start)
+        _check_forcing(result, {})
+        return result
+
+    def tie(self, /, **given: str | ArrayLike) -> "Model":
+        """Return the same map with some parameters replaced by formulas of others, or of new ones.
+
+        The growth form, the angles, the equilibria and all other declarations are kept.
+
+        Args:
+            **given: A string is a formula, written as in a model file, that replaces the
+                parameter. A number, which may be traced, is the value of a new parameter that a
+                formula uses, or of one that is kept.
+
+        Returns:
+            A new model. Its parameters are those that are not tied, and then the new ones.
+
+        >>> jb.models.henon.tie(b="ratio*a", ratio=0.2)
+        <Model henon: start x=0.1, y=0.1; parameters a=1.4, ratio=0.2; ties b=ratio*a>
+        """
+        definition, params = ties.tie(self._definition, self.params, given)
+        result = assemble(definition, list(params.values()), self._start)
         _check_forcing(result, {})
         return result
 
@@ -447,7 +479,9 @@ class Model:
             f"{k} of shape {arrays[k].shape}" if k in arrays else f"{k}={v}"
             for k, v in self.params.items()
         )
-        return f"<Model {self.name}: start {start}; parameters {params or 'none'}>"
+        tied = ", ".join(f"{name}={formula}" for name, formula in self.ties.items())
+        tied = tied and f"; ties {tied}"
+        return f"<Model {self.name}: start {start}; parameters {params or 'none'}{tied}>"
 
 
 Decorator = Callable[[Callable[..., object]], Model]

@@ -42,6 +42,9 @@ class Flow(Protocol):
     ) -> None:
         """Raise an error if the equation of the model `name` does not repeat with its period."""
 
+    def reparametrised(self, old_params: Callable[..., Mapping[str, np.ndarray]]) -> "Flow":
+        """Return the flow in terms of new parameters, from which `old_params` gives these."""
+
 
 def read_signature(function: object, start: Any) -> tuple[tuple[str, ...], dict[str, object]]:
     """Return the names of the positional arguments, and each parameter's default or None.
