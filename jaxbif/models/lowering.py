@@ -6,17 +6,20 @@ constant. The rule's traced program is used as it is, so the user's function is 
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxbif.errors import InvalidValueError
 from jaxbif.models.arrays.layout import Kind
 from jaxbif.models.arrays.parameters import Element, element_named, first_element, with_element
 from jaxbif.models.definition import Definition
 from jaxbif.models.reparametrise import reparametrised
+from jaxbif.models.rule import Rule
 
 
 class _Held(NamedTuple):
@@ -78,7 +81,23 @@ def lowered(
 _reparametrised = functools.lru_cache(maxsize=32)(reparametrised)
 
 
-def held_arrays(definition: Definition) -> dict[str, np.ndarray]:
-    """Return the value of each array that `lowered` has made a constant of this map."""
-    filling = getattr(definition.rule.function, "old_params", None)
-    return {each.name: each.value for each in filling.held} if isinstance(filling, _Arrays) else {}
+def _arrays_of(rule: Rule) -> _Arrays:
+    filling = getattr(rule.function, "old_params", None)
+    return filling if isinstance(filling, _Arrays) else _Arrays((), ())
+
+
+def kinds_by_name(rule: Rule) -> dict[str, Kind]:
+    """Return the kind of each parameter that a user's function may name, lowered arrays too."""
+    own = dict(zip(rule.param_names, rule.param_kinds, strict=True))
+    return own | {each.name: each.kind for each in _arrays_of(rule).held}
+
+
+def values_by_name(rule: Rule, params: Sequence[Array], dtype: DTypeLike) -> dict[str, Array]:
+    """Return the value of each of the names in `kinds_by_name`."""
+    own = dict(zip(rule.param_names, params, strict=True))
+    return own | {name: jnp.asarray(x, dtype) for name, x in _arrays_of(rule)(own).items()}
+
+
+def held_arrays(rule: Rule) -> dict[str, list[Any]]:
+    """Return the arrays that a lowered rule was made with, as the lists that JSON takes."""
+    return {each.name: each.value.tolist() for each in _arrays_of(rule).held}

@@ -147,10 +147,10 @@ class Model:
             )
             definition, captured = without_tracers(definition)
             leaves += captured
-            if cells and definition.rule is traced:
+            scalar = _for_checks(assemble(definition, leaves, start_values))
+            if scalar and cells and definition.rule is traced:
                 # A user's own rule was followed along this orbit while it was traced.
-                checked = _with_first_arrays(assemble(definition, leaves, start_values))
-                (check_values if is_builtin(rule) else check_formulas)(checked._definition, cells)
+                (check_values if is_builtin(rule) else check_formulas)(scalar._definition, cells)
             self._fill(with_detected_angles(definition, leaves, start_values), leaves, start_values)
             _check_forcing(self, {})
             _check_equilibria(self)
@@ -558,17 +558,16 @@ def with_scalar_params(model: Model, varied: Iterable[object] = ()) -> Model:
     return assemble(definition, list(params.values()), model.start)
 
 
-def _for_checks(model: Model) -> Model | None:
-    """Return the model with scalar parameters, or None if an array is traced or is a batch."""
-    arrays = [(model.params[k], x.shape) for k, x in model._definition.rule.array_params.items()]
-    is_known = all(not is_tracer(value) and np.shape(value) == shape for value, shape in arrays)
-    return with_scalar_params(model) if is_known else None
+def _for_checks(model: Model, arrays: Mapping[str, ArrayLike] | None = None) -> Model | None:
+    """Return the model with scalar parameters, or None if an array is traced or is a batch.
 
-
-def _with_first_arrays(model: Model) -> Model:
-    """Return the model with the arrays that it was made with, as constants."""
-    params = {**model.params, **model._definition.rule.first_arrays}
-    return with_scalar_params(assemble(model._definition, list(params.values()), model.start))
+    Any `arrays` that are given replace the model's own.
+    """
+    definition, params = model._definition, {**model.params, **(arrays or {})}
+    for name, kind in definition.rule.array_params.items():
+        if is_tracer(params[name]) or np.shape(params[name]) != kind.shape:
+            return None
+    return with_scalar_params(assemble(definition, list(params.values()), model.start))
 
 
 def definition_over(model: Model, varied: Varied) -> Definition:
@@ -606,11 +605,10 @@ def check_rule(
         is_single: Whether it is run in float32.
     """
     rule = definition_of(model).rule
-    if rule.array_params and not rule.first_arrays:
+    if not (scalar := _for_checks(model, rule.first_arrays)):
         return
-    model = _with_first_arrays(model)
-    definition = model._definition
-    if not (cells := sample_cells(model, varied, starts, steps) or rule.first_cell):
+    definition = scalar._definition
+    if not (cells := sample_cells(scalar, varied, starts, steps) or rule.first_cell):
         return
     if cells != rule.first_cell:
         check_values(definition, cells)
