@@ -9,7 +9,7 @@ each function that holds a tracer is replaced by its program, which takes the tr
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxbif.models.checks.values import users_rule
 from jaxbif.models.definition import Definition, Equilibrium
 from jaxbif.models.fingerprint import digest_of
 from jaxbif.models.forcing.inputs import Forcing
-from jaxbif.models.program import Program, trace
+from jaxbif.models.program import Operation, Program, trace
 from jaxbif.models.python import is_tracer
 from jaxbif.models.python.tracing import TracedFunction
 from jaxbif.models.rule import Rule
@@ -114,10 +114,12 @@ class _Captures:
         return _Converted(digest, (*traced.keywords, *self.values), programs)
 
     def _capture(self, program: Program) -> None:
-        for tracer in filter(is_tracer, program.constants.values()):
-            if id(tracer) not in self._found:
+        for slot, tracer in program.constants.items():
+            if is_tracer(tracer) and id(tracer) not in self._found:
                 name = f"{CAPTURED}{self._first_number + len(self.values)}"
-                self.values[name], restore = _as_reals(tracer)
+                reals, restore = _as_reals(tracer)
+                is_hidden = _is_hidden(program, slot)
+                self.values[name] = _without_derivative(reals) if is_hidden else reals
                 self._found[id(tracer)] = name, restore
 
     def _closed(self, program: Program, dtype: np.dtype) -> Program:
@@ -136,6 +138,41 @@ class _Captures:
         added = [jax.ShapeDtypeStruct(each.shape, dtype) for each in self.values.values()]
         with jax.enable_x64(True):
             return trace(closed, 0, dtype, (*program.arguments, *added))
+
+
+def _is_hidden(program: Program, slot: int) -> bool:
+    """Return whether a custom derivative closes over a value that may come from this slot."""
+    reached = program.depending_on([slot])
+    for operation in program.operations:
+        if not reached.intersection(operation.inputs):
+            continue
+        bodies = Program({}, (operation,), ()).bodies()
+        if reached.intersection(_closed_over(operation)) or any(
+            not set(_closed_over(each)) <= body.constants.keys()
+            for body in bodies
+            for each in body.operations
+        ):
+            return True
+    return False
+
+
+def _closed_over(operation: Operation) -> tuple[int, ...]:
+    """Return the operands of a call that its custom derivative takes for constants."""
+    is_custom = operation.name in ("custom_jvp_call", "custom_vjp_call")
+    return operation.inputs[: operation.equation.params.get("num_consts", 0)] if is_custom else ()
+
+
+@jax.custom_jvp
+def _without_derivative(value: Array) -> Array:
+    return value
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
+    raise InvalidTypeError(
+        "The rule has a custom derivative that closes over a value that is being differentiated, "
+        "so JAX would give that value the gradient 0. Pass it to the function as an argument."
+    )
 
 
 def _as_reals(value: Any) -> tuple[Array, Callable[[Array], Array]]:
