@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxbif.numerics import floats
-from jaxbif.numerics.matrices import Rows, as_matrix, solve
+from jaxbif.numerics.matrices import Rows, as_matrix, eliminated
 from jaxbif.numerics.selection import Vector, in_order_of, largest
 
 # Two or three sweeps are usual; LAPACK gives up after 30.
@@ -107,20 +107,26 @@ def _perturbation(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigenv
     values = _by_iteration(matrix)
     roots = lax.complex(values.real, values.imag)
     full = matrix.astype(roots.dtype)
-    # The offset keeps the shifted matrix regular.
-    offset = (16 * jnp.finfo(matrix.dtype).eps * values.moduli[0]).astype(roots.dtype)
+    # The offset keeps the shifted matrix regular, and is the pivot wherever rounding cancels it.
+    eps, radius = jnp.finfo(matrix.dtype).eps, values.moduli[0]
+    offset = (16 * eps * jnp.where(radius == 0, 1, radius)).astype(roots.dtype)
 
     def null_vector(shifted: Array) -> Array:
         vector = jnp.cos(jnp.arange(1, len(matrix) + 1, dtype=matrix.dtype)).astype(roots.dtype)
         for _ in range(2):
-            vector = jnp.stack(solve(shifted, tuple(vector)))
+            vector = eliminated(shifted, vector[:, None], offset)[:, 0]
             vector = vector / jnp.abs(vector).max().astype(roots.dtype)
         return vector
 
     def gradient(root: Array) -> Array:
         shifted = full - (root + offset) * jnp.eye(len(matrix), dtype=roots.dtype)
         left, right = null_vector(shifted.T), null_vector(shifted)
-        return left[:, None] * right[None, :] / jnp.sum(left * right)
+        # A defective eigenvalue has no finite derivative. An infinite one would put NaN into the
+        # gradient of every other, since `grad` multiplies it by 0.
+        overlap = jnp.sum(left * right)
+        return (
+            left[:, None] * right[None, :] / jnp.where(jnp.abs(overlap) < eps**2, eps**2, overlap)
+        )
 
     gradients = jax.vmap(gradient)(roots)
     parts = (jnp.sum(part * change, axis=(1, 2)) for part in (gradients.real, gradients.imag))

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxbif.numerics.selection import Vector, joined
@@ -73,24 +74,27 @@ def solve(matrix: Array | Rows, right: Sequence[Array]) -> Vector:
     """
     size = len(matrix[0])
     if size > len(right):
-        return (_eliminated(matrix, right[0][:, None])[:, 0],)
+        return (eliminated(matrix, right[0][:, None])[:, 0],)
     if size == 1:
         return (right[0] / matrix[0][0],)
     if size == 2:
         (a, b), (c, d) = matrix
         inverse = 1 / (a * d - b * c)
         return (d * right[0] - b * right[1]) * inverse, (a * right[1] - c * right[0]) * inverse
-    return tuple(_eliminated(matrix, joined(right)[:, None])[:, 0])
+    return tuple(eliminated(matrix, joined(right)[:, None])[:, 0])
 
 
 def inverse_of(matrix: Array) -> Array:
     """Return the inverse of a matrix. It is not finite if the matrix is singular."""
     units = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return _eliminated(matrix, units) if len(matrix) > 2 else jnp.stack(solve(matrix, tuple(units)))
+    return eliminated(matrix, units) if len(matrix) > 2 else jnp.stack(solve(matrix, tuple(units)))
 
 
-def _eliminated(matrix: Array | Rows, right: Array) -> Array:
-    """Return the solution for each column of `right`, by Gauss-Jordan elimination."""
+def eliminated(matrix: Array | Rows, right: Array, zero_pivot: Array | None = None) -> Array:
+    """Return the solution for each column of `right`, by Gauss-Jordan elimination.
+
+    If `zero_pivot` is given, it stands in for a pivot that is exactly 0.
+    """
     size = len(right)
     rows = jnp.arange(size, dtype=jnp.int32)
 
@@ -102,6 +106,9 @@ def _eliminated(matrix: Array | Rows, right: Array) -> Array:
         is_pivot, is_current = (rows == pivot)[:, None], (rows == column)[:, None]
         pivot_row = jnp.where(is_pivot, augmented, 0).sum(axis=0)
         swapped = jnp.where(is_pivot, lax.dynamic_index_in_dim(augmented, column, 0), augmented)
+        if zero_pivot is not None:
+            is_zero = (np.arange(len(pivot_row), dtype=np.int32) == column) & (pivot_row == 0)
+            pivot_row = jnp.where(is_zero, zero_pivot, pivot_row)
         pivot_row = pivot_row / lax.dynamic_index_in_dim(pivot_row, column, 0)
         cleared = swapped - lax.dynamic_index_in_dim(swapped, column, 1) * pivot_row[None, :]
         return jnp.where(is_current, pivot_row[None, :], cleared)
