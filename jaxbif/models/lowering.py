@@ -18,6 +18,7 @@ from jaxbif.errors import InvalidValueError
 from jaxbif.models.arrays.layout import Kind
 from jaxbif.models.arrays.parameters import Element, element_named, first_element, with_element
 from jaxbif.models.definition import Definition
+from jaxbif.models.python import is_tracer
 from jaxbif.models.reparametrise import reparametrised
 from jaxbif.models.rule import Rule
 
@@ -49,6 +50,19 @@ class _Arrays:
         return arrays
 
 
+def why_not_lowered(rule: Rule, params: Mapping[str, Any]) -> str | None:
+    """Return why the arrays among these values cannot become constants, or None if they can."""
+    for name, kind in rule.array_params.items():
+        if is_tracer(params[name]):
+            return (
+                f"This needs the numbers in {name}, so it cannot run under jit, vmap or grad. Use "
+                "`jb.orbit`, `jb.mle` or `jb.fixed_point` there."
+            )
+        if (shape := np.shape(params[name])) != kind.shape:
+            return f"{name} has the shape {kind.shape}, not {shape}. Use `jax.vmap` for many."
+    return None
+
+
 def lowered(
     definition: Definition, params: Mapping[str, Any], varied: Iterable[object] = ()
 ) -> tuple[Definition, dict[str, Any]]:
@@ -56,11 +70,14 @@ def lowered(
 
     Args:
         definition: A map with array parameters.
-        params: The value of each parameter. Those of the arrays must be plain numbers.
+        params: The value of each parameter.
         varied: The names that are to vary. Each that names an element becomes a parameter, with
             the spelling that it has here. Other names are left for the caller to check.
     """
-    rule, elements = definition.rule, {}
+    rule = definition.rule
+    if reason := why_not_lowered(rule, params):
+        raise InvalidValueError(reason)
+    elements: dict[Element, str] = {}
     for name in varied:
         if name in rule.array_params:
             example = first_element(str(name), rule.array_params[str(name)])

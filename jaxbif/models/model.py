@@ -29,7 +29,7 @@ from jaxbif.models.closures import CAPTURED, without_tracers
 from jaxbif.models.definition import UNBOUNDED, Definition, Interval, Observables, Params, State
 from jaxbif.models.forcing.inputs import Clock, read_forcing, read_seed
 from jaxbif.models.forcing.periodic import check_period
-from jaxbif.models.lowering import lowered
+from jaxbif.models.lowering import lowered, why_not_lowered
 from jaxbif.models.python import is_concrete_scalar, is_tracer
 from jaxbif.models.python.tracing import is_builtin
 from jaxbif.models.rule import Rule
@@ -130,15 +130,7 @@ class Model:
                 description=description,
                 text=text,
             )
-            scalar = _for_checks(assemble(definition, leaves, start_values))
-            traced.first_cell = cells = scalar and sample_cells(scalar, {})
-            traced.first_arrays = {
-                k: x for k, x in zip(values, leaves, strict=True) if cells and k in arrays
-            }
-            if scalar and cells and not is_builtin(rule):
-                # The model's own orbit helps to choose among the ways of tracing the rule.
-                step = users_rule(scalar._definition.rule)[1] if arrays else None
-                traced.traced.first_visit = along_orbits(scalar._definition, cells, step)
+            _keep_first_values(assemble(definition, leaves, start_values))
             traced.as_written(jnp.float64)
             definition = dataclasses.replace(
                 definition,
@@ -148,7 +140,7 @@ class Model:
             definition, captured = without_tracers(definition)
             leaves += captured
             scalar = _for_checks(assemble(definition, leaves, start_values))
-            if scalar and cells and definition.rule is traced:
+            if scalar and (cells := definition.rule.first_cell):
                 # A user's own rule was followed along this orbit while it was traced.
                 (check_values if is_builtin(rule) else check_formulas)(scalar._definition, cells)
             self._fill(with_detected_angles(definition, leaves, start_values), leaves, start_values)
@@ -544,14 +536,6 @@ def with_scalar_params(model: Model, varied: Iterable[object] = ()) -> Model:
     each array a constant. Any other model is returned as it is.
     """
     definition = definition_of(model)
-    for name, kind in definition.rule.array_params.items():
-        if is_tracer(value := model.params[name]):
-            raise InvalidValueError(
-                f"This needs the numbers in {name}, so it cannot run under jit, vmap or grad. Use "
-                "`jb.orbit`, `jb.mle` or `jb.fixed_point` there."
-            )
-        if np.shape(value) != kind.shape:
-            raise InvalidValueError(f"{name} has the shape {kind.shape}, not {np.shape(value)}.")
     if not definition.rule.array_params:
         return model
     definition, params = lowered(definition, model.params, varied)
@@ -564,9 +548,8 @@ def _for_checks(model: Model, arrays: Mapping[str, ArrayLike] | None = None) -> 
     Any `arrays` that are given replace the model's own.
     """
     definition, params = model._definition, {**model.params, **(arrays or {})}
-    for name, kind in definition.rule.array_params.items():
-        if is_tracer(params[name]) or np.shape(params[name]) != kind.shape:
-            return None
+    if why_not_lowered(definition.rule, params):
+        return None
     return with_scalar_params(assemble(definition, list(params.values()), model.start))
 
 
@@ -627,6 +610,19 @@ def sample_cells(
     params = {name: float(x) for name, x in model.params.items()}
     start = dict(zip(model.state_names, map(float, model.start), strict=True))
     return Cells.of(params, start, varied, starts, steps)
+
+
+def _keep_first_values(model: Model) -> None:
+    """Give a new model's rule the values to be checked at, if they are numbers."""
+    rule, scalar = model._definition.rule, _for_checks(model)
+    if not (scalar and (cells := sample_cells(scalar, {}))):
+        return
+    rule.first_cell = cells
+    rule.first_arrays = {name: model.params[name] for name in rule.array_params}
+    if not is_builtin(rule.function):
+        # The model's own orbit helps to choose among the ways of tracing the rule.
+        step = users_rule(scalar._definition.rule)[1] if rule.array_params else None
+        rule.traced.first_visit = along_orbits(scalar._definition, cells, step)
 
 
 def _check_forcing(model: Model, varied: Varied) -> None:

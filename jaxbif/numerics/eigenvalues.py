@@ -108,7 +108,7 @@ def _perturbation(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Eigenv
     roots = lax.complex(values.real, values.imag)
     full = matrix.astype(roots.dtype)
     # The offset keeps the shifted matrix regular, and is the pivot wherever rounding cancels it.
-    eps, radius = jnp.finfo(matrix.dtype).eps, values.moduli[0]
+    eps, radius = float(jnp.finfo(matrix.dtype).eps), values.moduli[0]
     offset = (16 * eps * jnp.where(radius == 0, 1, radius)).astype(roots.dtype)
 
     def null_vector(shifted: Array) -> Array:
