@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models import declarations, ties
 from jaxbif.models.arrays.layout import Layout
+from jaxbif.models.arrays.parameters import unshared
 from jaxbif.models.checks.cells import Cells, Row, Varied
 from jaxbif.models.checks.derivatives import check_derivatives
 from jaxbif.models.checks.values import (
@@ -666,7 +667,8 @@ def unpack(model: Model, point: Any = None) -> tuple[Definition, Params, State]:
             f"{', '.join(model.state_names)}."
         )
     names = (*model.params, *model.state_names)
-    leaves = dict(zip(names, map(jnp.asarray, (*model._params, *state)), strict=True))
+    given = (*map(unshared, model._params), *state)
+    leaves = dict(zip(names, map(jnp.asarray, given), strict=True))
     for name, kind in zip(names, definition.rule.kinds_of(names), strict=True):
         if (shape := leaves[name].shape) not in ((), kind.shape):
             raise InvalidValueError(

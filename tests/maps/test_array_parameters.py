@@ -53,6 +53,13 @@ def test_the_model_keeps_its_own_copy_of_an_array(planar):
     assert model.params["W"][0, 0] == 1
 
 
+def test_a_trace_in_float32_does_not_round_the_arrays_of_a_later_one(planar):
+    with jax.enable_x64(False):
+        single = jax.make_jaxpr(lambda: planar.step([0.0, 0.0]))()
+    assert single.out_avals[0].dtype == np.float32
+    assert jax.jit(lambda: planar.step([0.0, 0.0]))().tolist() == B0.tolist()
+
+
 @pytest.mark.parametrize("size", [2, 64])
 def test_a_fixed_point_has_the_gradient_of_its_closed_form(size):
     model, W, b = random_map(size)

@@ -59,6 +59,14 @@ def with_shape(name: str, value: Any, kind: Kind) -> Any:
     return np.broadcast_to(np.array(value), np.shape(value) or kind.shape)
 
 
+def unshared(value: Any) -> Any:
+    """Return a copy of a NumPy array, and any other value as it is.
+
+    JAX 0.10 converts such an array once for all traces, so one in float64 could get it rounded.
+    """
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
 def with_element(array: Any, kind: Kind, place: tuple[int, ...], value: Any) -> Any:
     """Return the array with `value` at one place. Either may be a batch, or be traced."""
     xp = jnp if isinstance(array, jax.Array) or isinstance(value, jax.Array) else np
@@ -67,4 +75,4 @@ def with_element(array: Any, kind: Kind, place: tuple[int, ...], value: Any) -> 
     if np.ndim(value):
         value = value.reshape(value.shape + (1,) * len(kind.shape))
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return xp.where(chosen, value, array)
+        return xp.where(chosen, value, unshared(array))
