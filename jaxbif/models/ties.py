@@ -2,23 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, warn
-from jaxbif.formulas import dependencies
-from jaxbif.formulas.evaluation import check_constants, evaluate
-from jaxbif.formulas.findings import Findings, Place, Scalar, Source
+from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
+from jaxbif.formulas.evaluation import evaluate
 from jaxbif.formulas.names import resolve_name
-from jaxbif.formulas.parser import parse
-from jaxbif.formulas.scope import TieScope
 from jaxbif.formulas.syntax import Formula, names_in
+from jaxbif.models.checks.cells import Cells
 from jaxbif.models.checks.values import check_values
 from jaxbif.models.declarations import read_value
 from jaxbif.models.definition import Definition
+from jaxbif.models.python import is_concrete_scalar
 from jaxbif.models.reparametrise import Reparametrisation, reparametrised
 
 
@@ -43,13 +41,20 @@ class _Ties:
         return known
 
 
+# The same ties give the same definition, so that they cause no new compilation.
+_tied = functools.lru_cache(maxsize=64)(reparametrised)
+
+
 def tie(
     definition: Definition, params: Mapping[str, object], given: Mapping[str, object]
 ) -> tuple[Definition, dict[str, object]]:
     """Return the definition and the parameters' values after `Model.tie(**given)`."""
+    # Most programs have no tie, and need not wait for the parser to be imported.
+    from jaxbif.formulas.ties import read_ties
+
     earlier = _ties_in(definition)
     texts, values = _read_arguments(definition, params, given)
-    formulas = _read_formulas(texts, values, _changing_names(definition))
+    formulas = read_ties(texts, values, _changing_names(definition))
     used = {name for formula in formulas.values() for name in names_in(formula.tree)}
     for name in (*texts, *values):
         if name not in (*params, *earlier.formulas, *used):
@@ -58,9 +63,12 @@ def tie(
     for name, formula in earlier.formulas.items():
         if formulas[name].tree != formula.tree:
             raise formula.place.error("A new name would change how this is read. Choose another.")
-    if texts != dict(earlier.texts):
-        definition = _tied(definition, tuple(values), _Ties(tuple(texts.items()), formulas))
-    return definition, values
+    if texts == dict(earlier.texts):
+        return definition, values
+    tied = _tied(definition, tuple(values), _Ties(tuple(texts.items()), formulas))
+    if definition.rule.first_cell and not tied.rule.first_cell:
+        _check_first_cell(tied, definition.rule.first_cell, values)
+    return tied, values
 
 
 def _read_arguments(
@@ -108,54 +116,16 @@ def _changing_names(definition: Definition) -> dict[str, str]:
     }
 
 
-def _read_formulas(
-    texts: Mapping[str, str], params: Collection[str], changing: Mapping[str, str]
-) -> dict[str, Formula]:
-    """Return the formulas, each after those that it uses, or raise an error with all faults."""
-    # The changing names are in the scope so that none is read as a product of parameters.
-    scope, findings = TieScope([*params, *texts, *changing], varying=changing), Findings()
-    formulas = {}
-    for name, text in texts.items():
-        with findings.collecting():
-            place = Place(Source(text, f"The tie of {name}"), 0)
-            formulas[name] = parse(Scalar(text, place), scope, findings)
-            _check_names(name, formulas[name], changing)
-    findings.raise_errors()
-    ordered = dependencies.in_order(formulas)
-    dependencies.expanded_size(ordered.values(), ordered)
-    check_constants(ordered, findings)
-    findings.raise_errors()
-    for note in findings.notes:
-        warn(note)
-    return ordered
+def _check_first_cell(definition: Definition, made: Cells, params: Mapping[str, Any]) -> None:
+    """Check a newly tied map, and keep the cell for the checks that meet only traced values.
 
-
-def _check_names(tied: str, formula: Formula, changing: Mapping[str, str]) -> None:
-    for name in names_in(formula.tree):
-        if name in changing:
-            raise formula.place.error(
-                f"A tie may use only parameters, and {name} is {changing[name]}. To make {tied} "
-                "change along an orbit, write that into the rule."
-            )
-        if name == tied:
-            raise formula.place.error(
-                f"{tied} is tied to itself. In the formula, write a new parameter in the place of "
-                f"{tied}, and give that a value."
-            )
-
-
-# The same ties give the same definition, so that they cause no new compilation.
-@functools.lru_cache(maxsize=64)
-def _tied(beneath: Definition, names: tuple[str, ...], ties: _Ties) -> Definition:
-    definition = reparametrised(beneath, names, ties)
-    if first := beneath.rule.first_cell:
-        # Where the model's values are traced, it is checked at those that the map was made with,
-        # and at 1 for each new parameter.
-        known = dict(zip(first.names, first.params[0], strict=True))
-        cell = first._replace(names=names, params=(tuple(known.get(k, 1.0) for k in names),))
-        check_values(definition, cell)
-        definition.rule.first_cell = cell
-    return definition
+    A value that is traced even now is taken from the cell that the map was `made` with, or is 1.
+    """
+    known = dict(zip(made.names, made.params[0], strict=True))
+    row = tuple(float(x) if is_concrete_scalar(x) else known.get(k, 1.0) for k, x in params.items())
+    cell = made._replace(names=tuple(params), params=(row,))
+    check_values(definition, cell)
+    definition.rule.first_cell = cell
 
 
 def _ties_in(definition: Definition) -> _Ties:
