@@ -363,27 +363,6 @@ class Model:
         _check_forcing(result, {})
         return result
 
-    def tie(self, /, **given: str | ArrayLike) -> "Model":
-        """Return the same map with some parameters replaced by formulas of others, or of new ones.
-
-        The growth form, the angles, the equilibria and all other declarations are kept.
-
-        Args:
-            **given: A string is a formula, written as in a model file, that replaces the
-                parameter. A number, which may be traced, is the value of a new parameter that a
-                formula uses, or of one that is kept.
-
-        Returns:
-            A new model. Its parameters are those that are not tied, and then the new ones.
-
-        >>> jb.models.henon.tie(b="ratio*a", ratio=0.2)
-        <Model henon: start x=0.1, y=0.1; parameters a=1.4, ratio=0.2; ties b=ratio*a>
-        """
-        definition, params = ties.tie(self._definition, self.params, given)
-        result = assemble(definition, list(params.values()), self._start)
-        _check_forcing(result, {})
-        return result
-
     def with_start(self, /, **values: ArrayLike | Sequence[ArrayLike]) -> "Model":
         """Return the same map with another start.
 
