@@ -92,6 +92,8 @@ class Definition:
     observables: Observables | None = None
     # The angles that were found in the rule, and not declared.
     found_angles: tuple[int, ...] = ()
+    # If set, its states are kept in one vector, as a lattice's are, however few they may be.
+    keeps_arrays: bool = False
 
     def __post_init__(self) -> None:
         if not self.origins:
@@ -108,6 +110,11 @@ class Definition:
     @property
     def is_lattice(self) -> bool:
         return self.rule.is_lattice
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether a point has all the states in one vector."""
+        return self.keeps_arrays or self.is_lattice
 
     @property
     def moduli_array(self) -> np.ndarray:
