@@ -86,6 +86,7 @@ def command(
     from jaxbif.cli.analysis_table import analysis_table, summary
 
     model = arguments.read_model(spec, assignments, ties, ranges)
+    model = arguments.with_elements(model, ranges)
     window = arguments.read_ranges([*model.params, *model.state_names], ranges)
     result: Analysis
     with warnings.catch_warnings(record=True) as raised:

@@ -124,8 +124,9 @@ def read_model(
         varied = [each for item in varied for each in _by_column(item)]
         model = _with_ties(model, ties, [*pieces, *varied])
     _check_not_tied(model, [*pieces, *varied])
-    for name, text in named(pieces, [*model.params, *model.state_names], "m=0.1").items():
-        change = model.with_params if name in model.params else model.with_start
+    params = with_elements(model, pieces).params
+    for name, text in named(pieces, [*params, *model.state_names], "m=0.1").items():
+        change = model.with_params if name in params else model.with_start
         model = change(**{name: read_number(text, name)})
     return model
 
@@ -136,6 +137,13 @@ def _by_column(axis: str) -> list[str]:
     if not path.lower().endswith(_TABLES):
         return [axis]
     return [f"{name}={values[0]}" for name, values in _read_table(path, ()).items()]
+
+
+def with_elements(model: "Model", items: Sequence[str] = ()) -> "Model":
+    """Return the model with scalar parameters, among them the elements that NAME=TEXT names."""
+    from jaxbif.models.model import with_scalar_params
+
+    return with_scalar_params(model, [each.partition("=")[0].strip() for each in items])
 
 
 def _with_ties(model: "Model", ties: Sequence[str], others: Sequence[str]) -> "Model":
@@ -262,6 +270,7 @@ def read_axes(
     """
     from jaxbif.engine.grid import SEED, scannable
 
+    model = with_elements(model, items)
     own = {**model.params, **dict(zip(model.state_names, model.start, strict=True))}
     pairs = (item.partition("=")[::2] for item in items)
     tables = [name.strip() for name, text in pairs if text.strip().lower().endswith(_TABLES)]

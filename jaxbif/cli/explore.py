@@ -62,6 +62,7 @@ def command(
     source: Model | str | None = spec
     if spec and not is_atlas:
         source = arguments.read_model(spec, assignments, ties, range_specs)
+        source = arguments.with_elements(source, range_specs)
     model = arguments.read_model(model_spec) if model_spec else None
     request = ExplorerRequest.read(
         source, None, model, size, settings, model_spec if is_atlas else spec

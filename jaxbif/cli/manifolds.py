@@ -66,7 +66,7 @@ def command(
     from jaxbif.bifurcation.families.arguments import read_range
     from jaxbif.invariant_manifolds.tangle import check_states
 
-    model = arguments.read_model(spec, assignments, ties)
+    model = arguments.with_elements(arguments.read_model(spec, assignments, ties))
     check_states(model)
     if values := [each for each in crops if ":" not in each]:
         raise InvalidValueError(

@@ -74,7 +74,7 @@ def command(
         tables.check_path(output, overwrite)
     if picture:
         arguments.prepare_picture(picture)
-    model = arguments.read_model(spec, (*values, *assignments), ties)
+    model = arguments.with_elements(arguments.read_model(spec, (*values, *assignments), ties))
     model = model.with_domain(None) if no_domain else model
     chosen = arguments.read_shown(shown, model.state_names, model.definition_names)
     orbit = _follow(model, steps, transient, seed)

@@ -47,6 +47,7 @@ def command(
         raise InvalidValueError("--figure-format needs a folder, as in --figures figures.")
     options["figure_format"] = (options["figure_format"] or "pdf").lower()
     model = arguments.read_model(spec, assignments, ties, range_specs)
+    model = arguments.with_elements(model, range_specs)
     from jaxbif.models.catalog import CATALOG
     from jaxbif.reporting.page import make_report
     from jaxbif.reporting.request import ReportRequest

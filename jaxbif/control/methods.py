@@ -13,7 +13,7 @@ from jaxbif.control.laws import FeedbackLaw, HybridLaw
 from jaxbif.control.target import LONGEST_PERIOD, autonomous_definition, choose_target
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models import declarations
-from jaxbif.models.model import Model, definition_of
+from jaxbif.models.model import Model, definition_of, with_scalar_params
 
 # The name of OGY's limit among the parameters, and its default as a share of the adjusted
 # parameter.
@@ -61,7 +61,8 @@ def state_feedback(
     >>> round(controlled.params["sigma"], 6), round(controlled.params["theta"], 6)
     (-1.767793, 1.0)
     """
-    states = definition_of(model).rule.state_names
+    model = with_scalar_params(model)
+    states = model.state_names
     on = states[0] if on is None else on
     if on not in states:
         raise unknown_name("state", on, states)
@@ -109,6 +110,7 @@ def ogy(
     >>> {name: round(value, 4) for name, value in controlled.params.items()}
     {'r': 3.9, 'k_x': -9.9652, 'limit': 0.078}
     """
+    model = with_scalar_params(model, [parameter] if isinstance(parameter, str) else [])
     if parameter is None and len(definition_of(model).rule.param_names) != 1:
         raise InvalidTypeError(
             f"Name the parameter that OGY adjusts, as in `ogy(model, 'a')`. {model.name} has: "
@@ -152,6 +154,7 @@ def hybrid(model: Model, /, *, name: str = "rho", period: int = 1, **gain: float
     >>> [round(each.value, 9) for each in jb.bifurcations(controlled, "r", (2, 6))]
     [5.0]
     """
+    model = with_scalar_params(model)
     definition = autonomous_definition(model)
     _check_unused(model, (name,), "name='gain'")
     for given in gain:

@@ -274,4 +274,5 @@ def _sizes(system: System, point: State) -> Array:
 
 def _turning_states(system: System) -> int:
     """Return the most steps after which the same states are 0 again."""
-    return _TURNS if system.definition.is_lattice else len(system.sizes(system.cell.start))
+    sizes = system.sizes(system.cell.start)
+    return _TURNS if system.definition.is_lattice else sum(each.size for each in sizes)

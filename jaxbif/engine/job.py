@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +15,7 @@ from jaxbif.backends.tuning import USUAL_FOOTPRINT, Choice, Schedule, Tuning
 from jaxbif.dynamics.kernel import Stage, Variable
 from jaxbif.engine import self_check
 from jaxbif.engine.executor import Arrays, Executor, Interim, Values
-from jaxbif.engine.grid import Grid
+from jaxbif.engine.grid import Grid, names_in
 from jaxbif.engine.refinement import Refinement
 from jaxbif.engine.settings import Settings
 from jaxbif.engine.stages import (
@@ -35,7 +35,14 @@ from jaxbif.engine.surveys.subgrid import Subgrid
 from jaxbif.engine.surveys.tracks import Tracks, surveyed_starts
 from jaxbif.errors import InvalidValueError, warn
 from jaxbif.models.forcing.periodic import period_map
-from jaxbif.models.model import Model, assemble, check_rule, definition_of, definition_over
+from jaxbif.models.model import (
+    Model,
+    assemble,
+    check_rule,
+    definition_of,
+    definition_over,
+    with_scalar_params,
+)
 from jaxbif.models.python import is_tracer
 from jaxbif.models.stroboscopic import warn_of_few_substeps
 from jaxbif.models.structure.angles import why_no_rotation_number
@@ -74,6 +81,7 @@ class Job:
     @classmethod
     def read(cls, model: Model, axes: object, tuning: object, **settings: object) -> "Job":
         """Check the arguments of `scan` that have these names, or those of `Settings`' fields."""
+        model = with_scalar_params(model, names_in(axes) if isinstance(axes, Mapping) else ())
         model = _with_plain_values(model)
         grid = Grid.read(model, axes)
         model = assemble(

@@ -40,7 +40,7 @@ class Stored:
         self.axes: dict[str, np.ndarray] = {k: values for k, (values, _) in found.items()}
         self._positions = {k: positions for k, (_, positions) in found.items()}
         self.fixed: dict[str, float] = {
-            **json.loads(atlas.attrs["parameters"]),
+            **{k: x for k, x in json.loads(atlas.attrs["parameters"]).items() if not np.ndim(x)},
             **json.loads(atlas.attrs["start"]),
         }
 

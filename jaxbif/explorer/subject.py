@@ -24,7 +24,7 @@ from jaxbif.explorer.views import FEWEST_CELLS, MOST_CELLS, View, range_around, 
 from jaxbif.explorer.workers import Worker
 from jaxbif.models.catalog import CATALOG, built_in
 from jaxbif.models.definition import Interval
-from jaxbif.models.model import Model, definition_of
+from jaxbif.models.model import Model, definition_of, with_scalar_params
 from jaxbif.storage import rules
 
 Source = Model | xr.Dataset | str | os.PathLike[str]
@@ -67,7 +67,7 @@ class Subject:
             )
         atlas = stored.atlas
         if model is not None or atlas.attrs["model_kind"] != "python":
-            given, model = model, recall.model_of(atlas, model)
+            given, model = model, with_scalar_params(recall.model_of(atlas, model), stored.axes)
             if given is not None and not rules.same_rule(
                 atlas.attrs, _attributes_of(model, stored)
             ):
@@ -164,6 +164,8 @@ class ExplorerRequest:
             # Settings are checked against a model.
             Subject.read(built_in("logistic"), None, given).first_view()
             return cls(None, None, size, read_settings(given))
+        if isinstance(source, Model):
+            source = with_scalar_params(source, _read_window(window))
         subject = dataclasses.replace(Subject.read(source, model, given), spec=spec)
         return cls(subject, subject.first_view(window), size, read_settings(given))
 

@@ -41,7 +41,11 @@ class VectorField:
         layout, self.params = declarations.read_arguments(ode, start, given or {}, forcing)
         self.time = forcing.time
         names = (*self.params, *([self.time] if self.time else []))
-        self.rule = Rule(ode, layout, names, forcing._replace(time=None))
+        noise = forcing._replace(time=None)
+        arrays = declarations.read_array_params(
+            ode, layout, dict.fromkeys(names) | self.params, noise
+        )
+        self.rule = Rule(ode, layout, names, noise, arrays)
 
     def arguments(self, values: Mapping[str, T], t: T | None) -> list[T]:
         """Return the arguments that follow the state in the rule's programs."""

@@ -33,21 +33,22 @@ OldParams = Callable[[Mapping[str, Array]], Mapping[str, ArrayLike]]
 def reparametrised(
     definition: Definition, names: Sequence[str], old_params: OldParams
 ) -> Definition:
-    """Return the definition of the same map with the scalar parameters `names`.
+    """Return the definition of the same map with the parameters `names`.
 
     It keeps every declaration. `assemble` makes a model of it, with a value for each name. Each
     call gives a definition with its own compiled programs, so a caller should keep the result.
 
     Args:
         definition: The map in terms of its old parameters, which may be arrays.
-        names: The names of the new parameters, in order.
+        names: The names of the new parameters, in order. Each is a scalar or an old array.
         old_params: It gives the old parameters from the new ones. JAX must be able to trace it,
             and Dask to pickle it.
     """
     change = Reparametrisation(definition, tuple(names), old_params)
+    arrays = {k: kind for k, kind in definition.rule.array_params.items() if k in names}
     return dataclasses.replace(
         definition,
-        rule=Rule(change, definition.rule.layout, change.names, definition.forcing),
+        rule=Rule(change, definition.rule.layout, change.names, definition.forcing, arrays),
         equilibria=tuple(_equilibrium(change, each) for each in definition.equilibria),
         observables=definition.observables and _observables(change, definition.observables),
     )
@@ -128,11 +129,18 @@ def _program(change: Reparametrisation) -> Program:
         return list(change.traced(new, np.float64).values())
 
     with jax.enable_x64(True):
-        return trace(old_params, len(change.names), np.float64)
+        kinds = change.beneath.rule.kinds_of(change.names)
+        return trace(old_params, 0, np.float64, [each.abstract(np.float64) for each in kinds])
+
+
+def _at_one_point(change: Reparametrisation, values: tuple[Any, ...]) -> dict[str, Any]:
+    # An array cannot be a key of the cache.
+    find = _found_at.__wrapped__ if any(map(np.ndim, values)) else _found_at
+    return find(change, values)
 
 
 @functools.lru_cache(maxsize=64)
-def _at_one_point(change: Reparametrisation, values: tuple[float, ...]) -> dict[str, Any]:
+def _found_at(change: Reparametrisation, values: tuple[float, ...]) -> dict[str, Any]:
     """Return the old parameters as ordinary numbers. A check asks for them at every step."""
     found = change.at_points(dict(zip(change.names, values, strict=True)))
     return {name: as_argument(value) for name, value in found.items()}
@@ -156,18 +164,21 @@ class _TracedEquilibrium(TracedFunction):
     """An equilibrium in the new parameters. It is checked by checking the user's own formula."""
 
     def __init__(self, change: Reparametrisation, old: Equilibrium) -> None:
-        kinds = change.beneath.rule.layout.kinds
-        super().__init__(self._point, 0, change.names, kinds, f"The equilibrium {old.name!r}")
+        rule, source = change.beneath.rule, f"The equilibrium {old.name!r}"
+        kinds = rule.kinds_of(change.names)
+        super().__init__(self._point, 0, change.names, rule.layout.kinds, source, kinds)
         self._change, self.old = change, old
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self._change, self.old)
 
-    def _point(self, /, **values: Array) -> tuple[Array, ...]:
+    def _point(self, /, **values: Array) -> Array | tuple[Array, ...]:
         beneath, dtype = self._change.beneath, jnp.result_type(float, *values.values())
         params = tuple(self._change.traced(values, dtype).values())
         scalars = beneath.equilibrium_state(self.old, params, dtype)
-        return tuple(beneath.rule.layout.from_scalars(scalars))
+        point = tuple(beneath.rule.layout.from_scalars(scalars))
+        # A controlled map takes an array's elements as its states, and reads this formula too.
+        return point[0] if len(point) == 1 else point
 
     def check(self, visit: Visit) -> None:
         def with_new_params(function: PlainFunction) -> Any:

@@ -18,8 +18,8 @@ from jaxbif.models.checks.cells import Varied, corners_of, sample_of
 from jaxbif.models.definition import State
 from jaxbif.models.discretize import VectorField
 from jaxbif.models.evaluation import evaluate
-from jaxbif.models.model import Decorator, Model, definition_of
-from jaxbif.models.python import is_concrete_scalar
+from jaxbif.models.model import Decorator, Model, definition_of, with_scalar_params
+from jaxbif.models.python import is_concrete_scalar, is_tracer
 from jaxbif.models.python.plain import PlainFunction
 from jaxbif.models.python.tracing import TracedFunction
 
@@ -94,25 +94,26 @@ def stroboscopic(
         )
     field = VectorField(ode, time, declared)
     count = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
-    flow = _RungeKuttaFlow(field, _read_period(period, list(field.params)), count)
+    flow = _RungeKuttaFlow(field, _read_period(period, field), count)
 
     def rule(*state: Array, **values: Array) -> tuple[Array, ...]:
         return flow.over_period(state, values)
 
     rule.flow = flow  # type: ignore[attr-defined]
     model = field.model(rule, flow.plain_step, declared)
-    warn_of_few_substeps(model, {})
+    if not any(map(is_tracer, model.params.values())):
+        warn_of_few_substeps(with_scalar_params(model), {})
     return model
 
 
-def _read_period(period: object, names: Sequence[str]) -> TracedFunction | float:
+def _read_period(period: object, field: VectorField) -> TracedFunction | float:
     if not callable(period):
         value = declarations.read_value("period", period)
         if np.ndim(value) or not value > 0:
             raise InvalidValueError(f"period must be a positive number, not {period!r}.")
         return float(value)
-    needs = declarations.params_taken_by(period, names, "period")
-    traced = TracedFunction(period, 0, needs, (REAL,), "The period")
+    needs = declarations.params_taken_by(period, list(field.params), "period")
+    traced = TracedFunction(period, 0, needs, (REAL,), "The period", field.rule.kinds_of(needs))
     traced.program(np.float64)
     return traced
 

@@ -12,6 +12,7 @@ from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
 from jaxbif.formulas.evaluation import evaluate
 from jaxbif.formulas.names import resolve_name
 from jaxbif.formulas.syntax import Formula, names_in
+from jaxbif.models.arrays.parameters import element_named
 from jaxbif.models.checks.cells import Cells
 from jaxbif.models.checks.values import check_values
 from jaxbif.models.declarations import read_value
@@ -56,6 +57,12 @@ def tie(
     texts, values = _read_arguments(definition, params, given)
     formulas = read_ties(texts, values, _changing_names(definition))
     used = {name for formula in formulas.values() for name in names_in(formula.tree)}
+    arrays = definition.rule.array_params
+    for name in (*given, *used):
+        if name in arrays or (name not in params and element_named(name, arrays)):
+            raise InvalidValueError(
+                f"{name} is an array or an element of one, and a tie takes only scalar parameters."
+            )
     for name in (*texts, *values):
         if name not in (*params, *earlier.formulas, *used):
             unknown = unknown_name("parameter", name, params)
@@ -66,7 +73,7 @@ def tie(
     if texts == dict(earlier.texts):
         return definition, values
     tied = _tied(definition, tuple(values), _Ties(tuple(texts.items()), formulas))
-    if definition.rule.first_cell and not tied.rule.first_cell:
+    if definition.rule.first_cell and not (tied.rule.first_cell or arrays):
         _check_first_cell(tied, definition.rule.first_cell, values)
     return tied, values
 

@@ -23,6 +23,7 @@ from jaxbif.models.arrays.layout import REAL, Kind, split
 from jaxbif.models.definition import Definition, State, phase_index
 from jaxbif.models.fingerprint import digest_of
 from jaxbif.models.forcing.inputs import Clock
+from jaxbif.models.lowering import kinds_by_name, values_by_name
 from jaxbif.models.program import Program
 from jaxbif.models.python import arrays
 from jaxbif.models.python.tracing import TracedFunction
@@ -99,7 +100,7 @@ class _Function(TracedFunction):
         self.order: list[str] = []
         name = getattr(function, "__name__", "<lambda>")
         source = f"The observer's {role}" + ("" if name in (role, "<lambda>") else f", {name},")
-        offered = dict.fromkeys(definition.rule.param_names, REAL)
+        offered = kinds_by_name(definition.rule)
         if role != "result":
             offered |= zip(definition.forcing.names, definition.forcing.kinds, strict=True)
             offered |= dict.fromkeys(definition.observable_names, REAL)
@@ -349,4 +350,4 @@ class _Observing:
 
 
 def _parameters(system: System) -> dict[str, Array]:
-    return dict(zip(system.definition.rule.param_names, system.cell.params, strict=True))
+    return values_by_name(system.definition.rule, system.cell.params, system.dtype)

@@ -41,6 +41,7 @@ def attributes(
     tables: Mapping[str, Mapping[str, np.ndarray]] = MappingProxyType({}),
 ) -> dict[str, Any]:
     """Strings and numbers only, as netCDF requires. Mappings and lists are JSON."""
+    from jaxbif.models.lowering import held_arrays
     from jaxbif.models.model import definition_of
     from jaxbif.storage import rules
 
@@ -56,7 +57,7 @@ def attributes(
         pairs = zip(names, values, strict=True)
         return _json({name: value for name, value in pairs if value is not None})
 
-    def fixed(values: Mapping[str, float]) -> str:
+    def fixed(values: Mapping[str, Any]) -> str:
         return _json({name: x for name, x in values.items() if name not in scanned})
 
     bounds = {k: [x if np.isfinite(x) else None for x in v] for k, v in model.domain.items()}
@@ -74,7 +75,7 @@ def attributes(
         "axes": _json(list(axes)),
         "axes_hash": hash_of(axes.values()),
         **(tabled if tables else {}),
-        "parameters": fixed(model.params),
+        "parameters": fixed({**model.params, **held_arrays(definition.rule)}),
         "start": fixed(dict(zip(names, model.start, strict=True))),
         "domain": _json(bounds),
         "box": by_state(definition.box),
@@ -140,7 +141,9 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
         elif name in ("parameters", "start") and old and new:
             old, new = json.loads(old), json.loads(new)
             changed = [key for key in {**old, **new} if old.get(key) != new.get(key)]
-            found += [f"{key} ({old.get(key)} there, {new.get(key)} now)" for key in changed]
+            found += [
+                f"{key} ({old.get(key)!s:.80} there, {new.get(key)!s:.80} now)" for key in changed
+            ]
         elif name in wanted or name in _OPTIONAL_SETTINGS:
             found.append(f"{name} ({old!s:.80} there, {new!s:.80} now)")
     return found

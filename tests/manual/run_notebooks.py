@@ -49,6 +49,7 @@ CHECKS = {
     "jax_library": """
         assert (before.value, after.value) == approx((3.53459119497, TARGET))
         assert regular == approx(2) and abs(chaotic) > 1e20
+        assert history[0] < -0.5 and checked.mle.values[1] == approx(WANTED, abs=1e-3)
     """,
     "cloud_gpu_benchmark": """
         assert all(each["passed"] for each in json.loads(report.read_text())["checks"])

@@ -12,7 +12,7 @@ from jaxbif.backends.host import over_rows
 from jaxbif.bifurcation.families.derivatives import ORBIT_CHUNK, Derivatives
 from jaxbif.models.definition import Interval, shortest_difference
 from jaxbif.models.forcing.periodic import period_map
-from jaxbif.models.model import Model, check_rule, definition_over, unpack
+from jaxbif.models.model import Model, check_rule, definition_over, unpack, with_scalar_params
 from jaxbif.models.stroboscopic import warn_of_few_substeps
 from jaxbif.models.structure.conserved import find_conserved
 from jaxbif.models.structure.switches import find_switches, hides_switches
@@ -59,6 +59,7 @@ class PreparedMap:
     """
 
     def __init__(self, model: Model, window: Mapping[str, Interval]) -> None:
+        model = with_scalar_params(model, window)
         _, params, start = unpack(model)
         self.as_written = definition_over(model, window)
         self.definition = definition = period_map(self.as_written)
