@@ -6,12 +6,13 @@ tangent vectors carry them along the run themselves.
 """
 
 import dataclasses
-from collections.abc import Mapping
-from typing import ClassVar, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxbif.dynamics.attractor import Attractor
@@ -24,10 +25,15 @@ from jaxbif.numerics.loops import Count, Loop, birkhoff_weight, step_share
 from jaxbif.numerics.selection import choose
 
 Sums = TypeVar("Sums")
+Totals = TypeVar("Totals")
 Outcome = TypeVar("Outcome", covariant=True)
 
-# A measurement is cut into this many equal parts, whose scatter gives an exponent's error.
+# A measurement is cut into this many equal parts, whose scatter gives its standard error.
 PARTS = 16
+QUARTER = PARTS // 4
+# A run's sections are numbered so that the parts count from 0. The alignment has this number, and
+# the lead has the next.
+ALIGNING = -2
 # This is an accelerator's stride by default. Its multiples need no code for a remainder.
 _USUAL_STRIDE = 8
 
@@ -79,12 +85,14 @@ class Step(NamedTuple):
         point: Where the step begins, in working coordinates.
         lifted: Where it ends, before the angles are wrapped.
         weight: Its weight in an average. The weights of all the observed steps sum to 1.
+        position: Where it lies in the run, from 0 to 1.
     """
 
     system: System
     point: State
     lifted: State
     weight: Array
+    position: Array
 
     @property
     def end(self) -> tuple[System, State]:
@@ -104,6 +112,40 @@ class OrbitObserver(Protocol[Sums, Outcome]):
 
     def result(self, sums: Sums, system: System) -> Outcome:
         """Return what the sums come to after the last step."""
+
+
+class SectionObserver(Protocol[Sums, Totals, Outcome]):
+    """An `OrbitObserver` that also keeps totals, which change only between a run's sections."""
+
+    def init(self, system: System, point: State) -> tuple[Sums, Totals]:
+        """Return the sums and the totals before the first step, which begins at `point`."""
+
+    def update(self, sums: Sums, step: Step) -> Sums:
+        """Return the sums with one more step in them."""
+
+    def after_section(self, sums: Sums, totals: Totals, number: Array) -> tuple[Sums, Totals]:
+        """Return the sums for the next section, and the totals with this one in them."""
+
+    def result(self, sums: Sums, totals: Totals, system: System) -> Outcome:
+        """Return what they come to after the last section."""
+
+
+class Observed(NamedTuple, Generic[Outcome]):
+    """An orbit's end, an observer's result, and whether the orbit was seen to repeat exactly."""
+
+    end: Orbit
+    outcome: Outcome
+    returned: Array
+
+
+class _InSections(NamedTuple):
+    """A run between two sections. `reference` is where this quarter of the parts began."""
+
+    orbit: Orbit
+    carried: tuple[Array, Any]
+    totals: Any
+    reference: State | None
+    returned: Array
 
 
 class Run(NamedTuple):
@@ -130,26 +172,78 @@ class Run(NamedTuple):
         Of a cycle it sees one turn. On an attractor that is neither a cycle nor chaotic, the steps
         have the weights of a weighted Birkhoff average; otherwise they have equal ones.
         """
-        system, attractor, count = self.system, self.attractor, self.counts.measured
+        system, count = self.system, self.counts.measured
+        first = (jnp.int32(0), observer.init(system.at(self.orbit.clock), self.orbit.point))
+        step = self._step_for(observer)
+        end = follow(system, self.loop, self.orbit, count, step, first, unchanged, None)
+        return end.orbit, observer.result(end.per_step[1], system)
+
+    def observe_in_sections(
+        self,
+        observer: SectionObserver[Sums, Totals, Outcome],
+        watches_return: bool = False,
+        skips_failed: bool = False,
+    ) -> Observed[Outcome]:
+        """Show an observer the steps as `observe` does, and tell it where each section ends.
+
+        The sections are the alignment, the lead and the parts. `skips_failed` is as in `follow`.
+        """
+        system, loop, counts, step = self.system, self.loop, self.counts, self._step_for(observer)
+
+        def section(now: _InSections, count: Count, number: Array) -> _InSections:
+            reference = now.reference if watches_return else None
+            orbit, (done, sums), _, returned = follow(
+                system,
+                loop,
+                now.orbit,
+                count,
+                step,
+                now.carried,
+                unchanged,
+                None,
+                reference,
+                skips_failed,
+            )
+            sums, totals = observer.after_section(sums, now.totals, number)
+            if watches_return:
+                ends_quarter = (number < 0) | (lax.rem(number + 1, np.int32(QUARTER)) == 0)
+                reference = choose(ends_quarter, orbit.point, now.reference)
+            return _InSections(orbit, (done, sums), totals, reference, now.returned | returned)
+
+        sums, totals = observer.init(system.at(self.orbit.clock), self.orbit.point)
+        reference = self.orbit.point if watches_return else None
+        first = _InSections(self.orbit, (jnp.int32(0), sums), totals, reference, jnp.asarray(False))
+        last = loop.sections([counts.align, counts.lead], counts.part, PARTS, section, first)
+        outcome = observer.result(last.carried[1], last.totals, system)
+        return Observed(last.orbit, outcome, last.returned)
+
+    def _step_for(
+        self, observer: OrbitObserver[Sums, object] | SectionObserver[Sums, Any, object]
+    ) -> Callable[[System, State, tuple[Array, Sums]], tuple[State, tuple[Array, Sums]]]:
+        """Return the step for `follow`, which carries the number of steps done and the sums."""
+        dtype, attractor, count = self.system.dtype, self.attractor, self.counts.measured
         seen = (
             count if attractor is None else jnp.where(attractor.is_cycle, attractor.period, count)
         )
-        equal_weight, pace = step_share(seen, system.dtype), step_share(count, system.dtype)
-        # Smooth weights only add noise to an average over a chaotic orbit.
-        is_smooth = attractor and ~attractor.is_cycle & ~attractor.has(Regime.CHAOTIC)
+        equal_weight, pace = step_share(seen, dtype), step_share(count, dtype)
+        is_smooth = attractor and has_smooth_weights(attractor)
 
         def step(now: System, point: State, carry: tuple[Array, Sums]) -> tuple[State, tuple]:
             (done, sums), lifted, weight = carry, now.lift(point), equal_weight
+            position = (done.astype(dtype) + 0.5) * pace
             if is_smooth is not None:
-                position = (done.astype(system.dtype) + 0.5) * pace
                 weight = jnp.where(is_smooth, birkhoff_weight(position), 1) * weight
-            moved = now.wrap(lifted), observer.update(sums, Step(now, point, lifted, weight))
+            seen_step = Step(now, point, lifted, weight, position)
+            moved = now.wrap(lifted), observer.update(sums, seen_step)
             point, sums = moved if attractor is None else choose(done < seen, moved, (point, sums))
             return point, (done + 1, sums)
 
-        first = (jnp.int32(0), observer.init(system.at(self.orbit.clock), self.orbit.point))
-        end = follow(system, self.loop, self.orbit, count, step, first, unchanged, None)
-        return end.orbit, observer.result(end.per_step[1], system)
+        return step
+
+
+def has_smooth_weights(attractor: Attractor) -> Array:
+    """Return whether averages on it are weighted. On a chaotic orbit, that only adds noise."""
+    return ~attractor.is_cycle & ~attractor.has(Regime.CHAOTIC)
 
 
 class Measured(NamedTuple):
@@ -182,6 +276,9 @@ class Quantity:
     passes: ClassVar[int] = 1
     # Whether it takes derivatives, and so must be measured again on a switching line.
     uses_tangents: ClassVar[bool] = False
+    # Whether its run begins at the start, even one that has failed. The transient is then its first
+    # section.
+    sees_transient: ClassVar[bool] = False
 
     def variables(self, definition: Definition) -> Mapping[str, Variable]:
         """Return its results, which are floats, with their shapes."""

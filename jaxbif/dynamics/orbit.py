@@ -97,6 +97,7 @@ def follow(
     after_stride: Callable[[State, PerStep, PerStride, Stride], tuple[PerStep, PerStride]],
     per_stride: PerStride,
     reference: State | None = None,
+    skips_failed: bool = False,
 ) -> Followed[PerStep, PerStride]:
     """Iterate an orbit, dither it if it has a dither, and notice if it fails.
 
@@ -111,6 +112,7 @@ def follow(
             carried values. This is where a tangent is renormalised.
         per_stride: The first value of what only `after_stride` changes.
         reference: A point to watch for the orbit's return to.
+        skips_failed: Whether `per_step` is so small that it pays to skip a failed orbit's strides.
     """
     like = orbit.point[0]
     # Rounding closes float32 orbits after hundreds of steps, at any phase of a stride. In float64
@@ -149,7 +151,8 @@ def follow(
     )
     # An orbit that has failed needs no more steps. But where more than a few scalars are carried,
     # or a clock must run on, the branch that skips them would cost the other cells too much.
-    is_bare = per_step is None and per_stride is None and orbit.clock is None and not like.ndim
+    is_light = skips_failed or (per_step is None and per_stride is None)
+    is_bare = is_light and orbit.clock is None and not like.ndim
     is_wanted = (lambda kept: kept[0].alive) if is_bare else None
     last, (orbit, per_stride) = loop.run(
         count, advance, check, first, (orbit._replace(clock=None), per_stride), is_wanted
@@ -175,6 +178,11 @@ def discard(system: System, loop: Loop, orbit: Orbit, count: Count) -> Orbit:
 def stepped(system: System, orbit: Orbit) -> Orbit:
     """Return the orbit one step later."""
     return discard(system, _ONE_STEP, orbit, 1)
+
+
+def is_sound(system: System, point: State) -> Array:
+    """Return whether an orbit has not failed at this point. `follow` asks only after a stride."""
+    return _is_feasible(system, point, system.zero)
 
 
 def _is_feasible(system: System, point: State, clearance: Array) -> Array:

@@ -24,6 +24,7 @@ class Option(NamedTuple):
         shown_default: What `--help` gives as the default, where `default` is None.
         metavar: What `--help` writes for the flag's value.
         repeats: Whether the flag may be given several times.
+        flag: Its flag, if that is not made from the setting's name.
     """
 
     kind: type
@@ -32,6 +33,7 @@ class Option(NamedTuple):
     shown_default: str | None = None
     metavar: str = "N"
     repeats: bool = False
+    flag: str | None = None
 
 
 OPTIONS = {
@@ -39,10 +41,18 @@ OPTIONS = {
         list,
         None,
         "Of stability, mle, regime, spectrum, sali, rotation, statistics, samples, basins; "
-        "or file.py:name for an observer.",
+        "file.py:name for an observer; or none, for events alone.",
         "stability,regime",
         metavar="NAMES",
         repeats=True,
+    ),
+    "events": Option(
+        list,
+        None,
+        'Time a condition, as in "extinct=y<1e-6". May be repeated.',
+        metavar="NAME=CONDITION",
+        repeats=True,
+        flag="--event",
     ),
     "transient": Option(int, 1000, "Steps to discard."),
     "steps": Option(int, 2000, "Steps to average over."),
@@ -73,7 +83,8 @@ COUNTS = ("transient", "steps", "max_steps", "max_period")
 
 def flag_of(name: str) -> str:
     """Return the command line's flag for a keyword, such as `--max-steps` for `max_steps`."""
-    return f"--{name.replace('_', '-')}"
+    own = OPTIONS[name].flag if name in OPTIONS else None
+    return own or f"--{name.replace('_', '-')}"
 
 
 def settings_among(arguments: Mapping[str, object]) -> dict[str, object]:

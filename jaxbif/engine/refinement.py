@@ -63,7 +63,7 @@ class Refinement:
         Args:
             tiles: The tiles to read from the earlier atlas.
             blank: For each variable, an array with the shape and type of one cell's value. It fills
-                the kept cells of a variable that the earlier atlas lacks.
+                the kept cells of a variable that the earlier atlas lacks, unless NaN can.
             compute: It is given the positions of the undecided cells, and returns their results.
         """
 
@@ -78,10 +78,10 @@ class Refinement:
         return flat
 
     def _earlier_values(self, name: str, tile: Tile, empty: np.ndarray) -> np.ndarray:
-        """Return a variable of the earlier atlas in one tile, or `empty` in each cell if new."""
+        """Return a variable of the earlier atlas in one tile, or NaN or `empty` if it is new."""
         shape = shape_of(tile) + empty.shape
         if name not in self.earlier:
-            return np.broadcast_to(empty, shape)
+            return np.full(shape, np.nan if empty.dtype.kind == "f" else empty, empty.dtype)
         values = self.earlier[name].variable[tile].values
         if values.shape != shape:
             raise InvalidValueError(

@@ -14,6 +14,7 @@ from jaxbif.engine.placement import Placement
 from jaxbif.engine.runs import former_max_period
 from jaxbif.engine.settings import default_dtype
 from jaxbif.models.model import Model
+from jaxbif.models.state_functions import Formulas
 from jaxbif.quantities.observers import Observer
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ def scan(
     axes: Mapping[str, ArrayLike],
     *,
     compute: str | Observer | Sequence[str | Observer] | None = None,
+    events: Formulas | None = None,
     transient: int = DEFAULTS["transient"],
     steps: int = DEFAULTS["steps"],
     adaptive: bool = DEFAULTS["adaptive"],
@@ -56,7 +58,10 @@ def scan(
         compute: Any of "stability", "mle", "regime", "spectrum", "sali", "rotation",
             "statistics", "samples" and "basins", and any `Observer` of your own. The default is
             "stability" and "regime". It is only "regime" under noise, under forcing with no period,
-            and for a lattice.
+            and for a lattice. With `events`, it may be empty.
+        events: Conditions by name, each a formula such as "y < 1e-6" or a function of the state.
+            `first_NAME` is the first step at which one holds, and `rate_NAME` is how often it sets
+            in after the transient. docs/events.md has the details.
         transient: The number of iterations to discard.
         steps: The number of iterations to average over.
         adaptive: Whether to finish a cell as soon as it is shown to be on a cycle, and give the
@@ -92,6 +97,9 @@ def scan(
     >>> atlas = jb.scan(jb.models.logistic, {"r": [2.8, 3.2, 3.5, 3.835]})
     >>> atlas.period.values.tolist()
     [1, 2, 4, 3]
+    >>> atlas = jb.scan(jb.models.logistic, {"r": [0.5, 2.0]}, events={"extinct": "x < 1e-6"})
+    >>> atlas.first_extinct.values.tolist()
+    [18.0, nan]
     """
     settings = settings_among(locals())
     placement = Placement.read(

@@ -1,6 +1,7 @@
 """The checked settings of a scan. `options.py` lists their names and defaults."""
 
 import dataclasses
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxbif.engine.grid import Grid
-from jaxbif.engine.options import ATTRACTORS_FROM_STARTS, ATTRACTORS_IN_BASINS, DEFAULTS
+from jaxbif.engine.options import ATTRACTORS_FROM_STARTS, ATTRACTORS_IN_BASINS, DEFAULTS, OPTIONS
 from jaxbif.engine.surveys.catalogue import evenly_scattered
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models.arrays.layout import MOST_SEPARATE
@@ -17,10 +18,14 @@ from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.inputs import read_seed
 from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import Model, definition_of
+from jaxbif.models.program import Program
+from jaxbif.models.state_functions import definitions_program
 from jaxbif.models.structure.angles.linear import LARGEST_ARRAY
+from jaxbif.quantities.events import Events
 from jaxbif.quantities.observers import Observer, TracedObserver
 from jaxbif.quantities.pure import MAX_PERIOD, MAX_STEPS, read_counts, read_modes
 from jaxbif.quantities.regime.kernels import default_max_steps
+from jaxbif.quantities.statistics import Statistics
 
 # The default of `max_steps` at the largest `transient` and `steps`. It still fits in int32.
 LARGEST_BUDGET = 8 * MAX_STEPS + 2**15
@@ -38,6 +43,7 @@ class Settings:
 
     A field is None if the setting plays no part in this scan. An atlas records the others as
     attributes, so they are part of what a store compares before it resumes a job.
+    `statistics` is that quantity without the variables whose names an axis or an observer has.
     """
 
     compute: tuple[str, ...]
@@ -54,6 +60,8 @@ class Settings:
     seed: int | None = None
     modes: int | None = None
     observers: tuple[TracedObserver, ...] = ()
+    events: Events | None = None
+    statistics: Statistics | None = None
 
     @classmethod
     def read(
@@ -73,6 +81,11 @@ class Settings:
             raise InvalidTypeError(f"adaptive must be True or False, not {adaptive!r}.")
         starts, dtype = _read_starts(model, given["starts"]), _read_dtype(given["dtype"])
         modes = read_modes(definition, given["modes"]) if "spectrum" in compute else None
+        traced = tuple(TracedObserver.of(each, definition, dtype) for each in observers)
+        events = Events.read(given["events"], definition, dtype, transient + steps, bool(adaptive))
+        if not (compute or observers or events):
+            raise InvalidValueError("compute is empty. Name a quantity, or give events.")
+        taken = {*grid.axes, *(name for each in traced for name in each.names)}
         settings = cls(
             compute=compute,
             transient=transient,
@@ -91,19 +104,31 @@ class Settings:
             sweep=_read_sweep(grid, given["sweep"]),
             seed=seed if definition.forcing.noise else None,
             modes=None if given["modes"] is None else modes,
-            observers=tuple(TracedObserver.of(each, definition, dtype) for each in observers),
+            observers=traced,
+            events=events,
+            statistics=Statistics.beside(definition, taken) if "statistics" in compute else None,
         )
         settings._check_axes(model, grid)
         settings._check_model(definition)
         return settings
 
     def recorded(self) -> dict[str, object]:
-        """Return what an atlas records. Of the observers, that is their variables and digests."""
-        fields = {name: value for name, value in vars(self).items() if name != "observers"}
+        """Return what an atlas records. Of a user's code, that is only its names and digests."""
+        fields = {name: value for name, value in vars(self).items() if name in OPTIONS}
+        if self.events:
+            fields["events"] = json.dumps(self.events.texts, ensure_ascii=False)
+            fields["events_hash"] = self.events.code_digest
         if self.observers:
             fields["observers"] = tuple(name for each in self.observers for name in each.declared)
             fields["observers_hash"] = " ".join(each.digest for each in self.observers)
         return fields
+
+    def programs(self, definition: Definition) -> list[Program]:
+        """Return the programs of the user's that are compiled beside the rule."""
+        found = [program for each in self.observers for program in each.programs]
+        if definition.observables and (found or {"statistics", "samples"} & {*self.compute}):
+            found.append(definitions_program(definition, self.dtype))
+        return [*found, *([self.events.program] if self.events else [])]
 
     def _check_model(self, definition: Definition) -> None:
         """Refuse the quantities and settings that have no meaning for this map."""

@@ -93,7 +93,8 @@ class Request(NamedTuple):
 
     def after_transient(self, quantity: Quantity) -> Stage:
         """Return the stage that measures over exactly the `steps` that follow the transient."""
-        counts = self.counts(quantity.alignment_steps(self.as_written))
+        align = quantity.alignment_steps(self.as_written)
+        counts = self.counts(self.settings.transient if quantity.sees_transient else align)
         return Stage(AfterTransient(self.as_written, quantity), counts)
 
     def on_attractor(self, quantity: Quantity) -> Stage:
@@ -162,7 +163,7 @@ QUANTITIES: dict[str, Callable[[Request], Stage]] = {
     "spectrum": _spectrum,
     "sali": lambda request: request.after_transient(AlignmentIndex()),
     "rotation": lambda request: request.on_attractor(Rotation()),
-    "statistics": lambda request: request.average(Statistics()),
+    "statistics": lambda request: request.average(request.settings.statistics or Statistics()),
     "samples": _samples,
     "basins": _basins,
 }
@@ -186,8 +187,6 @@ def read_compute(definition: Definition, compute: object) -> tuple[tuple[str, ..
             raise InvalidTypeError(f"compute takes names and `jb.Observer`s, not {each!r}.")
         if isinstance(each, str) and each not in QUANTITIES:
             raise unknown_name("quantity to compute:", each, QUANTITIES)
-    if not listed:
-        raise InvalidValueError(f"compute is empty. Choose from: {choices}.")
     observers = dict.fromkeys(each for each in listed if isinstance(each, Observer))
     return tuple(name for name in QUANTITIES if name in listed), list(observers)
 
@@ -196,6 +195,7 @@ def stages_of(request: Request) -> list[Stage]:
     """Return the stages of the quantities, each after those whose results it needs."""
     settings = request.settings
     chosen = [QUANTITIES[name](request) for name in settings.compute]
+    chosen += [request.after_transient(settings.events)] if settings.events else []
     _check_names(settings.observers, [*_from_each_start(request), *chosen])
     chosen += map(request.average, settings.observers)
     if settings.sweep:

@@ -5,13 +5,15 @@ the position along each of the variable's dimensions other than the axes. A vari
 painter of its own in `_PAINTERS` gets a line or a colour map.
 """
 
+import json
 import math
 from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, SymLogNorm
+from matplotlib.ticker import StrMethodFormatter, SymmetricalLogLocator
 from scipy import ndimage
 
 from jaxbif.plot import style
@@ -22,7 +24,7 @@ from jaxbif.plot.painting import (
     paint_numbers,
     paint_over,
 )
-from jaxbif.plot.view import AtlasView, user_variables
+from jaxbif.plot.view import AtlasView, edges, user_variables
 
 # The value at which the colours of these variables change from blue to red.
 _CENTRES = {"mle": 0.0, "lyapunov_spectrum": 0.0, "spectral_radius": 1.0}
@@ -30,6 +32,8 @@ _LONG_PERIODS = ((9, 16), (17, math.inf))
 # Chaotic orbits fall hundreds of decades below this, which would leave no room for the others.
 _LOWEST_SALI = 1e-16
 _MOST_TONGUE_LABELS = 18
+# Times that span more than this factor get a logarithmic scale.
+_WIDE_SPAN = 10
 _NOT_A_BASIN = {
     "escaped": "#E4E4E4",
     "unstable": style.VERMILION,
@@ -41,7 +45,9 @@ _NOT_A_BASIN = {
 
 def draw_panel(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -> None:
     """Draw one variable, with its title and the labels of the axes."""
-    painter = _PAINTERS.get(name) or _paint_plain
+    events = json.loads(view.atlas.attrs.get("events", "{}"))
+    is_time = name in (f"first_{each}" for each in events)
+    painter = _paint_times if is_time else _PAINTERS.get(name) or _paint_plain
     title = painter(ax, view, name, inner)
     details = ", ".join(_detail(view, dim, position) for dim, position in inner.items())
     ax.set_title(": ".join(filter(None, [style.as_text(title), details])), fontsize="medium")
@@ -111,6 +117,38 @@ def _paint_sali(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -> 
     else:
         ax.collections[-1].set_norm(LogNorm(_LOWEST_SALI, math.sqrt(2)))
     return "Smaller alignment index"
+
+
+def _paint_times(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -> str:
+    """Draw an event's first step, and in grey the cells in which it never happens."""
+    steps, attrs = view.read(name).astype(float), view.atlas.attrs
+    known, never = steps[~np.isnan(steps)], np.isnan(steps)
+    meaning = f"never in {attrs['transient'] + attrs['steps']:,} steps"
+    meaning += ", or pending" * bool(attrs.get("unfinished_cells"))
+    is_wide = bool(known.size) and known.max() > _WIDE_SPAN * max(known.min(), 1)
+    paint_numbers(ax, view, steps, "step")
+    if len(view.axes) == 1:
+        scale = ax.yaxis
+        if is_wide:
+            # This scale is linear from 0 to 1, so that it has room for an event at the start.
+            ax.set_yscale("symlog", linthresh=1)
+            ax.set_ylim(0.8 * known.min(), 1.5 * known.max())
+        if never.any():
+            ends, cells = np.repeat(edges(view.values[0]), 2)[1:-1], np.repeat(never, 2)
+            band = {"color": style.NO_VALUE, "linewidth": 0, "transform": ax.get_xaxis_transform()}
+            ax.fill_between(ends, 0, cells.astype(float), **band)
+            style.colour_key(ax, {meaning: style.NO_VALUE})
+    else:
+        mesh = ax.collections[-1]
+        assert mesh.colorbar is not None
+        if is_wide:
+            mesh.set_norm(SymLogNorm(1, vmin=known.min(), vmax=known.max()))
+        mesh.colorbar.set_label("step" + f"\ngrey: {meaning}" * bool(never.any()))
+        scale = mesh.colorbar.ax.yaxis
+    if is_wide:
+        scale.set_major_locator(SymmetricalLogLocator(base=10, linthresh=1, subs=(1, 3)))
+        scale.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    return str(view.atlas[name].attrs["long_name"])
 
 
 def _paint_rotation(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -> str:

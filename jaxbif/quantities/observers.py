@@ -5,7 +5,6 @@ a flat list of arrays, and the driver runs it as it runs the built-in averages.
 """
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -18,18 +17,15 @@ from jax.tree_util import PyTreeDef, keystr
 from jaxbif.dynamics.kernel import Variable
 from jaxbif.dynamics.observer import Measured, Quantity, Run, Step
 from jaxbif.dynamics.system import System
-from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
-from jaxbif.models.arrays.layout import REAL, Kind, split
+from jaxbif.errors import InvalidTypeError, InvalidValueError
+from jaxbif.models.arrays.layout import REAL, Kind
 from jaxbif.models.definition import Definition, State, phase_index
 from jaxbif.models.fingerprint import digest_of
 from jaxbif.models.forcing.inputs import Clock
 from jaxbif.models.program import Program
 from jaxbif.models.python import arrays
 from jaxbif.models.python.tracing import TracedFunction
-
-# By this keyword `update` is given a step's weight, unless the model uses the name itself.
-_WEIGHT = "weight"
-_BY_POSITION = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+from jaxbif.models.state_functions import STEP_WEIGHT, as_arguments, names_offered, read_keywords
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,14 +95,13 @@ class _Function(TracedFunction):
         self.order: list[str] = []
         name = getattr(function, "__name__", "<lambda>")
         source = f"The observer's {role}" + ("" if name in (role, "<lambda>") else f", {name},")
-        offered = dict.fromkeys(definition.rule.param_names, REAL)
-        if role != "result":
-            offered |= zip(definition.forcing.names, definition.forcing.kinds, strict=True)
-            offered |= dict.fromkeys(definition.observable_names, REAL)
+        offered = names_offered(definition.rule, definition.observable_names)
+        if role == "result":
+            offered = {name: offered[name] for name in definition.rule.param_names}
         if role == "update":
-            offered.setdefault(_WEIGHT, REAL)
+            offered.setdefault(STEP_WEIGHT, REAL)
         states = () if role == "result" else layout.names
-        keywords = _read_keywords(function, source, init is not None, states, offered)
+        keywords = read_keywords(function, source, states, offered, takes_sums=init is not None)
         given = (*(init.results if init else ()), *(layout.kinds if states else ()))
         kinds = (*given, *(offered[each] for each in keywords))
         super().__init__(function, len(given), keywords, (), source, kinds)
@@ -193,45 +188,6 @@ def _listing(places: Sequence[str]) -> str:
     return "one value" if places == [""] else f"the values {', '.join(places) or '()'}"
 
 
-def _read_keywords(
-    function: Callable[..., Any],
-    source: str,
-    takes_sums: bool,
-    states: Sequence[str],
-    offered: Mapping[str, Kind],
-) -> tuple[str, ...]:
-    """Check the arguments of an observer's function, and return those it is to be given by name."""
-    try:
-        arguments = list(inspect.signature(function).parameters.values())
-    except ValueError:
-        raise InvalidTypeError(f"{source} has no signature. Wrap it in a lambda.") from None
-    expected = [*["sums"] * takes_sums, *states]
-    leading = [each for each in arguments if each.kind in _BY_POSITION][: len(expected)]
-    takes_rest = any(each.kind is each.VAR_POSITIONAL for each in arguments)
-    # A name that the model gives to something else shows that an argument is missing or misplaced.
-    known = {*states, *offered} - {_WEIGHT}
-    pairs = list(zip(leading, expected, strict=False))[takes_sums:]
-    if (len(leading) < len(expected) and not takes_rest) or any(
-        each.name in known and each.name != name for each, name in pairs
-    ):
-        raise InvalidTypeError(
-            f"{source} must take ({', '.join(expected):.200}) by position, and then any parameters "
-            f"by name. It takes ({', '.join(each.name for each in arguments):.200})."
-        )
-    keywords = []
-    for each in arguments[len(leading) :]:
-        if each.kind is each.VAR_KEYWORD:
-            return tuple(offered)
-        if each.name in offered and each.kind is not each.VAR_POSITIONAL:
-            keywords.append(each.name)
-        elif each.default is each.empty and each.kind is not each.VAR_POSITIONAL:
-            raise InvalidValueError(
-                f"{source} takes ({', '.join(expected):.200}) by position and the rest by name. "
-                f"{unknown_name('argument', each.name, offered)}"
-            )
-    return tuple(keywords)
-
-
 @dataclasses.dataclass(frozen=True)
 class TracedObserver(Quantity):
     """An observer for one map in one precision. Two are equal if they compute the same.
@@ -276,6 +232,12 @@ class TracedObserver(Quantity):
         return [each.program(self.source[2]) for each in self.functions]
 
     @property
+    def names(self) -> set[str]:
+        """The names of its variables, and of the dimensions that they add to an atlas."""
+        dims = {dim for each in self.declared.values() for dim in each.dims}
+        return {*self.declared, *(dims - {"state"})}
+
+    @property
     def size(self) -> int:
         """How many numbers its sums and its results have."""
         return sum(kind.size for each in self.functions[1:] for kind in each.results)
@@ -317,7 +279,7 @@ class _Observing:
 
     def update(self, sums: list[Array], step: Step) -> list[Array]:
         states, named = self._arguments(*step.end)
-        return self._call(1, sums, states, {_WEIGHT: step.weight} | named)
+        return self._call(1, sums, states, {STEP_WEIGHT: step.weight} | named)
 
     def result(self, sums: list[Array], system: System) -> dict[str, Array]:
         values = self._call(2, sums, [], _parameters(system))
@@ -342,10 +304,7 @@ class _Observing:
             clock = Clock.at(phase_index(phase))
         named = _parameters(system) | dict(zip(definition.observable_names, values, strict=True))
         named |= zip(definition.forcing.names, definition.inputs(clock, system.dtype), strict=True)
-        layout = definition.rule.layout
-        return split(layout.kinds, state[0]) if layout.is_lattice else layout.from_scalars(
-            state
-        ), named
+        return as_arguments(definition.rule.layout, state), named
 
 
 def _parameters(system: System) -> dict[str, Array]:

@@ -17,7 +17,7 @@ from jaxbif.numerics.selection import choose, joined
 
 @dataclasses.dataclass(frozen=True)
 class Samples(Kernel[Counts | None]):
-    """Keep `count` states, and the values of a model file's definitions at each.
+    """Keep `count` states, and the values of the model's definitions at each.
 
     They begin at the point where the regime was decided. With `Counts` as its settings instead,
     the samples are the first states after the transient.
