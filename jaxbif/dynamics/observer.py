@@ -139,11 +139,20 @@ class Observed(NamedTuple, Generic[Outcome]):
 
 
 class _InSections(NamedTuple):
-    """A run between two sections. `reference` is where this quarter of the parts began."""
+    """A run between two sections.
+
+    Attributes:
+        carried: The number of steps done and the sums, as the next section begins with them.
+        finished: The same, as the last section ended with them.
+        repeats: Whether that was a part which ended exactly where it began.
+        reference, returned: Where this quarter of the parts began, and whether any came back there.
+    """
 
     orbit: Orbit
     carried: tuple[Array, Any]
     totals: Any
+    finished: Any
+    repeats: Array
     reference: State | None
     returned: Array
 
@@ -182,37 +191,43 @@ class Run(NamedTuple):
         self,
         observer: SectionObserver[Sums, Totals, Outcome],
         watches_return: bool = False,
-        skips_failed: bool = False,
+        skips: bool = False,
     ) -> Observed[Outcome]:
         """Show an observer the steps as `observe` does, and tell it where each section ends.
 
-        The sections are the alignment, the lead and the parts. `skips_failed` is as in `follow`.
+        Args:
+            observer: Its sections are the alignment, the lead and the parts.
+            watches_return: Whether to notice if the orbit repeats exactly.
+            skips: Whether to spare the steps after a failure, and those after a part that ended
+                exactly where it began. Each later part is then given that part's sums.
         """
         system, loop, counts, step = self.system, self.loop, self.counts, self._step_for(observer)
 
         def section(now: _InSections, count: Count, number: Array) -> _InSections:
-            reference = now.reference if watches_return else None
-            orbit, (done, sums), _, returned = follow(
-                system,
-                loop,
-                now.orbit,
-                count,
-                step,
-                now.carried,
-                unchanged,
-                None,
-                reference,
-                skips_failed,
+            # `follow` spares an orbit that is not alive.
+            orbit = now.orbit._replace(alive=now.orbit.alive & ~now.repeats)
+            orbit, carried, _, returned = follow(
+                system, loop, orbit, count, step, now.carried, unchanged, None, now.reference, skips
             )
-            sums, totals = observer.after_section(sums, now.totals, number)
-            if watches_return:
+            finished, repeats, reference = None, now.repeats, now.reference
+            if skips and orbit.clock is None:
+                orbit, carried = choose(repeats, (now.orbit, now.finished), (orbit, carried))
+                is_back = system.coincide(orbit.point, now.orbit.point) & ~orbit.is_dithered
+                finished, repeats = carried, (number >= 0) & orbit.alive & is_back
+            if reference:
                 ends_quarter = (number < 0) | (lax.rem(number + 1, np.int32(QUARTER)) == 0)
-                reference = choose(ends_quarter, orbit.point, now.reference)
-            return _InSections(orbit, (done, sums), totals, reference, now.returned | returned)
+                reference = choose(ends_quarter, orbit.point, reference)
+            sums, totals = observer.after_section(carried[1], now.totals, number)
+            returned |= now.returned | repeats
+            return _InSections(
+                orbit, (carried[0], sums), totals, finished, repeats, reference, returned
+            )
 
-        sums, totals = observer.init(system.at(self.orbit.clock), self.orbit.point)
-        reference = self.orbit.point if watches_return else None
-        first = _InSections(self.orbit, (jnp.int32(0), sums), totals, reference, jnp.asarray(False))
+        orbit, no = self.orbit, jnp.asarray(False)
+        sums, totals = observer.init(system.at(orbit.clock), orbit.point)
+        carried, reference = (jnp.int32(0), sums), orbit.point if watches_return else None
+        finished = carried if skips and orbit.clock is None else None
+        first = _InSections(orbit, carried, totals, finished, no, reference, no)
         last = loop.sections([counts.align, counts.lead], counts.part, PARTS, section, first)
         outcome = observer.result(last.carried[1], last.totals, system)
         return Observed(last.orbit, outcome, last.returned)

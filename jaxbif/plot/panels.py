@@ -135,8 +135,8 @@ def _paint_times(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) ->
             ax.set_ylim(0.8 * known.min(), 1.5 * known.max())
         if never.any():
             ends, cells = np.repeat(edges(view.values[0]), 2)[1:-1], np.repeat(never, 2)
-            band = {"color": style.NO_VALUE, "linewidth": 0, "transform": ax.get_xaxis_transform()}
-            ax.fill_between(ends, 0, cells.astype(float), **band)
+            height = ax.get_xaxis_transform()
+            ax.fill_between(ends, 0, 1.0 * cells, color=style.NO_VALUE, lw=0, transform=height)
             style.colour_key(ax, {meaning: style.NO_VALUE})
     else:
         mesh = ax.collections[-1]

@@ -32,6 +32,7 @@ from jaxbif.numerics.selection import choose
 _MOST_SINGLE_STEPS = 2**24
 # Each event's name, and its condition as the user gave it.
 _Named = tuple[tuple[str, str | Callable[..., object]], ...]
+_Onsets = tuple[Array, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,7 +112,7 @@ class Events(Quantity):
 
     def measure(self, run: Run) -> Measured:
         watcher, no = _Watcher(self, run), jnp.asarray(False)
-        end, results, returned = run.observe_in_sections(watcher, self.dithers, skips_failed=True)
+        end, results, returned = run.observe_in_sections(watcher, self.dithers, skips=True)
         return Measured(
             end, results, no, _is_false_cycle(run, end, returned) if self.dithers else no
         )
@@ -172,7 +173,7 @@ class _Tally(NamedTuple):
         waiting: 1 until it has held, and then 0.
         waited: The steps that were taken while it was waiting.
         rests: 1 if it did not hold at the last state, or else 0.
-        onsets: How often it has set in.
+        onsets: How often it has set in during this section of the run.
     """
 
     waiting: Array
@@ -207,18 +208,21 @@ class _Seen(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Watcher:
-    """The observer of the events on one run. It tests every state for a failure."""
+    """The observer of the events on one run. It tests every state for a failure.
+
+    Its totals are the onsets of each event after the transient.
+    """
 
     events: Events
     run: Run
 
-    def init(self, system: System, point: State) -> tuple[_Seen, None]:
+    def init(self, system: System, point: State) -> tuple[_Seen, _Onsets]:
         # The start is taken as it was given, which the way through its logarithm would round.
         holding = self.events.holding(system, system.wrap(system.cell.start), point)
         zero, waiting = system.zero, [(~each).astype(system.dtype) for each in holding]
         tallies = tuple(_Tally(each, zero, each, zero) for each in waiting)
         alive = self.run.orbit.alive.astype(system.dtype)
-        return _Seen(alive, zero, point if system.units else (), tallies), None
+        return _Seen(alive, zero, point if system.units else (), tallies), (zero,) * len(tallies)
 
     def update(self, seen: _Seen, step: Step) -> _Seen:
         system, point = step.end
@@ -230,12 +234,12 @@ class _Watcher:
             tuple(map(_Tally.after, seen.tallies, holding)),
         )
 
-    def after_section(self, seen: _Seen, totals: None, number: Array) -> tuple[_Seen, None]:
-        # The onsets of the transient do not count.
-        kept = (x._replace(onsets=jnp.where(number == ALIGNING, 0, x.onsets)) for x in seen.tallies)
-        return seen._replace(tallies=tuple(kept)), None
+    def after_section(self, seen: _Seen, totals: _Onsets, number: Array) -> tuple[_Seen, _Onsets]:
+        counted = (jnp.where(number == ALIGNING, 0, each.onsets) for each in seen.tallies)
+        afresh = (each._replace(onsets=jnp.zeros_like(each.onsets)) for each in seen.tallies)
+        return seen._replace(tallies=tuple(afresh)), tuple(map(jnp.add, totals, counted))
 
-    def result(self, seen: _Seen, totals: None, system: System) -> dict[str, Array]:
+    def result(self, seen: _Seen, totals: _Onsets, system: System) -> dict[str, Array]:
         # A tally runs on after a failure, but what it notes then does not count.
         firsts = [
             jnp.where((each.waiting == 0) & (each.waited <= seen.lived), each.waited, jnp.nan)
@@ -248,9 +252,9 @@ class _Watcher:
                 for x, holds in zip(firsts, self._holding_at_failure(seen, system), strict=True)
             ]
         steps, results = jnp.asarray(self.run.counts.averaged).astype(system.dtype), {}
-        for name, first, tally in zip(self.events.texts, firsts, seen.tallies, strict=True):
+        for name, first, onsets in zip(self.events.texts, firsts, totals, strict=True):
             results[f"first_{name}"] = first
-            results[f"rate_{name}"] = jnp.where(seen.alive > 0, tally.onsets / steps, jnp.nan)
+            results[f"rate_{name}"] = jnp.where(seen.alive > 0, onsets / steps, jnp.nan)
         return results
 
     def _holding_at_failure(self, seen: _Seen, system: System) -> tuple[Array, ...]:

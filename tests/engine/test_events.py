@@ -70,6 +70,17 @@ def test_a_failure_at_any_step_keeps_what_happened_until_then(dtype):
             assert_event(cell, name, holding, x < 0)
 
 
+def test_an_orbit_that_repeats_exactly_is_counted_as_a_plain_loop_counts_it():
+    # Some of these periods divide the 8 steps of a part, whose successors are then skipped.
+    counter = jb.Model(lambda x, *, p=2.0: jnp.where(x + 1 < p, x + 1, 0), start=0.0)
+    axes = {"p": np.arange(1, 10), "x": [-200, -140, -37, 0]}
+    atlas = jb.scan(counter, axes, events={"top": "x == p - 1"}, **SHORT)
+    for p in axes["p"]:
+        for start in axes["x"]:
+            x = orbit(lambda x, _, p=p: x + 1 if x + 1 < p else 0, start)
+            assert_event(atlas.sel(p=p, x=start), "top", x == p - 1)
+
+
 def test_a_species_is_followed_below_the_least_float_and_back():
     # Its logarithm falls by 20 a step for 50 steps, to 1e-434, and then rises again.
     model = jb.Model(
@@ -77,13 +88,14 @@ def test_a_species_is_followed_below_the_least_float_and_back():
         start=1e-9,
         time="n",
         forcing_period=100,
+        growth="x",
     )
     events = {"rare": "x < 1e-9", "gone": "x <= 0", "deep": "log10(x) < -400", "late": "n > 120"}
     events |= {"summer": lambda x, n: n == 50, "common": "x > 1e-20"}
     cell = jb.scan(model, {"x": [1e-9]}, events=events, **SHORT)
     steps = np.arange(TRANSIENT + STEPS + 1)
     log = math.log(1e-9) - 20 * (50 - abs(50 - steps % 100))
-    assert (model.growth, cell.first_rare) == (("x",), 1)
+    assert cell.first_rare == 1
     assert_event(cell, "gone", steps < 0)
     assert_event(cell, "deep", log < -400 * math.log(10))
     assert_event(cell, "common", log > math.log(1e-20))
