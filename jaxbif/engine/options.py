@@ -46,14 +46,6 @@ OPTIONS = {
         metavar="NAMES",
         repeats=True,
     ),
-    "events": Option(
-        list,
-        None,
-        'Time a condition, as in "extinct=y<1e-6". May be repeated.',
-        metavar="NAME=CONDITION",
-        repeats=True,
-        flag="--event",
-    ),
     "transient": Option(int, 1000, "Steps to discard."),
     "steps": Option(int, 2000, "Steps to average over."),
     "adaptive": Option(bool, True, "Spend steps where they are needed."),
@@ -75,6 +67,14 @@ OPTIONS = {
     ),
     "seed": Option(int, 0, "The seed of the model's noise."),
     "modes": Option(int, None, "How many exponents of the spectrum to compute.", "all"),
+    "events": Option(
+        list,
+        None,
+        'Time a condition, as in "extinct=y<1e-6". May be repeated.',
+        metavar="NAME=CONDITION",
+        repeats=True,
+        flag="--event",
+    ),
 }
 DEFAULTS: dict[str, Any] = {name: option.default for name, option in OPTIONS.items()}
 # The settings that say how long an orbit is followed. A report takes only these.

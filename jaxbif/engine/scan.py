@@ -26,7 +26,6 @@ def scan(
     axes: Mapping[str, ArrayLike],
     *,
     compute: str | Observer | Sequence[str | Observer] | None = None,
-    events: Formulas | None = None,
     transient: int = DEFAULTS["transient"],
     steps: int = DEFAULTS["steps"],
     adaptive: bool = DEFAULTS["adaptive"],
@@ -39,6 +38,7 @@ def scan(
     sweep: str | tuple[str, str] | Mapping[str, str] | None = None,
     seed: int = DEFAULTS["seed"],
     modes: int | None = None,
+    events: Formulas | None = None,
     store: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     shard: str | tuple[int, int] | None = None,
@@ -59,9 +59,6 @@ def scan(
             "statistics", "samples" and "basins", and any `Observer` of your own. The default is
             "stability" and "regime". It is only "regime" under noise, under forcing with no period,
             and for a lattice. With `events`, it may be empty.
-        events: Conditions by name, each a formula such as "y < 1e-6" or a function of the state.
-            `first_NAME` is the first step at which one holds, and `rate_NAME` is how often it sets
-            in after the transient. docs/events.md has the details.
         transient: The number of iterations to discard.
         steps: The number of iterations to average over.
         adaptive: Whether to finish a cell as soon as it is shown to be on a cycle, and give the
@@ -79,6 +76,9 @@ def scan(
             starts where the orbit of the last one ended.
         seed: The seed of the model's noise. Every cell is given the same draws.
         modes: How many of the largest exponents "spectrum" gives; all by default.
+        events: Conditions by name, each a formula such as "y < 1e-6" or a function of the state.
+            `first_NAME` is the first step at which one holds, and `rate_NAME` is how often it sets
+            in after the transient. docs/events.md has the details.
         store: A path or fsspec URL for a Zarr store. Tiles are written as they finish, the
             same call resumes it, and the result is read lazily.
         overwrite: Whether to replace an atlas that is already at `store`.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxbif.engine.grid import Grid
-from jaxbif.engine.options import ATTRACTORS_FROM_STARTS, ATTRACTORS_IN_BASINS, DEFAULTS, OPTIONS
+from jaxbif.engine.options import ATTRACTORS_FROM_STARTS, ATTRACTORS_IN_BASINS, DEFAULTS
 from jaxbif.engine.surveys.catalogue import evenly_scattered
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models.arrays.layout import MOST_SEPARATE
@@ -25,7 +25,6 @@ from jaxbif.quantities.events import Events
 from jaxbif.quantities.observers import Observer, TracedObserver
 from jaxbif.quantities.pure import MAX_PERIOD, MAX_STEPS, read_counts, read_modes
 from jaxbif.quantities.regime.kernels import default_max_steps
-from jaxbif.quantities.statistics import Statistics
 
 # The default of `max_steps` at the largest `transient` and `steps`. It still fits in int32.
 LARGEST_BUDGET = 8 * MAX_STEPS + 2**15
@@ -43,7 +42,6 @@ class Settings:
 
     A field is None if the setting plays no part in this scan. An atlas records the others as
     attributes, so they are part of what a store compares before it resumes a job.
-    `statistics` is that quantity without the variables whose names an axis or an observer has.
     """
 
     compute: tuple[str, ...]
@@ -59,9 +57,8 @@ class Settings:
     sweep: tuple[str, str] | None = None
     seed: int | None = None
     modes: int | None = None
-    observers: tuple[TracedObserver, ...] = ()
     events: Events | None = None
-    statistics: Statistics | None = None
+    observers: tuple[TracedObserver, ...] = ()
 
     @classmethod
     def read(
@@ -81,11 +78,9 @@ class Settings:
             raise InvalidTypeError(f"adaptive must be True or False, not {adaptive!r}.")
         starts, dtype = _read_starts(model, given["starts"]), _read_dtype(given["dtype"])
         modes = read_modes(definition, given["modes"]) if "spectrum" in compute else None
-        traced = tuple(TracedObserver.of(each, definition, dtype) for each in observers)
         events = Events.read(given["events"], definition, dtype, transient + steps, bool(adaptive))
         if not (compute or observers or events):
             raise InvalidValueError("compute is empty. Name a quantity, or give events.")
-        taken = {*grid.axes, *(name for each in traced for name in each.names)}
         settings = cls(
             compute=compute,
             transient=transient,
@@ -104,9 +99,8 @@ class Settings:
             sweep=_read_sweep(grid, given["sweep"]),
             seed=seed if definition.forcing.noise else None,
             modes=None if given["modes"] is None else modes,
-            observers=traced,
             events=events,
-            statistics=Statistics.beside(definition, taken) if "statistics" in compute else None,
+            observers=tuple(TracedObserver.of(each, definition, dtype) for each in observers),
         )
         settings._check_axes(model, grid)
         settings._check_model(definition)
@@ -114,7 +108,7 @@ class Settings:
 
     def recorded(self) -> dict[str, object]:
         """Return what an atlas records. Of a user's code, that is only its names and digests."""
-        fields = {name: value for name, value in vars(self).items() if name in OPTIONS}
+        fields = {name: value for name, value in vars(self).items() if name != "observers"}
         if self.events:
             fields["events"] = json.dumps(self.events.texts, ensure_ascii=False)
             fields["events_hash"] = self.events.code_digest

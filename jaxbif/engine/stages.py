@@ -64,6 +64,7 @@ class Request(NamedTuple):
     branches: BranchSlots | None = None
     catalogue: Catalogue | None = None
     conserved: Conserved = NOTHING_CONSERVED
+    axis_names: tuple[str, ...] = ()
 
     @property
     def as_written(self) -> Definition:
@@ -143,6 +144,11 @@ def _spectrum(request: Request) -> Stage:
     return request.average(Spectrum(modes))
 
 
+def _statistics(request: Request) -> Stage:
+    observed = (name for each in request.settings.observers for name in each.names)
+    return request.average(Statistics.beside(request.as_written, {*request.axis_names, *observed}))
+
+
 def _samples(request: Request) -> Stage:
     settings, count = request.settings, request.settings.samples or 1
     # A lattice's regime costs several times what its samples do, so fixed steps go without it.
@@ -163,7 +169,7 @@ QUANTITIES: dict[str, Callable[[Request], Stage]] = {
     "spectrum": _spectrum,
     "sali": lambda request: request.after_transient(AlignmentIndex()),
     "rotation": lambda request: request.on_attractor(Rotation()),
-    "statistics": lambda request: request.average(request.settings.statistics or Statistics()),
+    "statistics": _statistics,
     "samples": _samples,
     "basins": _basins,
 }
