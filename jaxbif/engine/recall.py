@@ -3,13 +3,12 @@
 import dataclasses
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
+from jaxbif.engine.grid import SEED, Axes, names_in
 from jaxbif.engine.options import settings_in_attributes
 from jaxbif.engine.placement import Placement
 from jaxbif.engine.refinement import BUDGET_FACTOR, Refinement
@@ -18,7 +17,7 @@ from jaxbif.engine.settings import LARGEST_BUDGET
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.models.catalog import built_in
 from jaxbif.models.model import Model, with_observables
-from jaxbif.storage import provenance
+from jaxbif.storage import provenance, rules
 
 
 def model_of(atlas: xr.Dataset, model: Model | None = None) -> Model:
@@ -29,7 +28,7 @@ def model_of(atlas: xr.Dataset, model: Model | None = None) -> Model:
 
     Args:
         atlas: A dataset from `scan` or `open_atlas`.
-        model: The model, if it was written in Python. It is given the atlas's values.
+        model: The model, if it was written in Python. It is given the atlas's ties and values.
 
     Returns:
         The model. A parameter or start that was an axis keeps the model's own value.
@@ -53,6 +52,7 @@ def model_of(atlas: xr.Dataset, model: Model | None = None) -> Model:
             f"The model {attrs['model']!r} was written in Python, and code in a file is never "
             "run. Pass the model itself; the attribute model_source shows its rule."
         )
+    model = rules.with_recorded_ties(model, attrs)
     if not json.loads(attrs["equilibria"]):
         model = model.with_equilibria(None)
     model = model.with_domain(json.loads(attrs["domain"])).with_box(json.loads(attrs["box"]))
@@ -61,9 +61,16 @@ def model_of(atlas: xr.Dataset, model: Model | None = None) -> Model:
     )
 
 
-def recorded_settings(atlas: xr.Dataset, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings that an atlas records, with `changes` in place of those they name."""
-    recorded = settings_in_attributes(atlas.attrs)
+def recorded_settings(
+    atlas: xr.Dataset, changes: Mapping[str, Any], axes: Axes | None = None
+) -> dict[str, Any]:
+    """Return the settings that an atlas records, with `changes` in place of those they name.
+
+    The seed is left out if the new `axes` scan it.
+    """
+    recorded, start = settings_in_attributes(atlas.attrs), json.loads(atlas.attrs["start"])
+    if SEED in names_in(axes or {}) and SEED not in json.loads(atlas.attrs["parameters"]) | start:
+        recorded.pop(SEED, None)
     if changes.keys() & {"transient", "steps", "adaptive"}:
         # The recorded limit may be too small for the new counts.
         recorded.pop("max_steps", None)
@@ -81,14 +88,23 @@ def check_observers_are_given(atlas: xr.Dataset, changes: Mapping[str, Any]) -> 
         )
 
 
-def recorded_axes(atlas: xr.Dataset) -> dict[str, np.ndarray]:
-    """Return the values on each axis. An axis that was selected away keeps its one value."""
-    return {name: atlas[name].values.reshape(-1) for name in json.loads(atlas.attrs["axes"])}
+def recorded_axes(atlas: xr.Dataset, without: Container[str] = ()) -> dict[str, Any]:
+    """Return each axis as `scan` takes it, less the names in `without`.
+
+    An axis that was selected away keeps its one value.
+    """
+    tables, axes = provenance.tables_in(atlas.attrs), {}
+    for axis in json.loads(atlas.attrs["axes"]):
+        names = [name for name in tables.get(axis, [axis]) if name not in without]
+        if names:
+            columns = {name: atlas[name].values.reshape(-1) for name in (axis, *names)}
+            axes[axis] = columns if axis in tables else columns[axis]
+    return axes
 
 
 def rescan(
     atlas: xr.Dataset,
-    axes: Mapping[str, ArrayLike] | None = None,
+    axes: Axes | None = None,
     *,
     model: Model | None = None,
     only_unresolved: bool = False,
@@ -117,13 +133,12 @@ def rescan(
     check_observers_are_given(atlas, changes)
     if only_unresolved:
         return _rescan_unresolved(atlas, model, axes, changes)
-    return scan(
-        model, {**recorded_axes(atlas), **(axes or {})}, **recorded_settings(atlas, changes)
-    )
+    settings = recorded_settings(atlas, changes, axes)
+    return scan(model, {**recorded_axes(atlas), **(axes or {})}, **settings)
 
 
 def _rescan_unresolved(
-    atlas: xr.Dataset, model: Model, axes: Mapping[str, ArrayLike] | None, changes: dict[str, Any]
+    atlas: xr.Dataset, model: Model, axes: Axes | None, changes: dict[str, Any]
 ) -> xr.Dataset:
     """Compute the atlas's unresolved cells again with larger limits, and copy the others."""
     placement_names = inspect.signature(Placement.read).parameters
