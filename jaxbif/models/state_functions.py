@@ -19,7 +19,7 @@ from jax.typing import DTypeLike
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, warn
 from jaxbif.formulas.dependencies import names_needed
-from jaxbif.formulas.evaluation import Operand, StepIndex, as_real, evaluate, evaluate_all
+from jaxbif.formulas.evaluation import StepIndex, as_real, evaluate, evaluate_all
 from jaxbif.formulas.findings import Findings, Place, Scalar, Source
 from jaxbif.formulas.syntax import Formula, Indexed, names_in, walk
 from jaxbif.models.arrays.layout import REAL, Kind, Layout, split
@@ -48,8 +48,8 @@ class StateFunction:
         needs: The names that it uses, other than those of the states.
         layout: The rule's arguments, in which a function takes the states.
         time: The name of the time, if the map has one.
-        time_scale: The time at the start, and the parameter that is a step's length, if any.
-        constants: A model file's definitions of parameters alone, as far as the formula uses them.
+        time_scale: The time at the start, and the name of a step's length, if any.
+        constants: The ties and a model file's definitions of parameters alone that it needs.
     """
 
     body: Formula | TracedFunction
@@ -64,13 +64,17 @@ class StateFunction:
         cls, given: object, source: str, rule: Rule, definitions: Iterable[str], is_condition: bool
     ) -> "StateFunction":
         """Check a formula or a function. An error names it by `source`."""
-        offered, layout, constants = names_offered(rule, definitions), rule.layout, {}
+        offered, layout, time = names_offered(rule, definitions), rule.layout, rule.forcing.time
+        constants, used = _constant_definitions(rule), set[str]()
+        first, step = getattr(rule.function, "time_scale", (0, None))
+        if time and step:
+            # The time of a discretised equation is no whole number.
+            offered[time] = REAL
+            used = {step, *names_needed([constants[step]] if step in constants else [], constants)}
         body: Formula | TracedFunction
         if isinstance(given, str):
-            constants = _constant_definitions(rule)
             body = _parse(given, source, rule, offered, constants, is_condition)
-            used = names_needed([body], constants)
-            constants = {name: each for name, each in constants.items() if name in used}
+            used |= names_needed([body], constants)
             needs = tuple(name for name in offered if name in used)
         elif callable(given):
             needs = read_keywords(given, source, layout.names, offered)
@@ -81,13 +85,8 @@ class StateFunction:
             raise InvalidTypeError(
                 f"{source} must be a formula in quotes or a function of the state, not {given!r}."
             )
-        time_scale = getattr(rule.function, "time_scale", (0, None))
-        if isinstance(body, TracedFunction) and rule.forcing.time in needs and time_scale[1]:
-            # The time of a discretised equation is no whole number.
-            names = (*layout.names, *needs)
-            pairs = zip(names, body.kinds, strict=True)
-            body.kinds = tuple(REAL if name == rule.forcing.time else kind for name, kind in pairs)
-        return cls(body, needs, layout, rule.forcing.time, time_scale, constants)
+        constants = {name: each for name, each in constants.items() if name in used}
+        return cls(body, needs, layout, time, (first, step), constants)
 
     @property
     def is_formula(self) -> bool:
@@ -96,23 +95,19 @@ class StateFunction:
     def __call__(self, state: Sequence[Array], values: Mapping[str, Array]) -> Array:
         """Return its value as a float. The time among the `values` is the index of the step."""
         dtype, body = state[0].dtype, self.body
-        named: dict[str, Any] = {name: values[name] for name in self.needs}
-        if self.time in named:
+        known: dict[str, Any] = evaluate_all(self.constants, values, jnp)
+        if self.time and self.time in self.needs:
             first, step = self.time_scale
             index = values[self.time] + first
-            named[self.time] = index.astype(dtype) * values[step] if step else index
+            whole = StepIndex(index, dtype) if self.is_formula else index
+            known[self.time] = index.astype(dtype) * known[step] if step else whole
         if isinstance(body, TracedFunction):
-            arguments = as_arguments(self.layout, state)
-            return jnp.asarray(body.program(dtype)(*arguments, *named.values())[0], dtype)
-        known: dict[str, Operand] = {
-            name: StepIndex(x, dtype) if jnp.issubdtype(x.dtype, jnp.integer) else x
-            for name, x in named.items()
-        }
+            arguments = (*as_arguments(self.layout, state), *map(known.get, self.needs))
+            return jnp.asarray(body.program(dtype)(*arguments)[0], dtype)
         for name in set(names_in(body.tree)).intersection(self.layout.state_names):
             at = self.layout.state_names.index(name)
             known[name] = state[0][at] if state[0].ndim else state[at]
-        value = evaluate(body, evaluate_all(self.constants, known, jnp), jnp)
-        return jnp.asarray(as_real(value), dtype)
+        return jnp.asarray(as_real(evaluate(body, known, jnp)), dtype)
 
 
 def names_offered(rule: Rule, definitions: Iterable[str]) -> dict[str, Kind]:
@@ -205,7 +200,7 @@ class _Condition(_Number):
 
 
 def _constant_definitions(rule: Rule) -> dict[str, Formula]:
-    """Return the definitions of the rule's model file that depend on the parameters alone."""
+    """Return the rule's ties and its model file's definitions that use parameters alone."""
     constants: dict[str, Formula] = {}
     for name, formula in getattr(rule.function, "formulas", {}).items():
         if {*rule.param_names, *constants}.issuperset(names_in(formula.tree)):

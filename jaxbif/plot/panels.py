@@ -134,9 +134,12 @@ def _paint_times(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) ->
             ax.set_yscale("symlog", linthresh=1)
             ax.set_ylim(0.8 * known.min(), 1.5 * known.max())
         if never.any():
-            ends, cells = np.repeat(edges(view.values[0]), 2)[1:-1], np.repeat(never, 2)
-            height = ax.get_xaxis_transform()
-            ax.fill_between(ends, 0, 1.0 * cells, color=style.NO_VALUE, lw=0, transform=height)
+            at, height = view.values[0], ax.get_xaxis_transform()
+            if view.has_dots:
+                ax.vlines(at[never], 0.96, 1, color=style.NO_VALUE, transform=height)
+            else:
+                ends, cells = np.repeat(edges(at), 2)[1:-1], np.repeat(1.0 * never, 2)
+                ax.fill_between(ends, 0, cells, color=style.NO_VALUE, lw=0, transform=height)
             style.colour_key(ax, {meaning: style.NO_VALUE})
     else:
         mesh = ax.collections[-1]

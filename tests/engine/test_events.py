@@ -149,6 +149,8 @@ def test_a_model_file_lends_its_definitions_and_its_time():
     cell = jb.scan(model, {"k": [1]}, events=events, **SHORT)
     assert cell.first_low == math.ceil(math.log(1 / 8) / math.log(7 / 8))
     assert cell.first_late == cell.first_same == 16
+    tied = jb.scan(model.tie(h="k/4"), {"k": [1]}, events=events, **SHORT)
+    assert tied.first_late == tied.first_same == 8
 
 
 def test_an_adaptive_scan_does_not_let_rounding_end_the_tent_map():
