@@ -15,6 +15,7 @@ from jaxbif.engine.placement import Placement
 from jaxbif.engine.runs import former_max_period
 from jaxbif.engine.settings import default_dtype
 from jaxbif.models.model import Model
+from jaxbif.models.state_functions import Formulas
 from jaxbif.quantities.observers import Observer
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ def scan(
     sweep: str | tuple[str, str] | Mapping[str, str] | None = None,
     seed: int = DEFAULTS["seed"],
     modes: int | None = None,
+    events: Formulas | None = None,
     store: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     shard: str | tuple[int, int] | None = None,
@@ -60,7 +62,7 @@ def scan(
         compute: Any of "stability", "mle", "regime", "spectrum", "sali", "rotation",
             "statistics", "samples" and "basins", and any `Observer` of your own. The default is
             "stability" and "regime". It is only "regime" under noise, under forcing with no period,
-            and for a lattice.
+            and for a lattice. With `events`, it may be empty.
         transient: The number of iterations to discard.
         steps: The number of iterations to average over.
         adaptive: Whether to finish a cell as soon as it is shown to be on a cycle, and give the
@@ -80,6 +82,9 @@ def scan(
             starts where the orbit of the last one ended.
         seed: The seed of the model's noise. Unless it is an axis, all cells get the same draws.
         modes: How many of the largest exponents "spectrum" gives; all by default.
+        events: Conditions by name, each a formula such as "y < 1e-6" or a function of the state.
+            `first_NAME` is the first step at which one holds, and `rate_NAME` is how often it sets
+            in after the transient. docs/events.md has the details.
         store: A path or fsspec URL for a Zarr store. Tiles are written as they finish, the
             same call resumes it, and the result is read lazily.
         overwrite: Whether to replace an atlas that is already at `store`.
@@ -98,6 +103,9 @@ def scan(
     >>> atlas = jb.scan(jb.models.logistic, {"r": [2.8, 3.2, 3.5, 3.835]})
     >>> atlas.period.values.tolist()
     [1, 2, 4, 3]
+    >>> atlas = jb.scan(jb.models.logistic, {"r": [0.5, 2.0]}, events={"extinct": "x < 1e-6"})
+    >>> atlas.first_extinct.values.tolist()
+    [18.0, nan]
     """
     settings = settings_among(locals())
     placement = Placement.read(

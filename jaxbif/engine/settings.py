@@ -1,6 +1,7 @@
 """The checked settings of a scan. `options.py` lists their names and defaults."""
 
 import dataclasses
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -17,7 +18,10 @@ from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.inputs import read_seed
 from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import Model, definition_of
+from jaxbif.models.program import Program
+from jaxbif.models.state_functions import definitions_program
 from jaxbif.models.structure.angles.linear import LARGEST_ARRAY
+from jaxbif.quantities.events import Events
 from jaxbif.quantities.observers import Observer, TracedObserver
 from jaxbif.quantities.pure import MAX_PERIOD, MAX_STEPS, read_counts, read_modes
 from jaxbif.quantities.regime.kernels import default_max_steps
@@ -54,6 +58,7 @@ class Settings:
     sweep: tuple[str, str] | None = None
     seed: int | None = None
     modes: int | None = None
+    events: Events | None = None
     observers: tuple[TracedObserver, ...] = ()
 
     @classmethod
@@ -80,6 +85,9 @@ class Settings:
         # Across a scan there can be more attractors than starts.
         most = MAX_STARTS if track else len(starts or ())
         modes = read_modes(definition, given["modes"]) if "spectrum" in compute else None
+        events = Events.read(given["events"], definition, dtype, transient + steps, bool(adaptive))
+        if not (compute or observers or events):
+            raise InvalidValueError("compute is empty. Name a quantity, or give events.")
         settings = cls(
             compute=compute,
             transient=transient,
@@ -99,6 +107,7 @@ class Settings:
             sweep=_read_sweep(grid, given["sweep"]),
             seed=seed if definition.forcing.noise and not grid.has_seeds else None,
             modes=None if given["modes"] is None else modes,
+            events=events,
             observers=tuple(TracedObserver.of(each, definition, dtype) for each in observers),
         )
         settings._check_axes(model, grid)
@@ -106,12 +115,22 @@ class Settings:
         return settings
 
     def recorded(self) -> dict[str, object]:
-        """Return what an atlas records. Of the observers, that is their variables and digests."""
+        """Return what an atlas records. Of a user's code, that is only its names and digests."""
         fields = {name: value for name, value in vars(self).items() if name != "observers"}
+        if self.events:
+            fields["events"] = json.dumps(self.events.texts, ensure_ascii=False)
+            fields["events_hash"] = self.events.code_digest
         if self.observers:
             fields["observers"] = tuple(name for each in self.observers for name in each.declared)
             fields["observers_hash"] = " ".join(each.digest for each in self.observers)
         return fields
+
+    def programs(self, definition: Definition) -> list[Program]:
+        """Return the programs of the user's that are compiled beside the rule."""
+        found = [program for each in self.observers for program in each.programs]
+        if definition.observables and (found or {"statistics", "samples"} & {*self.compute}):
+            found.append(definitions_program(definition, self.dtype))
+        return [*found, *([self.events.program] if self.events else [])]
 
     def _check_model(self, definition: Definition) -> None:
         """Refuse the quantities and settings that have no meaning for this map."""
