@@ -5,7 +5,7 @@ import sys
 
 import jax
 
-from benchmarks import atlases, exponents, lattices, streaming, tables, waits
+from benchmarks import atlases, events, exponents, lattices, streaming, tables, waits
 from jaxbif.backends.devices import usable_cores
 
 PARTS = {
@@ -19,6 +19,7 @@ PARTS = {
     "files": atlases.model_files,
     "observers": atlases.observers,
     "tables": tables.tables,
+    "events": events.events,
     "rings": lattices.rings,
     "forcing": lattices.forcing,
     "memory": streaming.memory,

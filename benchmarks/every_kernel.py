@@ -111,8 +111,9 @@ if hasattr(jb, "Observer"):
         result=lambda s: {"highest": s[0], "mean_square": s[1]},
     )
     SCANS["observer, fixed"] = Scan(HOLLING, PLANE, {"compute": moments, **FIXED})
-if "track" in inspect.signature(jb.scan).parameters:
+if "events" in inspect.signature(jb.scan).parameters:
     SCANS["tracked"] = Scan(HOLLING, PLANE, {"compute": "regime", "starts": 2, "track": True})
+    SCANS["events"] = Scan(HOLLING, PLANE, {"compute": [], "events": {"rare": "y < 1"}})
 # Those for the CUDA back end. It takes no lattices, and has code of its own for each kind of map.
 CUDA_SCANS = {name: each for name, each in SCANS.items() if name != "lattice"} | {
     "logarithms": Scan(jb.models.gompertz, {"c": (0.5, 5), "r": (0.05, 2.5)}, {}),

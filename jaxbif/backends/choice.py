@@ -82,7 +82,10 @@ def _obstacle(definition: Definition, dtype: str, observers: Sequence[Program]) 
         return f"{definition.name} uses `{operation}`, which jaxbif's own compiler lacks"
     for program in observers:
         if operation := cpu.missing_in(program, program.arguments, dtype):
-            return f"an observer uses `{operation}`, which jaxbif's own compiler lacks"
+            return (
+                f"an event, a definition or an observer uses `{operation}`, which jaxbif's own "
+                "compiler lacks"
+            )
     return None
 
 

@@ -63,6 +63,7 @@ def missing_operation(definition: Definition, dtype: str) -> str | None:
     return missing_in(uses, (cell, jax.eval_shape(lambda: Clock.at(0))), dtype)
 
 
+@functools.lru_cache(maxsize=64)
 def missing_in(function: Callable[..., object], arguments: tuple, dtype: str) -> str | None:
     """Return the operation that the compiler lacks for a function of these types, if any."""
     with programs.tracing_context(dtype):

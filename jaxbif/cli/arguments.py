@@ -11,6 +11,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from types import FunctionType
 from typing import TYPE_CHECKING, TypeVar
 
 import click
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
     from jaxbif.models.checks.cells import Columns
     from jaxbif.models.model import Model
+    from jaxbif.models.state_functions import Formulas
     from jaxbif.quantities.observers import Observer
 
 _Loaded = TypeVar("_Loaded")
@@ -58,7 +60,7 @@ show_option = click.option(
     "shown",
     multiple=True,
     metavar="NAMES",
-    help="The states, or a model file's definitions, to draw.",
+    help="The states or definitions to draw.",
 )
 
 
@@ -98,6 +100,7 @@ def _setting_option(name: str) -> Callable[[_Command], _Command]:
     default = option.shown_default or option.default
     return click.option(
         flag,
+        name,
         type=_Count() if option.kind is int else str,
         multiple=option.repeats,
         metavar=option.metavar,
@@ -200,6 +203,21 @@ def read_compute(items: Sequence[str]) -> list["str | Observer"]:
     names = [name.strip() for each in items for name in each.split(",")]
     advice = "an Observer. Make it with jb.Observer(init, update, result)."
     return [_from_python(name, Observer, advice) or name for name in names]
+
+
+def read_events(items: Sequence[str]) -> "Formulas":
+    """Read each `--event` as NAME=CONDITION, or as NAME=file.py:name for a function in a file."""
+    events: dict[str, str | FunctionType] = {}
+    for item in items:
+        name, _, text = (each.strip() for each in item.partition("="))
+        if not name.isidentifier() or not text or text.startswith("="):
+            raise InvalidValueError(
+                f'Name the event, as in --event "extinct=y<1e-6", not {item!r}.'
+            )
+        if name in events:
+            raise InvalidValueError(f"The event {name} is given twice.")
+        events[name] = _from_python(text, FunctionType, "a function.") or text
+    return events
 
 
 def _from_python(spec: str, kind: type[_Loaded], advice: str) -> _Loaded | None:

@@ -21,6 +21,7 @@ _SETTINGS = (
     "starts",
     "track",
     "sweep",
+    "events",
 )
 
 

@@ -1,6 +1,7 @@
 """`jaxbif scan`: compute an atlas, and print, save or draw it."""
 
 import contextlib
+import json
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -87,9 +88,11 @@ def command(
     from jaxbif.storage.tables.columns import Table
 
     options["compute"] = arguments.read_compute(options["compute"])
+    options["events"] = arguments.read_events(options["events"]) or None
     options["devices"] = arguments.read_devices(options["devices"])
     options["starts"] = _read_starts(options["starts"])
     options = {name: value for name, value in options.items() if value is not None and value != []}
+    options |= {"compute": []} if options.get("compute") == ["none"] else {}
     model = arguments.read_model(spec, assignments, ties, axis_specs)
     model = model.with_domain(None) if no_domain else model
     axes = arguments.read_axes(model, axis_specs, _VALUES)
@@ -283,7 +286,10 @@ def _client(address: str | None) -> Iterator["Client | None"]:
 
 
 def _summarise(atlas: "xr.Dataset") -> None:
-    """Print the share of each label or, if there are no labels, the range of each number."""
+    """Print the share of each label or, if there are no labels, the range of each number.
+
+    Each event gets a line of its own.
+    """
     import numpy as np
 
     from jaxbif.storage.tables.columns import Table
@@ -300,5 +306,15 @@ def _summarise(atlas: "xr.Dataset") -> None:
     for name in ("basin_entropy", "boundary_basin_entropy"):
         if name in atlas:
             click.echo(f"{name}: {float(atlas[name]):.4g}")
+    events = json.loads(atlas.attrs.get("events", "{}"))
     if not labelled:
-        tables.echo_extremes(Table.of_atlas(atlas))
+        timed = [f"{kind}_{name}" for name in events for kind in ("first", "rate")]
+        tables.echo_extremes(Table.of_atlas(atlas.drop_vars(timed)))
+    for name in events:
+        first, rate = atlas[f"first_{name}"], atlas[f"rate_{name}"]
+        line = f"{name}: in {100 * float(first.notnull().mean()):.3g}% of the cells"
+        if first.notnull().any():
+            line += f", first at step {float(first.min()):.0f} to {float(first.max()):.0f}"
+        if (rate > 0).any():
+            line += f", with up to {float(rate.max()):.4g} onsets per step"
+        click.echo(line)

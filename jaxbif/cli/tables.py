@@ -1,6 +1,7 @@
 """What the commands share to print a table, and to write one as `-o x.csv` or `-o x.mat`."""
 
 import dataclasses
+import json
 import math
 import re
 import shutil
@@ -117,12 +118,16 @@ def echo(table: "Table") -> None:
     from jaxbif.storage.tables.columns import Table
 
     shown: list[tuple[str, np.ndarray]] = []
+    # An event's step is printed with all its digits.
+    firsts = {f"first_{name}" for name in json.loads(str(table.attrs.get("events", "{}")))}
     for column in table.columns():
         values, words = table.read(column)
         if words is not None:
             values = np.array(words, object)[values]
         elif column.name in table.grid:
             values = np.array([[f"{x + 0:.{_AXIS_DIGITS}g}"] for x in values[:, 0]], object)
+        elif column.name in firsts:
+            values = np.array([[f"{x:.0f}" if x == x else ""] for x in values[:, 0]], object)
         elif column.name == "mle_error":
             values = np.array([[float(f"{x:.{_ERROR_DIGITS}g}")] for x in values[:, 0]])
         elif column.name in ("period", "attractor_period"):

@@ -13,7 +13,7 @@ from jaxbif.control.laws import FeedbackLaw, HybridLaw
 from jaxbif.control.target import LONGEST_PERIOD, autonomous_definition, choose_target
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models import declarations
-from jaxbif.models.model import Model, definition_of, with_scalar_params
+from jaxbif.models.model import Model, definition_of, with_observables, with_scalar_params
 
 # The name of OGY's limit among the parameters, and its default as a share of the adjusted
 # parameter.
@@ -232,7 +232,7 @@ def _controlled(
 ) -> Model:
     """Return the model whose rule is `law`, with the free model's declarations."""
     definition, states = definition_of(model), model.state_names
-    return Model(
+    controlled = Model(
         law,
         name=f"{model.name}_{method}",
         start=dict(zip(states, model.start, strict=True)),
@@ -244,3 +244,4 @@ def _controlled(
         growth=None if definition.growth else False,
         description=f"{model.name} under {method.replace('_', ' ').replace('ogy', 'OGY')} control.",
     )
+    return with_observables(controlled, definition.observables)

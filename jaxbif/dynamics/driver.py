@@ -62,7 +62,8 @@ class AfterTransient(RoundsKernel[_Attempted, Counts]):
     def init(self, cell: Cell, given: Results) -> _Attempted:
         orbit = Orbit.at_start(system_of(self.definition, cell), rounding.dither_seed(False))
         results = _unmeasured(self.variables, cell)
-        return _Attempted(jnp.int32(_TRANSIENT), orbit, results, jnp.int32(Retry.NONE))
+        task = _MEASURE if self.quantity.sees_transient else _TRANSIENT
+        return _Attempted(jnp.int32(task), orbit, results, jnp.int32(Retry.NONE))
 
     def rounds(self, loop: Loop, counts: Counts) -> Iterator[Round]:
         discarded, measured = int(counts.discarded), int(counts.measured)

@@ -226,7 +226,8 @@ class Job:
     @functools.cached_property
     def stages(self) -> list[Stage]:
         surveys = (self.branches, self.catalogue, self.tracks)
-        return stages_of(Request(self.model, self.settings, *surveys, self.conserved))
+        names = (*self.grid.axes, *self.grid.varied)
+        return stages_of(Request(self.model, self.settings, *surveys, self.conserved, names))
 
     @functools.cached_property
     def variables(self) -> dict[str, Variable]:
@@ -269,7 +270,8 @@ class Job:
     def steps_per_cell(self) -> int:
         """A rough measure of one cell's work, in steps of a planar map."""
         settings, size = self.settings, len(self.model.state_names)
-        iterates = settings.compute != ("stability",) or settings.starts or settings.observers
+        others = settings.starts or settings.observers or settings.events
+        iterates = settings.compute != ("stability",) or others
         steps = settings.transient + settings.steps if iterates else 1
         work = size * self._most_tangents if "spectrum" in settings.compute else size
         return steps * max(1, work // 2) * (1 + len(settings.starts or ()))
@@ -304,7 +306,7 @@ class Job:
         # A sweep takes one cross-section at a time.
         cells //= 1 if self.swept_axis is None else self.grid.shape[self.swept_axis]
         definition = definition_of(iterated(self.model))
-        others = [program for each in settings.observers for program in each.programs]
+        others = settings.programs(definition_of(self.model))
         return schedule_for(
             definition, device, settings.dtype, footprint, cells, self.tuning, others
         )

@@ -78,7 +78,16 @@ def recorded_settings(
 
 
 def check_observers_are_given(atlas: xr.Dataset, changes: Mapping[str, Any]) -> None:
-    """Refuse to repeat a scan without its observers, unless `changes` say what to compute."""
+    """Refuse to repeat a scan without the code of its observers and events, unless `changes` do."""
+    events = json.loads(atlas.attrs.get("events", "{}"))
+    if None in events.values() and "events" not in changes:
+        listed = ", ".join(
+            f"{k!r}: {'function' if x is None else repr(x)}" for k, x in events.items()
+        )
+        raise InvalidValueError(
+            "The atlas has an event from a function, whose code it does not hold. Pass that again, "
+            f"as in events={{{listed}}} (`--event NAME=file.py:name`), or events={{}} for none."
+        )
     if "observers" in atlas.attrs and "compute" not in changes:
         listed = ", ".join([*map(repr, json.loads(atlas.attrs["compute"])), "observer"])
         raise InvalidValueError(
@@ -120,7 +129,8 @@ def rescan(
             others. Give a larger `max_steps` or `max_period`; by default `max_steps` becomes 8
             times as large.
         **changes: Arguments of `scan`, which replace those that the atlas records. An atlas does
-            not hold the code of an observer, so `compute` has to name that again.
+            not hold the code of an observer, or of an event's function, so `compute` or `events`
+            has to name that again.
 
     Returns:
         A new atlas. The earlier one is left as it is.
@@ -146,7 +156,7 @@ def _rescan_unresolved(
     changes = {name: value for name, value in changes.items() if name not in placement_names}
     changed = [
         *(["the axes"] if axes else []),
-        *(x for x in changes if x not in ("tuning", "compute")),
+        *(x for x in changes if x not in ("tuning", "compute", "events")),
     ]
     refinement = Refinement.read(atlas, changed)
     if where.get("overwrite"):
@@ -156,15 +166,17 @@ def _rescan_unresolved(
         )
     if not changed:
         changes["max_steps"] = min(BUDGET_FACTOR * int(atlas.attrs["max_steps"]), LARGEST_BUDGET)
-    if "definitions" not in atlas.attrs:
+    follows = {"statistics", "samples"} & {*json.loads(atlas.attrs["compute"])}
+    if follows and "definitions" not in atlas.attrs:
         # The atlas does not follow the model's definitions, so the copied cells have no values
         # for them.
         model = with_observables(model, None)
     job = job_for(model, recorded_axes(atlas), **recorded_settings(atlas, changes))
     wanted = job.attributes("", "")
-    if any(wanted.get(name) != atlas.attrs.get(name) for name in ("compute", "observers_hash")):
+    fixed = ("compute", "observers_hash", "events", "events_hash", "definitions_hash")
+    if any(wanted.get(name) != atlas.attrs.get(name) for name in fixed):
         raise InvalidValueError(
-            "With only_unresolved, compute cannot change, nor can an observer's code: the other "
-            "cells keep their values."
+            "With only_unresolved, compute cannot change, nor can an observer's code, the events "
+            "or the definitions: the other cells keep their values."
         )
     return Placement.read(**where).run(dataclasses.replace(job, refinement=refinement))

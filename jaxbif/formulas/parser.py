@@ -45,8 +45,13 @@ _BARS = "It is not plain how these bars pair up. Write abs(...), or `or` between
 _CIRCULAR = ("sin", "cos", "tan")
 
 
-def parse(text: Scalar, scope: Scope, findings: Findings, constant: bool = False) -> Formula:
-    """The formula in `text`. It may use the names in `scope`, unless it has to be `constant`."""
+def parse(
+    text: Scalar, scope: Scope, findings: Findings, constant: bool = False, condition: bool = False
+) -> Formula:
+    """The formula in `text`. It may use the names in `scope`, unless it has to be `constant`.
+
+    With `condition` it must be one, and has the value 1 where it holds and 0 elsewhere.
+    """
     faults = findings.faults
     tokens = with_meanings(text, tokenize(text), scope, findings, constant)
     parser = _Parser(text, tokens, scope, findings)
@@ -58,7 +63,9 @@ def parse(text: Scalar, scope: Scope, findings: Findings, constant: bool = False
     grouping.check_fractional_part(parser, tree)
     if syntax.height(tree) > MAX_HEIGHT:
         raise text.place.error("This formula nests too deeply. Name a part under [definitions].")
-    if is_condition(tree) and tree is not parser.last_bracketed:
+    if condition and not is_condition(tree):
+        raise text.place.error("This is a value, not a condition. Compare it, as in x < 1e-6.")
+    if is_condition(tree) and not condition and tree is not parser.last_bracketed:
         raise text.place.error(
             "This is a condition, not a value. Write `a if condition else b`, or put it in "
             "brackets for 1 where it holds and 0 elsewhere."

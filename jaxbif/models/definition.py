@@ -20,7 +20,7 @@ from jaxbif.models.steep import run_with_finite_slopes
 
 @dataclasses.dataclass(frozen=True)
 class Observables:
-    """The definitions of a model file that change along an orbit.
+    """The definitions of a model that are followed along an orbit.
 
     The `repr` of this object is part of the key of a compiled program.
 
@@ -131,7 +131,9 @@ class Definition:
         """The observables at a state, from which the step that `clock` names begins."""
         if self.observables is None:
             return ()
-        if self.phases:
+        if self.phases and self.is_lattice:
+            state, clock = (state[0][:-1],), Clock.at(phase_index(state[0][-1]))
+        elif self.phases:
             state, clock = state[:-1], Clock.at(phase_index(state[-1]))
         values = dict(zip(self.rule.param_names, params, strict=True))
         return self.observables.at(state, values, clock)

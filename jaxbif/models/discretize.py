@@ -229,6 +229,9 @@ def _discrete_model(
             t = t if size is None else t * size
         return tuple(scheme(field, state, values, t, size))
 
+    # Definitions and events are given the equation's time too.
+    rule.time_scale = (0, None if h is None else step)  # type: ignore[attr-defined]
+
     def plain_step(
         function: PlainFunction, state: list[Any], values: Mapping[str, Any]
     ) -> list[Any] | None:

@@ -34,6 +34,7 @@ from jaxbif.models.lowering import lowered, why_not_lowered
 from jaxbif.models.python import is_concrete_scalar, is_tracer
 from jaxbif.models.python.tracing import is_builtin
 from jaxbif.models.rule import Rule
+from jaxbif.models.state_functions import Formulas, read_definitions
 from jaxbif.models.structure.angles import with_angles_over, with_detected_angles
 
 # A point gives a value for each state, or for each of the rule's arguments, in order or by name.
@@ -73,6 +74,9 @@ class Model:
         forcing_period: The number of steps after which the rule repeats in `time`.
         noise: "normal" or "uniform", by the keyword argument that is given a fresh draw at each
             step. A pair such as `("normal", 64)` gives an array of independent draws.
+        definitions: Numbers to follow along an orbit as the states are, by name. Each is a formula
+            such as `"x + y"`, or a function that takes the states by position and any parameters,
+            time, noise or other definitions by name.
         description: A line about the model. It defaults to the first paragraph of the rule's
             docstring.
         text: The model file that this was read from. An atlas stores it.
@@ -104,6 +108,7 @@ class Model:
         time: str | None = None,
         forcing_period: int | None = None,
         noise: Mapping[str, str | tuple[str, int | Sequence[int]]] | None = None,
+        definitions: Formulas | None = None,
         description: str | None = None,
         text: str = "",
     ) -> None:
@@ -137,6 +142,7 @@ class Model:
                 definition,
                 growth=declarations.read_growth(growth, traced, moduli),
                 equilibria=declarations.read_equilibria(equilibria, traced),
+                observables=read_definitions(definitions, definition),
             )
             definition, captured = without_tracers(definition)
             leaves += captured
@@ -213,9 +219,9 @@ class Model:
 
     @property
     def definition_names(self) -> tuple[str, ...]:
-        """The names of a model file's definitions that change along an orbit.
+        """The names of the definitions, which a scan follows as it follows the states.
 
-        A scan follows them as it follows the states. A model in Python has none.
+        Of a model file's, they are those that change along an orbit.
 
         >>> jb.models.henon.definition_names
         ()

@@ -78,6 +78,10 @@ class Reparametrisation:
         return flow and flow.reparametrised(self.at_points)
 
     @property
+    def time_scale(self) -> tuple[int, str | None]:
+        return getattr(self.beneath.rule.function, "time_scale", (0, None))
+
+    @property
     def formulas(self) -> dict[str, Formula]:
         """Any ties and then the definitions of any model file, each after those that it uses.
 

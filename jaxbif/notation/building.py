@@ -124,6 +124,9 @@ class FileRule:
         self._advance = specification.method and _discretized(specification, specification.method)
         # A scan checks the integration of a stroboscopic map through this attribute of its rule.
         self.flow = getattr(self._advance, "flow", None)
+        # Through these, an event's condition reads the definitions and the time as the file does.
+        self.formulas = specification.observable
+        self.time_scale = getattr(self._advance, "time_scale", (specification.first_step, None))
 
     def __reduce__(self) -> tuple[object, ...]:
         return FileRule, (self.specification,)

@@ -142,7 +142,10 @@ def user_variables(atlas: xr.Dataset) -> list[str]:
     These have a `long_name`, and a number for each cell or for each state in each cell.
     """
     definitions, axes = json.loads(atlas.attrs.get("definitions", "[]")), set(_axis_names(atlas))
-    statistics = {f"{kind}_{x}" for kind in ("mean", "minimum", "maximum") for x in definitions}
+    kinds = ("mean", "minimum", "maximum", "mean_error", "standard_deviation")
+    statistics = {f"{kind}_{x}" for kind in kinds for x in definitions}
+    statistics |= {*kinds} if "statistics" in atlas.attrs.get("compute", "") else set()
+    statistics -= {*json.loads(atlas.attrs.get("observers", "[]"))}
     return [
         str(name)
         for name, variable in atlas.data_vars.items()

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxbif.dynamics import attempts
 from jaxbif.dynamics.kernel import Variable
-from jaxbif.dynamics.observer import PARTS, Counts, Measured, Quantity, Run
+from jaxbif.dynamics.observer import ALIGNING, PARTS, QUARTER, Counts, Measured, Quantity, Run
 from jaxbif.dynamics.system import System
 from jaxbif.dynamics.tangent import TangentOrbit, Weighting, carry_tangent
 from jaxbif.models.definition import Definition, State
@@ -33,10 +33,6 @@ EXPONENT_VARIABLES = {
 }
 # Tangents are given this many steps to align, or the larger number where rates lie close together.
 SHORT_ALIGNMENT, LONG_ALIGNMENT = QUANTUM, 8 * QUANTUM
-# A window's sections are numbered so that the parts count from 0. The alignment has this number,
-# and the lead has the next.
-ALIGNING = -2
-QUARTER = PARTS // 4
 # However regular an orbit is, its exponent is uncertain by this many rounding errors.
 ROUNDING_ERRORS = 4
 # A value for each quarter of a window.

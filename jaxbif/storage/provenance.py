@@ -22,7 +22,7 @@ _DIGITS = 32
 # An atlas has these attributes only if its scan used the setting.
 _OPTIONAL_SETTINGS = {
     *("samples", "starts", "track", "max_attractors", "sweep", "seed", "modes", "forcing"),
-    *("earlier_budgets", "observers", "tables", "ties"),
+    *("earlier_budgets", "observers", "tables", "ties", "events"),
 }
 # Attributes that may differ between two runs of one job.
 _INCIDENTAL = {
@@ -130,10 +130,13 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
             continue
         if name in ("definitions", "definitions_hash"):
             # An atlas from before they were followed has none, though its file is the same.
-            if name == "definitions_hash" and stored["model_source"] != wanted["model_source"]:
+            is_other = (old and new) or stored["model_source"] != wanted["model_source"]
+            if name == "definitions_hash" and is_other:
                 found.append("the model's definitions")
         elif name == "observers_hash":
             found += ["the observers' code"] * (stored.get("observers") == wanted.get("observers"))
+        elif name == "events_hash":
+            found += ["the events' code"] * (stored.get("events") == wanted.get("events"))
         elif name == "axes_hash":
             found.append("the values on the axes")
         elif name == "tables_hash":

@@ -46,6 +46,10 @@ CHECKS = {
         total = dict(zip(names, indices.total_order, strict=True))
         assert [total[name] for name in "rkacd"] == approx([0, 1 / 3, 1 / 3, 1 / 3, 0], abs=0.05)
     """,
+    "extinction_times": """
+        assert found == approx(predicted, rel=0.01)
+        assert 0 < crashes.mean() < 1
+    """,
     "jax_library": """
         assert (before.value, after.value) == approx((3.53459119497, TARGET))
         assert regular == approx(2) and abs(chaotic) > 1e20

@@ -44,6 +44,7 @@ class Recurrence(NamedTuple):
     definitions: dict[str, Formula]
     delayed: dict[str, str]
     observable: dict[str, Formula]
+    first_step: int
 
 
 def without_indices(formula: Formula) -> Formula:
@@ -80,7 +81,7 @@ def as_recurrence(
     named = dependencies.in_order(named)
     start = _start(declared, shifter.lags, is_complete=not declared.findings.errors)
     observable = {} if declared.findings.errors else shifter.observable(new_values)
-    return Recurrence(start, shifted, named, delayed, observable)
+    return Recurrence(start, shifted, named, delayed, observable, shifter.step_of_start)
 
 
 def _step_of_start(declared: Declarations) -> int:

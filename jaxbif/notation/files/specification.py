@@ -37,6 +37,7 @@ class Specification:
     description: str
     keys: list[Scalar]
     start: dict[str, float]
+    first_step: int
     delayed: dict[str, str]
     params: dict[str, float]
     definitions: dict[str, Formula]
@@ -99,6 +100,7 @@ def _read(source: Source, findings: Findings) -> Specification:
         description=_text(layout, "description", findings),
         keys=[each.key for each in declared.names.values()] + [x.key for x in equilibria.values()],
         start=recurrence.start,
+        first_step=recurrence.first_step,
         delayed=recurrence.delayed,
         params=params,
         definitions=definitions,

@@ -26,6 +26,8 @@ _ORDER = (
     *("mean", "minimum", "maximum", "attractor_count", "escaped", "unstable", "unresolved"),
     "attractor",
 )
+# These come last, so that a user's own `standard_deviation_x` keeps the title of its column.
+_LAST = ("mean_error", "standard_deviation")
 
 
 class Column(NamedTuple):
@@ -218,6 +220,8 @@ def fold_columns(widths: Sequence[float], repeated: int, room: float) -> list[li
 
 
 def _rank(name: str) -> tuple[int, str]:
+    if name in _LAST:
+        return len(_ORDER) + 1, name
     places = (at for at, word in enumerate(_ORDER) if f"{name}_".startswith(f"{word}_"))
     return next(places, len(_ORDER)), name
 
