@@ -26,6 +26,7 @@ from jaxbif.models.arrays.layout import REAL, Kind, Layout, split
 from jaxbif.models.definition import Definition, Observables
 from jaxbif.models.fingerprint import digest_of
 from jaxbif.models.forcing.inputs import UNFORCED
+from jaxbif.models.lowering import kinds_by_name, values_by_name
 from jaxbif.models.program import Program, trace
 from jaxbif.models.python import arrays
 from jaxbif.models.python.tracing import TracedFunction
@@ -113,7 +114,7 @@ class StateFunction:
 def names_offered(rule: Rule, definitions: Iterable[str]) -> dict[str, Kind]:
     """Return what a function of the state may ask for by name, with the kind of each."""
     inputs = dict(zip(rule.forcing.names, rule.forcing.kinds, strict=True))
-    return dict.fromkeys(rule.param_names, REAL) | inputs | dict.fromkeys(definitions, REAL)
+    return kinds_by_name(rule) | inputs | dict.fromkeys(definitions, REAL)
 
 
 def as_arguments(layout: Layout, state: Sequence[Array]) -> list[Array]:
@@ -261,15 +262,18 @@ def program_of(
 
     The program takes the entries of the state, then the parameters, and then a forcing's inputs.
     """
-    offered, size = names_offered(definition.rule, ()), definition.size
+    rule, size = definition.rule, definition.size
     entries = [Kind((size,))] if definition.is_lattice else [REAL] * size
+    count = len(entries) + len(rule.param_names)
 
     def flat(*given: Array) -> Sequence[Any]:
-        values = dict(zip(offered, given[len(entries) :], strict=True))
+        values = values_by_name(rule, given[len(entries) : count], dtype)
+        values |= zip(rule.forcing.names, given[count:], strict=True)
         return function(given[: len(entries)], values)
 
+    kinds = (*entries, *rule.param_kinds, *rule.forcing.kinds)
     with jax.enable_x64(np.dtype(dtype) == np.float64), jax.numpy_dtype_promotion("standard"):
-        return trace(flat, 0, dtype, [x.abstract(dtype) for x in (*entries, *offered.values())])
+        return trace(flat, 0, dtype, [each.abstract(dtype) for each in kinds])
 
 
 @functools.lru_cache(maxsize=64)

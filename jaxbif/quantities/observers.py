@@ -96,9 +96,8 @@ class _Function(TracedFunction):
         self.order: list[str] = []
         name = getattr(function, "__name__", "<lambda>")
         source = f"The observer's {role}" + ("" if name in (role, "<lambda>") else f", {name},")
-        offered = names_offered(definition.rule, definition.observable_names)
-        if role == "result":
-            offered = kinds_by_name(definition.rule)
+        rule, defined = definition.rule, definition.observable_names
+        offered = kinds_by_name(rule) if role == "result" else names_offered(rule, defined)
         if role == "update":
             offered.setdefault(STEP_WEIGHT, REAL)
         states = () if role == "result" else layout.names
