@@ -8,14 +8,13 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxbif.backends import programs
 from jaxbif.backends.backend import Columns, Stop, as_array
 from jaxbif.backends.programs import CompiledProgram, PyTree, Spec, Work
 from jaxbif.dynamics.kernel import Cell, Iteration, Kernel, Results, Round, RoundsKernel
+from jaxbif.dynamics.one_cell import run_work
 from jaxbif.numerics.loops import Loop
 
 _sharers: list[None] = []
@@ -128,29 +127,5 @@ def _whole(
     *rest: PyTree,
 ) -> Any:
     """A round and what follows it as one function, so that each state is fetched once."""
-    if isinstance(round.work, Iteration):
-        state = _iterate(round.work, cell, state, loop, settings, repeats)
-    else:
-        state = round.work(cell, state, loop, settings)
+    state = run_work(round, cell, state, loop, settings, repeats)
     return state if round.then is None else _whole(round.then, cell, state, *rest)
-
-
-def _iterate(
-    iteration: Iteration,
-    cell: Cell,
-    state: PyTree,
-    loop: Loop,
-    settings: PyTree,
-    repeats: jax.Array,
-) -> Any:
-    """The three parts of an iteration as one function, whose variables never leave the core."""
-
-    def goes_on(carry: tuple[jax.Array, Any]) -> jax.Array:
-        in_budget = carry[0] < repeats
-        return in_budget & ~iteration.is_done(carry[1]) if iteration.ends_early else in_budget
-
-    def step(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-        return carry[0] + 1, iteration.step(cell, carry[1], carry[0], loop, settings)
-
-    start = (jnp.int32(0), iteration.begin(cell, state, settings))
-    return iteration.end(cell, state, lax.while_loop(goes_on, step, start)[1], settings)

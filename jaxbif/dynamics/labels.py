@@ -15,8 +15,19 @@ class Stability(enum.IntEnum):
     NONHYPERBOLIC = 6
 
 
-class Regime(enum.IntEnum):
-    """What an orbit does in the long run."""
+class _Code(enum.IntEnum):
+    @classmethod
+    def _missing_(cls, value: object) -> "_Code | None":
+        # A result's code is a JAX array, which not every Python's enum compares with its members.
+        return next((each for each in cls if each.value == value), None)
+
+
+class Regime(_Code):
+    """What an orbit does in the long run: the code in `jb.regime`'s result, and in an atlas.
+
+    >>> jb.Regime(2).name
+    'PERIODIC'
+    """
 
     PENDING = 0
     FIXED_POINT = 1
@@ -31,7 +42,7 @@ class Regime(enum.IntEnum):
     ENTRAINED = 10
 
 
-class Status(enum.IntEnum):
+class Status(_Code):
     """The `.status` of a pure function's result: 0 for success, else the first failure.
 
     >>> jb.Status(jb.mle(jb.models.logistic.with_params(r=5)).status).name
@@ -44,11 +55,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 3
     NOT_CONVERGED = 4
     UNDERFLOWED = 5
-
-    @classmethod
-    def _missing_(cls, value: object) -> "Status | None":
-        # A result's status is a JAX array, which not every Python's enum compares with its codes.
-        return next((each for each in cls if each.value == value), None)
+    OTHER_KIND = 6
 
     @property
     def message(self) -> str:
@@ -63,4 +70,5 @@ _MESSAGES = {
     Status.INFEASIBLE: "The state is outside the domain. `model.with_domain(None)` allows that.",
     Status.NOT_CONVERGED: "The iteration did not converge. Give a nearer guess.",
     Status.UNDERFLOWED: "A state underflowed to 0, where it could not recover. Declare `growth`.",
+    Status.OTHER_KIND: "The bifurcation ends before these parameters. `jb.bifurcations` tells more.",
 }
