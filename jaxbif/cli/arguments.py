@@ -6,6 +6,7 @@ import math
 import os
 import re
 import runpy
+import statistics
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     import numpy as np
     from matplotlib.axes import Axes
 
+    from jaxbif.models.checks.cells import Columns
     from jaxbif.models.model import Model
     from jaxbif.quantities.observers import Observer
 
@@ -31,6 +33,11 @@ _Loaded = TypeVar("_Loaded")
 _Command = TypeVar("_Command", bound=Callable[..., None])
 # Up to here a float holds every whole number.
 _LARGEST_EXACT = 2**53
+# A value of `--tie` that is a decimal number or a fraction, and so no formula.
+_NUMBER = re.compile(r"[-+−]?(\d+/\d+|(\d+\.?\d*|\.\d+)([eE][-+−]?\d+)?)")
+# An axis whose text ends so names a file.
+_TEXT_TABLES = (".csv", ".tsv", ".txt")
+_TABLES = (*_TEXT_TABLES, ".xlsx", ".xls", ".ods")
 
 set_option = click.option(
     "--set",
@@ -38,6 +45,13 @@ set_option = click.option(
     multiple=True,
     metavar="NAME=VALUE",
     help="Set a parameter, or a state's start. May be repeated.",
+)
+tie_option = click.option(
+    "--tie",
+    "ties",
+    multiple=True,
+    metavar="NAME=FORMULA",
+    help='Replace a parameter, as in "beta=R0*gamma"; R0=2 makes a new one. May be repeated.',
 )
 show_option = click.option(
     "--show",
@@ -95,16 +109,52 @@ def is_atlas(spec: str) -> bool:
     return spec.rstrip("/").lower().endswith((".nc", ".zarr"))
 
 
-def read_model(spec: str, assignments: Sequence[str] = ()) -> "Model":
-    """Load a built-in, a model file, `file.py:name` or an atlas's model, and apply `--set`."""
+def read_model(
+    spec: str, assignments: Sequence[str] = (), ties: Sequence[str] = (), varied: Sequence[str] = ()
+) -> "Model":
+    """Load a built-in, a model file, `file.py:name` or an atlas's model; apply `--tie` and `--set`.
+
+    `varied` holds the command's axes or ranges, which may name new parameters of the ties.
+    """
     model = _load(spec)
     pieces = [piece for each in assignments for piece in each.split(",")]
     # A piece without a name is the end of a number with a decimal comma; let its message say so.
     pieces = pieces if all("=" in piece for piece in pieces) else list(assignments)
+    model = _with_ties(model, ties, [*pieces, *varied]) if ties else model
+    _check_not_tied(model, [*pieces, *varied])
     for name, text in named(pieces, [*model.params, *model.state_names], "m=0.1").items():
         change = model.with_params if name in model.params else model.with_start
         model = change(**{name: read_number(text, name)})
     return model
+
+
+def _with_ties(model: "Model", ties: Sequence[str], others: Sequence[str]) -> "Model":
+    """Apply `--tie`. A new name in a formula may instead be given among the `others`.
+
+    Those are the values of `--set`, the axes and the ranges. A range gives the name its middle.
+    """
+    from jaxbif.notation import resolve_name
+
+    names = [each.partition("=")[0].strip() for each in ties]
+    given: dict[str, str | float] = {}
+    for name, text in named(ties, names, '--tie "beta=R0*gamma"').items():
+        given[name] = read_number(text, name) if _NUMBER.fullmatch(text) else text
+    words = re.findall(r"[^\W\d]\w*", " ".join(x for x in given.values() if isinstance(x, str)))
+    for name, _, text in (each.partition("=") for each in others):
+        name, known = name.strip(), [*model.params, *model.ties, *model.state_names, *given]
+        if resolve_name(name, known) not in known and resolve_name(name, words) in words:
+            ends = text.split(":")[:2] if ":" in text else text.split(",")[:1]
+            given[name] = statistics.fmean(read_number(each, name) for each in ends)
+    return model.tie(**given)
+
+
+def _check_not_tied(model: "Model", items: Sequence[str]) -> None:
+    for name in (each.partition("=")[0].strip() for each in items):
+        if name in model.ties:
+            raise InvalidValueError(
+                f"{name} is tied to {model.ties[name]}, so it cannot be set or varied. "
+                f"Choose from: {', '.join([*model.params, *model.state_names]):.200}."
+            )
 
 
 def _load(spec: str) -> "Model":
@@ -193,11 +243,54 @@ def read_number(text: str, name: str) -> float:
     return number
 
 
-def read_axes(model: "Model", items: Sequence[str], count: int) -> dict[str, "np.ndarray"]:
-    """Read `h=0.5:6:1024`, `h=1:100:64:log`, `h=1,2,5`, or `h=0.5:6` with `count` values."""
+def read_axes(
+    model: "Model", items: Sequence[str], count: int
+) -> dict[str, "np.ndarray | Columns"]:
+    """Read `h=0.5:6:1024`, `h=1:100:64:log`, `h=1,2,5`, `draw=points.csv`, or `h=0.5:6`.
+
+    The last gets `count` values, but `seed=0:99` gets each whole number in its range.
+    """
+    from jaxbif.engine.grid import SEED, scannable
+
     own = {**model.params, **dict(zip(model.state_names, model.start, strict=True))}
-    texts = named(items, list(own), "h=0.5:6:1024")
-    return {name: _read_axis(name, text, count, own[name]) for name, text in texts.items()}
+    pairs = (item.partition("=")[::2] for item in items)
+    tables = [name.strip() for name, text in pairs if text.strip().lower().endswith(_TABLES)]
+    axes: dict[str, np.ndarray | Columns] = {}
+    for name, text in named(items, [*own, SEED, *tables], "h=0.5:6:1024").items():
+        if text.lower().endswith(_TABLES):
+            axes[name] = _read_table(text, scannable(model))
+        elif name in own:
+            axes[name] = _read_axis(name, text, count, own[name])
+        else:
+            axes[name] = _read_seeds(text)
+    return axes
+
+
+def _read_seeds(text: str) -> "np.ndarray":
+    import numpy as np
+
+    from jaxbif.engine.grid import MAX_AXIS_LENGTH, SEED
+
+    if text.count(":") != 1:
+        return _read_axis(SEED, text, 0, 0)
+    first, last = (read_number(each, SEED) for each in text.split(":"))
+    return first + np.arange(
+        whole_number("The number of seeds", last - first + 1, 1, MAX_AXIS_LENGTH)
+    )
+
+
+def _read_table(path: str, known: Sequence[str]) -> "Columns":
+    """Read a CSV file, and return its columns by their names as the model spells them."""
+    from jaxbif.notation import resolve_name
+    from jaxbif.storage.tables.reading import read_csv
+
+    if not path.lower().endswith(_TEXT_TABLES):
+        raise InvalidValueError(f"{path} is a workbook. Save its sheet as 'CSV UTF-8'.")
+    columns = read_csv(local_path(path))
+    names = [resolve_name(name, known) for name in columns]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InvalidValueError(f"Two columns of {path} both name {repeated[0]}.")
+    return dict(zip(names, columns.values(), strict=True))
 
 
 def _read_axis(name: str, text: str, count: int, own: float) -> "np.ndarray":

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, overload
 
@@ -15,11 +14,10 @@ from jax.typing import ArrayLike
 from jaxbif.errors import InvalidValueError, warn, whole_number
 from jaxbif.models import declarations
 from jaxbif.models.arrays.layout import REAL, split
-from jaxbif.models.checks.cells import Varied
+from jaxbif.models.checks.cells import Varied, corners_of, sample_of
 from jaxbif.models.definition import State
 from jaxbif.models.discretize import VectorField
 from jaxbif.models.evaluation import evaluate
-from jaxbif.models.forcing.periodic import sample_of
 from jaxbif.models.model import Decorator, Model, definition_of
 from jaxbif.models.python import is_concrete_scalar
 from jaxbif.models.python.plain import PlainFunction
@@ -40,6 +38,7 @@ _PROBES, _TIMES = 32, 8
 _ORDER = 4
 
 _Numbers = TypeVar("_Numbers", Array, np.ndarray)
+_Conversion = Callable[[Mapping[str, np.ndarray]], Mapping[str, np.ndarray]]
 
 
 @overload
@@ -136,11 +135,19 @@ def _runge_kutta(
 
 @dataclasses.dataclass(frozen=True)
 class _RungeKuttaFlow:
-    """The flow of an equation over one period. JAX computes the map, and NumPy the checks."""
+    """The flow of an equation over one period. JAX computes the map, and NumPy the checks.
+
+    For the checks, `own_params` gives the equation's parameters from those of the model.
+    """
 
     field: VectorField
     period: TracedFunction | float
     substeps: int
+    own_params: _Conversion = dict
+
+    def reparametrised(self, old_params: _Conversion) -> "_RungeKuttaFlow":
+        """Return the flow to check for a model whose parameters give this one's by `old_params`."""
+        return dataclasses.replace(self, own_params=lambda new: self.own_params(old_params(new)))
 
     def over_period(self, state: Sequence[Array], values: Mapping[str, Array]) -> tuple[Array, ...]:
         """Return the state one period after t = 0. A period that is not positive gives NaN."""
@@ -182,7 +189,8 @@ class _RungeKuttaFlow:
         """Return the period at each point of the parameters."""
         if not isinstance(self.period, TracedFunction):
             return self.period
-        needed = (params[name] for name in self.period.keywords)
+        own = self.own_params(params)
+        needed = (own[name] for name in self.period.keywords)
         return evaluate(self.period.program(np.float64), *needed)[0]
 
     def derivatives(
@@ -190,7 +198,7 @@ class _RungeKuttaFlow:
     ) -> np.ndarray:
         """Return dx/dt at each row of `states`."""
         rule = self.field.rule
-        given = self.field.arguments(params, t)
+        given = self.field.arguments(self.own_params(params), t)
         found = evaluate(rule.as_written(np.float64), *split(rule.layout.kinds, states), *given)
         pairs = zip(rule.layout.kinds, found, strict=True)
         return np.concatenate([kind.to_reals(each) for kind, each in pairs], axis=-1)
@@ -235,8 +243,7 @@ class _RungeKuttaFlow:
         self, name: str, params: Mapping[str, ArrayLike], start: Sequence[ArrayLike], varied: Varied
     ) -> None:
         """Raise an error if the equation of the model `name` does not repeat with its period."""
-        random = np.random.default_rng(0)
-        columns = {key: sample_of(each, _PROBES, random) for key, each in varied.items()}
+        columns = sample_of(varied, _PROBES, np.random.default_rng(0))
         if not (points := self.points(params, start, columns)):
             return
         values, state = points
@@ -265,11 +272,9 @@ def warn_of_few_substeps(model: Model, varied: Varied) -> None:
     flow = definition_of(model).rule.flow
     if not isinstance(flow, _RungeKuttaFlow):
         return
-    ends = [(np.min(each), np.max(each)) for each in varied.values()]
-    corners = zip(*itertools.product(*ends), strict=True)
-    if not (
-        points := flow.points(model.params, model.start, dict(zip(varied, corners, strict=True)))
-    ):
+    corners = corners_of(varied)
+    columns = {name: [each[name] for each in corners] for name in varied}
+    if not (points := flow.points(model.params, model.start, columns)):
         return
     with jax.enable_x64(True), np.errstate(all="ignore"):
         changes = _changes_on_doubling(flow, *points)

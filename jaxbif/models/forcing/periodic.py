@@ -7,7 +7,7 @@ period a tangent would overflow, and an orbit could leave its domain unseen.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxbif.errors import InvalidValueError, whole_number
-from jaxbif.models.arrays.layout import MOST_DENSE, Layout
+from jaxbif.models.arrays.layout import MOST_DENSE, Kind, Layout
+from jaxbif.models.checks.cells import Varied, sample_of
 from jaxbif.models.definition import (
     UNBOUNDED,
     Definition,
@@ -43,15 +44,16 @@ class _AutonomousRule(Rule):
     """The rule of an autonomous form of the map `forced`."""
 
     def __init__(self, forced: Definition, layout: Layout) -> None:
-        super().__init__(forced.rule.function, layout, forced.rule.param_names)
+        rule = forced.rule
+        super().__init__(rule.function, layout, rule.param_names, array_params=rule.array_params)
         self.forced = forced
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.forced, self.layout)
 
     def _trace(self, dtype: DTypeLike) -> Program:
-        size = len(self.state_names)
-        return trace(lambda *given: self._image(given[:size], given[size:]), self.arity, dtype)
+        size, params = len(self.state_names), [each.abstract(dtype) for each in self.param_kinds]
+        return trace(lambda *given: self._image(given[:size], given[size:]), size, dtype, params)
 
     def _image(self, state: State, params: Params) -> State:
         raise NotImplementedError
@@ -81,8 +83,8 @@ class _PhaseRule(_AutonomousRule):
             on_vector = self.forced.rule.on_vector
             return [joined(self._with_next_phase(on_vector, (vector[:-1],), vector[-1], params))]
 
-        shapes = [(self.layout.size,), *[()] * len(self.param_names)]
-        return trace(image, 0, dtype, [jax.ShapeDtypeStruct(each, dtype) for each in shapes])
+        kinds = (Kind((self.layout.size,)), *self.param_kinds)
+        return trace(image, 0, dtype, [each.abstract(dtype) for each in kinds])
 
     def _with_next_phase(
         self, program_in: Callable[[DTypeLike], Program], state: State, phase: Array, params: Params
@@ -155,15 +157,8 @@ def read_turns(definition: Definition, period: Any, most: int) -> int:
     return max(steps // unit, 1)
 
 
-def sample_of(values: Any, count: int, random: np.random.Generator) -> np.ndarray:
-    """From an array of values, or from a range that is given as the pair of its ends."""
-    if isinstance(values, tuple):
-        return random.uniform(values[0], values[1], count)
-    return random.choice(values, count)  # type: ignore[no-any-return]
-
-
 def check_period(
-    definition: Definition, params: Sequence[Any], start: Sequence[Any], varied: Mapping[str, Any]
+    definition: Definition, params: Sequence[Any], start: Sequence[Any], varied: Varied
 ) -> None:
     """Refuse a rule that does not repeat with its declared period at the `varied` values."""
     rule, period = definition.rule, definition.forcing.period
@@ -172,15 +167,13 @@ def check_period(
     random = np.random.default_rng(0)
 
     states = [(float(x) or 0.1) * random.uniform(0.5, 1, _PROBES) for x in start]
-    pairs = zip(rule.param_names, params, strict=True)
-    values = [sample_of(varied[k], _PROBES, random) if k in varied else x for k, x in pairs]
+    sample = sample_of(varied, _PROBES, random)
+    values = [sample.get(name, x) for name, x in zip(rule.param_names, params, strict=True)]
     index = np.r_[: _PROBES // 2, random.integers(period, size=_PROBES // 2)] % period
     later = index + period * random.choice([1, 1, 2, 3, 100], _PROBES)
     draws = definition.forcing.probes(_PROBES)[1:]
     with jax.enable_x64(True):
         program = rule.program(np.float64)
-        if not program.is_closed:
-            return
         images = evaluate(program, *states, *values, np.array([index, later]), *draws)
     first, second = np.stack(images, axis=1)
     moduli = definition.moduli_array[:, None]
