@@ -61,8 +61,8 @@ def whole_number(name: str, value: object, least: int, most: int) -> int:
             value = value.item()  # type: ignore[attr-defined]
         except TypeError:
             raise InvalidTypeError(
-                f"{name} sets the shape of the computation, so it must be a plain integer, "
-                "not a traced value. Mark it static under jit."
+                f"{name} sets the shape of the computation, so it needs a concrete value and not "
+                "a traced one. Pass a plain integer, or mark it static under jit."
             ) from None
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InvalidTypeError(f"{name} must be a whole number, not {value!r}.")

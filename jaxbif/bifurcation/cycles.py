@@ -17,6 +17,7 @@ from jaxbif.bifurcation.families.family import (
 )
 from jaxbif.bifurcation.results import Found, spell_cycle, spell_level_set, spell_multipliers
 from jaxbif.errors import warn
+from jaxbif.models.concrete import needs_concrete_values
 from jaxbif.models.model import Model
 from jaxbif.models.structure.switches import slopes_jump
 from jaxbif.numerics.root_search import is_same_root
@@ -95,6 +96,7 @@ def classify(multipliers: np.ndarray, tolerance: np.ndarray | float = ON_CIRCLE)
     return "sink" if (excess < 0).all() else "source" if (excess > 0).all() else "saddle"
 
 
+@needs_concrete_values("use `jb.fixed_point` and `jb.multipliers`")
 def fixed_points(model: Model, period: int = 1) -> Found[FixedPoint]:
     """Find the fixed points, or the cycles of one period, that lie in the model's domain.
 

@@ -15,6 +15,7 @@ from jaxbif.bifurcation.one_parameter import list_bifurcations, warn_caller
 from jaxbif.bifurcation.paths.sweep import sweep
 from jaxbif.bifurcation.results import KIND_NAMES, Bifurcation, spell_cycle
 from jaxbif.errors import InvalidValueError, whole_number
+from jaxbif.models.concrete import INSTEAD_OF_SEARCH, needs_concrete_values
 from jaxbif.models.model import Model
 
 # The last of this many flips of a fixed point's cascade has the longest period that is analysed.
@@ -87,6 +88,7 @@ class _StableCycleEquations(CycleEquations):
         return self.margins(node.u)[-1]
 
 
+@needs_concrete_values(INSTEAD_OF_SEARCH)
 def cascade(
     model: Model, parameter: str, bounds: Sequence[float], period: int = 1, *, flips: int = 6
 ) -> Cascade:

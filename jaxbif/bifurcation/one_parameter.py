@@ -16,12 +16,14 @@ from jaxbif.bifurcation.paths import datasets
 from jaxbif.bifurcation.paths.sweep import Branch, Sweep, sweep
 from jaxbif.bifurcation.results import Bifurcation, Branches, Found, level_set_notes
 from jaxbif.errors import warn
+from jaxbif.models.concrete import INSTEAD_OF_SEARCH, needs_concrete_values
 from jaxbif.models.model import Model
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
+@needs_concrete_values(INSTEAD_OF_SEARCH)
 def bifurcations(
     model: Model, parameter: str, bounds: Sequence[float], period: int = 1
 ) -> Found[Bifurcation]:
@@ -54,6 +56,7 @@ def bifurcations(
     return Found(found, result.warnings + result.remarks, result.equations.family.level_set)
 
 
+@needs_concrete_values(INSTEAD_OF_SEARCH)
 def branches(model: Model, parameter: str, bounds: Sequence[float], period: int = 1) -> Branches:
     """Follow the branches of fixed points or cycles along one parameter, as `bifurcations` does.
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxbif.bifurcation.local.defining_systems import (
     BranchPoint,
     CriticalSubspace,
     DefiningSystem,
+    Gap,
     normalisation,
 )
 from jaxbif.bifurcation.local.normal_forms import CRITICAL
@@ -24,6 +25,7 @@ from jaxbif.bifurcation.results import Bifurcation
 from jaxbif.dynamics.kernel import Cell
 from jaxbif.dynamics.labels import Status
 from jaxbif.errors import InvalidTypeError, InvalidValueError
+from jaxbif.models.arrays.parameters import element_named
 from jaxbif.models.definition import Definition, Params, State, shortest_difference
 from jaxbif.models.forcing.inputs import Clock
 from jaxbif.models.forcing.periodic import period_map
@@ -54,6 +56,22 @@ class BifurcationPoint(NamedTuple):
     status: Array
 
 
+class _Known(NamedTuple):
+    """What is known of the bifurcation `near`, as arrays.
+
+    Attributes:
+        params: The values of the parameters there.
+        u: The state followed by the varied parameter.
+        multiplier: The real part of the critical multiplier.
+        weights: The unit of each entry of `u`.
+    """
+
+    params: Params
+    u: Any
+    multiplier: Any
+    weights: Any
+
+
 def bifurcation_point(model: Model, near: Bifurcation) -> BifurcationPoint:
     """Return where a known bifurcation lies at this model's parameters.
 
@@ -76,11 +94,10 @@ def bifurcation_point(model: Model, near: Bifurcation) -> BifurcationPoint:
     >>> print(f"{found.value:.4f}")
     0.4800
     """
-    _check_near(model, near)
+    varied = _read_near(model, near)
     _, params, start = unpack(model)
-    check_rule(model, {}, differentiated=(near.parameter,))
+    check_rule(model, {})
     stand_in = StandIn.of(model, near.params, free=near.parameter).with_angles()
-    definition, names = definition_of(stand_in.model), list(model.params)
     conserved = stand_in.conserved() if near.level_set else NOTHING_CONSERVED
     if near.level_set and not conserved:
         raise InvalidValueError(
@@ -89,22 +106,27 @@ def bifurcation_point(model: Model, near: Bifurcation) -> BifurcationPoint:
             "parameter that changes the sum the plain number that it has in `near.params`."
         )
     multiplier, system = _defining_system(near)
-    cycle = _Cycle(definition, names.index(near.parameter), near.period, conserved)
-    known = Cell(tuple(near.params[name] for name in names), tuple(near.state))
-    given = (known, _weights(stand_in.model, near), multiplier)
-    given = jax.tree.map(lambda each: np.asarray(each, start[0].dtype), given)
-    return _located(cycle, system, Cell(params, start), *given)
+    cycle = _Cycle(definition_of(stand_in.model), *varied, near.period, conserved)
+    # `near` does not record the values that a rule closes over.
+    before = tuple(map(near.params.get, model.params, lax.stop_gradient(params)))
+    known = _Known(before, np.append(near.state, near.value), multiplier, _weights(stand_in, near))
+    known = jax.tree.map(lambda each: jnp.asarray(each, start[0].dtype), known)
+    return _located(cycle, system, Cell(params, start), known)
 
 
-def _check_near(model: Model, near: object) -> None:
+def _read_near(model: Model, near: object) -> tuple[int, tuple[int, ...]]:
+    """Check `near`. Return the position of its parameter, and its place in that if an array."""
     # This refuses a map that has no cycles.
-    period_map(definition_of(model))
+    rule = period_map(definition_of(model)).rule
     if not isinstance(near, Bifurcation):
         raise InvalidTypeError(
             f"near must be one item of the list from `jb.bifurcations`, not a "
             f"{type(near).__name__}. Under `jit`, close over it or mark it static."
         )
-    if near.state_names != model.state_names or near.params.keys() != model.params.keys():
+    element = element_named(near.parameter, rule.array_params)
+    name, place = (element if near.parameter not in model.params else None) or (near.parameter, ())
+    names = {name, *near.params.keys() - {near.parameter}}
+    if near.state_names != model.state_names or not names <= model.params.keys():
         raise InvalidValueError(
             f"`near` is a bifurcation of a map with other states or parameters than {model.name}. "
             "Find it with `jb.bifurcations` of this model."
@@ -114,6 +136,7 @@ def _check_near(model: Model, near: object) -> None:
             "`jb.bifurcation_point` does not follow border collisions. `jb.bifurcation_curves` "
             "follows them in two parameters."
         )
+    return rule.param_names.index(name), place
 
 
 def _defining_system(near: Bifurcation) -> tuple[float, DefiningSystem]:
@@ -134,10 +157,10 @@ def _defining_system(near: Bifurcation) -> tuple[float, DefiningSystem]:
     return 1.0, BranchPoint(near.kind) if is_crossing else CriticalSubspace(near.kind, 1)
 
 
-def _weights(model: Model, near: Bifurcation) -> np.ndarray:
+def _weights(stand_in: StandIn, near: Bifurcation) -> np.ndarray:
     """Return the unit of each state and of the parameter: about its size, or an angle's modulus."""
-    definition = definition_of(model)
-    usual = np.abs([*model.start, made_with(definition).get(near.parameter, 0.0)])
+    definition = definition_of(stand_in.model)
+    usual = np.abs([*stand_in.model.start, made_with(definition).get(near.parameter, 0.0)])
     sizes = np.append(np.abs(near.orbit).max(axis=0), abs(near.value))
     sizes = np.maximum(sizes, _FLOOR * np.where(usual > 0, usual, 1))
     moduli = np.append(definition.moduli_array, 0)
@@ -147,7 +170,7 @@ def _weights(model: Model, near: Bifurcation) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class _Cycle:
-    """The cycles of `period` steps, with the parameter number `varied` free.
+    """The cycles of `period` steps, with the parameter number `varied` free at this `place`.
 
     The methods take a point `u`, which is a state followed by that parameter. Of a cell's start
     they use only the level set that it lies on, and its side of any switching line.
@@ -155,12 +178,15 @@ class _Cycle:
 
     definition: Definition
     varied: int
+    place: tuple[int, ...]
     period: int
     conserved: Conserved
 
     def orbit(self, cell: Cell, u: Array) -> Array:
         """Return the state at each of `period` steps and after the last, one in each row."""
-        params = (*cell.params[: self.varied], u[-1], *cell.params[self.varied + 1 :])
+        whole = cell.params[self.varied]
+        value = whole.at[self.place].set(u[-1]) if self.place else u[-1]
+        params = (*cell.params[: self.varied], value, *cell.params[self.varied + 1 :])
         levels = self.conserved.levels(cell.start)
         first = self.definition.wrap(self.conserved.onto(levels, tuple(u[:-1])))
 
@@ -196,60 +222,52 @@ class _Cycle:
         gaps = (self.difference(orbit[steps:], orbit[:-steps]) for steps in divisors)
         return jnp.array([(jnp.abs(each) <= tolerances[None]).all() for each in gaps], bool).any()
 
+    def leaves_domain(self, orbit: Array, tolerances: Array) -> Array:
+        """Return whether a state of the orbit is outside the domain by more than its tolerance."""
+        low, high = np.array(self.definition.domain, orbit.dtype).T
+        return ((orbit.min(0) < low - tolerances) | (orbit.max(0) > high + tolerances)).any()
+
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _located(
-    cycle: _Cycle,
-    system: DefiningSystem,
-    cell: Cell,
-    known: Cell,
-    weights: Array,
-    multiplier: Array,
-) -> BifurcationPoint:
-    """Follow the bifurcation from the `known` parameters and state to the cell's parameters."""
-    # A product of matrices is rounded coarsely on an accelerator by default.
-    with jax.default_matmul_precision("highest"):
-        fixed, tolerance = lax.stop_gradient(cell), epsilon(weights) ** 0.5
-        first = jnp.stack([*known.start, known.params[cycle.varied]])
-        # The level set begins as that of the known state.
-        shift = cycle.conserved.onto(cycle.conserved.levels(known.start), fixed.start)
-        origin = Cell(known.params, shift)
+def _located(cycle: _Cycle, system: DefiningSystem, cell: Cell, known: _Known) -> BifurcationPoint:
+    """Follow the bifurcation from where it is `known` to the cell's parameters."""
+    fixed, weights, conserved = lax.stop_gradient(cell), known.weights, cycle.conserved
+    # The way begins on the level set of the known state.
+    origin = Cell(known.params, conserved.onto(conserved.levels(known.u[:-1]), fixed.start))
 
-        def gap(cell: Cell, scaled: Array) -> Array:
+    def gap_in(cell: Cell) -> Gap:
+        def gap(scaled: Array) -> Array:
             u = scaled * weights
             return cycle.difference(cycle.orbit(cell, u)[-1], u[:-1]) / weights[:-1]
 
-        guess = system.guess(functools.partial(gap, origin), first / weights, multiplier)
-        vector, unravel = ravel_pytree(guess)
+        return gap
 
-        def residual(cell: Cell, vector: Array) -> Array:
-            point = unravel(vector)
-            equations = system.equations(functools.partial(gap, cell), point)
-            return ravel_pytree((equations, normalisation(point.basis, guess.basis)))[0]
-
-        def on_the_way(vector: Array, remaining: Array) -> Array:
-            between = jax.tree.map(lambda x, was: x + remaining * (was - x), fixed, origin)
-            return residual(between, vector)
-
-        vector, is_found = follow_root(on_the_way, vector)
+    def residual(cell: Cell, vector: Array) -> Array:
         point = unravel(vector)
-        orbit = cycle.orbit(fixed, point.u * weights)
-        slack = tolerance * weights[:-1]
-        low, high = np.array(cycle.definition.domain, weights.dtype).T
-        is_other = ~system.is_of_kind(functools.partial(gap, fixed), point, tolerance)
-        is_other |= cycle.has_lower_period(orbit, slack)
-        is_other |= leaves_level_set(cycle.conserved, fixed.start, tuple(orbit[-1]), tolerance)
-        status = first_of(
-            (~is_found, Status.NOT_CONVERGED),
-            (is_other, Status.OTHER_KIND),
-            (
-                ((orbit < (low - slack)[None]) | (orbit > (high + slack)[None])).any(),
-                Status.INFEASIBLE,
-            ),
-            otherwise=Status.OK,
-        )
+        equations = system.equations(gap_in(cell), point)
+        return ravel_pytree((equations, normalisation(point.basis, guess.basis)))[0]
+
+    def on_the_way(vector: Array, remaining: Array) -> Array:
+        between = jax.tree.map(lambda x, was: x + remaining * (was - x), fixed, origin)
+        return residual(between, vector)
+
+    # A product of matrices is rounded coarsely on an accelerator by default.
+    with jax.default_matmul_precision("highest"):
+        guess = system.guess(gap_in(origin), known.u / weights, known.multiplier)
+        vector, unravel = ravel_pytree(guess)
+        vector, is_found = follow_root(on_the_way, vector)
+        point, tolerance = unravel(vector), epsilon(vector) ** 0.5
+        is_of_kind = system.is_of_kind(gap_in(fixed), point, tolerance)
+        orbit, slack = cycle.orbit(fixed, point.u * weights), tolerance * weights[:-1]
         u = unravel(with_implicit_derivative(functools.partial(residual, cell), vector)).u * weights
-        # As a factor, NaN reaches the derivatives too.
-        factor = jnp.where(status == int(Status.OK), jnp.ones_like(u[-1]), jnp.nan)
-        state = jnp.stack(cycle.definition.wrap(tuple(u[:-1])))
-        return BifurcationPoint(factor * u[-1], factor * state, status)
+    status = first_of(
+        (~is_found, Status.NOT_CONVERGED),
+        (~is_of_kind | cycle.has_lower_period(orbit, slack), Status.OTHER_KIND),
+        (leaves_level_set(conserved, fixed.start, tuple(orbit[-1]), tolerance), Status.OTHER_KIND),
+        (cycle.leaves_domain(orbit, slack), Status.INFEASIBLE),
+        otherwise=Status.OK,
+    )
+    # As a factor, NaN reaches the derivatives too.
+    factor = jnp.where(status == int(Status.OK), jnp.ones_like(u[-1]), jnp.nan)
+    state = jnp.stack(cycle.definition.wrap(tuple(u[:-1])))
+    return BifurcationPoint(factor * u[-1], factor * state, status)

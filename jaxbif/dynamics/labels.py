@@ -70,5 +70,5 @@ _MESSAGES = {
     Status.INFEASIBLE: "The state is outside the domain. `model.with_domain(None)` allows that.",
     Status.NOT_CONVERGED: "The iteration did not converge. Give a nearer guess.",
     Status.UNDERFLOWED: "A state underflowed to 0, where it could not recover. Declare `growth`.",
-    Status.OTHER_KIND: "The bifurcation ends before these parameters. `jb.bifurcations` tells more.",
+    Status.OTHER_KIND: "The bifurcation has ended or changed its kind. Use `jb.bifurcations`.",
 }

@@ -1,5 +1,6 @@
 """`jb.regime`: what a scan does in one cell, as a function for `jit` and `vmap`."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jaxbif.engine.grid import Grid
 from jaxbif.engine.options import DEFAULTS
 from jaxbif.engine.settings import Settings
 from jaxbif.engine.stages import QUANTITIES, Request
+from jaxbif.models.forcing.inputs import halves_of
 from jaxbif.models.model import Model, check_rule, seed_of, unpack
 from jaxbif.models.stand_in import StandIn, leaves_level_set
 from jaxbif.models.structure.conserved import NOTHING_CONSERVED, Conserved
@@ -99,22 +101,23 @@ def regime(
     check_rule(model, {}, steps=settings.max_steps, is_single=settings.dtype == "float32")
     seeks_sums = settings.adaptive and not definition.is_lattice
     conserved = stand_in.conserved() if seeks_sums else NOTHING_CONSERVED
-    kernel, plan, *_ = QUANTITIES["regime"](Request(stand_in.model, settings, conserved=conserved))
+    # The cell has its own seed, as it does where the seed is an axis.
+    request = Request(stand_in.model, dataclasses.replace(settings, seed=None), conserved=conserved)
+    kernel, plan, *_ = QUANTITIES["regime"](request)
     # Under periodic forcing the kernel's last state is the phase.
     phase = (jnp.zeros_like(start[0]),) if kernel.definition.phases else ()
-    cell = Cell(params, (*start, *phase))
-    found = _classified(kernel, plan, conserved, lax.stop_gradient(cell), seed_of(seed))
+    seed = jnp.asarray(seed_of(seed), "uint32")
+    halves = halves_of(seed) if definition.forcing.noise else ()
+    cell = Cell(params, (*start, *phase), tuple(each.astype(settings.dtype) for each in halves))
+    found = _classified(kernel, plan, conserved, lax.stop_gradient(cell))
     return found._replace(mle=without_derivative(found.mle, cell, _NO_GRADIENT))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _classified(
-    kernel: RoundsKernel, plan: tuple, conserved: Conserved, cell: Cell, seed: Array
+    kernel: RoundsKernel, plan: tuple, conserved: Conserved, cell: Cell
 ) -> Classification:
     definition, zero = kernel.definition, jnp.zeros_like(cell.start[0])
-    if definition.forcing.noise:
-        seed = jnp.asarray(seed, "uint32")
-        plan = tuple(each._replace(counts=each.counts._replace(seed=seed)) for each in plan)
     # A rule may multiply matrices, which accelerators round coarsely by default.
     with jax.default_matmul_precision("highest"):
         results = run_rounds(kernel, cell, Loop(STRIDE[zero.dtype.name], unrolled=False), plan)

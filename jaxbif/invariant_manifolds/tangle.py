@@ -20,6 +20,7 @@ from jaxbif.invariant_manifolds.growth import Manifold, grow
 from jaxbif.invariant_manifolds.plane import PlanarMap
 from jaxbif.invariant_manifolds.saddle import find_saddle
 from jaxbif.invariant_manifolds.steps import GrowthLimits
+from jaxbif.models.concrete import needs_concrete_values
 from jaxbif.models.definition import Interval
 from jaxbif.models.forcing.periodic import read_turns
 from jaxbif.models.model import Model, definition_of
@@ -103,6 +104,7 @@ class Manifolds:
         return f"<{self}>"
 
 
+@needs_concrete_values("use `jb.fixed_point` for the saddle and `jb.orbit` from beside it")
 def manifolds(
     model: Model,
     point: PointLike,

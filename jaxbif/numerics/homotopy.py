@@ -67,8 +67,8 @@ def _corrected(function: Callable[[Array], Array], guess: Array) -> tuple[Array,
     def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         point, before, _, _ = carry
         jacobian, residual = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(point)
-        solver = newton.step(newton.init(tuple(point)), tuple(residual), jacobian, no)
-        following = jnp.stack(solver.trial)
+        solver = newton.step(newton.init((point,)), (residual,), jacobian, no)
+        (following,) = solver.trial
         length = jnp.where(solver.usable, jnp.abs((following - point) / sizes).max(), jnp.nan)
         # An absent species must stay exactly absent: the square root of −1e-20 is NaN.
         following = jnp.where((point == 0) & (jnp.abs(following) < _ROUNDINGS * eps), 0, following)

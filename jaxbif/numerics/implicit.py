@@ -16,17 +16,14 @@ def with_implicit_derivative(function: Callable[[Array], Array], root: Array) ->
     or reverse mode.
     """
 
-    def solved(matrix: Array, right: Array) -> Array:
-        return jnp.stack(solve(matrix, tuple(right)))
-
     def inverse(linear: Callable[[Array], Array], change: Array) -> Array:
         jacobian = jax.jacfwd(linear)(jnp.zeros(change.shape, change.dtype))
         # The elimination is then neither differentiated nor transposed.
         return lax.custom_linear_solve(  # type: ignore[no-any-return]
             lambda x: (jacobian * x[None]).sum(axis=1),
             change,
-            solve=lambda _, right: solved(jacobian, right),
-            transpose_solve=lambda _, right: solved(jacobian.T, right),
+            solve=lambda _, right: solve(jacobian, (right,))[0],
+            transpose_solve=lambda _, right: solve(jacobian.T, (right,))[0],
         )
 
     return lax.custom_root(function, root, lambda _, found: found, inverse)  # type: ignore[no-any-return]

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxbif.backends.host import over_rows
 from jaxbif.bifurcation.families.derivatives import ORBIT_CHUNK, Derivatives
 from jaxbif.models.definition import Interval, shortest_difference
 from jaxbif.models.forcing.periodic import period_map
+from jaxbif.models.lowering import values_by_name
 from jaxbif.models.model import Model, check_rule, definition_over, unpack
 from jaxbif.models.stroboscopic import warn_of_few_substeps
 from jaxbif.models.structure.conserved import find_conserved
@@ -182,12 +183,13 @@ class Family:
         full[..., positions] = u
         return full
 
-    def params(self, u: np.ndarray) -> dict[str, float]:
-        """Return the value of each of the model's parameters at `u`."""
+    def params(self, u: np.ndarray) -> dict[str, Any]:
+        """Return the value of each of the model's parameters at `u`, its arrays included."""
         names = self.definition.rule.param_names
         values = self.prepared.constants[: len(names)].copy()
         values[list(self.prepared.varied)] = self.full_point(u)[self.size :]
-        return dict(zip(names, values.tolist(), strict=True))
+        by_name = values_by_name(self.prepared.as_written.rule, values.tolist(), float)
+        return {name: x if name in names else np.asarray(x) for name, x in by_name.items()}
 
     def weights(self, u: np.ndarray) -> np.ndarray:
         """Return the unit in which each entry of `u` is measured there.

@@ -21,7 +21,9 @@ class _ProjectedRule(Rule):
     """A rule with the values of `rule`, and with its derivatives projected on the level sets."""
 
     def __init__(self, rule: Rule, conserved: Conserved) -> None:
-        super().__init__(rule.function, rule.layout, rule.param_names, rule.forcing)
+        super().__init__(
+            rule.function, rule.layout, rule.param_names, rule.forcing, rule.array_params
+        )
         self._rule, self._conserved, self.traced = rule, conserved, rule.traced
 
     def __reduce__(self) -> tuple[type, tuple[Rule, Conserved]]:
