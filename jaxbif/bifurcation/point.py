@@ -121,7 +121,7 @@ def _read_near(model: Model, near: object) -> tuple[int, tuple[int, ...]]:
     if not isinstance(near, Bifurcation):
         raise InvalidTypeError(
             f"near must be one item of the list from `jb.bifurcations`, not a "
-            f"{type(near).__name__}. Under `jit`, close over it or mark it static."
+            f"{type(near).__name__}."
         )
     element = element_named(near.parameter, rule.array_params)
     name, place = (element if near.parameter not in model.params else None) or (near.parameter, ())
