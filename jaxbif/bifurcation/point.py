@@ -66,7 +66,7 @@ class _Known(NamedTuple):
         weights: The unit of each entry of `u`.
     """
 
-    params: Params
+    params: Any
     u: Any
     multiplier: Any
     weights: Any
