@@ -55,7 +55,7 @@ def test_every_failure_and_cycle_has_the_scans_label_in_single_precision():
 
 def test_a_map_is_classified_on_its_level_set_unless_it_leaves_it(x64):
     def found_at(beta, leak):
-        return jb.regime(epidemic.with_params(beta=beta, leak=leak))
+        return jb.regime(epidemic.with_params(beta=beta, leak=leak), max_period=8)
 
     found = quickly(jax.vmap(found_at))(np.array([0.3, 1, 1]), np.array([0, 0, 6.0]))
     assert found.regime.tolist() == [jb.Regime.FIXED_POINT] * 2 + [jb.Regime.UNRESOLVED]

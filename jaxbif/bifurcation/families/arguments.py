@@ -7,7 +7,7 @@ from jaxbif.bifurcation.families.family import Family
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
 from jaxbif.models.definition import Interval
 from jaxbif.models.forcing.periodic import read_turns
-from jaxbif.models.model import Model, definition_of
+from jaxbif.models.model import Model, definition_of, with_scalar_params
 
 # The longest cycle that is analysed.
 MAX_PERIOD = 4096
@@ -17,7 +17,7 @@ _NARROWEST = 1e-10
 
 def read_parameter(model: Model, name: object) -> str:
     """Return `name` after checking that it is one of the model's parameters."""
-    definition_of(model)
+    model = with_scalar_params(model, [name] if isinstance(name, str) else [])
     if not isinstance(name, str):
         raise InvalidTypeError(f"Name the parameter with a string, not {name!r}.")
     if name in model.state_names:

@@ -13,7 +13,7 @@ from jaxbif.bifurcation.families.derivatives import ORBIT_CHUNK, Derivatives
 from jaxbif.models.definition import Interval, shortest_difference
 from jaxbif.models.forcing.periodic import period_map
 from jaxbif.models.lowering import values_by_name
-from jaxbif.models.model import Model, check_rule, definition_over, unpack
+from jaxbif.models.model import Model, check_rule, definition_over, unpack, with_scalar_params
 from jaxbif.models.stroboscopic import warn_of_few_substeps
 from jaxbif.models.structure.conserved import find_conserved
 from jaxbif.models.structure.switches import find_switches, hides_switches
@@ -60,6 +60,7 @@ class PreparedMap:
     """
 
     def __init__(self, model: Model, window: Mapping[str, Interval]) -> None:
+        model = with_scalar_params(model, window)
         _, params, start = unpack(model)
         self.as_written = definition_over(model, window)
         self.definition = definition = period_map(self.as_written)
