@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxbif.numerics.matrices import solve
+from jaxbif.numerics.matrices import inverse_of
 
 
 def with_implicit_derivative(function: Callable[[Array], Array], root: Array) -> Array:
@@ -16,14 +16,9 @@ def with_implicit_derivative(function: Callable[[Array], Array], root: Array) ->
     or reverse mode.
     """
 
-    def inverse(linear: Callable[[Array], Array], change: Array) -> Array:
+    def solved(linear: Callable[[Array], Array], change: Array) -> Array:
         jacobian = jax.jacfwd(linear)(jnp.zeros(change.shape, change.dtype))
-        # The elimination is then neither differentiated nor transposed.
-        return lax.custom_linear_solve(  # type: ignore[no-any-return]
-            lambda x: (jacobian * x[None]).sum(axis=1),
-            change,
-            solve=lambda _, right: solve(jacobian, (right,))[0],
-            transpose_solve=lambda _, right: solve(jacobian.T, (right,))[0],
-        )
+        # Through the inverse, so that the result is plainly linear in the change, as `grad` needs.
+        return (inverse_of(jacobian) * change[None, :]).sum(axis=1)
 
-    return lax.custom_root(function, root, lambda _, found: found, inverse)  # type: ignore[no-any-return]
+    return lax.custom_root(function, root, lambda _, found: found, solved)  # type: ignore[no-any-return]
