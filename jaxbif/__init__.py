@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from jaxbif import control, discretize, models, plot
     from jaxbif.bifurcation import bifurcation_curves, bifurcations, branches, cascade, fixed_points
     from jaxbif.bifurcation.ownership import curves_by_fixed_point
-    from jaxbif.dynamics.labels import Status
+    from jaxbif.bifurcation.point import bifurcation_point
+    from jaxbif.dynamics.labels import Regime, Status
+    from jaxbif.engine.pointwise import regime
     from jaxbif.engine.recall import model_of, rescan
     from jaxbif.engine.scan import scan
     from jaxbif.engine.studies import basins, convergence, orbit_diagram
@@ -45,9 +47,11 @@ if TYPE_CHECKING:
 _HOMES = {
     "Model": "models.model",
     "Observer": "quantities.observers",
+    "Regime": "dynamics.labels",
     "Status": "dynamics.labels",
     "basins": "engine.studies",
     "bifurcation_curves": "bifurcation",
+    "bifurcation_point": "bifurcation.point",
     "bifurcations": "bifurcation",
     "branches": "bifurcation",
     "cascade": "bifurcation",
@@ -73,6 +77,7 @@ _HOMES = {
     "orbit_diagram": "engine.studies",
     "parse_model": "notation",
     "plot": None,
+    "regime": "engine.pointwise",
     "report": "reporting",
     "rescan": "engine.recall",
     "save_atlas": "storage.files",
@@ -86,10 +91,12 @@ __all__ = [
     "JaxbifWarning",
     "Model",
     "Observer",
+    "Regime",
     "Status",
     "__version__",
     "basins",
     "bifurcation_curves",
+    "bifurcation_point",
     "bifurcations",
     "branches",
     "cascade",
@@ -115,6 +122,7 @@ __all__ = [
     "orbit_diagram",
     "parse_model",
     "plot",
+    "regime",
     "report",
     "rescan",
     "save_atlas",

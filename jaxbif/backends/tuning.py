@@ -30,7 +30,7 @@ _SMALLEST_ARENA = 2**22
 LAUNCH_SECONDS = 0.2
 # Steps between renormalisations. The tangent may grow by e²² a step in float64 (e⁵ in float32)
 # without overflowing. XLA unrolls a stride into one kernel, whose compile time limits it.
-_STRIDE, _UNROLLED_STRIDE = {"float64": 32, "float32": 16}, 8
+STRIDE, _UNROLLED_STRIDE = {"float64": 32, "float32": 16}, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +132,7 @@ class Schedule:
         It does not know whether the layout can run the model. `choice.schedule_for` decides that.
         """
         share = USUAL_FOOTPRINT / max(footprint, USUAL_FOOTPRINT)
-        rolled = Loop(tuning.unroll or _STRIDE[dtype], unrolled=False)
+        rolled = Loop(tuning.unroll or STRIDE[dtype], unrolled=False)
 
         def capacity(most: float) -> int:
             return _power_of_two_within(max(tuning.batch or int(most), SMALLEST_BATCH))

@@ -11,6 +11,7 @@ from jaxbif.control import linear
 from jaxbif.control.laws import FeedbackLaw
 from jaxbif.control.methods import state_feedback
 from jaxbif.errors import InvalidValueError
+from jaxbif.models.concrete import needs_concrete_values
 from jaxbif.models.model import Model, definition_of, unpack
 from jaxbif.models.ties import untied
 
@@ -80,6 +81,7 @@ class StableGains:
         return f"<The stable gains ({', '.join(self.names)}) lie in the triangle {corners}.>"
 
 
+@needs_concrete_values("test given gains with `jb.multipliers`")
 def place_poles(model: Model, poles: ArrayLike) -> dict[str, float]:
     """Return the gains that give the target these multipliers at the model's parameter values.
 
@@ -102,6 +104,7 @@ def place_poles(model: Model, poles: ArrayLike) -> dict[str, float]:
         return dict(zip(plant.law.gains, linear.gains_for(plant, wanted).tolist(), strict=True))
 
 
+@needs_concrete_values("test given gains with `jb.multipliers`")
 def stable_gains(model: Model) -> StableGains:
     """Return the exact triangle of the gains that stabilise the target of a planar map.
 

@@ -13,6 +13,7 @@ from jaxbif.control.laws import FeedbackLaw, HybridLaw
 from jaxbif.control.target import LONGEST_PERIOD, autonomous_definition, choose_target
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models import declarations
+from jaxbif.models.concrete import INSTEAD_OF_DESIGN, needs_concrete_values
 from jaxbif.models.model import Model, definition_of, with_observables, with_scalar_params
 
 # The name of OGY's limit among the parameters, and its default as a share of the adjusted
@@ -23,6 +24,7 @@ _LIMIT_FRACTION = 0.02
 _ON_CIRCLE = 1e-9
 
 
+@needs_concrete_values(INSTEAD_OF_DESIGN)
 def state_feedback(
     model: Model,
     /,
@@ -74,6 +76,7 @@ def state_feedback(
     return _controlled(model, law, "state_feedback", values, law.target.as_equilibria)
 
 
+@needs_concrete_values(INSTEAD_OF_DESIGN)
 def ogy(
     model: Model,
     /,

@@ -43,7 +43,6 @@ from jaxbif.models.model import (
     definition_over,
     with_scalar_params,
 )
-from jaxbif.models.python import is_tracer
 from jaxbif.models.stroboscopic import warn_of_few_substeps
 from jaxbif.models.structure.angles import why_no_rotation_number
 from jaxbif.models.structure.conserved import (
@@ -424,10 +423,6 @@ def _with_plain_values(model: Model) -> Model:
     definition = definition_of(model)
     leaves = jax.tree.leaves(model)
     for name, value in zip((*model.params, *model.state_names), leaves, strict=True):
-        if is_tracer(value):
-            raise InvalidValueError(
-                "A scan cannot run under jit, vmap or grad. Use `jb.mle` or `jb.orbit` there."
-            )
         if np.ndim(value) != 0:
             raise InvalidValueError(f"{name} holds several values. Pass them as an axis instead.")
     values = [float(each) for each in leaves]

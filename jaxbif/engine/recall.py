@@ -16,6 +16,7 @@ from jaxbif.engine.scan import job_for, scan
 from jaxbif.engine.settings import LARGEST_BUDGET
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.models.catalog import built_in
+from jaxbif.models.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 from jaxbif.models.model import Model, with_observables
 from jaxbif.storage import provenance, rules
 
@@ -111,6 +112,7 @@ def recorded_axes(atlas: xr.Dataset, without: Container[str] = ()) -> dict[str, 
     return axes
 
 
+@needs_concrete_values(INSTEAD_OF_SCAN)
 def rescan(
     atlas: xr.Dataset,
     axes: Axes | None = None,

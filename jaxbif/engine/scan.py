@@ -14,6 +14,7 @@ from jaxbif.engine.options import DEFAULTS, settings_among
 from jaxbif.engine.placement import Placement
 from jaxbif.engine.runs import former_max_period
 from jaxbif.engine.settings import default_dtype
+from jaxbif.models.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 from jaxbif.models.model import Model
 from jaxbif.models.state_functions import Formulas
 from jaxbif.quantities.observers import Observer
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@needs_concrete_values(INSTEAD_OF_SCAN)
 def scan(
     model: Model,
     axes: Axes,

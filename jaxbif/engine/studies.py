@@ -10,10 +10,12 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxbif.engine.scan import scan
+from jaxbif.models.concrete import needs_concrete_values
 from jaxbif.models.model import Model, definition_of
 from jaxbif.quantities.pure import read_counts
 
 
+@needs_concrete_values("use `jax.vmap` of `jb.orbit`")
 def orbit_diagram(model: Model, name: str, values: ArrayLike, **options: Any) -> xr.Dataset:
     """Sample the attractor, and find its exponent and regime, at each value of one parameter.
 
@@ -35,6 +37,7 @@ def orbit_diagram(model: Model, name: str, values: ArrayLike, **options: Any) ->
     return scan(model, {name: values}, **{"compute": ("regime", "samples"), **options})
 
 
+@needs_concrete_values("use `jax.vmap` of `jb.orbit` or `jb.regime` over the starts")
 def basins(model: Model, axes: Mapping[str, ArrayLike], **options: Any) -> xr.Dataset:
     """Find which attractor each start in a grid reaches.
 
@@ -65,6 +68,7 @@ _POINTS_PER_DOUBLING = 4
 _VARIABLES = ["lyapunov_spectrum", "lyapunov_spectrum_error"]
 
 
+@needs_concrete_values("use `jb.lyapunov_spectrum`")
 def convergence(
     model: Model,
     steps: int = 100_000,

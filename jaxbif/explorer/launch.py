@@ -12,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxbif.errors import InvalidValueError, JaxbifError, whole_number
+from jaxbif.models.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 
 if TYPE_CHECKING:
     from jaxbif.explorer.subject import ExplorerRequest, Source
@@ -92,6 +93,7 @@ class Explorer:
         )
 
 
+@needs_concrete_values(INSTEAD_OF_SCAN)
 def explore(
     model_or_atlas: "Source | None" = None,
     window: Mapping[str, Sequence[float]] | None = None,

@@ -23,6 +23,7 @@ from jaxbif.models.arrays.layout import (
     Layout,
 )
 from jaxbif.models.arrays.parameters import element_named, with_element, with_shape
+from jaxbif.models.concrete import require_concrete
 from jaxbif.models.definition import UNBOUNDED, Definition, Equilibrium, Interval
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.forcing.inputs import Forcing
@@ -207,6 +208,8 @@ def by_state_name(values: Mapping[str, Any], layout: Layout) -> dict[str, Any]:
 
 def _by_state(declared: object, names: Sequence[str], what: str) -> list[Any]:
     """Return one entry for each state, from a mapping by name or from a sequence in order."""
+    if what != "start":
+        require_concrete(what, declared, "give plain numbers, and scale the state in the rule")
     if declared is None:
         return [None] * len(names)
     if isinstance(declared, Mapping):
@@ -332,6 +335,7 @@ def read_equilibria(equilibria: object, rule: Rule) -> tuple[Equilibrium, ...]:
     result = []
     for name, formula in equilibria.items():
         if not callable(formula):
+            require_concrete(f"The equilibrium {name!r}", formula, "give it as a function")
             given = formula if rule.layout.is_scalar else read_start(formula, rule.layout)
             point = np.atleast_1d(read_value(f"The equilibrium {name!r}", given))
             result.append(Equilibrium(name, tuple(point.tolist()), ()))

@@ -15,6 +15,7 @@ from jaxbif.errors import InvalidValueError, warn, whole_number
 from jaxbif.models import declarations
 from jaxbif.models.arrays.layout import REAL, split
 from jaxbif.models.checks.cells import Varied, corners_of, sample_of
+from jaxbif.models.concrete import require_concrete
 from jaxbif.models.definition import State
 from jaxbif.models.discretize import VectorField
 from jaxbif.models.evaluation import evaluate
@@ -108,6 +109,7 @@ def stroboscopic(
 
 def _read_period(period: object, field: VectorField) -> TracedFunction | float:
     if not callable(period):
+        require_concrete("period", period, "give it as a function of a parameter")
         value = declarations.read_value("period", period)
         if np.ndim(value) or not value > 0:
             raise InvalidValueError(f"period must be a positive number, not {period!r}.")

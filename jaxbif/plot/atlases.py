@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxbif.errors import InvalidValueError, unknown_name
+from jaxbif.models.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.plot import style
 from jaxbif.plot.orbits import orbit_diagram
 from jaxbif.plot.panels import draw_panel
@@ -27,6 +28,7 @@ _MANY, _FIRST_FEW = 8, 3
 _COLUMNS_PER_ROW = 1.4
 
 
+@needs_concrete_values(INSTEAD_OF_PLOT)
 def atlas(
     dataset: xr.Dataset,
     variables: str | Sequence[str] | None = None,
@@ -77,6 +79,7 @@ def atlas(
     return axes
 
 
+@needs_concrete_values(INSTEAD_OF_PLOT)
 def panel(
     dataset: xr.Dataset,
     variable: str = "regime",

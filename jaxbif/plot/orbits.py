@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from jaxbif.errors import InvalidValueError, unknown_name
+from jaxbif.models.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.plot import style
 from jaxbif.plot.painting import label_axes
 from jaxbif.plot.view import AtlasView, Window
@@ -40,6 +41,7 @@ def _dots(ax: Axes, coordinates: Iterable[np.ndarray], colour: str, size: float)
     ax.plot(*coordinates, "o", color=colour, markersize=size, markeredgewidth=0, rasterized=True)
 
 
+@needs_concrete_values(INSTEAD_OF_PLOT)
 def orbit_diagram(
     diagram: xr.Dataset | Sequence[xr.Dataset],
     bifurcations: Iterable["Bifurcation"] = (),
@@ -220,6 +222,7 @@ def _series(
     return _Series(values, list(map(str, labels)), size or width)
 
 
+@needs_concrete_values(INSTEAD_OF_PLOT)
 def phase_portrait(
     orbit: "Result | xr.Dataset | ArrayLike",
     names: "Model | Sequence[str] | None" = None,
@@ -302,6 +305,7 @@ def _space_time(values: np.ndarray, first_step: int, axes: np.ndarray) -> np.nda
     return axes
 
 
+@needs_concrete_values(INSTEAD_OF_PLOT)
 def time_series(
     orbit: "Result | xr.Dataset | ArrayLike",
     names: "Model | Sequence[str] | None" = None,

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from jaxbif.bifurcation.families.arguments import read_range
 from jaxbif.errors import InvalidTypeError, unknown_name
 from jaxbif.invariant_manifolds.tangle import Manifolds
+from jaxbif.models.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.models.definition import Interval, shortest_difference
 from jaxbif.plot import style
 
@@ -25,6 +26,7 @@ _AT_THE_END = 0.1
 _FEW = 40
 
 
+@needs_concrete_values(INSTEAD_OF_PLOT)
 def manifolds(
     result: Manifolds,
     *,

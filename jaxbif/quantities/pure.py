@@ -25,14 +25,9 @@ from jaxbif.models.forcing.periodic import period_map, read_turns
 from jaxbif.models.model import Model, check_rule, seed_of, unpack
 from jaxbif.models.python import is_tracer
 from jaxbif.numerics.eigenvalues import eigenvalues
+from jaxbif.numerics.implicit import with_implicit_derivative
 from jaxbif.numerics.loops import ROLLED
-from jaxbif.numerics.matrices import (
-    as_matrix,
-    identity_rows,
-    inverse_of,
-    push_rows,
-    value_and_jacobian,
-)
+from jaxbif.numerics.matrices import as_matrix, identity_rows, push_rows
 from jaxbif.numerics.newton import find_root
 from jaxbif.numerics.selection import first_of, joined, largest
 from jaxbif.quantities import spectrum
@@ -346,27 +341,16 @@ def _gap(definition: Definition, period: int, params: Params, point: State) -> S
     return _space(definition, params, point).difference(image, point)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _solved(definition: Definition, period: int, params: Params, guess: State) -> State:
     scales = tuple(jnp.where(x == 0, 1, jnp.abs(x)) for x in guess)
-    gap = functools.partial(_gap, definition, period, params)
-    root = find_root(gap, guess, scales, _NEWTON_STEPS, ROLLED)
-    point = _space(definition, params, guess).wrap(root.point)
-    return tuple(jnp.where(root.found, x, jnp.nan) for x in point)
-
-
-@_solved.defjvp
-def _solved_slope(
-    definition: Definition, period: int, primals: tuple, tangents: tuple
-) -> tuple[State, State]:
-    params = primals[0]
-    point = _solved(definition, period, *primals)
-    gap = functools.partial(_gap, definition, period)
-    _, jacobian = value_and_jacobian(functools.partial(gap, params), point)
-    _, push = jax.jvp(lambda each: gap(each, point), (params,), (tangents[0],))
-    # Through the inverse, so that the result is plainly linear in the tangent, as `grad` needs.
-    motion = (inverse_of(-jacobian) * joined(push)[None, :]).sum(axis=1)
-    return point, entries_of(definition, motion)
+    gap, fixed = functools.partial(_gap, definition, period), lax.stop_gradient(params)
+    root = find_root(functools.partial(gap, fixed), guess, scales, _NEWTON_STEPS, ROLLED)
+    point = joined(_space(definition, fixed, guess).wrap(root.point))
+    point = with_implicit_derivative(
+        lambda vector: joined(gap(params, entries_of(definition, vector))),
+        jnp.where(root.found, point, jnp.nan),
+    )
+    return entries_of(definition, point)
 
 
 def multipliers(model: Model, point: Point, period: int = 1) -> Result:

@@ -14,6 +14,7 @@ import jax
 import jinja2
 
 from jaxbif.errors import warn
+from jaxbif.models.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 from jaxbif.models.model import Model
 from jaxbif.reporting import layout, tables
 from jaxbif.reporting.outputs import file_stem, write_all
@@ -48,6 +49,7 @@ class Report:
         return f'<iframe title="Report" style="{size}" srcdoc="{html.escape(self.html)}"></iframe>'
 
 
+@needs_concrete_values(INSTEAD_OF_SCAN)
 def report(
     model: Model,
     ranges: Mapping[str, Sequence[float]],

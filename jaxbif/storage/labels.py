@@ -4,10 +4,12 @@ import numpy as np
 import xarray as xr
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError
+from jaxbif.models.concrete import needs_concrete_values
 
 _FLAG_ATTRIBUTES = ("flag_values", "flag_meanings")
 
 
+@needs_concrete_values("compare the codes with `jb.Regime`")
 def labels(codes: xr.DataArray) -> xr.DataArray:
     """Return a variable of labels in words, where an atlas holds their integer codes.
 

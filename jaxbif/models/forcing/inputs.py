@@ -119,9 +119,9 @@ def _draw(source: Source, number: int, clock: Clock, dtype: DTypeLike) -> Array:
     return (whole + 0.5) * 2.0**-bits  # type: ignore[no-any-return]
 
 
-def halves_of(seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def halves_of(seeds: np.ndarray | Array) -> tuple[Any, ...]:
     """Return the high and low 16 bits as floats, since a float32 cannot hold a whole seed."""
-    return np.divmod(seeds.astype(float), 2**_HALF_BITS)
+    return tuple(each.astype(float) for each in divmod(seeds, 2**_HALF_BITS))
 
 
 def seed_from(high: Array, low: Array) -> Array:

@@ -158,14 +158,16 @@ class Switches:
 
 
 @functools.lru_cache(maxsize=256)
-def find_switches(definition: Definition, varied: tuple[int, ...]) -> Switches | None:
+def find_switches(
+    definition: Definition, varied: tuple[int, ...], dtype: str = "float64"
+) -> Switches | None:
     """Return the switches that depend on the state or on the `varied` parameters, or None.
 
     Switches inside a loop are not found. In a map with angles, `floor` and `mod` are taken to wrap
     those angles, and are not switches.
     """
-    with jax.enable_x64(True):
-        program = unwrapped(definition.rule.program(np.float64), definition.moduli)
+    with jax.enable_x64(dtype == "float64"):
+        program = unwrapped(definition.rule.program(dtype), definition.moduli)
     size = definition.size
     moving = program.depending_on([*range(size), *(size + index for index in varied)])
     has_angles = any(definition.moduli)
