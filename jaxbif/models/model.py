@@ -17,22 +17,13 @@ from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, who
 from jaxbif.models import declarations, ties
 from jaxbif.models.arrays.layout import Layout
 from jaxbif.models.arrays.parameters import unshared
-from jaxbif.models.checks.cells import Cells, Row, Varied
-from jaxbif.models.checks.derivatives import check_derivatives
-from jaxbif.models.checks.values import (
-    along_orbits,
-    check_formulas,
-    check_integers,
-    check_values,
-    users_rule,
-)
+from jaxbif.models.checks.cells import Row, Varied
+from jaxbif.models.checks.model import USUAL_STEPS, ModelChecks
 from jaxbif.models.closures import CAPTURED, without_tracers
 from jaxbif.models.definition import UNBOUNDED, Definition, Interval, Observables, Params, State
 from jaxbif.models.forcing.inputs import Clock, read_forcing, read_seed
-from jaxbif.models.forcing.periodic import check_period
-from jaxbif.models.lowering import lowered, why_not_lowered
-from jaxbif.models.python import is_concrete_scalar, is_tracer
-from jaxbif.models.python.tracing import is_builtin
+from jaxbif.models.lowering import lowered
+from jaxbif.models.python import is_tracer
 from jaxbif.models.rule import Rule
 from jaxbif.models.state_functions import Formulas, read_definitions
 from jaxbif.models.structure.angles import with_angles_over, with_detected_angles
@@ -43,8 +34,6 @@ Point = ArrayLike | Sequence[ArrayLike] | Mapping[str, ArrayLike]
 Bounds = Mapping[str, Sequence[float | None]] | Sequence[Sequence[float | None] | None]
 # Each equilibrium is a point, or a function that takes some of the parameters and returns one.
 Equilibria = Mapping[str, Point | Callable[..., object]]
-# Where the length of an orbit is not known, a rule is checked as for one of this many steps.
-_USUAL_STEPS = 3000
 
 
 @jax.tree_util.register_pytree_node_class
@@ -136,7 +125,7 @@ class Model:
                 description=description,
                 text=text,
             )
-            _keep_first_values(assemble(definition, leaves, start_values))
+            ModelChecks.of(definition, leaves, start_values).keep_first_values()
             traced.as_written(jnp.float64)
             definition = dataclasses.replace(
                 definition,
@@ -146,13 +135,10 @@ class Model:
             )
             definition, captured = without_tracers(definition)
             leaves += captured
-            scalar = _for_checks(assemble(definition, leaves, start_values))
-            if scalar and (cells := definition.rule.first_cell):
-                # A user's own rule was followed along this orbit while it was traced.
-                (check_values if is_builtin(rule) else check_formulas)(scalar._definition, cells)
+            ModelChecks.of(definition, leaves, start_values).check_first_values()
             self._fill(with_detected_angles(definition, leaves, start_values), leaves, start_values)
-            _check_forcing(self, {})
-            _check_equilibria(self)
+            checks_of(self).check_forcing({})
+            checks_of(self).check_equilibria()
 
     def _fill(
         self, definition: Definition, params: Sequence[object], start: Sequence[object]
@@ -345,7 +331,7 @@ class Model:
                 raise InvalidValueError(f"{name!r} is a state, not a parameter. Use with_start.")
         params = declarations.updated_params(self._definition.rule, self._params, values)
         result = assemble(self._definition, params, self._start)
-        _check_forcing(result, {})
+        checks_of(result).check_forcing({})
         return result
 
     def tie(self, /, **given: str | ArrayLike) -> "Model":
@@ -366,7 +352,7 @@ class Model:
         """
         definition, params = ties.tie(self._definition, self.params, given)
         result = assemble(definition, list(params.values()), self._start)
-        _check_forcing(result, {})
+        checks_of(result).check_forcing({})
         return result
 
     def with_start(self, /, **values: ArrayLike | Sequence[ArrayLike]) -> "Model":
@@ -438,7 +424,7 @@ class Model:
         given = declarations.read_equilibria(equilibria, self._definition.rule)
         definition, captured = without_tracers(self._with_definition(equilibria=given)._definition)
         result = assemble(definition, (*self._params, *captured), self._start)
-        _check_equilibria(result)
+        checks_of(result).check_equilibria()
         return result
 
     def _with_definition(self, **changes: Any) -> "Model":
@@ -549,17 +535,6 @@ def with_scalar_params(model: Model, varied: Iterable[object] = ()) -> Model:
     return assemble(definition, list(params.values()), model.start)
 
 
-def _for_checks(model: Model, arrays: Mapping[str, ArrayLike] | None = None) -> Model | None:
-    """Return the model with scalar parameters, or None if an array is traced or is a batch.
-
-    Any `arrays` that are given replace the model's own.
-    """
-    definition, params = model._definition, {**model.params, **(arrays or {})}
-    if why_not_lowered(definition.rule, params):
-        return None
-    return with_scalar_params(assemble(definition, list(params.values()), model.start))
-
-
 def definition_over(model: Model, varied: Varied) -> Definition:
     """Return the definition for a scan or an analysis in which only the `varied` names change.
 
@@ -567,7 +542,7 @@ def definition_over(model: Model, varied: Varied) -> Definition:
     """
     ranges = {name: (float(np.min(each)), float(np.max(each))) for name, each in varied.items()}
     params, start = ([float(x) for x in each] for each in (model._params, model.start))
-    _check_forcing(model, varied)
+    checks_of(model).check_forcing(varied)
     return with_angles_over(definition_of(model), params, start, ranges)
 
 
@@ -576,7 +551,7 @@ def check_rule(
     varied: Varied,
     *,
     starts: Sequence[Row] | None = None,
-    steps: int = _USUAL_STEPS,
+    steps: int = USUAL_STEPS,
     differentiated: Sequence[str] | None = (),
     is_single: bool = False,
 ) -> None:
@@ -594,57 +569,11 @@ def check_rule(
             None, no derivative is taken at all.
         is_single: Whether it is run in float32.
     """
-    rule = definition_of(model).rule
-    if not (scalar := _for_checks(model, rule.first_arrays)):
-        return
-    definition = scalar._definition
-    if not (cells := sample_cells(scalar, varied, starts, steps) or rule.first_cell):
-        return
-    if cells != rule.first_cell:
-        check_values(definition, cells)
-    if is_single:
-        check_integers(definition, steps)
-    if differentiated is not None:
-        check_derivatives(definition, cells, differentiated)
+    checks_of(model).check_rule(varied, starts, steps, differentiated, is_single)
 
 
-def sample_cells(
-    model: Model, varied: Varied, starts: Sequence[Row] | None = None, steps: int = _USUAL_STEPS
-) -> Cells | None:
-    """Return a sample of the cells, or None if a value is traced or is an array."""
-    if not all(map(is_concrete_scalar, (*model._params, *model.start))):
-        return None
-    params = {name: float(x) for name, x in model.params.items()}
-    start = dict(zip(model.state_names, map(float, model.start), strict=True))
-    return Cells.of(params, start, varied, starts, steps)
-
-
-def _keep_first_values(model: Model) -> None:
-    """Give a new model's rule the values to be checked at, if they are numbers."""
-    rule, scalar = model._definition.rule, _for_checks(model)
-    if not (scalar and (cells := sample_cells(scalar, {}))):
-        return
-    rule.first_cell = cells
-    rule.first_arrays = {name: model.params[name] for name in rule.array_params}
-    if not is_builtin(rule.function):
-        # The model's own orbit helps to choose among the ways of tracing the rule.
-        step = users_rule(scalar._definition.rule)[1] if rule.array_params else None
-        rule.traced.first_visit = along_orbits(scalar._definition, cells, step)
-
-
-def _check_forcing(model: Model, varied: Varied) -> None:
-    """Refuse values at which a rule, or a stroboscopic map's equation, loses its period."""
-    is_periodic = model.forcing_period or model._definition.rule.flow
-    if is_periodic and (scalar := _for_checks(model)):
-        check_period(scalar._definition, scalar._params, model.start, varied)
-        if flow := scalar._definition.rule.flow:
-            flow.check_period(model.name, scalar.params, model.start, varied)
-
-
-def _check_equilibria(model: Model) -> None:
-    if model.equilibrium_names and (scalar := _for_checks(model)):
-        with jax.enable_x64(True):
-            declarations.check_equilibria(scalar._definition, scalar._params)
+def checks_of(model: Model) -> ModelChecks:
+    return ModelChecks(definition_of(model), model.params, model.start)
 
 
 def seed_of(seed: ArrayLike) -> ArrayLike:

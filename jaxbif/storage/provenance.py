@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     # JAX is imported only where a job is described, so that opening an atlas does not wait for it.
     from jaxbif.models.model import Model
 
-FORMAT = 2
+# Version 3 adds ties, which an earlier release would drop when it rebuilds the model. So only the
+# atlas of a tied model has it, and that release refuses those alone.
+FORMAT, _FORMAT_WITHOUT_TIES = 3, 2
 CONVENTIONS = "CF-1.11"
 # 128 bits, so that two grids never share a hash by chance.
 _DIGITS = 32
@@ -69,7 +71,7 @@ def attributes(
         observed["definitions"] = _json(definition.observables.names)
         observed["definitions_hash"] = definition.observables.digest
     return {
-        "jaxbif_format": FORMAT,
+        "jaxbif_format": FORMAT if model.ties else _FORMAT_WITHOUT_TIES,
         "Conventions": CONVENTIONS,
         "model": model.name,
         "axes": _json(list(axes)),

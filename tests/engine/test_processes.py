@@ -247,6 +247,17 @@ def test_an_observer_defined_here_runs_on_the_workers(client, tmp_path):
     np.testing.assert_allclose(atlas.moment, (1 - 1 / r) ** 2)
 
 
+def test_a_table_seeds_ties_and_events_run_on_the_workers(client):
+    walk = jb.Model(
+        lambda x, *, r=0.5, s=1.0, xi: r * x + s * xi, start=0.0, noise={"xi": "normal"}
+    )
+    axes = {"draw": {"r": [0.2, 0.5, 0.9], "x": [0, 1, -1]}, "seed": range(20)}
+    options = {"compute": [], "events": {"far": "abs(x) > 2"}, "transient": 0, "steps": 100}
+    found = jb.scan(walk.tie(s="sqrt(1 - r^2)"), axes, client=client, tile=16, **options)
+    xr.testing.assert_equal(found, jb.scan(walk.tie(s="sqrt(1 - r^2)"), axes, **options))
+    assert len(np.unique(found.first_far)) > 10
+
+
 def test_the_command_takes_a_scheduler(tmp_path, whole, client):
     with launch(tmp_path / "a.zarr", "--scheduler", client.scheduler.address) as process:
         _, err = process.communicate()

@@ -27,7 +27,7 @@ def copy(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["zarr", "nc"])
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_released_atlas_opens_whole(jaxbif, version, kind):
     path = RELEASED / f"version-{version}.{kind}"
     with jb.open_atlas(path) as atlas:
@@ -52,6 +52,23 @@ def test_a_released_atlas_opens_whole(jaxbif, version, kind):
     assert jb.model_of(atlas).name == "gompertz"
     code, out, _ = jaxbif(f"info {path} --verify")
     assert (code, "no checksums" in out) == (0, version == 1)
+
+
+@pytest.mark.parametrize("kind", ["zarr", "nc"])
+def test_an_atlas_of_format_3_keeps_its_ties_tables_and_events(kind):
+    with jb.open_atlas(RELEASED / f"version-3.{kind}") as atlas:
+        atlas.load()
+    assert atlas.jaxbif_format == FORMAT
+    assert jb.model_of(atlas).ties == {"b": "q*a"}
+    a, b = atlas["a"].values, atlas["a"].values * atlas["q"].values
+    assert a.tolist() == [0.2, 0.3, 2]
+    plus = atlas.fixed_point.sel(equilibrium="plus", state="x")
+    np.testing.assert_allclose(plus, (b - 1 + np.sqrt((1 - b) ** 2 + 4 * a)) / (2 * a))
+    assert names(atlas.regime) == ["fixed_point", "fixed_point", "diverged"]
+    assert atlas.first_escape.notnull().values.tolist() == [False, False, True]
+    again = jb.rescan(atlas)
+    xr.testing.assert_allclose(again[list(atlas.data_vars)], atlas, atol=1e-9)
+    assert again.jaxbif_format == FORMAT
 
 
 @pytest.mark.parametrize("kind", ["zarr", "nc"])

@@ -20,7 +20,7 @@ from jaxbif.models.checks.cells import Cells, Row, Varied, sample_of
 from jaxbif.models.definition import Definition
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.forcing.periodic import why_no_cycles
-from jaxbif.models.model import Model, definition_of, sample_cells
+from jaxbif.models.model import Model, checks_of, definition_of
 
 # This many probes find a loss that acts in only a few percent of the states or parameter values.
 _PROBES = 512
@@ -152,7 +152,7 @@ def find_conserved(
         here, there = (_ConservationProbes(model, each).combinations() for each in (first, second))
         if len(rows) < min(len(here), len(there)):
             _warn_of_varying_coefficients(model, first, here, rows)
-    if len(rows) and (cells := sample_cells(model, whole, starts)):
+    if len(rows) and (cells := checks_of(model).cells(whole, starts)):
         rows = rows[_hold_along_orbits(definition, cells, tuple(map(tuple, rows)))]
     # A small state would lose its digits if it were found from the others.
     return Conserved.of(rows, np.array(model.start, float)) if len(rows) else NOTHING_CONSERVED
