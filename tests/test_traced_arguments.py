@@ -83,6 +83,20 @@ def test_no_public_function_is_forgotten():
     assert refusing <= {function for function, *_ in REFUSED}
 
 
+@pytest.mark.parametrize("keyword", ["events", "compute", "definitions"])
+def test_a_function_of_a_scan_cannot_close_over_a_tracer(keyword):
+    def scanned(level):
+        observer = jb.Observer(lambda x: 0.0, lambda s, x: s + level, lambda s: {"total": s})
+        functions = {"events": {"high": lambda x: x > level}, "compute": observer}
+        given = {name: each for name, each in functions.items() if name == keyword}
+        definitions = {"scaled": lambda x: level * x} if keyword == "definitions" else None
+        model = jb.Model(lambda x: x / 2, start=1.0, definitions=definitions)
+        jb.scan(model, {"x": [1.0]}, **{"compute": "statistics"} | given)
+
+    with pytest.raises(jb.JaxbifError, match=r"needs concrete values.*jb\.orbit"):
+        jax.jit(scanned)(0.5)
+
+
 def test_a_traced_count_is_refused():
     with pytest.raises(jb.JaxbifError, match=r"steps .* needs a concrete value.* static"):
         jax.jit(lambda steps: jb.regime(henon, steps=steps))(100)

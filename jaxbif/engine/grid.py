@@ -61,6 +61,11 @@ class Grid:
         for name, values in axes.items():
             if is_table(values):
                 coordinates[name], tables[name] = _read_table(model, name, values)
+            elif getattr(values, "ndim", 1) == 2 and name not in scannable(model):
+                raise InvalidValueError(
+                    f"The table {name!r} needs a name for each column, as in "
+                    f"{{{name!r}: dict(zip(['r', 'a'], points.T))}}."
+                )
             else:
                 coordinates[name] = _read_column(model, name, values, f"The axis {name!r}")
         grid = cls(coordinates, tables)

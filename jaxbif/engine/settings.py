@@ -13,6 +13,7 @@ from jaxbif.engine.options import ATTRACTORS_FROM_STARTS, ATTRACTORS_IN_BASINS, 
 from jaxbif.engine.surveys.catalogue import evenly_scattered
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models.arrays.layout import MOST_SEPARATE
+from jaxbif.models.concrete import INSTEAD_OF_OBSERVER, require_concrete
 from jaxbif.models.declarations import read_start
 from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.inputs import read_seed
@@ -130,6 +131,7 @@ class Settings:
         found = [program for each in self.observers for program in each.programs]
         if definition.observables and (found or {"statistics", "samples"} & {*self.compute}):
             found.append(definitions_program(definition, self.dtype))
+            require_concrete("A definition in a scan", found[-1].constants, INSTEAD_OF_OBSERVER)
         return [*found, *([self.events.program] if self.events else [])]
 
     def _check_model(self, definition: Definition) -> None:

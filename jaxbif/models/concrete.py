@@ -15,6 +15,7 @@ Outcome = TypeVar("Outcome")
 
 # What to do instead, for the functions that share their advice.
 INSTEAD_OF_SCAN = "use `jax.vmap` of `jb.regime` or `jb.mle`"
+INSTEAD_OF_OBSERVER = "compute it from the states that `jb.orbit` gives"
 INSTEAD_OF_SEARCH = "find a bifurcation beforehand, and follow it with `jb.bifurcation_point`"
 INSTEAD_OF_PLOT = "return the arrays, and plot them afterwards"
 INSTEAD_OF_DESIGN = "make the controlled model beforehand, and set its gains with `with_params`"

@@ -20,6 +20,7 @@ from jaxbif.dynamics.orbit import Orbit, is_sound
 from jaxbif.dynamics.system import System, escape_radius
 from jaxbif.dynamics.tangent import TangentOrbit, carry_tangent
 from jaxbif.errors import InvalidValueError
+from jaxbif.models.concrete import INSTEAD_OF_OBSERVER, require_concrete
 from jaxbif.models.definition import Definition, State
 from jaxbif.models.fingerprint import digest_of
 from jaxbif.models.forcing.inputs import Clock
@@ -83,6 +84,7 @@ class Events(Quantity):
             for name, each in given.items()
         }
         program = _traced(conditions, definition, dtype)
+        require_concrete("An event", list(program.constants.values()), INSTEAD_OF_OBSERVER)
         if dtype == "float32":
             _check_thresholds(conditions, definition)
         functions = {k: x for k, x in conditions.items() if not isinstance(given[k], str)}

@@ -19,6 +19,7 @@ from jaxbif.dynamics.observer import Measured, Quantity, Run, Step
 from jaxbif.dynamics.system import System
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.models.arrays.layout import REAL, Kind
+from jaxbif.models.concrete import INSTEAD_OF_OBSERVER, require_concrete
 from jaxbif.models.definition import Definition, State, phase_index
 from jaxbif.models.fingerprint import digest_of
 from jaxbif.models.forcing.inputs import Clock
@@ -212,6 +213,7 @@ class TracedObserver(Quantity):
         result = _Function("result", observer.result, definition, init)
         functions = (init, update, result)
         programs = [each.program(dtype) for each in functions]
+        require_concrete("An observer", [each.constants for each in programs], INSTEAD_OF_OBSERVER)
         values = result.nested([np.zeros(kind.shape) for kind in result.results])
         declared = {name: _variable(name, values[name], definition) for name in result.order}
         keywords = [each.keywords for each in functions]

@@ -138,6 +138,7 @@ def test_a_table_may_have_a_hundred_columns():
         ({"a/b": {"a": [1]}}, "Name a table"),
         ({"draw": pd.DataFrame([[1, 2]], columns=["a", "a"])}, "twice"),
         (pd.DataFrame({"a": [1.0]}), "Give a table a name"),
+        ({"draw": np.ones((5, 2))}, "a name for each column"),
         ({"seed": [1, 2]}, "has no noise"),
     ],
 )

@@ -222,7 +222,9 @@ def fold_columns(widths: Sequence[float], repeated: int, room: float) -> list[li
 def _rank(name: str) -> tuple[int, str]:
     if name in _LAST:
         return len(_ORDER) + 1, name
-    places = (at for at, word in enumerate(_ORDER) if f"{name}_".startswith(f"{word}_"))
+    # The entropies of basins are the same in every row, so they come last.
+    words = () if name == "basin_entropy" else _ORDER
+    places = (at for at, word in enumerate(words) if f"{name}_".startswith(f"{word}_"))
     return next(places, len(_ORDER)), name
 
 
