@@ -49,7 +49,11 @@ def programs_of(job, device, first_launch=lambda ptx: None, meanwhile=lambda exe
     with programs.tracing_context(dtype), launching:
         # With one value for each axis, nothing is sent to the device.
         batch = executor.batch({"": np.zeros(1)})
-        known = llvm_batch.specs_of(job.inputs({k: v[:1] for k, v in job.grid.axes.items()}))
+        if job.grid.has_seeds:
+            batch = dataclasses.replace(
+                batch, cells=batch.cells._replace(seed=batch.put((0.0, 0.0)))
+            )
+        known = llvm_batch.specs_of(job.inputs({k: v[:1] for k, v in job.grid.varied.items()}))
         known = jax.tree.map(lambda x: dataclasses.replace(x, dtype=np.dtype(dtype)), known)
         found = [batch.helper(kernels.spread_axis, dtype), *map(batch.helper, _COUNTING)]
         for kernel, settings, needs, _ in job.stages:

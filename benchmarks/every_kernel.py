@@ -14,10 +14,17 @@ class Scan(NamedTuple):
     model: jb.Model
     window: dict[str, tuple[float, float]]
     options: dict[str, Any]
+    # If set, the first axis is a table that has these columns too, in whole numbers.
+    columns: dict[str, tuple[float, float]] | None = None
 
     def axes(self, *counts):
         pairs = zip(self.window.items(), counts, strict=True)
-        return {name: np.linspace(*ends, count) for (name, ends), count in pairs}
+        axes = {name: np.linspace(*ends, count) for (name, ends), count in pairs}
+        if self.columns is None:
+            return axes
+        first = next(iter(axes))
+        table = {name: np.linspace(*ends, counts[0]).round() for name, ends in self.columns.items()}
+        return {"draw": {first: axes.pop(first), **table}, **axes}
 
 
 @jb.model(start=(0.1, 0.2, 0.3, 0.4))
@@ -126,3 +133,7 @@ CUDA_SCANS = {name: each for name, each in SCANS.items() if name != "lattice"} |
         many_substeps, {"r": (2, 5), "d": (0.5, 1)}, {"compute": "mle", "steps": 200, **FIXED}
     ),
 }
+if "events" in inspect.signature(jb.scan).parameters:
+    searched = HOLLING.with_equilibria(None)
+    CUDA_SCANS["table"] = Scan(searched, PLANE, {"compute": "stability"}, {"alpha": (1, 3)})
+    CUDA_SCANS["seeds"] = Scan(noisy, RICKER, {"compute": "mle", **FIXED}, {"seed": (0, 4e9)})

@@ -16,8 +16,8 @@ from jaxbif.bifurcation.families.family import (
     spell_state,
 )
 from jaxbif.bifurcation.results import Found, spell_cycle, spell_level_set, spell_multipliers
+from jaxbif.concrete import needs_concrete_values
 from jaxbif.errors import warn
-from jaxbif.models.concrete import needs_concrete_values
 from jaxbif.models.model import Model
 from jaxbif.models.structure.switches import slopes_jump
 from jaxbif.numerics.root_search import is_same_root

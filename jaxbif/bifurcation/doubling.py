@@ -14,8 +14,8 @@ from jaxbif.bifurcation.local.normal_forms import CriticalMode
 from jaxbif.bifurcation.one_parameter import list_bifurcations, warn_caller
 from jaxbif.bifurcation.paths.sweep import sweep
 from jaxbif.bifurcation.results import KIND_NAMES, Bifurcation, spell_cycle
+from jaxbif.concrete import INSTEAD_OF_SEARCH, needs_concrete_values
 from jaxbif.errors import InvalidValueError, whole_number
-from jaxbif.models.concrete import INSTEAD_OF_SEARCH, needs_concrete_values
 from jaxbif.models.model import Model
 
 # The last of this many flips of a fixed point's cascade has the longest period that is analysed.

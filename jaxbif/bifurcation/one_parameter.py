@@ -15,8 +15,8 @@ from jaxbif.bifurcation.local.describe import describe_bifurcation, describe_col
 from jaxbif.bifurcation.paths import datasets
 from jaxbif.bifurcation.paths.sweep import Branch, Sweep, sweep
 from jaxbif.bifurcation.results import Bifurcation, Branches, Found, level_set_notes
+from jaxbif.concrete import INSTEAD_OF_SEARCH, needs_concrete_values
 from jaxbif.errors import warn
-from jaxbif.models.concrete import INSTEAD_OF_SEARCH, needs_concrete_values
 from jaxbif.models.model import Model
 
 if TYPE_CHECKING:

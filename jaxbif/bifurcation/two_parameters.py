@@ -29,8 +29,8 @@ from jaxbif.bifurcation.paths.curves import (
 )
 from jaxbif.bifurcation.paths.sweep import Sweep, sweep
 from jaxbif.bifurcation.results import KIND_NAMES, Curves, SpecialPoint, level_set_notes
+from jaxbif.concrete import INSTEAD_OF_SEARCH, needs_concrete_values
 from jaxbif.errors import InvalidTypeError, InvalidValueError, whole_number
-from jaxbif.models.concrete import INSTEAD_OF_SEARCH, needs_concrete_values
 from jaxbif.models.model import Model
 
 # No more curves than this are followed, which bounds the time for a window full of them.

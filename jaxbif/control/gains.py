@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxbif.bifurcation.families.family import double_precision
+from jaxbif.concrete import needs_concrete_values
 from jaxbif.control import linear
 from jaxbif.control.laws import FeedbackLaw
 from jaxbif.control.methods import state_feedback
 from jaxbif.errors import InvalidValueError
-from jaxbif.models.concrete import needs_concrete_values
 from jaxbif.models.model import Model, definition_of, unpack
 from jaxbif.models.ties import untied
 

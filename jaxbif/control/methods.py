@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 from jaxbif.bifurcation.cycles import PointLike
 from jaxbif.bifurcation.families.arguments import read_parameter
 from jaxbif.bifurcation.families.family import double_precision, eigenvalues
+from jaxbif.concrete import INSTEAD_OF_DESIGN, needs_concrete_values
 from jaxbif.control import linear
 from jaxbif.control.laws import FeedbackLaw, HybridLaw
 from jaxbif.control.target import LONGEST_PERIOD, autonomous_definition, choose_target
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models import declarations
-from jaxbif.models.concrete import INSTEAD_OF_DESIGN, needs_concrete_values
 from jaxbif.models.model import Model, definition_of, with_observables, with_scalar_params
 
 # The name of OGY's limit among the parameters, and its default as a share of the adjusted

@@ -104,7 +104,7 @@ class Job:
         for name in (*grid.axes, *grid.varied):
             if name in (*job.variables, *job.coordinates, "progress") or "/" in name:
                 raise InvalidValueError(
-                    f"The dataset cannot have an axis or a column named {name!r}. "
+                    f"The dataset cannot have an axis named {name!r}, nor such a column. "
                     "Rename it in the model, or rename the observer's variable."
                 )
         reason = "rotation" in job.settings.compute and why_no_rotation_number(definition_of(model))

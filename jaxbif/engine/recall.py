@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from jaxbif.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 from jaxbif.engine.grid import SEED, Axes, names_in
 from jaxbif.engine.options import settings_in_attributes
 from jaxbif.engine.placement import Placement
@@ -16,7 +17,6 @@ from jaxbif.engine.scan import job_for, scan
 from jaxbif.engine.settings import LARGEST_BUDGET
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.models.catalog import built_in
-from jaxbif.models.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 from jaxbif.models.model import Model, with_observables
 from jaxbif.storage import provenance, rules
 

@@ -8,13 +8,13 @@ import jax
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxbif.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 from jaxbif.engine.grid import Axes
 from jaxbif.engine.job import Job
 from jaxbif.engine.options import DEFAULTS, settings_among
 from jaxbif.engine.placement import Placement
 from jaxbif.engine.runs import former_max_period
 from jaxbif.engine.settings import default_dtype
-from jaxbif.models.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 from jaxbif.models.model import Model
 from jaxbif.models.state_functions import Formulas
 from jaxbif.quantities.observers import Observer

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxbif.concrete import INSTEAD_OF_OBSERVER, require_concrete
 from jaxbif.engine.grid import Grid
 from jaxbif.engine.options import ATTRACTORS_FROM_STARTS, ATTRACTORS_IN_BASINS, DEFAULTS
 from jaxbif.engine.surveys.catalogue import evenly_scattered
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models.arrays.layout import MOST_SEPARATE
-from jaxbif.models.concrete import INSTEAD_OF_OBSERVER, require_concrete
 from jaxbif.models.declarations import read_start
 from jaxbif.models.definition import Definition
 from jaxbif.models.forcing.inputs import read_seed

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxbif.concrete import needs_concrete_values
 from jaxbif.engine.scan import scan
-from jaxbif.models.concrete import needs_concrete_values
 from jaxbif.models.model import Model, definition_of
 from jaxbif.quantities.pure import read_counts
 

@@ -11,8 +11,8 @@ import webbrowser
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from jaxbif.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 from jaxbif.errors import InvalidValueError, JaxbifError, whole_number
-from jaxbif.models.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 
 if TYPE_CHECKING:
     from jaxbif.explorer.subject import ExplorerRequest, Source

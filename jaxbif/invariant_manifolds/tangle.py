@@ -14,13 +14,13 @@ from jaxbif.bifurcation.cycles import FixedPoint, PointLike
 from jaxbif.bifurcation.families.arguments import MAX_PERIOD
 from jaxbif.bifurcation.families.family import Family, double_precision, spell_state
 from jaxbif.bifurcation.results import spell_cycle, spell_multipliers
+from jaxbif.concrete import needs_concrete_values
 from jaxbif.errors import InvalidTypeError, InvalidValueError, whole_number
 from jaxbif.invariant_manifolds.crossings import Crossings, find_crossings
 from jaxbif.invariant_manifolds.growth import Manifold, grow
 from jaxbif.invariant_manifolds.plane import PlanarMap
 from jaxbif.invariant_manifolds.saddle import find_saddle
 from jaxbif.invariant_manifolds.steps import GrowthLimits
-from jaxbif.models.concrete import needs_concrete_values
 from jaxbif.models.definition import Interval
 from jaxbif.models.forcing.periodic import read_turns
 from jaxbif.models.model import Model, definition_of

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxbif.concrete import require_concrete
 from jaxbif.errors import InvalidTypeError, InvalidValueError, JaxbifError, unknown_name
 from jaxbif.models.arrays.layout import (
     MOST_DENSE,
@@ -23,7 +24,6 @@ from jaxbif.models.arrays.layout import (
     Layout,
 )
 from jaxbif.models.arrays.parameters import element_named, with_element, with_shape
-from jaxbif.models.concrete import require_concrete
 from jaxbif.models.definition import UNBOUNDED, Definition, Equilibrium, Interval
 from jaxbif.models.evaluation import evaluate
 from jaxbif.models.forcing.inputs import Forcing

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxbif.concrete import require_concrete
 from jaxbif.errors import InvalidValueError, warn, whole_number
 from jaxbif.models import declarations
 from jaxbif.models.arrays.layout import REAL, split
 from jaxbif.models.checks.cells import Varied, corners_of, sample_of
-from jaxbif.models.concrete import require_concrete
 from jaxbif.models.definition import State
 from jaxbif.models.discretize import VectorField
 from jaxbif.models.evaluation import evaluate

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxbif.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.errors import InvalidValueError, unknown_name
-from jaxbif.models.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.plot import style
 from jaxbif.plot.orbits import orbit_diagram
 from jaxbif.plot.panels import draw_panel

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
+from jaxbif.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.errors import InvalidValueError, unknown_name
-from jaxbif.models.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.plot import style
 from jaxbif.plot.painting import label_axes
 from jaxbif.plot.view import AtlasView, Window

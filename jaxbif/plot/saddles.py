@@ -8,9 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxbif.bifurcation.families.arguments import read_range
+from jaxbif.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.errors import InvalidTypeError, unknown_name
 from jaxbif.invariant_manifolds.tangle import Manifolds
-from jaxbif.models.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.models.definition import Interval, shortest_difference
 from jaxbif.plot import style
 

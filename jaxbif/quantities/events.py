@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxbif.concrete import INSTEAD_OF_OBSERVER, require_concrete
 from jaxbif.dynamics import attempts
 from jaxbif.dynamics.kernel import Variable
 from jaxbif.dynamics.observer import ALIGNING, Measured, Quantity, Run, Step
@@ -20,7 +21,6 @@ from jaxbif.dynamics.orbit import Orbit, is_sound
 from jaxbif.dynamics.system import System, escape_radius
 from jaxbif.dynamics.tangent import TangentOrbit, carry_tangent
 from jaxbif.errors import InvalidValueError
-from jaxbif.models.concrete import INSTEAD_OF_OBSERVER, require_concrete
 from jaxbif.models.definition import Definition, State
 from jaxbif.models.fingerprint import digest_of
 from jaxbif.models.forcing.inputs import Clock

@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef, keystr
 
+from jaxbif.concrete import INSTEAD_OF_OBSERVER, require_concrete
 from jaxbif.dynamics.kernel import Variable
 from jaxbif.dynamics.observer import Measured, Quantity, Run, Step
 from jaxbif.dynamics.system import System
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.models.arrays.layout import REAL, Kind
-from jaxbif.models.concrete import INSTEAD_OF_OBSERVER, require_concrete
 from jaxbif.models.definition import Definition, State, phase_index
 from jaxbif.models.fingerprint import digest_of
 from jaxbif.models.forcing.inputs import Clock

@@ -13,8 +13,8 @@ from pathlib import Path
 import jax
 import jinja2
 
+from jaxbif.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 from jaxbif.errors import warn
-from jaxbif.models.concrete import INSTEAD_OF_SCAN, needs_concrete_values
 from jaxbif.models.model import Model
 from jaxbif.reporting import layout, tables
 from jaxbif.reporting.outputs import file_stem, write_all

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from jaxbif.concrete import needs_concrete_values
 from jaxbif.errors import InvalidTypeError, InvalidValueError
-from jaxbif.models.concrete import needs_concrete_values
 
 _FLAG_ATTRIBUTES = ("flag_values", "flag_meanings")
 

@@ -91,7 +91,7 @@ def imported(*names):
     return [name for name in names if name in sys.modules]
 
 jb.save_atlas(xr.Dataset({"mle": ("r", [0.5])}, attrs={"jaxbif_format": 2}), sys.argv[1])
-jb.open_atlas(sys.argv[1]).load().close()
+jb.plot.atlas(jb.open_atlas(sys.argv[1]))
 assert not imported("jax", "zarr", "fsspec"), imported("jax", "zarr", "fsspec")
 import jaxbif.cli.scan, jaxbif.engine.scan, jaxbif.storage.rules
 assert not imported("zarr", "fsspec"), imported("zarr", "fsspec")

@@ -58,8 +58,9 @@ def test_those_scans_use_every_kernel_but_the_lattices():
     unused = {
         x for x in (kinds(Kernel) | kinds(RoundsKernel)) - used if "lattice" not in x.__module__
     }
-    # The survey for fixed points always runs on the CPU.
-    assert {each.__name__ for each in unused} == {"RootSurvey"}
+    # The surveys always run on the CPU. The scan "tracked" has its last kernel only after one.
+    surveys = {"RootSurvey", "Outlines", "Separations"}
+    assert {each.__name__ for each in unused} == {*surveys, "TrackedShares"}
 
 
 def test_closed_forms_and_the_careful_attempts():

@@ -1,14 +1,16 @@
-"""Refusing traced values where the work is done on the host, and so needs plain numbers."""
+"""Refusing traced values where the work is done on the host, and so needs plain numbers.
+
+JAX is used only if it has been imported. Otherwise there is no tracer, and drawing a stored atlas
+should not wait for it.
+"""
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable, Mapping
 from typing import ParamSpec, TypeVar
 
-import jax
-
 from jaxbif.errors import InvalidValueError
-from jaxbif.models.python import is_tracer
 
 Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
@@ -44,6 +46,8 @@ def needs_concrete_values(
 
         @functools.wraps(function)
         def checked(*given: Arguments.args, **by_name: Arguments.kwargs) -> Outcome:
+            if (jax := sys.modules.get("jax")) is None:
+                return function(*given, **by_name)
             for name, value in (*zip(names, given, strict=False), *by_name.items()):
                 require_concrete(f"The argument `{name}` of `{function.__name__}`", value, instead)
             with jax.core.eval_context():
@@ -55,9 +59,13 @@ def needs_concrete_values(
 
 
 def _holds_tracer(value: object) -> bool:
+    import jax
+
     # JAX would sort the keys of a dict, which fails if they are of different types.
     leaves = jax.tree.leaves(value, is_leaf=lambda each: isinstance(each, Mapping))
     return any(
-        _holds_tracer(list(each.values())) if isinstance(each, Mapping) else is_tracer(each)
+        _holds_tracer(list(each.values()))
+        if isinstance(each, Mapping)
+        else isinstance(each, jax.core.Tracer)
         for each in leaves
     )
