@@ -18,13 +18,14 @@ from jaxbif.engine.job import Job
 from jaxbif.engine.surveys.catalogue import sample_of
 from jaxbif.engine.threads import Finished, Sink, interruptibly, run_on_devices
 from jaxbif.errors import InvalidValueError, JaxbifError, warn
+from jaxbif.numerics.z_order import z_order
 from jaxbif.quantities.basins import Basin
 from jaxbif.storage.files import open_quietly
 from jaxbif.storage.layout import MemoryAtlas
 from jaxbif.storage.location import Location
 from jaxbif.storage.store import StoredAtlas, StoreError, check_target
 from jaxbif.storage.streamed.manifest import read_manifest
-from jaxbif.storage.tiling import Stripes, Tiling
+from jaxbif.storage.tiling import Reordered, Stripes, Tiling
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -82,7 +83,7 @@ class Runner:
                     check_fits(job)
                 self._choose_backend(job, bar)
                 tiling = _tiling(job, tile) if tile else self._balanced_tiling(job)
-                sink = MemoryAtlas(contents(job), tiling)
+                sink = MemoryAtlas(contents(job), _by_likeness(job, tiling))
                 self._compute_tiles(job, sink, np.arange(len(sink.tiling)), job.grid.size, bar)
             atlas = sink.dataset(attrs)
             if job.catalogue is None or starts is None:
@@ -90,7 +91,7 @@ class Runner:
             # The sample of starts can miss a small basin. Its attractor is then listed as well.
             missed = np.argwhere(atlas["basin"].values == Basin.UNLISTED)
             if not len(missed) or job.catalogue.count == job.settings.max_attractors:
-                for name, values in basin_totals(atlas, sink.tiling).items():
+                for name, values in basin_totals(atlas, tiling).items():
                     atlas[name][...] = values
                 return atlas
             more = job.grid.values_at(tuple(missed[:: len(missed) // _MOST_MISSED_STARTS + 1].T))
@@ -239,6 +240,19 @@ def _cells_per_stored_tile(job: Job) -> int:
     line_length = 1 if job.swept_axis is None else job.grid.shape[job.swept_axis]
     within_limit = _TILE_COUNT_MARGIN * job.grid.size // MAX_TILES
     return max(cells, _SMALLEST_TILE, _FEWEST_SWEPT_LINES * line_length, within_limit)
+
+
+def _by_likeness(job: Job, tiling: Tiling) -> Tiling:
+    """Return the tiling with the similar rows of a table together, as a grid has its cells.
+
+    Cells that step together wait for the slowest, and a batch with a few slow cells has idle lanes.
+    """
+    columns = job.grid.tables.get(list(job.grid.axes)[-1])
+    is_uneven = job.settings.adaptive or job.branches
+    if not (columns and is_uneven and job.swept_axis is None):
+        return tiling
+    varied = [values for name, values in columns.items() if name in job.grid.varied]
+    return Reordered(tiling.shape, tiling.tile, z_order(varied)) if varied else tiling
 
 
 def _tiling(job: Job, cells: int) -> Tiling:

@@ -50,7 +50,11 @@ class MemoryAtlas:
     def write(self, index: int, results: Arrays) -> None:
         tile = self.tiling[index]
         for name, array in self._arrays.items():
-            array[tile] = results[name]
+            if isinstance(tile[-1], slice) or not array.size:
+                array[tile] = results[name]
+            else:
+                values = np.ascontiguousarray(results[name], array.dtype)
+                _by_cell(array, len(tile))[tile] = _by_cell(values, len(tile))
 
     def dataset(self, attrs: Mapping[str, object]) -> xr.Dataset:
         variables = {
@@ -63,3 +67,9 @@ class MemoryAtlas:
             # CF gives coordinates no fill value, and xarray would write one.
             atlas.variables[name].encoding["_FillValue"] = None
         return atlas
+
+
+def _by_cell(array: np.ndarray, axes: int) -> np.ndarray:
+    """Return a view with all of a cell's values as one item, which NumPy scatters much faster."""
+    rows = array.reshape(*array.shape[:axes], -1)
+    return rows.view(f"V{rows.shape[-1] * rows.itemsize}")[..., 0]

@@ -3,10 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-Tile = tuple[slice, ...]
+# For each axis, a slice or else a list of positions.
+Tile = tuple[Any, ...]
 # For each axis, the position of each cell along it.
 Positions = tuple[np.ndarray, ...]
 
@@ -69,8 +71,21 @@ class Stripes(Tiling):
         return sum(math.prod(shape_of(self[index])) for index in indices)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reordered(Tiling):
+    """Tiles that take the positions along the last axis in another `order`."""
+
+    order: np.ndarray
+
+    def __getitem__(self, index: int) -> Tile:
+        *others, last = super().__getitem__(index)
+        return *others, self.order[last]
+
+
 def shape_of(tile: Tile) -> tuple[int, ...]:
-    return tuple(len(range(side.start, side.stop, side.step or 1)) for side in tile)
+    return tuple(
+        len(range(x.start, x.stop, x.step or 1) if isinstance(x, slice) else x) for x in tile
+    )
 
 
 def positions_in(tiles: Sequence[Tile]) -> Positions:

@@ -251,7 +251,7 @@ def test_a_table_seeds_ties_and_events_run_on_the_workers(client):
     walk = jb.Model(
         lambda x, *, r=0.5, s=1.0, xi: r * x + s * xi, start=0.0, noise={"xi": "normal"}
     )
-    axes = {"draw": {"r": [0.2, 0.5, 0.9], "x": [0, 1, -1]}, "seed": range(20)}
+    axes = {"seed": range(20), "draw": {"r": [0.9, 0.2, 0.5], "x": [0, 1, -1]}}
     options = {"compute": [], "events": {"far": "abs(x) > 2"}, "transient": 0, "steps": 100}
     found = jb.scan(walk.tie(s="sqrt(1 - r^2)"), axes, client=client, tile=16, **options)
     xr.testing.assert_equal(found, jb.scan(walk.tie(s="sqrt(1 - r^2)"), axes, **options))

@@ -54,6 +54,12 @@ def test_the_rows_of_a_table_get_the_results_of_the_grid_that_they_list():
         np.testing.assert_array_equal(atlas[name], grid[name])
 
 
+def test_rows_that_are_computed_in_another_order_come_back_in_their_own(tmp_path):
+    # In memory, similar rows are computed together. A store takes them as they come.
+    axes = {"x": [0.0, 0.1, 0.2], "draw": {**sample(HENON, 50), "y": np.zeros(50)}}
+    same(jb.scan(HENON, axes, tile=16), jb.scan(HENON, axes, store=tmp_path / "a.zarr"))
+
+
 @pytest.mark.parametrize("rows", [1, 40, 6000])
 def test_searched_fixed_points_of_nine_parameters_are_the_closed_forms(rows):
     model, axes = jb.models.fear_refuge, {"draw": sample(jb.models.fear_refuge, rows)}
