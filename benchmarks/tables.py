@@ -46,7 +46,7 @@ def tables():
     for title, (_, _, columns) in CASES.items():
         for is_table in (False, True):
             scan_of(title, is_table, side=64)()
-        seconds = alternately({each: scan_of(title, each) for each in (False, True)}, patience=15)
+        seconds = alternately({each: scan_of(title, each) for each in (False, True)}, patience=12)
         grid, sample = (in_fresh_process(__name__, "run", title, each)[1] for each in (False, True))
         beyond = sample - columns * SIDE**2 * 8 / 1e6
         times = seconds[False], seconds[True], seconds[True] / seconds[False]

@@ -197,7 +197,7 @@ def _read_table(model: Model, axis: str, table: Any) -> tuple[np.ndarray, Column
     if index is not None and index.dtype.kind in "iuf" and index.is_unique:
         what = f"The index of the table {axis!r}"
         return _read_numbers(index, what, keeps_integers=True), columns
-    return np.arange(len(next(iter(columns.values())))), columns
+    return np.arange(len(next(iter(columns.values()))), dtype=np.int32), columns
 
 
 def _read_column(model: Model, name: str, values: object, what: str) -> np.ndarray:

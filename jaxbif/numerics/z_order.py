@@ -28,4 +28,4 @@ def z_order(columns: Sequence[np.ndarray]) -> np.ndarray:
             spread = sum((boxes >> at & 1) << bit for at, bit in enumerate(own))
             scaled = (values - low) * (len(boxes) / (high - low))
             keys |= np.asarray(spread, np.uint16).take(scaled.astype(np.intp), mode="clip")
-    return keys.argsort(kind="stable")
+    return keys.argsort(kind="stable").astype(np.int32)
