@@ -17,7 +17,7 @@ def row_of(table: Table, index: Array) -> Array:
 
 
 class KdTree(NamedTuple):
-    """A division of space into boxes, by halving it again and again (Bentley 1975).
+    """A division of space into boxes, by halving it again and again.
 
     The root has the number 1, and the two halves of the box n are 2n and 2n + 1.
 

@@ -9,7 +9,7 @@ _BITS = 16
 
 
 def z_order(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """Return the positions of the points along a Z-order curve (Morton 1966).
+    """Return the positions of the points along a Z-order curve, which is Morton's order.
 
     Each bit of a point's key halves the coordinate that is then the widest, relative to its size.
     So one that varies by a few per cent gets few bits or none.
