@@ -61,7 +61,7 @@ def command(
 ) -> None:
     """Follow one orbit of MODEL: its regime, its time series and its phase portrait.
 
-    NAME=VALUE is short for --set NAME=VALUE. A model file's definitions are followed like states.
+    NAME=VALUE is short for --set NAME=VALUE. A model's definitions are followed like states.
 
     \b
     Examples:

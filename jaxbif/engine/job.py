@@ -51,6 +51,7 @@ from jaxbif.models.structure.conserved import (
     equilibria_off_level_set,
     find_conserved,
 )
+from jaxbif.quantities.tracking import UNTRACKED
 from jaxbif.storage import provenance
 from jaxbif.storage.tiling import Tile, Tiling, positions_in, shape_of
 
@@ -338,7 +339,7 @@ class Job:
             for name, each in self.variables.items()
         }
         inner |= {"unplaced": ()} if self.branches else {}
-        inner |= {"untracked": ()} if self.tracks else {}
+        inner |= {UNTRACKED: ()} if self.tracks else {}
         ends = np.cumsum([0, *(math.prod(shape_of(tile)) for tile in tiles)])
         waiting = dict(enumerate(map(slice, ends[:-1], ends[1:])))
 

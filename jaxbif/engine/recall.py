@@ -69,8 +69,9 @@ def recorded_settings(
 
     The seed is left out if the new `axes` scan it.
     """
-    recorded, start = settings_in_attributes(atlas.attrs), json.loads(atlas.attrs["start"])
-    if SEED in names_in(axes or {}) and SEED not in json.loads(atlas.attrs["parameters"]) | start:
+    attrs, recorded = atlas.attrs, settings_in_attributes(atlas.attrs)
+    own = [name for key in ("parameters", "start", "axes") for name in json.loads(attrs[key])]
+    if SEED in names_in(axes or {}) and SEED not in (*own, *provenance.columns_in(attrs)):
         recorded.pop(SEED, None)
     if changes.keys() & {"transient", "steps", "adaptive"}:
         # The recorded limit may be too small for the new counts.

@@ -44,10 +44,10 @@ from jaxbif.quantities.tracking import TrackedShares
 # results that kernels pass on, or variables that plots and tables give a meaning to.
 _RESERVED = {
     *("equilibrium", "state", "mode", "sample", "attractor", "progress"),
-    *(*NEEDS, "signature", "census", "next_start", "levels", "unplaced", "untracked"),
+    *(*NEEDS, "signature", "census", "next_start", "levels", "unplaced"),
     *(*REGIME_VARIABLES, *STABILITY_VARIABLES, *basins.ATTRACTOR_VARIABLES),
     *("lyapunov_spectrum", "kaplan_yorke", "sali", "rotation_number", "samples"),
-    *("attractor_count", "basin", *TOTALS),
+    *("attractor_count", "basin", "basin_fraction"),
 }
 
 
@@ -224,7 +224,8 @@ def stages_of(request: Request) -> list[Stage]:
 
 def _check_names(observers: Sequence[TracedObserver], others: Sequence[Stage]) -> None:
     """Refuse an observer's variable whose name means something else."""
-    taken = {*_RESERVED, *(name for stage in others for name in stage.kernel.variables)}
+    computed = {name for stage in others for name in stage.kernel.variables}
+    taken = {*_RESERVED, *computed, *(TOTALS if "basin" in computed else ())}
     for observer in observers:
         for name, variable in observer.declared.items():
             own = {name, *(dim for dim in variable.dims if dim != "state")}

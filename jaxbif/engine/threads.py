@@ -17,6 +17,7 @@ from jaxbif.backends.devices import usable_cores
 from jaxbif.backends.tuning import Choice
 from jaxbif.engine.executor import Arrays
 from jaxbif.engine.job import Job
+from jaxbif.quantities.tracking import UNTRACKED
 from jaxbif.storage.layout import MemoryAtlas
 from jaxbif.storage.tiling import Tiling
 
@@ -61,7 +62,7 @@ class Finished(NamedTuple):
 def deliver(sink: Sink, index: int, results: Arrays) -> Finished:
     """Write a tile's results to the sink, and return the report of that."""
     sink.write(index, results)
-    unplaced, untracked = (int(np.sum(results.get(x, 0))) for x in ("unplaced", "untracked"))
+    unplaced, untracked = (int(np.sum(results.get(x, 0))) for x in ("unplaced", UNTRACKED))
     return Finished(index, unplaced, untracked=untracked)
 
 

@@ -28,7 +28,7 @@ class Stored:
     def __init__(self, atlas: xr.Dataset, path: str | None = None) -> None:
         provenance.check_format(atlas.attrs, "The dataset")
         names = json.loads(atlas.attrs["axes"])
-        if provenance.tables_in(atlas.attrs) or ("seed" in names and "forcing" in atlas.attrs):
+        if provenance.tables_in(atlas.attrs) or provenance.scans_the_seed(atlas.attrs):
             raise InvalidValueError(
                 "The explorer shows planes of parameters and starts, but an axis of this atlas is "
                 "a table or the seed. Draw it with `jb.plot.atlas` (`jaxbif plot`)."

@@ -56,7 +56,7 @@ def orbit_diagram(
         diagram: The result of `jb.orbit_diagram`. Several, such as an upward and a downward
             sweep, are drawn over each other.
         bifurcations: The result of `jb.bifurcations`, to be marked.
-        states: The states, or a model file's definitions, to show. The default is the first three
+        states: The states, or the model's definitions, to show. The default is the first three
             states.
         window: For any axis, `(low, high)` to crop it or one value to fix it.
         ax: The axes for those panels and the exponent's. By default a new figure is made.

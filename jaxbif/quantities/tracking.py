@@ -27,6 +27,8 @@ from jaxbif.quantities.stability import assign
 
 Tree = TypeVar("Tree")
 
+# The name of a result that is no variable. It has a space, as no observer's variable can.
+UNTRACKED = "has untracked"
 # The cost of a slot that an attractor is too far from. It is above any distance, but it is finite
 # so that two attractors can still exchange their slots.
 _TOO_FAR = 1e3
@@ -156,7 +158,7 @@ class TrackSettings(NamedTuple):
 class TrackedShares(Kernel[TrackSettings]):
     """Turn a cell's census into variables, with each attractor in the slot that expects it.
 
-    `untracked` flags the cells that have an attractor which no slot expects.
+    `UNTRACKED` flags the cells that have an attractor which no slot expects.
     """
 
     @property
@@ -195,7 +197,7 @@ class TrackedShares(Kernel[TrackSettings]):
         state = jnp.where((reached > 0)[:, None], listed.state, jnp.nan)
         return {
             **census.as_variables(listed._replace(exponent=exponent, state=state), reached),
-            "untracked": jnp.sum(chosen, dtype=jnp.int32) < found,
+            UNTRACKED: jnp.sum(chosen, dtype=jnp.int32) < found,
         }
 
 

@@ -99,6 +99,11 @@ def tables_in(attrs: Mapping[str, Any]) -> dict[str, list[str]]:
     return json.loads(attrs.get("tables", "{}"))  # type: ignore[no-any-return]
 
 
+def scans_the_seed(attrs: Mapping[str, Any]) -> bool:
+    """Return whether the seed of an atlas's noise is scanned. If not, it is a recorded setting."""
+    return "noise" in json.loads(attrs.get("forcing", "{}")) and "seed" not in attrs
+
+
 def columns_in(attrs: Mapping[str, Any]) -> list[str]:
     """Return the names of the columns of all the tables."""
     return [name for names in tables_in(attrs).values() for name in names]

@@ -226,6 +226,7 @@ def test_a_parameter_named_seed_is_still_a_parameter():
     model = jb.Model(lambda x, *, seed=1.0, xi: seed + 0 * xi, start=0.0, noise={"xi": "normal"})
     atlas = jb.scan(model, {"seed": [0.5, 2.5]}, compute="statistics", seed=3, **FEW_STEPS)
     assert atlas["mean"].values.ravel().tolist() == [0.5, 2.5]
+    assert jb.rescan(atlas, {"seed": [1.5]}, model=model).attrs["seed"] == 3
 
 
 @pytest.mark.parametrize(
