@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -18,6 +18,16 @@ _SLACK = 1e-9
 def echo_axes(axes: Mapping[str, "np.ndarray | dict[str, np.ndarray]"]) -> None:
     for name, values in axes.items():
         click.echo(f"Axis {name}: {_describe(values)}", err=True)
+
+
+def as_assignments(values: Mapping[str, Any], digits: int) -> list[str]:
+    """Return each value as NAME=VALUE. An array is described by its shape."""
+    import numpy as np
+
+    return [
+        f"{name} of shape {np.shape(x)}" if np.ndim(x) else f"{name}={x:.{digits}g}"
+        for name, x in values.items()
+    ]
 
 
 def echo_ranges(ranges: Mapping[str, Sequence[float]]) -> None:

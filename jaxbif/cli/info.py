@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from jaxbif.cli.echo import as_assignments
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -85,7 +87,7 @@ def _facts(atlas: "xr.Dataset") -> list[tuple[str, str]]:
     attrs = atlas.attrs
 
     def pairs(name: str) -> str:
-        return " ".join(f"{key}={value:.12g}" for key, value in json.loads(attrs[name]).items())
+        return " ".join(as_assignments(json.loads(attrs[name]), 12))
 
     axes = [atlas[name].values.reshape(-1) for name in json.loads(attrs["axes"])]
     spans = [

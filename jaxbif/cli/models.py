@@ -3,6 +3,7 @@
 import click
 
 from jaxbif.cli import arguments
+from jaxbif.cli.echo import as_assignments
 
 
 @click.command("models")
@@ -25,7 +26,7 @@ def command(model: str | None, ties: tuple[str, ...]) -> None:
         each = arguments.read_model(spec, ties=ties)
         lines = {
             "start": [f"{k}={v:g}" for k, v in zip(each.state_names, each.start, strict=True)],
-            "parameters": [f"{k}={v:g}" for k, v in each.params.items()],
+            "parameters": as_assignments(each.params, 6),
             "ties": [f"{name}={text}" for name, text in each.ties.items()],
             "time": [each.time] if each.time else [],
             "repeats after": [f"{each.forcing_period} steps"] if each.forcing_period else [],

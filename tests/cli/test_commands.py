@@ -247,3 +247,14 @@ def test_an_atlas_is_refined_from_the_command_line(jaxbif):
     assert "--overwrite" in jaxbif("scan a.nc --only-unresolved -o a.nc")[2]
     code, out, _ = jaxbif("scan a.nc --only-unresolved -o a.nc --overwrite")
     assert (code, "unresolved" in out, "chaotic" in out) == (0, False, True)
+
+
+def test_an_array_parameter_is_described_by_its_shape(jaxbif, tmp_path):
+    (tmp_path / "net.py").write_text(
+        "import numpy as np, jaxbif as jb\n"
+        "net = jb.Model(lambda h, *, W=np.eye(2) / 2, g=1.5: g * W @ h, start=[0.3, 0.1])\n"
+    )
+    assert jaxbif("scan net.py:net W_0_1=0,1 --compute stability -o net.nc")[0] == 0
+    for line in ("models net.py:net", "info net.nc"):
+        code, printed, _ = jaxbif(line)
+        assert (code, "W of shape (2, 2)" in printed, "g=1.5" in printed) == (0, True, True)
