@@ -6,7 +6,6 @@ import math
 import os
 import re
 import runpy
-import statistics
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -165,7 +164,7 @@ def _with_ties(model: "Model", ties: Sequence[str], others: Sequence[str]) -> "M
         name, known = name.strip(), [*model.params, *model.ties, *model.state_names, *given]
         if resolve_name(name, known) not in known and resolve_name(name, words) in words:
             ends = text.split(":")[:2] if ":" in text else text.split(",")[:1]
-            given[name] = statistics.fmean(read_number(each, name) for each in ends)
+            given[name] = sum(read_number(each, name) for each in ends) / len(ends)
     return model.tie(**given)
 
 

@@ -1,7 +1,6 @@
 """`jaxbif scan`: compute an atlas, and print, save or draw it."""
 
 import contextlib
-import json
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -292,6 +291,7 @@ def _summarise(atlas: "xr.Dataset") -> None:
     """
     import numpy as np
 
+    from jaxbif.storage.provenance import events_in
     from jaxbif.storage.tables.columns import Table
 
     labelled = {name: atlas[name] for name in ("regime", "basin") if name in atlas}
@@ -306,7 +306,7 @@ def _summarise(atlas: "xr.Dataset") -> None:
     for name in ("basin_entropy", "boundary_basin_entropy"):
         if name in atlas:
             click.echo(f"{name}: {float(atlas[name]):.4g}")
-    events = json.loads(atlas.attrs.get("events", "{}"))
+    events = events_in(atlas.attrs)
     if not labelled:
         timed = [f"{kind}_{name}" for name in events for kind in ("first", "rate")]
         tables.echo_extremes(Table.of_atlas(atlas.drop_vars(timed)))

@@ -1,7 +1,6 @@
 """What the commands share to print a table, and to write one as `-o x.csv` or `-o x.mat`."""
 
 import dataclasses
-import json
 import math
 import re
 import shutil
@@ -115,11 +114,12 @@ def echo(table: "Table") -> None:
     """Print the table of an atlas, in blocks if it is wider than the terminal."""
     import numpy as np
 
+    from jaxbif.storage.provenance import events_in
     from jaxbif.storage.tables.columns import Table
 
     shown: list[tuple[str, np.ndarray]] = []
     # An event's step is printed with all its digits.
-    firsts = {f"first_{name}" for name in json.loads(str(table.attrs.get("events", "{}")))}
+    firsts = {f"first_{name}" for name in events_in(table.attrs)}
     for column in table.columns():
         values, words = table.read(column)
         if words is not None:

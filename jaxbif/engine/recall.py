@@ -81,7 +81,7 @@ def recorded_settings(
 
 def check_observers_are_given(atlas: xr.Dataset, changes: Mapping[str, Any]) -> None:
     """Refuse to repeat a scan without the code of its observers and events, unless `changes` do."""
-    events = json.loads(atlas.attrs.get("events", "{}"))
+    events = provenance.events_in(atlas.attrs)
     if None in events.values() and "events" not in changes:
         listed = ", ".join(
             f"{k!r}: {'function' if x is None else repr(x)}" for k, x in events.items()

@@ -5,7 +5,6 @@ the position along each of the variable's dimensions other than the axes. A vari
 painter of its own in `_PAINTERS` gets a line or a colour map.
 """
 
-import json
 import math
 from collections.abc import Callable
 from fractions import Fraction
@@ -26,6 +25,7 @@ from jaxbif.plot.painting import (
 )
 from jaxbif.plot.shares import is_tracked, paint_shares
 from jaxbif.plot.view import AtlasView, edges, user_variables
+from jaxbif.storage.provenance import events_in
 
 # The value at which the colours of these variables change from blue to red.
 _CENTRES = {"mle": 0.0, "lyapunov_spectrum": 0.0, "spectral_radius": 1.0}
@@ -40,7 +40,7 @@ _NOT_A_BASIN = {**style.NO_ATTRACTOR, "unlisted": "#A0A0A0", "pending": "#FFFFFF
 
 def draw_panel(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -> None:
     """Draw one variable, with its title and the labels of the axes."""
-    events = json.loads(view.atlas.attrs.get("events", "{}"))
+    events = events_in(view.atlas.attrs)
     painters = _PAINTERS | {f"first_{each}": _paint_times for each in events}
     painter = paint_shares if is_tracked(view, name) else painters.get(name, _paint_plain)
     title = painter(ax, view, name, inner)

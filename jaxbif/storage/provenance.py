@@ -99,6 +99,11 @@ def tables_in(attrs: Mapping[str, Any]) -> dict[str, list[str]]:
     return json.loads(attrs.get("tables", "{}"))  # type: ignore[no-any-return]
 
 
+def events_in(attrs: Mapping[str, Any]) -> dict[str, str | None]:
+    """Return each event's condition, or None if it was a function."""
+    return json.loads(attrs.get("events", "{}"))  # type: ignore[no-any-return]
+
+
 def scans_the_seed(attrs: Mapping[str, Any]) -> bool:
     """Return whether the seed of an atlas's noise is scanned. If not, it is a recorded setting."""
     return "noise" in json.loads(attrs.get("forcing", "{}")) and "seed" not in attrs
