@@ -37,6 +37,8 @@ TRANSIENT, STEPS = 1000, 2000
 LEAST_SAME = 0.99
 # Ctrl-C must be answered within this many seconds.
 PATIENCE = 1.0
+# The checks run side by side, and each takes this much of the GPU's memory with its CUDA context.
+BYTES_PER_CHECK = 6 * 2**30
 CUDA = {"layout": "cuda"}
 RESULT = "result: "
 
@@ -56,6 +58,8 @@ def describe(on_host):
             "rehearse without a GPU: make gpu-test GPU_TEST_ARGS=--on-host"
         )
     _report(list(CUDA_SCANS))
+    memory = (device.memory_stats() or {}).get("bytes_limit", 0)
+    _report(max(min(usable_cores() // 2, memory // BYTES_PER_CHECK), 2))
 
 
 def check(on_host, name):
@@ -208,9 +212,9 @@ def main(on_host, only):
     parts = Parts(on_host)
     if not (described := parts.run(describe, until=CHECKING)):
         return 1
-    # Each check's process may take 4 GB of the GPU's memory, and mostly waits for a compiler.
-    with concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 3)) as pool:
-        for name in described[0]:
+    names, side_by_side = described
+    with concurrent.futures.ThreadPoolExecutor(side_by_side) as pool:
+        for name in names:
             if only is None or name in only:
                 pool.submit(parts.run, check, name, until=CHECKING)
     parts.run(interrupt, until=parts.elapsed + 30)
