@@ -14,8 +14,9 @@ import jax
 import numpy as np
 
 from jaxbif.backends import llvm_batch, programs
-from jaxbif.backends.cuda import kernels
-from jaxbif.backends.cuda.gpu import GpuArena
+from jaxbif.backends.cuda import batch as cuda_batch
+from jaxbif.backends.cuda import kernels, ptx
+from jaxbif.backends.cuda.arena import Arena
 from jaxbif.backends.tuning import Schedule, Tuning
 from jaxbif.dynamics.kernel import RoundsKernel
 from jaxbif.engine.executor import Executor
@@ -31,22 +32,21 @@ def surveyed_job(model, axes, **options):
     return job_for(model, axes, tuning={"layout": "cuda"}, **options).surveyed(jax.devices()[0])
 
 
-def programs_of(job, device, first_launch=lambda ptx: None, meanwhile=lambda executor: None):
-    """The arena on a device that need not exist, and all the kernels, those of rare rounds too.
+class _OnlyPtx(Arena):
+    """It runs nothing, and its kernels' code is their PTX."""
 
-    `meanwhile` is called once all are traced.
-    """
-    dtype, model = job.settings.dtype, iterated(job.model)
-    schedule = Schedule.choose("cuda", jax.devices()[0], dtype, 1, job.grid.size, Tuning())
-    executor = Executor(model, dtype, device, schedule)
+    target = staticmethod(lambda device: ptx.identity())
+    compile = staticmethod(lambda module, device: ptx.emit(module).encode())
+    load = staticmethod(bytes.decode)
 
-    def launch(arena, kernel, arguments):
-        arena.launcher(kernel).ready()
-        first_launch(kernel.code)
 
-    # A kernel's first launch is replaced by `first_launch`, which is given its PTX.
-    launching = mock.patch.object(GpuArena, "_launch", launch)
-    with programs.tracing_context(dtype), launching:
+def programs_of(job):
+    """All of a job's kernels, those of rare rounds too."""
+    dtype, device = job.settings.dtype, jax.devices()[0]
+    schedule = Schedule.choose("cuda", device, dtype, 1, job.grid.size, Tuning())
+    executor = Executor(iterated(job.model), dtype, device, schedule)
+    only_ptx = mock.patch.object(cuda_batch, "arena_for", return_value=_OnlyPtx)
+    with programs.tracing_context(dtype), only_ptx:
         # With one value for each axis, nothing is sent to the device.
         batch = executor.batch({"": np.zeros(1)})
         if job.grid.has_seeds:
@@ -70,9 +70,7 @@ def programs_of(job, device, first_launch=lambda ptx: None, meanwhile=lambda exe
                 found.append(
                     batch.program(kernel.compute, given, batch.shared(batch.loop, settings))
                 )
-        meanwhile(executor)
-        batch.arena.finish_preparing()
-    return batch.arena, [each.ready() for each in dict.fromkeys(found)]
+    return [each.ready() for each in dict.fromkeys(found)]
 
 
 _COUNTING = (kernels.tally, kernels.pack)

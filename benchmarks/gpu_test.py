@@ -75,7 +75,8 @@ def check(on_host, name):
         found = jb.scan(scan.model, axes, tuning=CUDA, **options)
         expected = jb.scan(scan.model, axes, devices="cpu", **options)
         differs = (found != expected) & ~(found.isnull() & expected.isnull())
-        by_cell = [x.any(set(x.dims) - set(axes)) for x in differs.values() if x.dims[0] in axes]
+        over_grid = (each for each in differs.values() if set(axes) <= set(each.dims))
+        by_cell = [each.any(set(each.dims) - set(axes)) for each in over_grid]
         same = 1 - np.any(by_cell, axis=0).mean()
         print(f"{name}, {dtype}: {same:.2%} of the cells are the CPU's to the last bit")
         if (found.backend, expected.backend) != ("cuda", "cpu") or same < LEAST_SAME:

@@ -33,8 +33,9 @@ if TYPE_CHECKING:
 MAX_TILES = 2**24
 # The default of `max_period` in stores of format 1.
 _FORMER_MAX_PERIOD = 64
-# In memory, an accelerator's tiles are small enough to fill any pool evenly.
-_POOLED_TILE = 2**16
+# In memory, an accelerator's pool has this many tiles for as many threads to copy into the atlas.
+# Tiles outside these sizes, in cells, took longer to copy on an H100's host.
+_TILES_PER_POOL, _POOLED_TILES = 8, (2**16, 2**19)
 # A tile with fewer cells than this costs more to hand out than to compute.
 _SMALLEST_TILE = 256
 # In memory, each core gets at least this many tiles, so that all finish at about the same time.
@@ -169,7 +170,8 @@ class Runner:
             1, sum(self._client.nthreads().values()) if self._client else len(self._devices)
         )
         if self.platform != "cpu" or job.tuning.layout not in (None, "cpu"):
-            return _tiling(job, min(_POOLED_TILE, -(-job.grid.size // workers)))
+            cells = int(np.clip(job.grid.size // _TILES_PER_POOL, *_POOLED_TILES))
+            return _tiling(job, min(cells, -(-job.grid.size // workers)))
         largest = job.schedule(self._devices[0], job.grid.size).capacity
         if job.swept_axis is not None:
             line_length = job.grid.shape[job.swept_axis]

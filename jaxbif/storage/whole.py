@@ -1,6 +1,5 @@
 """Atlases that are written in one piece: netCDF files, and Zarr copies made by xarray."""
 
-from collections.abc import Hashable
 from pathlib import Path
 
 import numpy as np
@@ -13,25 +12,18 @@ from jaxbif.storage.drafts import NotReplacedError, free_name, replacing
 from jaxbif.storage.location import Location
 from jaxbif.storage.provenance import check_format
 
-_COMPRESSED = {"zlib": True, "complevel": 1, "shuffle": True}
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # The most that `unreadable_variables` holds in memory, unless one row is larger.
 _BYTES_AT_A_TIME = 2**26
 
 
 def write_netcdf(atlas: xr.Dataset, location: Location) -> None:
+    from jaxbif.storage.netcdf import netcdf_bytes
+
     atlas = atlas.drop_encoding()
     type_flags(atlas)
-    encoding: dict[Hashable, dict[str, object]] = {}
-    for name, variable in atlas.variables.items():
-        # HDF5 filters neither scalars nor strings.
-        filtered = variable.ndim and variable.dtype.kind not in "OUT"
-        encoding[name] = {**_COMPRESSED, "fletcher32": True} if filtered else {}
-        if name in atlas.coords:
-            # CF allows a coordinate no missing values.
-            encoding[name]["_FillValue"] = None
     # Encoded in memory: HDF5 cannot close a file cleanly once a write to it has failed.
-    content = bytes(atlas.to_netcdf(engine="h5netcdf", encoding=encoding))
+    content = netcdf_bytes(atlas)
     if location.is_local:
         with replacing(Path(location.path)) as draft:
             draft.write_bytes(content)

@@ -1,6 +1,6 @@
 """The one buffer that holds all of a pool's data on a device, and the launches that work on it.
 
-Every kernel takes the same two buffers, and finds its arrays by their offsets. So one compiled call
+Every kernel takes the same two buffers, and finds its arrays by their offsets. So one kernel
 serves pools of any size.
 """
 
@@ -18,24 +18,20 @@ from numpy.typing import DTypeLike
 from jaxbif.backends import counts
 from jaxbif.backends.backend import Stop
 from jaxbif.backends.cuda.code import KernelModule
-from jaxbif.backends.cuda.convention import BLOCK, CONTROL, GRID, WORD, Header
+from jaxbif.backends.cuda.convention import BLOCK, CONTROL, WORD, Header
 from jaxbif.backends.programs import CompiledProgram
 from jaxbif.backends.tuning import Schedule
 from jaxbif.errors import JaxbifError
 from jaxbif.numerics.loops import rounded_up
 
-# The bytes in a page. Arrays begin at whole pages, and are copied in whole pages.
+# The bytes in a page. Arrays begin at whole pages.
 PAGE = 2**12
 # So many bytes before and after each array belong to none.
 GUARD = 64
-# The pages in a copy to or from the host. Each size is a small program, so there are only these.
-PIECES = (2**12, 2**6, 1)
-# To start a copy takes as long as this many pages do on the bus.
-_PAGES_PER_START = 2**8
 # The rest of the arena is kept for the threads' working memory.
 _SHARE_FOR_ARRAYS = 0.75
 
-# A kernel's code as an arena launches it: PTX on a GPU, and linked machine code in the emulator.
+# A kernel's code as an arena launches it, on a GPU or in the emulator.
 Launchable = TypeVar("Launchable")
 
 
@@ -73,13 +69,10 @@ Argument = DeviceArray | np.ndarray | np.generic
 
 
 def packed(arguments: Sequence[Argument]) -> np.ndarray:
-    """Lay out a launch's arguments, each from the start of a word. An array gives its offset.
-
-    The result has 32-bit numbers, since JAX may be set to refuse wider ones.
-    """
+    """Lay out a launch's arguments, each from the start of a word. An array gives its offset."""
     values = (np.uint64(x.offset) if isinstance(x, DeviceArray) else x for x in arguments)
     contents = (each.tobytes() for each in values)
-    return np.frombuffer(b"".join(x + bytes(-len(x) % WORD) for x in contents), np.uint32)
+    return np.frombuffer(b"".join(x + bytes(-len(x) % WORD) for x in contents), np.uint8)
 
 
 class Arena(Generic[Launchable]):
@@ -100,16 +93,14 @@ class Arena(Generic[Launchable]):
         # The first page holds the counters.
         self._top, self._launches = PAGE, 0
         self._free: dict[int, list[int]] = collections.defaultdict(list)
-        # Clearing the arena is a launch too.
-        counts.add(programs=1)
 
     @staticmethod
-    def target() -> str:
+    def target(device: jax.Device) -> str:
         """Return all that compiled code depends on besides its source."""
         raise NotImplementedError
 
     @staticmethod
-    def compile(module: KernelModule) -> bytes:
+    def compile(module: KernelModule, device: jax.Device) -> bytes:
         """Return a kernel's code as bytes that can be stored."""
         raise NotImplementedError
 
@@ -118,18 +109,14 @@ class Arena(Generic[Launchable]):
         """Turn what `compile` returned into the `code` of a `CompiledKernel`."""
         raise NotImplementedError
 
-    def prepare(self, program: CompiledProgram[CompiledKernel[Launchable]]) -> None:
-        """Start on whatever else must be compiled before a launch."""
-
     def _run(self, kernel: CompiledKernel[Launchable], arguments: np.ndarray, count: int) -> None:
         raise NotImplementedError
 
-    def _read(self, offset: int, into: np.ndarray, pages: int) -> None:
-        """Fill an array of bytes in pieces of `pages`, once all earlier launches have finished."""
+    def _read(self, offset: int, into: np.ndarray) -> None:
+        """Fill an array of bytes, once all earlier launches have finished."""
         raise NotImplementedError
 
-    def _write(self, offset: int, content: np.ndarray, pages: int) -> None:
-        """Copy bytes in, in pieces of `pages`. It may overwrite the rest of the last page."""
+    def _write(self, offset: int, content: np.ndarray) -> None:
         raise NotImplementedError
 
     def _reserved(self, offset: int, length: int) -> None:
@@ -152,22 +139,15 @@ class Arena(Generic[Launchable]):
     def send(self, values: np.ndarray) -> DeviceArray:
         array = self.empty(values.shape, values.dtype)
         content = np.ascontiguousarray(values).reshape(-1).view(np.uint8)
-        self._write(array.offset, content, self._pages_in_piece(array.nbytes))
+        self._write(array.offset, content)
+        counts.add(bytes_moved=array.nbytes)
         return array
 
     def receive(self, array: DeviceArray) -> np.ndarray:
         values = np.empty(array.shape, array.dtype)
-        into = values.reshape(-1).view(np.uint8)
-        self._read(array.offset, into, self._pages_in_piece(array.nbytes))
-        counts.add(waits=1)
+        self._read(array.offset, values.reshape(-1).view(np.uint8))
+        counts.add(waits=1, bytes_moved=array.nbytes)
         return values
-
-    def _pages_in_piece(self, nbytes: int) -> int:
-        """Return the size of piece that moves so many bytes soonest, and count the copies."""
-        pieces = {x: -(-nbytes // (x * PAGE)) for x in PIECES if x * PAGE <= self.size}
-        pages = min(pieces, key=lambda each: pieces[each] * (each + _PAGES_PER_START))
-        counts.add(programs=pieces[pages], bytes_moved=nbytes)
-        return pages
 
     def control(self) -> np.ndarray:
         """Fetch the counters at the start of the arena, as a record of the type `CONTROL`."""
@@ -186,7 +166,7 @@ class Arena(Generic[Launchable]):
         header = header._replace(number=self._launches, nanoseconds=self._nanoseconds)
         words = packed([np.array(header, np.uint64), *arguments])
         # A wrong address would spoil the device for the rest of the process.
-        if words.nbytes != kernel.argument_bytes or not 0 < header.threads <= GRID:
+        if words.nbytes != kernel.argument_bytes or header.threads <= 0:
             raise CudaError(f"the arguments of the kernel {kernel.name} are not what it expects")
         counts.add(programs=1, bytes_moved=words.nbytes)
         self._run(kernel, words, header.threads)

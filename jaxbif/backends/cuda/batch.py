@@ -108,8 +108,9 @@ class CudaBatch(LlvmBatch):
     def _find_program(
         self, work: Work, details: object, translated: Callable[[], tuple[KernelModule, PyTree]]
     ) -> CompiledProgram:
-        """Find or compile a kernel. It depends on no device, so all GPUs of a process share it."""
-        arena = type(self.arena)
+        """Find or compile a kernel. All cards of one kind share it."""
+        # A program that waits to be compiled must not keep the arena's memory.
+        arena, device = type(self.arena), self.arena.device
 
         def load(content: bytes) -> CompiledKernel:
             stored = pickle.loads(content)
@@ -121,14 +122,13 @@ class CudaBatch(LlvmBatch):
 
             def compile() -> tuple[CompiledKernel, bytes]:
                 sizes = (module.argument_bytes, module.memory_bytes)
-                content = pickle.dumps(CompiledKernel(module.name, *sizes, arena.compile(module)))
+                code = arena.compile(module, device)
+                content = pickle.dumps(CompiledKernel(module.name, *sizes, code))
                 return load(content), content
 
             return Traced(outputs, compile)
 
-        program = programs.find(work, self.dtype, ("cuda", arena.target(), details), trace, load)
-        self.arena.prepare(program)
-        return program
+        return programs.find(work, self.dtype, ("cuda", arena.target(device), details), trace, load)
 
 
 class CudaStates:

@@ -168,7 +168,7 @@ class ThreadCode(CodeBuilder):
             f"declare {kind} @llvm.nvvm.read.ptx.sreg.{register}()"
             for register, kind in SPECIAL_REGISTERS.items()
         )
-        head = f"define ptx_kernel void @{name}(ptr %arguments, ptr %arena, ptr %result) #0 {{"
+        head = f"define ptx_kernel void @{name}(ptr %arguments, ptr %arena) #0 {{"
         header = (
             f"%{field}.place = getelementptr i64, ptr %arguments, i64 {position}\n"
             f"%{field}.word = load i64, ptr %{field}.place, align {WORD}\n"

@@ -1,8 +1,8 @@
 """What the host and every kernel agree on: the grid of threads, and where things lie in memory.
 
-A kernel has three parameters. The first points to its arguments, which are a `Header` followed by
+A kernel has two parameters. The first points to its arguments, which are a `Header` followed by
 the kernel's own arrays. The second points to the arena, the one buffer that holds all of a pool's
-data. The third points to the arena again, because XLA also passes it as the call's result.
+data.
 """
 
 from typing import NamedTuple
@@ -14,8 +14,6 @@ from jaxbif.dynamics.kernel import TASKS
 WARP = 32
 # Small blocks leave few threads idle while the slowest cell of a block finishes.
 BLOCK = 4 * WARP
-# XLA fixes the grid when it compiles. The threads beyond a launch's count return at once.
-GRID = 2**22
 # In bytes. Arguments begin at multiples of it, and each number in working memory takes one.
 WORD = 8
 
@@ -24,7 +22,7 @@ class Header(NamedTuple):
     """The first arguments of every launch, a word each. Offsets count bytes into the arena.
 
     Attributes:
-        threads: How many have work.
+        threads: How many have work. The rest of the last block return at once.
         first: The place of the first thread's cell in the list of rows.
         rows: The offset of that list, or 0 if the launch takes the pool's cells in order.
         memory: The offset of the threads' working memory.

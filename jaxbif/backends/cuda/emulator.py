@@ -16,7 +16,7 @@ from jaxbif.backends import llvm
 from jaxbif.backends.backend import Stop
 from jaxbif.backends.cuda.arena import GUARD, PAGE, Arena, CompiledKernel, CudaError
 from jaxbif.backends.cuda.code import KernelModule
-from jaxbif.backends.cuda.convention import BLOCK, GRID, WARP
+from jaxbif.backends.cuda.convention import BLOCK, WARP
 from jaxbif.backends.cuda.registers import MOST_SHARED_BYTES
 from jaxbif.backends.llvm import driver, target
 from jaxbif.backends.tuning import Schedule
@@ -86,7 +86,7 @@ work:
   %thread = phi i64 [0, %entry], [%next, %work]
   %low = trunc i64 %thread to i32
   store i32 %low, ptr %registers
-  call void @{module.name}(ptr %arguments, ptr %arena, ptr %arena, ptr %registers, ptr %shared)
+  call void @{module.name}(ptr %arguments, ptr %arena, ptr %registers, ptr %shared)
   %time = load i64, ptr %clock
   %time.place = getelementptr i64, ptr %times, i64 %thread
   store i64 %time, ptr %time.place
@@ -117,7 +117,6 @@ class EmulatedArena(Arena[_Linked]):
     """
 
     keeps_subnormals = False
-    target = staticmethod(llvm.identity)
 
     def __init__(self, device: jax.Device, schedule: Schedule, dtype: str, stop: Stop) -> None:
         super().__init__(device, schedule, dtype, stop)
@@ -128,7 +127,11 @@ class EmulatedArena(Arena[_Linked]):
         self._guards: dict[int, tuple[int, int]] = {}
 
     @staticmethod
-    def compile(module: KernelModule) -> bytes:
+    def target(device: jax.Device) -> str:
+        return llvm.identity()
+
+    @staticmethod
+    def compile(module: KernelModule, device: jax.Device) -> bytes:
         return target.host().emit(_built_for_host(module))
 
     @staticmethod
@@ -145,10 +148,9 @@ class EmulatedArena(Arena[_Linked]):
 
     def _run(self, kernel: CompiledKernel[_Linked], arguments: np.ndarray, count: int) -> None:
         guard = np.full(GUARD, _GARBAGE, np.uint8)
-        sent = np.concatenate([guard, arguments.view(np.uint8), guard])
+        sent = np.concatenate([guard, arguments, guard])
         given = sent.copy()
-        # All other blocks of the grid return at once, as the one after the last does.
-        times = np.zeros(min(rounded_up(count, BLOCK) + BLOCK, GRID), np.int64)
+        times = np.zeros(rounded_up(count, BLOCK), np.int64)
         keeps_subnormals = self.keeps_subnormals and self.dtype == "float64"
         kernel.code.launch(
             given[GUARD:].ctypes.data,
@@ -167,8 +169,8 @@ class EmulatedArena(Arena[_Linked]):
         self.turns += int(turns.sum())
         self.warp_turns += WARP * int(turns.reshape(-1, WARP).max(axis=1).sum())
 
-    def _read(self, offset: int, into: np.ndarray, pages: int) -> None:
+    def _read(self, offset: int, into: np.ndarray) -> None:
         into[:] = self._bytes[offset : offset + len(into)]
 
-    def _write(self, offset: int, content: np.ndarray, pages: int) -> None:
+    def _write(self, offset: int, content: np.ndarray) -> None:
         self._bytes[offset : offset + len(content)] = content

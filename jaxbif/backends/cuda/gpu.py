@@ -1,190 +1,97 @@
-"""An arena on a GPU. JAX owns its memory, and XLA launches the kernels from their PTX."""
+"""An arena on a GPU, whose kernels NVIDIA's driver compiles from their PTX and launches."""
 
 import concurrent.futures
-import contextlib
+import dataclasses
 import functools
-import hashlib
-import weakref
-from collections.abc import Callable, Iterator
+import threading
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxbif.backends import counts
-from jaxbif.backends.backend import Stop, UnusableProgram, is_out_of_memory
-from jaxbif.backends.cuda import ptx
-from jaxbif.backends.cuda.arena import PAGE, Arena, CompiledKernel, CudaError
+from jaxbif.backends.backend import Stop
+from jaxbif.backends.cuda import driver, ptx
+from jaxbif.backends.cuda.arena import PAGE, Arena, CompiledKernel
 from jaxbif.backends.cuda.code import KernelModule
-from jaxbif.backends.cuda.convention import BLOCK, GRID
-from jaxbif.backends.programs import CompiledProgram, Spec, compile_clock, tracing_context
+from jaxbif.backends.cuda.convention import BLOCK, CONTROL
+from jaxbif.backends.devices import usable_cores
 from jaxbif.backends.tuning import Schedule
-from jaxbif.backends.xla import compiling
 
-# XLA's own call for a kernel in PTX. It is not documented, so a scan must be able to do without it.
-PTX_CALL = "__gpu$xla.gpu.ptx"
-# The arena is a matrix with a row for each page, so that 32-bit indices reach all of it.
-_NUMBER, _INDEX = np.dtype("uint32"), Spec((), np.dtype("int32"))
-_NUMBERS_IN_PAGE = PAGE // _NUMBER.itemsize
-# An error from XLA may quote a whole program.
-_LONGEST_CAUSE = 300
+# One thread fills new memory at 3 GB/s, and the bus carries 50. So a large array comes back in
+# pieces of this many bytes, each through pinned memory, and this many threads put them in place.
+PIECE, _MOST_COPIERS = 2**22, 8
 
-_launched_on: weakref.WeakKeyDictionary[CompiledProgram, set[jax.Device]] = (
-    weakref.WeakKeyDictionary()
-)
+_this_thread = threading.local()
 
 
-def call_ptx(kernel: CompiledKernel[str], arguments: Array, arena: Array) -> Array:
-    """Return the arena after one launch. The kernel gets pointers to the operands and result."""
-    call = jax.ffi.ffi_call(PTX_CALL, Spec.of(arena).abstract(), input_output_aliases={1: 0})
-    code = {"name": kernel.name, "kernel_type": "ptx", "kernel_data": kernel.code}
-    grid = {"grid_x": GRID // BLOCK, "grid_y": 1, "grid_z": 1}
-    block = {"block_x": BLOCK, "block_y": 1, "block_z": 1, "shared_mem_bytes": 0}
-    return call(arguments, arena, **code, **grid, **block)  # type: ignore[return-value]
+@dataclasses.dataclass
+class _MachineCode:
+    """A kernel for one kind of card, and its module on each card that has launched it."""
+
+    content: bytes
+    modules: dict[driver.Gpu, driver.Handle] = dataclasses.field(default_factory=dict)
+
+    def on(self, gpu: driver.Gpu) -> driver.Handle:
+        # If two threads load it at once, both must launch the module that is kept.
+        return self.modules.get(gpu) or self.modules.setdefault(gpu, gpu.load(self.content))
 
 
-@contextlib.contextmanager
-def _as_cuda_errors() -> Iterator[None]:
-    """Raise any failure as a `CudaError`, unless running the batch again can mend it.
-
-    JAX reports a missing call, or a refusal by the driver, under several types of exception.
-    """
-    try:
-        yield
-    except Exception as error:
-        if isinstance(error, UnusableProgram) or is_out_of_memory(error):
-            raise
-        cause = " ".join(str(error).split())[:_LONGEST_CAUSE].rstrip(".") or type(error).__name__
-        raise CudaError(f"JAX could not run jaxbif's own GPU kernels ({cause})") from error
+def _gpu_of(device: jax.Device) -> driver.Gpu:
+    return driver.gpu_at(device.local_hardware_id)
 
 
-class GpuArena(Arena[str]):
-    """An arena in one of JAX's arrays. Each call may overwrite that, so it is never copied."""
+@functools.cache
+def _copiers() -> concurrent.futures.Executor:
+    workers = min(usable_cores(), _MOST_COPIERS)
+    return concurrent.futures.ThreadPoolExecutor(workers, "jaxbif-copier")
+
+
+class GpuArena(Arena[_MachineCode]):
+    """An arena in memory that is taken from the driver, not from JAX, and given back after use."""
 
     keeps_subnormals = True
-    target = staticmethod(ptx.identity)
 
     def __init__(self, device: jax.Device, schedule: Schedule, dtype: str, stop: Stop) -> None:
         super().__init__(device, schedule, dtype, stop)
-        self._spec = Spec((self.size // PAGE, _NUMBERS_IN_PAGE), _NUMBER)
-        self._buffer: Array | None = None
-        self._programs: dict[tuple, compiling.XlaProgram] = {}
-        self._preparer = concurrent.futures.ThreadPoolExecutor(1, "jaxbif-driver")
-        self._preparing: list[concurrent.futures.Future] = []
-        with _as_cuda_errors():
-            # Every pool needs these, so they start compiling now.
-            self.zeros()
-            self.reader(1)
-            self.writer(1)
+        self._gpu = gpu = _gpu_of(device)
+        self._stream, self._memory = driver.Stream(gpu), gpu.allocate(self.size)
+        self._arguments, self._room_for_arguments = gpu.allocate(PAGE), PAGE
+        self._write(0, np.zeros(CONTROL.itemsize, np.uint8))
 
     @staticmethod
-    def compile(module: KernelModule) -> bytes:
-        return ptx.emit(module).encode()
+    def target(device: jax.Device) -> str:
+        return f"{ptx.identity()} {_gpu_of(device).target}"
 
     @staticmethod
-    def load(code: bytes) -> str:
-        return code.decode()
+    def compile(module: KernelModule, device: jax.Device) -> bytes:
+        return _gpu_of(device).assemble(ptx.emit(module))
 
-    def prepare(self, program: CompiledProgram[CompiledKernel[str]]) -> None:
-        """Have another thread launch a kernel for no cells, while this one traces the next.
+    @staticmethod
+    def load(code: bytes) -> _MachineCode:
+        return _MachineCode(code)
 
-        The driver compiles a kernel in its first launch.
-        """
-        if self.device not in _launched_on.setdefault(program, set()):
-            _launched_on[program].add(self.device)
-            self._preparing.append(self._preparer.submit(self._launch_for_none, program))
+    def _run(self, kernel: CompiledKernel[_MachineCode], arguments: np.ndarray, count: int) -> None:
+        if arguments.nbytes > self._room_for_arguments:
+            self._stream.wait()
+            self._arguments = self._gpu.allocate(arguments.nbytes)
+            self._room_for_arguments = arguments.nbytes
+        self._stream.send(arguments, self._arguments.value)
+        module, blocks = kernel.code.on(self._gpu), -(-count // BLOCK)
+        addresses = (self._arguments.value, self._memory.value)
+        self._stream.launch(module, kernel.name, blocks, BLOCK, *addresses)
 
-    def _launch_for_none(self, program: CompiledProgram[CompiledKernel[str]]) -> None:
-        kernel = program.ready()
-        counts.add(programs=1)
-        with tracing_context(self.dtype):
-            self._launch(kernel, np.zeros(kernel.argument_bytes // _NUMBER.itemsize, _NUMBER))
+    def _read(self, offset: int, into: np.ndarray) -> None:
+        address = self._memory.value + offset
+        if len(into) <= PIECE:
+            return self._stream.receive(address, into)
 
-    def _launch(self, kernel: CompiledKernel[str], arguments: np.ndarray) -> None:
-        self._buffer = self.launcher(kernel).ready()(arguments, self._contents())
+        def copy(start: int) -> None:
+            if not hasattr(_this_thread, "pinned"):
+                _this_thread.pinned = self._gpu.pinned(PIECE)
+            part = into[start : start + PIECE]
+            self._stream.receive(address + start, _this_thread.pinned[: len(part)])
+            part[:] = _this_thread.pinned[: len(part)]
 
-    def finish_preparing(self) -> None:
-        """Wait for the launches of `prepare`, since one thread at a time may use the buffer."""
-        while self._preparing:
-            with compile_clock.waiting():
-                self._preparing.pop(0).result()
+        list(_copiers().map(copy, range(0, len(into), PIECE)))
 
-    def launcher(self, kernel: CompiledKernel[str]) -> compiling.XlaProgram:
-        arguments = Spec((kernel.argument_bytes // _NUMBER.itemsize,), _NUMBER)
-        role, call = (kernel.name, _digest(kernel.code)), functools.partial(call_ptx, kernel)
-        return self._program(role, call, arguments, self._spec, donated=1)
-
-    def zeros(self) -> compiling.XlaProgram:
-        shape = self._spec.shape
-        return self._program(("zeros", shape), lambda: jnp.zeros(shape, _NUMBER))
-
-    def reader(self, pages: int) -> compiling.XlaProgram:
-        def read(first: Array, arena: Array) -> Array:
-            return lax.dynamic_slice_in_dim(arena, first, pages, allow_negative_indices=False)
-
-        return self._program(("read", pages), read, _INDEX, self._spec)
-
-    def writer(self, pages: int) -> compiling.XlaProgram:
-        def write(piece: Array, first: Array, count: Array, arena: Array) -> Array:
-            # The pages beyond `count` belong to other arrays, so they are sent past the end.
-            own = lax.iota(jnp.int32, pages)
-            places = own + jnp.where(own < count, first, len(arena))
-            return arena.at[places].set(piece, mode="drop", unique_indices=True)
-
-        piece = Spec((pages, _NUMBERS_IN_PAGE), _NUMBER)
-        return self._program(("write", pages), write, piece, _INDEX, _INDEX, self._spec, donated=3)
-
-    def _program(
-        self, role: tuple, function: Callable[..., Array], *specs: Spec, donated: int | None = None
-    ) -> compiling.XlaProgram:
-        if role not in self._programs:
-            # These calls see only 32-bit integers, so they serve both precisions.
-            self._programs[role] = compiling.find(
-                "cuda",
-                role,
-                lambda *x: (function(*x), None),
-                specs,
-                donated,
-                self.device,
-                "float32",
-            )
-        return self._programs[role]
-
-    def _contents(self) -> Array:
-        if self._buffer is None:
-            self._buffer = self.zeros().ready()()
-        return self._buffer
-
-    @_as_cuda_errors()
-    def _run(self, kernel: CompiledKernel[str], arguments: np.ndarray, count: int) -> None:
-        self.finish_preparing()
-        self._launch(kernel, arguments)
-
-    @_as_cuda_errors()
-    def _read(self, offset: int, into: np.ndarray, pages: int) -> None:
-        self.finish_preparing()
-        read, length, pieces = self.reader(pages).ready(), pages * PAGE, []
-        for start in range(offset, offset + into.nbytes, length):
-            # A piece must not pass the arena's end, so the last may have to begin earlier.
-            first = min(start, self.size - length)
-            piece = read(np.int32(first // PAGE), self._contents())
-            piece.copy_to_host_async()
-            pieces.append((into[start - offset :][:length], piece, start - first))
-        for part, piece, skipped in pieces:
-            part[:] = np.asarray(piece).reshape(-1).view(np.uint8)[skipped:][: len(part)]
-
-    @_as_cuda_errors()
-    def _write(self, offset: int, content: np.ndarray, pages: int) -> None:
-        self.finish_preparing()
-        write, length = self.writer(pages).ready(), pages * PAGE
-        for start in range(0, content.nbytes, length):
-            part, piece = content[start:][:length], np.zeros((pages, _NUMBERS_IN_PAGE), _NUMBER)
-            piece.reshape(-1).view(np.uint8)[: len(part)] = part
-            first, count = np.int32((offset + start) // PAGE), np.int32(-(-len(part) // PAGE))
-            self._buffer = write(piece, first, count, self._contents())
-
-
-@functools.lru_cache(maxsize=256)
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
+    def _write(self, offset: int, content: np.ndarray) -> None:
+        self._stream.send(content, self._memory.value + offset)

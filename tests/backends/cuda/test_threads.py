@@ -35,7 +35,7 @@ def new_arena(**options):
 
 
 def loaded(module):
-    code = EmulatedArena.load(EmulatedArena.compile(module))
+    code = EmulatedArena.load(EmulatedArena.compile(module, None))
     kernel = CompiledKernel(module.name, module.argument_bytes, module.memory_bytes, code)
     return CompiledProgram(None, Traced(None, None), kernel)
 

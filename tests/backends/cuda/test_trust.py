@@ -1,9 +1,9 @@
 """A GPU is checked before it is trusted, and a scan goes on through XLA if it fails.
 
-JAX's side of the back end runs here on a CPU device. Only the call for PTX is replaced, by one that
-runs the kernel as it was built for the host.
+The GPU's arena runs here on a CPU, with a stand-in for NVIDIA's driver.
 """
 
+import ctypes
 import functools
 import types
 
@@ -11,22 +11,21 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from jax.experimental.buffer_callback import buffer_callback
 
 import jaxbif as jb
 from benchmarks.every_kernel import ring
 from jaxbif.backends import programs, tuning
 from jaxbif.backends.backend import Stop
 from jaxbif.backends.choice import schedule_for
-from jaxbif.backends.cuda import batch, gpu
+from jaxbif.backends.cuda import batch, driver, gpu, ptx
 from jaxbif.backends.cuda.arena import PAGE
 from jaxbif.backends.cuda.emulator import EmulatedArena
-from jaxbif.backends.llvm import driver, target
 from jaxbif.backends.tuning import Choice, Schedule, Tuning
 from jaxbif.engine import self_check
 from jaxbif.explorer import scanning
 from jaxbif.models.model import definition_of
 from jaxbif.numerics.loops import ROLLED
+from tests.backends.cuda.simulated_driver import INVALID_PTX, SimulatedDriver
 
 DIAGONAL = jb.Model(lambda x, *, a=0.5, b=1.0: a * b * x, start=1.0)
 AXES = {"a": np.linspace(0.1, 1, 30), "b": np.linspace(1, 2, 20)}
@@ -40,60 +39,40 @@ def assert_right(atlas, backend):
     np.testing.assert_allclose(atlas.mle, np.log(atlas.a * atlas.b), atol=1e-12)
 
 
-class SimulatedArena(gpu.GpuArena):
-    target = staticmethod(lambda: "simulated")
-    compile = staticmethod(EmulatedArena.compile)
-    load = staticmethod(bytes.hex)
-
-
 @pytest.fixture
-def device(monkeypatch):
-    """Its `after` may change the arena after a launch, or raise."""
-    device, mode = types.SimpleNamespace(), driver.floating_point_mode(target.host(), True)
-    device.after = lambda name, arena: None
-
-    def call(kernel, arguments, arena):
-        code = EmulatedArena.load(bytes.fromhex(kernel.code))
-
-        def launch(context, result, arguments, arena):
-            arguments, arena, stop = np.asarray(arguments), np.asarray(arena), np.zeros(1, np.uint8)
-            times = np.zeros(arguments[0], np.int64)
-            pointers = (x.ctypes.data for x in (arguments, arena, stop, times))
-            code.launch(next(pointers), next(pointers), len(times), *pointers, mode)
-            device.after(kernel.name, np.asarray(result))
-
-        like = jax.ShapeDtypeStruct(arena.shape, arena.dtype)
-        return buffer_callback(launch, like, input_output_aliases={1: 0})(arguments, arena)
-
-    monkeypatch.setattr(gpu, "call_ptx", call)
-    use(monkeypatch, SimulatedArena)
-    yield device
+def as_on_a_gpu(monkeypatch):
+    for module in (batch, self_check):
+        monkeypatch.setattr(module, "arena_for", lambda _: gpu.GpuArena)
+    monkeypatch.setattr(tuning, "memory_of", lambda _: 2**23)
+    monkeypatch.setenv("JAXBIF_CACHE", "off")
+    monkeypatch.setattr(driver, "gpu_at", functools.cache(driver.Gpu))
+    self_check.forget()
+    yield
     programs.forget()
     self_check.forget()
 
 
-def use(monkeypatch, arena):
-    for module in (batch, self_check):
-        monkeypatch.setattr(module, "arena_for", lambda _: arena)
-    monkeypatch.setattr(tuning, "memory_of", lambda _: 2**23)
-    monkeypatch.setenv("JAXBIF_CACHE", "off")
-    self_check.forget()
+@pytest.fixture
+def device(monkeypatch, as_on_a_gpu):
+    monkeypatch.setattr(driver, "library", functools.cache(SimulatedDriver))
+    monkeypatch.setattr(ptx, "emit", lambda module: EmulatedArena.compile(module, None).hex())
+    return driver.library()
 
 
-def test_through_jax_it_gives_the_cpus_atlas(device):
+def test_through_the_driver_it_gives_the_cpus_atlas_and_keeps_no_memory(device):
     axes = {"a": np.linspace(0, 1.5, 20), "b": np.linspace(-0.3, 0.3, 15)}
     found = jb.scan(jb.models.henon, axes, max_steps=20_000, tuning={"layout": "cuda"})
-    assert found.backend == "cuda"
+    assert (found.backend, device.memory) == ("cuda", {})
     xr.testing.assert_equal(found, jb.scan(jb.models.henon, axes, max_steps=20_000))
 
 
-def test_copies_of_any_length_leave_their_neighbours_alone():
+def test_copies_of_any_length_leave_their_neighbours_alone(device):
     schedule = Schedule(Choice("cuda"), 256, ROLLED, memory=2**25)
     arena, random = (
         gpu.GpuArena(jax.devices()[0], schedule, "float32", Stop()),
         np.random.default_rng(0),
     )
-    sizes = (1, 65 * PAGE + 3, PAGE, 3, 2**24 + 5, 2**22)
+    sizes = (1, 65 * PAGE + 3, PAGE, 3, 4 * gpu.PIECE + 5, gpu.PIECE)
     contents = [random.integers(0, 256, size, np.uint8) for size in sizes]
     sent = list(map(arena.send, contents))
     # The second array's pages are used again, between two arrays that are there already.
@@ -104,12 +83,11 @@ def test_copies_of_any_length_leave_their_neighbours_alone():
 
 
 @pytest.mark.parametrize("store", [None, "a.zarr"])
-def test_without_the_call_it_goes_on_with_one_warning(monkeypatch, tmp_path, store):
-    """XLA for a CPU really lacks it."""
-    use(monkeypatch, gpu.GpuArena)
-    with pytest.warns(jb.JaxbifWarning, match=r"could not run.*xla.gpu.ptx.*jit\(vmap\)") as caught:
+def test_without_the_driver_it_goes_on_with_one_warning(as_on_a_gpu, monkeypatch, tmp_path, store):
+    monkeypatch.setattr(driver, "library", driver.library.__wrapped__)
+    monkeypatch.setattr(ctypes, "CDLL", lambda _, load=ctypes.CDLL: load(tmp_path / "none.so"))
+    with pytest.warns(jb.JaxbifWarning, match=r"driver could not be loaded.*jit\(vmap") as caught:
         atlas = jb.scan(DIAGONAL, AXES, store=store and tmp_path / store, tile=100, **OPTIONS)
-    self_check.forget()
     assert [each.filename for each in caught] == [__file__]
     assert_right(atlas, "xla")
     if store:
@@ -138,28 +116,26 @@ def test_a_driver_that_refuses_a_kernel_in_mid_scan(device):
 
     def refuse_the_second_pool(name, arena):
         launches.append(name)
-        if name == "Exponent_init" and launches.count(name) > 1:
-            raise RuntimeError("CUDA_ERROR_INVALID_PTX")
+        return INVALID_PTX if name == "Exponent_init" and launches.count(name) > 1 else 0
 
     device.after, small = refuse_the_second_pool, {"tuning": OPTIONS["tuning"] | {"batch": 256}}
-    with pytest.warns(jb.JaxbifWarning, match="could not run") as caught:
+    with pytest.warns(
+        jb.JaxbifWarning, match="cuLaunchKernel gave CUDA_ERROR_INVALID_PTX"
+    ) as caught:
         atlas = jb.scan(DIAGONAL, AXES, tile=150, **OPTIONS | small)
     assert [each.filename for each in caught] == [__file__]
     assert_right(atlas, "cuda, xla")
 
 
-def test_a_full_device_gets_a_smaller_arena(device, monkeypatch):
-    contents, sizes = gpu.GpuArena._contents, set()
-
-    def full(self):
-        sizes.add(self.size)
-        if self.size > 2**22:
-            raise ValueError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-        return contents(self)
-
-    monkeypatch.setattr(gpu.GpuArena, "_contents", full)
+def test_a_full_device_gets_a_smaller_arena(device):
+    device.largest = 2**22
     assert_right(jb.scan(DIAGONAL, AXES, **OPTIONS), "cuda")
-    assert sizes == {2**23, 2**22}
+    assert device.refused == {2**23}
+
+
+def test_arguments_that_are_longer_than_a_page(device, monkeypatch):
+    monkeypatch.setattr(gpu, "PAGE", 8)
+    assert_right(jb.scan(DIAGONAL, AXES, **OPTIONS), "cuda")
 
 
 def with_fft(x, *, a=0.5):
