@@ -52,6 +52,14 @@ def read_devices(devices: object) -> list[jax.Device]:
     return list(dict.fromkeys(chosen))
 
 
+def host_device() -> jax.Device | None:
+    """Return the CPU, unless JAX was told to leave it out. One orbit is far slower on a GPU."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 def describe(devices: Sequence[jax.Device]) -> str:
     kinds = ", ".join(sorted({each.device_kind for each in devices}))
     return kinds if len(devices) == 1 else f"{len(devices)} x {kinds}"

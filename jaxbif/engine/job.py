@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxbif.backends.backend import Stop
 from jaxbif.backends.choice import schedule_for
+from jaxbif.backends.devices import host_device
 from jaxbif.backends.tuning import USUAL_FOOTPRINT, Choice, Schedule, Tuning
 from jaxbif.dynamics.kernel import Stage, Variable
 from jaxbif.engine import self_check
@@ -182,10 +183,7 @@ class Job:
         The attractors of basins are sought from `starts`, or else from a sample of the grid.
         """
         model, settings, job = self.model, self.settings, self
-        try:
-            host = jax.local_devices(backend="cpu")[0]
-        except RuntimeError:
-            host = device
+        host = host_device() or device
         if self._searches_fixed_points:
             # In float64 where possible, so that every device gets the same slots.
             dtype = "float64" if host.platform == "cpu" else settings.dtype

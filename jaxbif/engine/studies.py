@@ -4,11 +4,11 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxbif.backends.devices import host_device
 from jaxbif.concrete import needs_concrete_values
 from jaxbif.engine.scan import scan
 from jaxbif.models.model import Model, definition_of
@@ -111,7 +111,7 @@ def convergence(
         modes=modes,
         dtype=dtype,
         seed=seed,
-        devices=_cpu_device(),
+        devices=host_device(),
         progress=False,
     )
     runs = [run(steps=length) for length in lengths]
@@ -120,11 +120,3 @@ def convergence(
         key: runs[-1].attrs[key] for key in ("model", "parameters", "transient", "dtype")
     }
     return stacked.assign_coords(step=lengths)
-
-
-def _cpu_device() -> jax.Device | None:
-    """Return the CPU, since one orbit cannot fill a GPU, which would compile for each length."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return None

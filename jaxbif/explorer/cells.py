@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxbif.backends.backend import Stop
+from jaxbif.backends.devices import host_device
 from jaxbif.explorer import scanning
 from jaxbif.explorer.layers import Layer
 from jaxbif.explorer.subject import Subject
@@ -75,7 +76,7 @@ def in_words(
 def time_series(subject: Subject, values: Mapping[str, float]) -> np.ndarray:
     """Return the start and the states after it, up to the first outside the domain."""
     model, seed = subject.model_at(values), subject.settings.get("seed", 0)
-    with jax.enable_x64(subject.dtype == "float64"):
+    with jax.enable_x64(subject.dtype == "float64"), jax.default_device(host_device()):
         states = np.vstack([model.start, orbit(model, SERIES_STEPS, seed=seed).value])
     low, high = np.array(definition_of(model).domain).T
     outside = np.flatnonzero(((states < low) | (states > high)).any(axis=1))

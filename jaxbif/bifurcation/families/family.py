@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from jaxbif.backends.devices import host_device
 from jaxbif.backends.host import over_rows
 from jaxbif.bifurcation.families.derivatives import ORBIT_CHUNK, Derivatives
 from jaxbif.models.definition import Interval, shortest_difference
@@ -36,12 +37,8 @@ ON_CIRCLE = 1e-10
 @contextlib.contextmanager
 def double_precision() -> Iterator[None]:
     """Compute in float64 on the host, with no NumPy warnings: callers test for NaN themselves."""
-    try:
-        # Thousands of tiny calls are slow on a GPU, and a TPU has no float64.
-        host = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        host = None
-    with jax.enable_x64(True), jax.default_device(host), np.errstate(all="ignore"):
+    # Thousands of tiny calls are slow on a GPU, and a TPU has no float64.
+    with jax.enable_x64(True), jax.default_device(host_device()), np.errstate(all="ignore"):
         yield
 
 
