@@ -83,6 +83,23 @@ def check(on_host, name):
             raise SystemExit(f"The back ends were {found.backend} and {expected.backend}.")
 
 
+def check_lattice(on_host):
+    """XLA rounds otherwise than the CPU's back end, so the orbits here are not chaotic."""
+    import numpy as np
+
+    import jaxbif as jb
+    from benchmarks.every_kernel import ring
+
+    axes = {"r": np.linspace(2.3, 2.7, 9), "e": np.linspace(0, 0.1, 7)}
+    options = {"progress": False, **WORK["exponent"]}
+    found = jb.scan(ring, axes, tuning={"layout": "accelerator"}, **options)
+    expected = jb.scan(ring, axes, **options)
+    np.testing.assert_allclose(found.mle, expected.mle, atol=1e-3)
+    print(f"A lattice agrees on {found.backend} and, by default, on {expected.backend}")
+    if (found.backend, expected.backend) != ("xla", "cpu"):
+        raise SystemExit("Those are not the expected back ends.")
+
+
 def interrupt(on_host):
     """Stop a scan that would take hours, as Ctrl-C does."""
     import jax
@@ -215,6 +232,8 @@ def main(on_host, only):
         return 1
     names, side_by_side = described
     with concurrent.futures.ThreadPoolExecutor(side_by_side) as pool:
+        if only is None or "lattice" in only:
+            pool.submit(parts.run, check_lattice, until=CHECKING)
         for name in names:
             if only is None or name in only:
                 pool.submit(parts.run, check, name, until=CHECKING)

@@ -11,6 +11,7 @@ from jaxbif.backends import cpu, llvm
 from jaxbif.backends.backend import Batch, Stop
 from jaxbif.backends.cuda import CudaBatch
 from jaxbif.backends.cuda.ptx import LEAST_CAPABILITY
+from jaxbif.backends.devices import host_device, usable_cores
 from jaxbif.backends.tuning import Choice, Schedule, Tuning
 from jaxbif.backends.xla import XlaBatch
 from jaxbif.dynamics.kernel import Cell
@@ -18,6 +19,10 @@ from jaxbif.models.arrays.layout import MOST_SEPARATE
 from jaxbif.models.definition import Definition
 from jaxbif.models.program import Program
 from jaxbif.numerics.loops import Loop
+
+# A GPU takes a lattice's step in many launches, which on an H100 cost as much as one core of its
+# host needs for this many sites, counted over all cells.
+_SITES_PER_CORE = 2**18
 
 
 def runs_ptx(device: jax.Device) -> bool:
@@ -30,6 +35,15 @@ def layout_on(device: jax.Device, tuning: Tuning) -> str:
     if tuning.layout is not None:
         return tuning.layout
     return "cpu" if device.platform == "cpu" else "cuda" if runs_ptx(device) else "accelerator"
+
+
+def is_sooner_on_host(
+    definition: Definition, device: jax.Device, cells: int, tuning: Tuning
+) -> bool:
+    """Return whether a scan is of a lattice, and too small to gain from this GPU."""
+    is_small = definition.size * cells < _SITES_PER_CORE * usable_cores()
+    is_free = device.platform == "gpu" and tuning.layout is None and host_device() is not None
+    return definition.is_lattice and is_small and is_free
 
 
 def schedule_for(

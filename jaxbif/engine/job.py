@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxbif.backends.backend import Stop
-from jaxbif.backends.choice import schedule_for
+from jaxbif.backends.choice import is_sooner_on_host, schedule_for
 from jaxbif.backends.devices import host_device
 from jaxbif.backends.tuning import USUAL_FOOTPRINT, Choice, Schedule, Tuning
 from jaxbif.dynamics.kernel import Stage, Variable
@@ -273,6 +273,10 @@ class Job:
         steps = settings.transient + settings.steps if iterates else 1
         work = size * self._most_tangents if "spectrum" in settings.compute else size
         return steps * max(1, work // 2) * (1 + len(settings.starts or ()))
+
+    def is_sooner_on_host(self, device: jax.Device) -> bool:
+        definition = definition_of(iterated(self.model))
+        return is_sooner_on_host(definition, device, self.grid.size, self.tuning)
 
     def executor(self, device: jax.Device, cells: int, stop: Stop | None = None) -> Executor:
         """Return what runs a surveyed job on a device. A CUDA back end is checked first."""

@@ -61,7 +61,7 @@ class Placement:
 
     def run(self, job: Job) -> xr.Dataset:
         """Run the job here, and return its atlas."""
-        runner = self.runner
+        runner = self.runner.suited_to(job)
         attrs = job.attributes(runner.platform, runner.device_name)
         if self.location is None:
             return runner.in_memory(job, attrs, self.tile)

@@ -61,6 +61,7 @@ class Runner:
         local = read_devices(devices)
         self._devices, self._client, self._progress = worker_devices(local), client, progress
         self.platform, self.device_name = local[0].platform, describe(local)
+        self._is_by_default = devices is None and client is None
         self._has_warned_of_fallback = False
         if client is not None:
             cluster.check_client(client)
@@ -69,6 +70,12 @@ class Runner:
                     "With a client, workers use their own devices. Drop devices."
                 )
             self.platform, self.device_name = cluster.worker_device(client)
+
+    def suited_to(self, job: Job) -> "Runner":
+        """Return this runner, or the host's if the user chose no devices and that is faster."""
+        if self._is_by_default and job.is_sooner_on_host(self._devices[0]):
+            return Runner("cpu", None, self._progress)
+        return self
 
     def in_memory(self, job: Job, attrs: Mapping[str, object], tile: int | None) -> xr.Dataset:
         """Compute the whole atlas in memory, in tiles of at most `tile` cells if that is given.

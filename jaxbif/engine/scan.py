@@ -94,7 +94,8 @@ def scan(
         tile: The most cells in a tile, which is the unit of work and a store's chunk.
         storage_options: The options with which fsspec opens `store`, such as credentials.
         client: A `dask.distributed.Client` whose workers do the computing.
-        devices: JAX devices or their indices, a number of them, or a platform; all by default.
+        devices: JAX devices or their indices, a number of them, or a platform. The default is
+            all, but the CPU for a lattice's scan that is too small to gain from a GPU.
         tuning: The file that `jaxbif bench` wrote, or a dict with `batch`, `unroll` or `layout`.
             docs/gpu.md describes the layouts.
         progress: Whether to show a progress bar. By default, work longer than two seconds has one.

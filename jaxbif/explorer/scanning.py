@@ -27,9 +27,10 @@ def scan(
     **settings: object,
 ) -> tuple[xr.Dataset, list[str]]:
     """Return the atlas of `jb.scan` and its warnings, or raise `Stopped` once `stop` is set."""
-    devices = read_devices(None)
+    job = job_for(model, axes, **settings)
+    devices = read_devices("cpu" if job.is_sooner_on_host(read_devices(None)[0]) else None)
     workers = worker_devices(devices)
-    job = job_for(model, axes, **settings).surveyed(workers[0], stop=stop)
+    job = job.surveyed(workers[0], stop=stop)
     check_fits(job)
     shape = job.grid.shape
     tiling = Stripes.shared(shape, _CELLS_PER_TILE, len(workers))

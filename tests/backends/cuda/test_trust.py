@@ -16,7 +16,7 @@ import jaxbif as jb
 from benchmarks.every_kernel import ring
 from jaxbif.backends import programs, tuning
 from jaxbif.backends.backend import Stop
-from jaxbif.backends.choice import schedule_for
+from jaxbif.backends.choice import is_sooner_on_host, schedule_for
 from jaxbif.backends.cuda import batch, driver, gpu, ptx
 from jaxbif.backends.cuda.arena import PAGE
 from jaxbif.backends.cuda.emulator import EmulatedArena
@@ -168,3 +168,18 @@ def test_the_back_end_for_each_device(platform, capability, model, layout, backe
     assert (schedule.choice.backend, schedule.loop.unrolled) == (backend, unrolled)
     assert obstacle in schedule.choice.obstacle if obstacle else schedule.choice.obstacle is None
     assert schedule.memory <= 3 << 30
+
+
+@pytest.mark.parametrize(
+    ("platform", "model", "cells", "layout", "expected"),
+    [
+        ("gpu", ring, 100, None, True),
+        ("gpu", ring, 10**9, None, False),
+        ("gpu", ring, 100, "accelerator", False),
+        ("gpu", DIAGONAL, 100, None, False),
+        ("tpu", ring, 100, None, False),
+    ],
+)
+def test_a_small_scan_of_a_lattice_stays_on_the_host(platform, model, cells, layout, expected):
+    device, chosen = types.SimpleNamespace(platform=platform), Tuning(layout=layout)
+    assert is_sooner_on_host(definition_of(model), device, cells, chosen) == expected
