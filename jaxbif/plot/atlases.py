@@ -1,21 +1,27 @@
 """Figures of an atlas: which panels it gets, and where they stand. `panels.py` draws each."""
 
+import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxbif.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.errors import InvalidValueError, unknown_name
 from jaxbif.plot import style
-from jaxbif.plot.orbits import orbit_diagram
+from jaxbif.plot.orbits import draw_diagram
+from jaxbif.plot.overlay import check_curves, draw_curves
 from jaxbif.plot.panels import draw_panel
 from jaxbif.plot.shares import is_line, is_tracked, share_panels
 from jaxbif.plot.style import columns_for
 from jaxbif.plot.view import Against, AtlasView, Window, user_variables
+
+if TYPE_CHECKING:
+    from jaxbif.bifurcation.results import Curves
 
 # What `atlas` shows unless told otherwise, as far as the dataset has it.
 _USUAL = (
@@ -35,7 +41,10 @@ def atlas(
     *,
     window: Window | None = None,
     against: Against = None,
+    curves: "Curves | None" = None,
     ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+    figure: Figure | None = None,
+    **which: str | int,
 ) -> np.ndarray:
     """Draw a panel for each variable of an atlas, and for each equilibrium, state or mode of it.
 
@@ -47,9 +56,14 @@ def atlas(
         variables: The names of the variables to show. The default is the main ones of each
             quantity, and those of your own that have a `long_name`.
         window: For any axis or column of a table, `(low, high)` to crop it or one value to fix it.
-        against: If the axis is a table, one or two of its columns. Each row is then a dot. By
-            default a sample is drawn against its first two, and a path along its rows.
+        against: The two axes of a grid, the horizontal one first. If the axis is a table, one or
+            two of its columns, and each row is then a dot. By default a sample is drawn against
+            its first two, and a path along its rows.
+        curves: The result of `jb.bifurcation_curves`, to draw on top. The panel of an equilibrium
+            gets only its own, if the dataset has `fixed_point` to tell them by.
         ax: The axes to draw on, one for each panel. By default a new figure is made.
+        figure: An empty figure to use in place of a new one from pyplot. It is given its size.
+        **which: The only equilibrium, state or mode to draw, as in `panel`.
 
     Returns:
         A flat array of the panels' axes.
@@ -59,23 +73,32 @@ def atlas(
     ['Largest Lyapunov exponent', 'Regime', 'Period']
     """
     view = AtlasView(dataset, window, against)
-    if variables is None and "samples" in dataset and len(view.axes) == 1 and not view.has_dots:
-        return orbit_diagram(dataset, window=window, ax=ax)
+    if ax is not None and figure is not None:
+        raise InvalidValueError("Give `ax` or `figure`, not both.")
+    if curves is not None:
+        check_curves(curves, view)
+    if variables is None and "samples" in dataset and is_line(view) and set(which) <= {"state"}:
+        states = [str(each) for each in which.values()] or None
+        return draw_diagram(dataset, (), states, window, ax, figure)
     if variables is None:
         variables = [*(name for name in _USUAL if name in dataset), *user_variables(dataset)]
         variables += ["attractor_share"] * is_tracked(view, "attractor_share")
         variables = variables or list(map(str, dataset.data_vars))
     names = [variables] if isinstance(variables, str) else list(variables)
-    panels = [(name, inner) for name in names for inner in _first_slices(view, name)]
+    dims = [dim for name in names for dim in _inner_sizes(view, name)]
+    chosen = _positions(view, which, dims, ", ".join(names))
+    panels = [(name, inner) for name in names for inner in _first_slices(view, name, chosen)]
     if not panels:
         raise InvalidValueError("There is nothing to draw: name at least one variable.")
-    axes = _new_panels(view, len(panels)) if ax is None else np.array(ax, object).reshape(-1)
+    axes = np.array(_new_panels(view, len(panels), figure) if ax is None else ax, object).ravel()
     if len(axes) != len(panels):
         raise InvalidValueError(
             f"That takes {len(panels)} axes, not {len(axes)}. Draw one with `jb.plot.panel`."
         )
     for each, (name, inner) in zip(axes, panels, strict=True):
         draw_panel(each, view, name, inner)
+        if curves is not None:
+            draw_curves(each, view, curves, inner)
     return axes
 
 
@@ -86,6 +109,7 @@ def panel(
     *,
     window: Window | None = None,
     against: Against = None,
+    curves: "Curves | None" = None,
     ax: Axes | None = None,
     **which: str | int,
 ) -> Axes:
@@ -95,8 +119,11 @@ def panel(
         dataset: The result of `jb.scan` or `jb.open_atlas`.
         variable: The name of any variable that has a value for each cell.
         window: For any axis or column of a table, `(low, high)` to crop it or one value to fix it.
-        against: If the axis is a table, one or two of its columns. Each row is then a dot. By
-            default a sample is drawn against its first two, and a path along its rows.
+        against: The two axes of a grid, the horizontal one first. If the axis is a table, one or
+            two of its columns, and each row is then a dot. By default a sample is drawn against
+            its first two, and a path along its rows.
+        curves: The result of `jb.bifurcation_curves`, to draw on top. The panel of an equilibrium
+            gets only its own, if the dataset has `fixed_point` to tell them by.
         ax: The axes to draw on. By default a new figure is made.
         **which: A place along each further dimension of the variable, as in
             `equilibrium="coexistence"`, `state="x"` or `mode=0`.
@@ -110,22 +137,21 @@ def panel(
     """
     view = AtlasView(dataset, window, against)
     sizes = _inner_sizes(view, variable)
+    if curves is not None and "curves" in sizes:
+        which, curves = {**which, "curves": curves}, None  # type: ignore[dict-item]
+    if curves is not None:
+        check_curves(curves, view)
     if is_tracked(view, variable) and is_line(view) and not which:
         sizes = {}
-    inner = dict.fromkeys(sizes, 0)
-    for dim, wanted in which.items():
-        if dim not in sizes:
-            raise unknown_name(f"dimension of {variable}:", dim, sizes)
-        known = dataset[dim].values.tolist()
-        if wanted not in known:
-            raise unknown_name(dim, wanted, map(str, known))
-        inner[dim] = known.index(wanted)
+    inner = dict.fromkeys(sizes, 0) | _positions(view, which, list(sizes), variable)
     for dim, size in sizes.items():
         if size > 1 and dim not in which:
             known = dataset[dim].values.tolist()
             raise InvalidValueError(f"Say which {dim} to show: one of {known}.")
     ax = style.new_axes(ax)
     draw_panel(ax, view, variable, inner)
+    if curves is not None:
+        draw_curves(ax, view, curves, inner)
     return ax
 
 
@@ -174,24 +200,38 @@ def _inner_sizes(view: AtlasView, name: str) -> dict[str, int]:
     return {str(dim): n for dim, n in view.atlas[name].sizes.items() if dim not in view.dims}
 
 
-def _first_slices(view: AtlasView, name: str) -> list[dict[str, int]]:
+def _positions(
+    view: AtlasView, which: Mapping[str, object], dims: Sequence[str], owner: str
+) -> dict[str, int]:
+    """Return the position of each label in `which`. `dims` are those of the variables `owner`."""
+    positions = {}
+    for dim, wanted in which.items():
+        if dim not in dims:
+            raise unknown_name(f"dimension of {owner}:", dim, dict.fromkeys(dims))
+        known = view.atlas[dim].values.tolist()
+        if wanted not in known:
+            raise unknown_name(dim, wanted, map(str, known))
+        positions[dim] = known.index(wanted)
+    return positions
+
+
+def _first_slices(view: AtlasView, name: str, chosen: Mapping[str, int]) -> list[dict[str, int]]:
     """Return the positions along a variable's other dimensions that `atlas` gives a panel."""
     sizes = _inner_sizes(view, name)
-    if is_tracked(view, name):
+    if is_tracked(view, name) and "attractor" not in chosen:
         return share_panels(view)
     always_whole = ("equilibrium", "attractor")
     sizes |= {k: _FIRST_FEW for k, size in sizes.items() if size > _MANY and k not in always_whole}
-    return [dict(zip(sizes, place, strict=True)) for place in np.ndindex(*sizes.values())]
+    places = ([chosen[dim]] if dim in chosen else range(size) for dim, size in sizes.items())
+    return [dict(zip(sizes, place, strict=True)) for place in itertools.product(*places)]
 
 
-def _new_panels(view: AtlasView, count: int) -> np.ndarray:
-    from matplotlib import pyplot
-
+def _new_panels(view: AtlasView, count: int, figure: Figure | None) -> np.ndarray:
     flat = len(view.axes) == 1
     columns = 1 if flat else columns_for(count, 4 if count < 10 else 5, _COLUMNS_PER_ROW)
     rows = math.ceil(count / columns)
     size = (8.5, 0.6 + 2.0 * rows) if flat else (5.4 * columns, 0.3 + 3.9 * rows)
-    figure = pyplot.figure(figsize=size, layout="constrained")
+    figure = style.new_figure(size, figure)
     figure.suptitle(style.as_text(view.atlas.attrs.get("model", "")))
     # Each panel spans two cells of the grid, so that a shorter last row can stand in the middle.
     holes = rows * columns - count

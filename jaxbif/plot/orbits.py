@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
@@ -68,6 +69,18 @@ def orbit_diagram(
     >>> [ax.get_ylabel() for ax in jb.plot.orbit_diagram(diagram)]
     ['$x$', 'exponent']
     """
+    return draw_diagram(diagram, bifurcations, states, window, ax)
+
+
+def draw_diagram(
+    diagram: xr.Dataset | Sequence[xr.Dataset],
+    bifurcations: Iterable["Bifurcation"],
+    states: str | Sequence[str] | None,
+    window: Window | None,
+    ax: Axes | Sequence[Axes] | np.ndarray | None,
+    figure: Figure | None = None,
+) -> np.ndarray:
+    """Do the work of `orbit_diagram`. Without `ax`, the panels fill the empty `figure`."""
     diagrams = diagram if isinstance(diagram, Sequence) else [diagram]
     views = [AtlasView(each, window, against=()) for each in diagrams]
     first = views[0]
@@ -87,7 +100,7 @@ def orbit_diagram(
         for view in views:
             if name not in (choices := [*known, *_definitions(view.atlas)]):
                 raise unknown_name("state", name, choices)
-    axes = _stacked(ax, [2] * len(chosen) + [1] * ("mle" in first.atlas))
+    axes = _stacked(ax, [2] * len(chosen) + [1] * ("mle" in first.atlas), figure)
 
     for view, colour in zip(views, _COLOURS * len(views), strict=False):
         for panel, name in zip(axes, chosen, strict=False):
@@ -124,11 +137,11 @@ def _sweep_of(atlas: xr.Dataset) -> str:
     )
 
 
-def _stacked(ax: Axes | Sequence[Axes] | np.ndarray | None, heights: list[int]) -> np.ndarray:
+def _stacked(
+    ax: Axes | Sequence[Axes] | np.ndarray | None, heights: list[int], figure: Figure | None = None
+) -> np.ndarray:
     if ax is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(figsize=(8.5, 0.9 + 1.25 * sum(heights)), layout="constrained")
+        figure = style.new_figure((8.5, 0.9 + 1.25 * sum(heights)), figure)
         ax = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)  # type: ignore[assignment]
     axes = np.array(ax, object).reshape(-1)
     if len(axes) != len(heights):
@@ -361,15 +374,13 @@ def overview(
     portrait is of the first of those. An orbit that begins at its start has its first half in
     grey there, so that the attractor stands out from the transient.
     """
-    from matplotlib import pyplot
-
     # Matplotlib cannot place ticks near the largest float, where a diverging orbit may end.
     orbit = np.where(np.abs(orbit) < _LARGEST_DRAWN, orbit, np.nan)
     series = _series(orbit, model)
     shown = states or series.names[: max(series.size, _MOST_SERIES)]
     count = len(shown) if len(shown) <= _MOST_SERIES else 1
     columns = _projection(series, states and states[: 3 if len(states) == 3 else 2], None)
-    figure = pyplot.figure(figsize=(11, max(4.4, 0.8 + 1.05 * count)), layout="constrained")
+    figure = style.new_figure((11, max(4.4, 0.8 + 1.05 * count)))
     left, right = figure.subfigures(1, 2, width_ratios=(6, 5), squeeze=False)[0]
     panels = left.subplots(count, sharex=True, squeeze=False).ravel()
     time_series(orbit, model, states=shown, first_step=first_step, ax=list(panels))

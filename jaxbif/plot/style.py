@@ -9,8 +9,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.notation.display.markup import Notation
 
 BLUE, SKY, GREEN, YELLOW = "#0072B2", "#56B4E9", "#009E73", "#F0E442"
@@ -81,12 +83,23 @@ def is_transposed(ax: Axes, across: str, up: str) -> bool:
     return all(label in (x, as_text(x), as_symbol(x, (across, up))) for label, x in pairs)
 
 
-def new_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4), **options: Any) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
+def new_figure(size: tuple[float, float], figure: Figure | None = None) -> Figure:
+    """Return a figure of this size in inches: the empty one that is given, or one from pyplot."""
+    if figure is None:
+        from matplotlib import pyplot
 
-    return pyplot.subplots(figsize=size, layout="constrained", **options)[1]  # type: ignore[no-any-return]
+        return pyplot.figure(figsize=size, layout="constrained")
+    if not isinstance(figure, Figure):
+        raise InvalidTypeError(f"`figure` takes a matplotlib Figure, not {type(figure).__name__}.")
+    if figure.axes:
+        raise InvalidValueError("`figure` must be empty. To draw on its axes, pass them as `ax`.")
+    figure.set_size_inches(size)
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def new_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4), **options: Any) -> Axes:
+    return new_figure(size).subplots(**options) if ax is None else ax
 
 
 def hide_rounding(ax: Axes) -> None:

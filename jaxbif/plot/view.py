@@ -26,7 +26,7 @@ _BUILT_IN = {
 
 # For any axis, the `(low, high)` to crop it to, or the one value to fix it at.
 Window = Mapping[str, float | Sequence[float]]
-# Up to two columns of a table, or None to let the table decide.
+# The axes of a grid or up to two columns of a table, the horizontal one first, or None to choose.
 Against = str | Sequence[str] | None
 
 
@@ -34,12 +34,13 @@ class AtlasView:
     """One or two axes of an atlas, ascending, cropped to `window` and sampled if they are long.
 
     The rows of a table are drawn in their order if they form a path. Otherwise they are dots in the
-    plane of two columns, or over one. `against` names those columns.
+    plane of two columns, or over one. `against` names those columns, or a grid's axes in order.
 
     Attributes:
         axes: The names on the picture's axes.
         dims: The dimensions that the picture spans. These are the axes, unless it has dots.
         values: For each of `axes`, its values in order, or else its value at each dot.
+        fixed: The one value of each other axis, and of its columns if it is a table.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class AtlasView:
     ) -> None:
         if not isinstance(atlas, xr.Dataset):
             raise InvalidTypeError(f"Expected what `jb.scan` returns, not {type(atlas).__name__}.")
-        window, names = dict(window or {}), _axis_names(atlas)
+        window, names = dict(window or {}), axis_names(atlas)
         tables = {k: v for k, v in tables_in(atlas.attrs).items() if k in names}
         columns = [name for each in tables.values() for name in each]
         for name in list(window):
@@ -66,6 +67,11 @@ class AtlasView:
                 "(`name=0.5` on the command line)."
             )
         self.atlas = atlas.isel({k: chosen[k][0] for k in names if k not in self.dims})
+        scalars = (name for name, each in self.atlas.coords.items() if each.ndim == 0)
+        self.fixed = {str(x): self.atlas[x].item() for x in scalars if x not in _INNER_DIMS}
+        against = [against] if isinstance(against, str) else against
+        if against and (len(self.dims) == 2 or self.dims[0] not in tables):
+            self.dims, against = _in_order(self.dims, against, columns), None
         self.axes = _columns_of_dots(self.atlas, self.dims, tables, against)
         self.has_dots = bool(self.axes)
         if self.has_dots:
@@ -90,6 +96,11 @@ class AtlasView:
         """The shape of what `read` gives for a variable with one value in each cell."""
         return tuple(map(len, self._chosen.values()))
 
+    @property
+    def cells(self) -> xr.Dataset:
+        """The part of the atlas that is shown. A store's is not yet read."""
+        return self.atlas.isel({dim: np.sort(each) for dim, each in self._chosen.items()})
+
     def read(self, name: str, **inner: int) -> np.ndarray:
         """Read a variable over `dims`. `inner` picks by position along its other dimensions."""
         variable = self.atlas[name].variable.isel(inner, missing_dims="ignore")
@@ -105,6 +116,21 @@ class AtlasView:
         return np.concatenate(bands)[np.ix_(*orders)]  # type: ignore[no-any-return]
 
 
+def _in_order(dims: Sequence[str], against: Sequence[str], columns: Sequence[str]) -> list[str]:
+    """Return the axes of a grid in the order that `against` gives them."""
+    if sorted(against) == sorted(dims):
+        return list(against)
+    if set(against) & set(columns):
+        raise InvalidValueError(
+            "`against` names columns of a table, which must be the picture's only axis. Fix any "
+            "other at a value, as in window={'name': 0.5} (`name=0.5` on the command line)."
+        )
+    raise InvalidValueError(
+        f"`against` must name each axis of the picture once ({', '.join(dims)}), the horizontal "
+        f"one first, not {', '.join(map(str, against))}."
+    )
+
+
 def _columns_of_dots(
     atlas: xr.Dataset, dims: Sequence[str], tables: Mapping[str, list[str]], against: Against
 ) -> list[str]:
@@ -113,12 +139,7 @@ def _columns_of_dots(
     if against is None:
         is_path = dims[0] in known or all(_is_gradual(atlas[name].values) for name in known)
         return [] if is_path else [name for name in known if np.ptp(atlas[name].values)][:2]
-    names = [against] if isinstance(against, str) else list(against)
-    if names and not known:
-        raise InvalidValueError(
-            "`against` names columns of a table, which must be the picture's only axis. Fix any "
-            "other at a value, as in window={'name': 0.5} (`name=0.5` on the command line)."
-        )
+    names = list(against)
     for name in names:
         if name not in known:
             raise unknown_name(f"column of {dims[0]}:", name, known)
@@ -141,7 +162,7 @@ def user_variables(atlas: xr.Dataset) -> list[str]:
 
     These have a `long_name`, and a number for each cell or for each state in each cell.
     """
-    definitions, axes = json.loads(atlas.attrs.get("definitions", "[]")), set(_axis_names(atlas))
+    definitions, axes = json.loads(atlas.attrs.get("definitions", "[]")), set(axis_names(atlas))
     kinds = ("mean", "minimum", "maximum", "mean_error", "standard_deviation")
     statistics = {f"{kind}_{x}" for kind in kinds for x in definitions}
     statistics |= {*kinds} if "statistics" in atlas.attrs.get("compute", "") else set()
@@ -156,7 +177,7 @@ def user_variables(atlas: xr.Dataset) -> list[str]:
     ]
 
 
-def _axis_names(atlas: xr.Dataset) -> list[str]:
+def axis_names(atlas: xr.Dataset) -> list[str]:
     """Return the dimensions that were scanned, in the order of the scan."""
     declared = json.loads(atlas.attrs.get("axes", "[]"))
     names = [str(name) for name in dict.fromkeys([*declared, *atlas.dims])]
