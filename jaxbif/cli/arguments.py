@@ -6,7 +6,9 @@ import math
 import os
 import re
 import runpy
+import shutil
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -23,6 +25,7 @@ from jaxbif.storage.location import local_path
 
 if TYPE_CHECKING:
     import numpy as np
+    from matplotlib.animation import Animation
     from matplotlib.axes import Axes
 
     from jaxbif.models.checks.cells import Columns
@@ -60,6 +63,11 @@ show_option = click.option(
     multiple=True,
     metavar="NAMES",
     help="The states or definitions to draw.",
+)
+width_option = click.option(
+    "--width",
+    metavar="single|double|MM",
+    help="Size the picture for a journal: 86 mm, 178 mm, or this many.",
 )
 
 
@@ -436,24 +444,54 @@ def saving() -> Iterator[None]:
 
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
+_SCREEN_DPI, _FRAME_DPI = 150, 100
 
 
-def prepare_picture(path: str) -> None:
-    """Check that the picture can be written, and make matplotlib draw without a display."""
-    check_output(path, PICTURES)
+def prepare_picture(
+    path: str, width: str | None = None, suffixes: Sequence[str] = PICTURES
+) -> None:
+    """Check that the picture can be written, and make matplotlib draw without a display.
+
+    With a `width`, from `--width`, the rest of the command draws at the size for a journal.
+    """
+    check_output(path, suffixes)
     import matplotlib
 
     matplotlib.use("agg")
+    if width is not None:
+        from jaxbif.plot.sizes import printed
+
+        click.get_current_context().with_resource(printed(width.removesuffix("mm")))
 
 
-def save_picture(axes: "Axes | Sequence[Axes] | np.ndarray", path: str, dpi: int = 150) -> None:
+def save_picture(
+    axes: "Axes | Sequence[Axes] | np.ndarray", path: str, dpi: int | None = None
+) -> None:
     """Write the figure that holds these axes to `path`, and close it."""
     import numpy as np
     from matplotlib import pyplot
 
+    from jaxbif.plot.sizes import printed_width
+
     figure = np.array(axes, object).flat[0].figure.figure
+    # In print, matplotlib's own setting holds the resolution.
+    dpi = dpi or (None if printed_width() else _SCREEN_DPI)
     with saving():
         with replacing(target := local_path(path)) as draft, draft.open("wb") as file:
             figure.savefig(file, format=target.suffix[1:].lower(), dpi=dpi)
         click.echo(f"Wrote {path}")
     pyplot.close(figure)
+
+
+def save_animation(animation: "Animation", path: str, dpi: int | None, fps: float) -> None:
+    """Write an animation to `path` as a GIF."""
+    from matplotlib import pyplot
+    from matplotlib.animation import PillowWriter
+
+    with saving(), tempfile.TemporaryDirectory() as folder:
+        # Pillow takes the format from the file's name, which a draft does not keep.
+        animation.save(gif := Path(folder, "frames.gif"), PillowWriter(fps), dpi=dpi or _FRAME_DPI)  # type: ignore[arg-type]
+        with replacing(local_path(path)) as draft:
+            shutil.copyfile(gif, draft)
+        click.echo(f"Wrote {path}")
+    pyplot.close()

@@ -44,6 +44,7 @@ _SUFFIXES = (".nc", ".zarr", *tables.SUFFIXES)
 )
 @click.option("--plot", "picture", metavar="PICTURE", help="Draw it as PNG, PDF or SVG.")
 @arguments.show_option
+@arguments.width_option
 @arguments.setting_options(*OPTIONS)
 @click.option("--only-unresolved", is_flag=True, help="Redo only an atlas's unresolved cells.")
 @click.option("--no-domain", is_flag=True, help="Let orbits leave the model's domain.")
@@ -62,6 +63,7 @@ def command(
     output: str | None,
     picture: str | None,
     shown: tuple[str, ...],
+    width: str | None,
     only_unresolved: bool,
     no_domain: bool,
     overwrite: bool,
@@ -105,8 +107,10 @@ def command(
         )
     if both := sorted(assigned & set(names_in(axes))):
         raise InvalidValueError(f"{both[0]} is both an axis and in --set. Keep one.")
+    if width and not picture:
+        raise InvalidValueError("--width sizes what --plot draws. Add --plot picture.pdf.")
     if picture:
-        arguments.prepare_picture(picture)
+        arguments.prepare_picture(picture, width)
         if _long_axes(axes) > 2:
             raise InvalidValueError("--plot shows at most two axes. Use -o, then `jaxbif plot`.")
     if shown:

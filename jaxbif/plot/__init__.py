@@ -1,4 +1,4 @@
-"""Pictures of results. Each function takes a result and returns matplotlib axes."""
+"""Pictures of results. Nearly every function takes a result and returns matplotlib axes."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 from jaxbif.errors import unknown_name
 
 if TYPE_CHECKING:
-    from jaxbif.plot.atlases import atlas, basins, panel, tongues
+    from jaxbif.plot.atlases import animation, atlas, basins, panel, tongues
     from jaxbif.plot.bifurcations import branches, curves, multipliers, stable_gains
     from jaxbif.plot.exponents import convergence
     from jaxbif.plot.orbits import orbit_diagram, phase_portrait, time_series
     from jaxbif.plot.saddles import manifolds
+    from jaxbif.plot.sizes import printed
 
 _HOMES = {
+    "animation": "atlases",
     "atlas": "atlases",
     "basins": "atlases",
     "branches": "bifurcations",
@@ -23,12 +25,14 @@ _HOMES = {
     "orbit_diagram": "orbits",
     "panel": "atlases",
     "phase_portrait": "orbits",
+    "printed": "sizes",
     "stable_gains": "bifurcations",
     "time_series": "orbits",
     "tongues": "atlases",
 }
 
 __all__ = [
+    "animation",
     "atlas",
     "basins",
     "branches",
@@ -39,6 +43,7 @@ __all__ = [
     "orbit_diagram",
     "panel",
     "phase_portrait",
+    "printed",
     "stable_gains",
     "time_series",
     "tongues",

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from matplotlib import patheffects
 from matplotlib.axes import Axes
-from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.typing import LineStyleType
 from numpy.typing import ArrayLike
@@ -24,20 +23,14 @@ from jaxbif.bifurcation.results import (
 )
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name
 from jaxbif.models.definition import shortest_difference
-from jaxbif.plot import style
+from jaxbif.plot import sizes, style
+from jaxbif.plot.keys import add_key
+from jaxbif.plot.style import KIND_COLOURS
 
 if TYPE_CHECKING:
     from jaxbif.control.gains import StableGains
     from jaxbif.quantities.pure import Result
 
-KIND_COLOURS = {
-    "fold": style.BLACK,
-    "transcritical": style.GREEN,
-    "pitchfork": style.SKY,
-    "flip": style.PINK,
-    "neimark_sacker": "#332288",
-    "border_collision": style.ORANGE,
-}
 _MARKERS = {
     **dict(zip(KIND_COLOURS, "sXPDop", strict=True)),
     **{"R1": "v", "R2": "o", "R3": "^", "R4": "s", "cusp": "*"},
@@ -57,10 +50,13 @@ _GAIN_EDGES = {
     "flip": "a multiplier −1",
     "fold": "a multiplier +1",
 }
-# A white rim keeps a line visible on any colour of an atlas.
+# A white rim keeps dark lines and letters visible on any colour of an atlas.
 RIM = [patheffects.withStroke(linewidth=3.4, foreground="white")]
-_THIN_RIM = [patheffects.withStroke(linewidth=1.8, foreground="white")]
-_FINE_RIM = [patheffects.withStroke(linewidth=1.5, foreground="white")]
+# The widths in points of a curve on which an attractor changes, of any other, and of a cycle's.
+_BOLD, _THIN, _FINE = 2.0, 1.0, 0.9
+# The width of a curve with its rim, in units of its own. A black rim looks heavier than a white.
+_RIM_WIDTHS = {"#FFFFFF": 1.75, style.BLACK: 1.55}
+_GREY = "#777777"
 
 _Label = TypeVar("_Label")
 _Point = FixedPoint | Bifurcation | SpecialPoint
@@ -130,7 +126,7 @@ def multipliers(
     groups = _multiplier_groups(result)
     ax, key = style.new_axes(ax, (7.4, 4.4)), {}
     angles = np.linspace(0, 2 * np.pi, 361)
-    [key["unit circle"]] = ax.plot(np.cos(angles), np.sin(angles), color="#777777", linewidth=1)
+    [key["unit circle"]] = ax.plot(np.cos(angles), np.sin(angles), color=_GREY, linewidth=1)
     if isinstance(result, Branches):
         for branch, colour in zip(result.branches, itertools.cycle(style.DISTINCT)):
             x, y = (branch[f"multiplier_{part}"].values for part in ("real", "imag"))
@@ -168,24 +164,30 @@ def curves(result: Curves, *, ax: Axes | None = None, cycles: Sequence[Curves] =
     ('$c$', '$r$')
     """
     _expect(result, Curves, "jb.bifurcation_curves")
-    ax, key = style.new_axes(ax, (7.4, 4.4)), {}
-    across, up = result.window
+    ax = style.new_axes(ax, (7.4, 4.4))
+    if_empty = None if ax.has_data() else "No bifurcation curve was found"
+    _add_legend(ax, draw_curves(ax, result, cycles), if_empty)
+    return ax
+
+
+def draw_curves(ax: Axes, result: Curves, cycles: Sequence[Curves] = ()) -> dict[str, Line2D]:
+    """Draw what `curves` does, but return the entries of the legend in place of adding it."""
+    key, (across, up) = {}, result.window
     if style.is_transposed(ax, across, up):
         across, up = up, across
     is_overlay = ax.has_data()
     limits = (ax.get_xlim(), ax.get_ylim()) if is_overlay else tuple(result.window.values())
-    shown = set()
+    shown, scale = set(), sizes.line_scale()
     for other in cycles:
         _expect(other, Curves, "jb.bifurcation_curves")
         for curve in other.curves:
-            colour = KIND_COLOURS[curve.attrs["kind"]]
-            key[KIND_NAMES[curve.attrs["kind"]]] = Line2D([], [], color=colour, linewidth=2)
-            line = curve[across].values, curve[up].values
-            ax.plot(*line, color=colour, linewidth=0.9, path_effects=_FINE_RIM)
+            kind = curve.attrs["kind"]
+            key[KIND_NAMES[kind]] = Line2D([], [], **_stroke(kind, _BOLD))
+            ax.plot(curve[across].values, curve[up].values, **_stroke(kind, _FINE))
     for curve in result.curves:
         kind, x, y = curve.attrs["kind"], curve[across].values, curve[up].values
         attracting = curve["attracting"].values
-        key[KIND_NAMES[kind]] = Line2D([], [], color=KIND_COLOURS[kind], linewidth=2)
+        key[KIND_NAMES[kind]] = Line2D([], [], **_stroke(kind, _BOLD))
         for criticality, part in _stretches(curve["criticality"].values, "degenerate"):
             steps = attracting[part][:-1] & attracting[part][1:]
             for attracts, piece in _runs(steps.tolist()):
@@ -193,24 +195,29 @@ def curves(result: Curves, *, ax: Axes | None = None, cycles: Sequence[Curves] =
                 ax.plot(
                     x[part][piece],
                     y[part][piece],
-                    color=KIND_COLOURS[kind],
                     linestyle=_DASHES.get(criticality, "-"),
-                    linewidth=2 if attracts else 1,
-                    path_effects=RIM if attracts else _THIN_RIM,
+                    **_stroke(kind, _BOLD if attracts else _THIN),
                 )
     for label, dashes in _DASHES.items():
         if label in shown:
-            key[label] = Line2D([], [], color="#777777", linestyle=dashes, linewidth=2)
+            key[label] = Line2D([], [], color=_GREY, linestyle=dashes, linewidth=_BOLD * scale)
     if "unstable" in shown:
-        key["unstable on both sides"] = Line2D([], [], color="#777777", linewidth=1)
+        key["unstable on both sides"] = Line2D([], [], color=_GREY, linewidth=_THIN * scale)
     if any(other.curves for other in cycles):
-        key["of a cycle"] = Line2D([], [], color="#777777", linewidth=0.9)
+        key["of a cycle"] = Line2D([], [], color=_GREY, linewidth=_FINE * scale)
     for point in result.points:
         key[KIND_NAMES[point.kind]] = _mark(ax, point.kind, point.params[across], point.params[up])
     ax.set(xlim=limits[0], ylim=limits[1])
     label_with(ax, across, up)
-    _add_legend(ax, key, None if is_overlay else "No bifurcation curve was found")
-    return ax
+    return key
+
+
+def _stroke(kind: str, width: float) -> dict[str, Any]:
+    """Return the properties of a curve's line, whose rim keeps it visible on any colour."""
+    colour, width = KIND_COLOURS[kind], width * sizes.line_scale()
+    rim = style.rim_colour(colour)
+    effect = patheffects.withStroke(linewidth=width * _RIM_WIDTHS[rim], foreground=rim)
+    return {"color": colour, "linewidth": width, "path_effects": [effect]}
 
 
 def stable_gains(result: "StableGains", *, ax: Axes | None = None) -> Axes:
@@ -241,9 +248,7 @@ def stable_gains(result: "StableGains", *, ax: Axes | None = None) -> Axes:
         ax.fill(*result.corners.T[order], color=style.SKY, alpha=0.35, linewidth=0)
         key["stable gains"] = Line2D([], [], color=style.SKY, alpha=0.35, linewidth=8)
     for kind, ends in result.edges.items():
-        [key[_GAIN_EDGES[kind]]] = ax.plot(
-            *ends.T[order], color=KIND_COLOURS[kind], linewidth=2, path_effects=RIM
-        )
+        [key[_GAIN_EDGES[kind]]] = ax.plot(*ends.T[order], **_stroke(kind, _BOLD))
     own = [result.gains[result.names[index]] for index in order]
     [key["the model's gains"]] = ax.plot(*own, "o", color="white", markeredgecolor=style.BLACK)
     ax.set(xlabel=labels[order[0]], ylabel=labels[order[1]])
@@ -299,7 +304,7 @@ def _crop_escapes(ax: Axes, result: Branches, column: int) -> None:
 
 
 def _mark(ax: Axes, kind: str, x: ArrayLike, y: ArrayLike) -> Line2D:
-    size = 11 if kind == "cusp" else 7
+    size = (11 if kind == "cusp" else 7) * sizes.line_scale()
     return ax.plot(
         x, y, _MARKERS[kind], color="white", markeredgecolor=style.BLACK, markersize=size, zorder=4
     )[0]
@@ -332,21 +337,6 @@ def _title(each: _Point) -> str:
 
 
 def _add_legend(ax: Axes, key: dict[str, Line2D], if_empty: str | None = None) -> None:
-    """Add a legend beside the axes, and below any that they have already."""
-    if not key:
-        if if_empty:
-            ax.text(0.5, 0.5, if_empty, transform=ax.transAxes, ha="center")
-        return
-    labels = [style.as_text(label) for label in key]
-    options: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0}
-    if any(hasattr(each, "colorbar") and each.colorbar for each in (*ax.images, *ax.collections)):
-        options |= {"loc": "best", "frameon": True, "borderaxespad": 0.5}
-    elif ax.get_legend() is None:
-        options |= {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
-    else:
-        options |= {"loc": "lower left", "bbox_to_anchor": (1.01, 0)}
-    if ax.get_legend() is None:
-        ax.legend(key.values(), labels, **options)
-    else:
-        # An artist that is clipped would be left out of the layout.
-        ax.add_artist(Legend(ax, key.values(), labels, **options)).set_clip_on(False)
+    if not key and if_empty:
+        ax.text(0.5, 0.5, if_empty, transform=ax.transAxes, ha="center")
+    add_key(ax, {style.as_text(label): line for label, line in key.items()})

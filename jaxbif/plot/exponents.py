@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from jaxbif.errors import InvalidTypeError
 from jaxbif.plot import style
+from jaxbif.plot.keys import add_key
 
 _COLOURS = (style.BLUE, style.VERMILION, style.GREEN, style.PINK, style.ORANGE)
 
@@ -42,9 +43,10 @@ def convergence(running: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         ax.plot(steps, values, color=colour, linewidth=1.4, label=label)
         ax.fill_between(steps, values - band, values + band, color=colour, alpha=0.2, linewidth=0)
     ax.axhline(0, color=style.BLACK, linewidth=0.6)
-    ax.set(xscale="log", xlabel="steps", ylabel="Lyapunov exponent (band: 2 standard errors)")
+    ax.set(xscale="log", xlabel="steps", ylabel="Lyapunov exponent\n(band: 2 standard errors)")
     ax.margins(x=0)
-    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, borderaxespad=0)
+    handles, labels = ax.get_legend_handles_labels()
+    add_key(ax, dict(zip(labels, handles, strict=True)))
     return ax
 
 

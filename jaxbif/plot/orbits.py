@@ -15,6 +15,7 @@ from jaxbif.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.errors import InvalidValueError, unknown_name
 from jaxbif.plot import style
 from jaxbif.plot.painting import label_axes
+from jaxbif.plot.sizes import new_figure
 from jaxbif.plot.view import AtlasView, Window
 
 if TYPE_CHECKING:
@@ -120,7 +121,7 @@ def draw_diagram(
             _sweep_of(view.atlas) or f"diagram {index + 1}" for index, view in enumerate(views)
         ]
         handles = [Line2D([], [], color=c, marker="o", ls="") for c in _COLOURS[: len(views)]]
-        axes[0].legend(handles, labels, loc="upper left", fontsize="small")
+        axes[0].legend(handles, labels, loc="upper left")
     for panel in axes:
         style.hide_rounding(panel)
     label_axes(axes[-1], first)
@@ -141,7 +142,7 @@ def _stacked(
     ax: Axes | Sequence[Axes] | np.ndarray | None, heights: list[int], figure: Figure | None = None
 ) -> np.ndarray:
     if ax is None:
-        figure = style.new_figure((8.5, 0.9 + 1.25 * sum(heights)), figure)
+        figure = new_figure((8.5, 0.9 + 1.25 * sum(heights)), figure)
         ax = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)  # type: ignore[assignment]
     axes = np.array(ax, object).reshape(-1)
     if len(axes) != len(heights):
@@ -380,7 +381,7 @@ def overview(
     shown = states or series.names[: max(series.size, _MOST_SERIES)]
     count = len(shown) if len(shown) <= _MOST_SERIES else 1
     columns = _projection(series, states and states[: 3 if len(states) == 3 else 2], None)
-    figure = style.new_figure((11, max(4.4, 0.8 + 1.05 * count)))
+    figure = new_figure((11, max(4.4, 0.8 + 1.05 * count)))
     left, right = figure.subfigures(1, 2, width_ratios=(6, 5), squeeze=False)[0]
     panels = left.subplots(count, sharex=True, squeeze=False).ravel()
     time_series(orbit, model, states=shown, first_step=first_step, ax=list(panels))

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.plot.view import AtlasView
@@ -40,11 +41,15 @@ def check_curves(curves: "Curves", view: AtlasView) -> None:
         )
 
 
-def draw_curves(ax: Axes, view: AtlasView, curves: "Curves", inner: dict[str, int]) -> None:
-    """Draw the curves over a panel that lies at the positions `inner` of the other dimensions."""
-    from jaxbif.plot import bifurcations
+def overlay_curves(
+    ax: Axes, view: AtlasView, curves: "Curves | None", inner: dict[str, int]
+) -> dict[str, Line2D]:
+    """Draw any curves over the panel at the positions `inner`, and return their legend."""
+    if curves is None:
+        return {}
+    from jaxbif.plot.bifurcations import draw_curves
 
     if "equilibrium" in inner:
         name = str(view.atlas["equilibrium"].values[inner["equilibrium"]])
         curves = curves_for_panel(curves, view.cells, name)
-    bifurcations.curves(curves, ax=ax)
+    return draw_curves(ax, curves)

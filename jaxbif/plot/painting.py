@@ -1,18 +1,29 @@
 """Drawing labels and numbers over the one or two axes of a view."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import Collection
-from matplotlib.colors import ListedColormap, Normalize, TwoSlopeNorm
+from matplotlib.colors import Colormap, ListedColormap, Normalize, TwoSlopeNorm, to_rgb
 from matplotlib.ticker import MaxNLocator
 
-from jaxbif.plot import style
+from jaxbif.errors import InvalidValueError
+from jaxbif.plot import sizes, style
+from jaxbif.plot.look import Look
 from jaxbif.plot.view import AtlasView, edges, is_geometric
 
+# The cells and the colour of each class, by its text in the legend. A cell is in at most one.
+Classes = Mapping[str, tuple[np.ndarray, str]]
+
+# A colour map that comes this near a colour, in each of red, green and blue, can be taken for it.
+_SAME_COLOUR = 0.06
+# The colours that may mean "no value", by their names, in order of preference.
+_GAP_COLOURS = {"grey": style.NO_VALUE, "blue": style.SKY, "yellow": style.YELLOW}
 # In square points: the area that all dots cover together, and the least and greatest of one.
 _DOTTED_AREA, _DOT_AREAS = 20_000, (1, 25)
 
@@ -40,7 +51,7 @@ def _mesh(ax: Axes, view: AtlasView, values: np.ndarray, **options: Any) -> Coll
 
 
 def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, **options: Any) -> Collection:
-    area = float(np.clip(_DOTTED_AREA / len(x), *_DOT_AREAS))
+    area = float(np.clip(_DOTTED_AREA / len(x), *_DOT_AREAS)) * sizes.line_scale() ** 2
     return ax.scatter(x, y, area, linewidths=0, rasterized=True, **options)
 
 
@@ -55,71 +66,191 @@ def paint_over(ax: Axes, view: AtlasView, cells: np.ndarray, colour: str) -> Non
     _mesh(ax, view, np.where(cells, 0, np.nan), cmap=ListedColormap([colour]))
 
 
-def paint_classes(ax: Axes, view: AtlasView, classes: Mapping[str, tuple[np.ndarray, str]]) -> None:
-    """Colour the cells of each class, and list it in the legend unless it is empty.
+def paint_classes(
+    ax: Axes,
+    view: AtlasView,
+    look: Look,
+    classify: Callable[[AtlasView], Classes],
+    is_fixed: bool = False,
+) -> np.ndarray:
+    """Colour the cells of each class, and return each cell's position among the classes.
 
-    `classes` maps the text of each entry to its cells and its colour.
+    The legend lists the classes that have cells. Only those take colours from the author's colour
+    map, unless the colours are to be `is_fixed` for all windows.
     """
-    present = {label: each for label, each in classes.items() if each[0].any()}
-    codes = np.full(view.shape, len(present), np.int16)
-    for code, (cells, _) in enumerate(present.values()):
-        codes[cells] = code
-    colours = {label: colour for label, (_, colour) in present.items()}
+    classes = classify(view)
+    surveys = look.survey(
+        "classes", classes, classify, lambda found: {k for k, (x, _) in found.items() if x.any()}
+    )
+    usual, present = {k: colour for k, (_, colour) in classes.items()}, set().union(*surveys)
+    colours = usual | look.recoloured({k: x for k, x in usual.items() if is_fixed or k in present})
+    codes = np.full(view.shape, len(classes), np.int16)
+    for code, (cells, _) in enumerate(classes.values()):
+        np.copyto(codes, code, where=cells)
     palette = ListedColormap([*colours.values(), "#FFFFFF"])
-    _mesh(ax, view, codes, cmap=palette, vmin=-0.5, vmax=len(present) + 0.5)
-    style.colour_key(ax, colours)
+    _mesh(ax, view, codes, cmap=palette, vmin=-0.5, vmax=len(classes) + 0.5)
+    look.key = {label: colour for label, colour in colours.items() if label in present}
     if len(view.axes) == 1:
         ax.set_yticks([])
+    return codes
+
+
+class Numbers:
+    """The values of a panel, and the ends of the scale that it shares with any other slices.
+
+    Attributes:
+        ends: The least and greatest value, or None if there is no finite one. About a `centre`
+            they leave out the farthest few, and lie on both sides of it.
+        has_gaps: Whether any value is NaN.
+    """
+
+    def __init__(
+        self,
+        view: AtlasView,
+        look: Look,
+        read: Callable[[AtlasView], np.ndarray],
+        centre: float | None = None,
+    ) -> None:
+        self.view, self.look, self.centre = view, look, centre
+        self.values = read(view)
+        surveys = look.survey("numbers", self.values, read, self._summary)
+        self.has_gaps = any(has_gaps for _, has_gaps in surveys)
+        ends = [each for own, _ in surveys for each in own]
+        self.ends = (min(ends), max(ends)) if ends else None
+        if centre is not None and len(view.axes) == 2:
+            low, high = self.ends or (centre, centre)
+            least = 0.02 * max(centre - low, high - centre) or 1
+            self.ends = (min(low, centre - least), max(high, centre + least))
+
+    def _summary(self, values: np.ndarray) -> tuple[list[float], bool]:
+        finite = values[np.isfinite(values)]
+        if self.centre is None or len(self.view.axes) == 1:
+            ends = [finite.min(), finite.max()] if finite.size else []
+        else:
+            sides = ((finite[finite < self.centre], 2), (finite[finite > self.centre], 98))
+            ends = [np.percentile(side, share) for side, share in sides if side.size]
+        return list(map(float, ends)), bool(np.isnan(values).any())
+
+    def limits(self, usual: tuple[float, float]) -> tuple[float, float]:
+        """Return the author's `vmin` and `vmax`, with the `usual` for one that is not given."""
+        vmin, vmax = self.look.vmin, self.look.vmax
+        low, high = usual[0] if vmin is None else vmin, usual[1] if vmax is None else vmax
+        if low < high:
+            return low, high
+        if vmin is None and vmax is None:
+            return low, low + max(1, 1e-6 * abs(low))
+        name, side, other = ("vmax", "below", "vmin") if vmin is None else ("vmin", "above", "vmax")
+        raise InvalidValueError(
+            f"{name} lies at or {side} the other end of the scale, which would run from {low:g} to "
+            f"{high:g}. Give {other} too."
+        )
+
+
+def paint_line(
+    ax: Axes, numbers: Numbers, label: str, usual: tuple[float, float] | None = None
+) -> None:
+    """Draw numbers over one axis. `usual` holds the vertical limits, if they are not automatic."""
+    view, look, values = numbers.view, numbers.look, numbers.values
+    if numbers.centre is not None:
+        ax.axhline(numbers.centre, color=style.NO_VALUE, linewidth=0.8)
+    marker = "o" if len(values) < 50 else None
+    if view.has_dots:
+        _dots(ax, view.values[0], values, color=style.BLUE)
+    else:
+        ax.plot(view.values[0], values, color=style.BLUE, lw=1, marker=marker, markersize=3)
+    if look.slices and numbers.ends:
+        ax.update_datalim([(view.values[0][0], end) for end in numbers.ends])
+        ax.update_datalim([(end, numbers.ends[0]) for end in view.values[0][[0, -1]]])
+        ax.autoscale_view()
+    if usual or look.vmin is not None or look.vmax is not None:
+        ax.set_ylim(numbers.limits(usual or ax.get_ylim()))
+    ax.set_ylabel(label)
 
 
 def paint_numbers(
-    ax: Axes, view: AtlasView, values: np.ndarray, label: str, centre: float | None = None
+    ax: Axes,
+    numbers: Numbers,
+    label: str,
+    *,
+    usual: tuple[float, float] | None = None,
+    scale: Callable[..., Normalize] = Normalize,
+    gap: str = "no value",
+    set_ticks: Callable[[Axis], None] | None = None,
 ) -> None:
-    """Draw a line, or a colour map that diverges from any `centre` and is grey for NaN."""
+    """Draw a line, or a colour map that diverges from any centre.
+
+    `usual` holds the ends of the `scale`, if they are not those of the numbers. `gap` says what NaN
+    means, and `set_ticks` is given the axis of the colour bar.
+    """
+    view, look, centre = numbers.view, numbers.look, numbers.centre
     if len(view.axes) == 1:
-        if centre is not None:
-            ax.axhline(centre, color=style.NO_VALUE, linewidth=0.8)
-        marker = "o" if len(values) < 50 else None
-        if view.has_dots:
-            _dots(ax, view.values[0], values, color=style.BLUE)
-        else:
-            ax.plot(view.values[0], values, color=style.BLUE, lw=1, marker=marker, markersize=3)
-        ax.set_ylabel(label)
-        return
-    finite = values[np.isfinite(values)]
-    norm: Normalize
-    if centre is None:
-        low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
-        norm, colours = Normalize(low, high if high > low else low + 1), "viridis"
-    else:
-        # Each side has its own scale, or strong contraction would wash out weak chaos.
-        reach = [np.percentile(side, 98) if side.size else 0 for side in _sides(finite, centre)]
-        least = 0.02 * max(reach) or 1
-        low, high = centre - max(reach[0], least), centre + max(reach[1], least)
-        norm, colours = TwoSlopeNorm(centre, low, high), "RdBu_r"
-    # Clipped, since matplotlib would draw an exponent of −inf as if it had no value.
-    shown = np.clip(values, low - (high - low), high + (high - low))
-    palette = matplotlib.colormaps[colours].with_extremes(bad=style.NO_VALUE)
-    mesh = _mesh(ax, view, shown, cmap=palette, norm=norm)
-    if np.isnan(values).any():
-        label += "\ngrey: no value"
-    # Inset, so that the bar hugs its panel as a legend does.
-    side, extend = ax.inset_axes((1.03, 0, 0.045, 1)), "neither" if centre is None else "both"
-    bar = ax.figure.colorbar(mesh, cax=side, label=label, extend=extend)
+        return paint_line(ax, numbers, label)
+    ends = numbers.ends or (0, 1)
+    low, high = numbers.limits(usual or ends)
+    norm, colours = scale(vmin=low, vmax=high), matplotlib.colormaps["viridis"]
     if centre is not None:
-        ticks = _round_ticks(low, centre, high)
-        bar.set_ticks(ticks, labels=[f"{each:.12g}".replace("-", "−") for each in ticks])
+        colours = matplotlib.colormaps["RdBu_r"]
+        if low < centre < high:
+            # Each side has its own scale, or strong contraction would wash out weak chaos.
+            norm = TwoSlopeNorm(centre, low, high)
+        else:
+            half = (0.5, 1) if low >= centre else (0, 0.5)
+            colours = ListedColormap(colours(np.linspace(*half, colours.N // 2)))
+    palette, gap_colour = _with_gap_colour(look.cmap or colours)
+    # Clipped, since matplotlib would draw an exponent of −inf as if it had no value.
+    shown = np.clip(numbers.values, low - (high - low), high + (high - low))
+    mesh = _mesh(ax, view, shown, cmap=palette, norm=norm)
+    # An arrow at an end of the bar says that values may lie beyond it.
+    below, above = (centre is not None or beyond for beyond in (ends[0] < low, ends[1] > high))
+    extend = "neither" if not numbers.ends else [["neither", "max"], ["min", "both"]][below][above]
+    label += f"\n{gap_colour}: {gap}" * numbers.has_gaps
+    if centre is not None and low <= centre <= high:
+        set_ticks = functools.partial(_tick_about, _round_ticks(low, centre, high))
+    look.add_bar = functools.partial(_add_bar, mesh, label, extend, set_ticks)
+    return None
+
+
+def _with_gap_colour(colours: Colormap) -> tuple[Colormap, str]:
+    """Return the colour map with a colour for NaN that is not on its scale, and words for that."""
+    if colours.get_bad()[3]:
+        return colours, "colour off the scale"
+    scale = colours(np.linspace(0, 1, colours.N))[:, :3]
+    distances = {k: np.abs(scale - to_rgb(x)).max(axis=1).min() for k, x in _GAP_COLOURS.items()}
+    name = max(distances, key=lambda each: min(distances[each], _SAME_COLOUR))
+    return colours.with_extremes(bad=_GAP_COLOURS[name]), name
+
+
+def _add_bar(
+    mesh: Collection,
+    label: str,
+    extend: str,
+    set_ticks: Callable[[Axis], None] | None,
+    panels: Sequence[Axes],
+) -> None:
+    place: dict[str, Any]
+    if len(panels) == 1:
+        # Inset, so that the bar hugs its panel as a legend does.
+        place = {"cax": panels[0].inset_axes((1.03, 0, 0.045, 1))}
+    else:
+        place = {"ax": list(panels), "pad": 0.015, "aspect": 20}
+    bar = panels[0].figure.colorbar(mesh, extend=extend, **place)
+    bar.set_label(label, fontsize=matplotlib.rcParams["legend.fontsize"])
+    if set_ticks:
+        set_ticks(bar.ax.yaxis)
+
+
+def _tick_about(ticks: list[float], axis: Axis) -> None:
+    axis.set_ticks(ticks, labels=[f"{each:.12g}".replace("-", "−") for each in ticks])
 
 
 def _round_ticks(low: float, centre: float, high: float) -> list[float]:
     """Return the centre, and a few round values on each side of it."""
     locator, ticks = MaxNLocator(4, steps=[1, 2, 5, 10]), [centre]
-    for end in (low, high):
+    for end in {low, high} - {centre}:
         reach = abs(end - centre)
         offsets = np.asarray(locator.tick_values(0, reach))
-        ticks += list(centre + np.sign(end - centre) * offsets[(offsets > 0) & (offsets <= reach)])
+        ticks += list(
+            centre
+            + np.sign(end - centre) * offsets[(offsets > 0) & (offsets <= reach * (1 + 1e-9))]
+        )
     return sorted(ticks)
-
-
-def _sides(values: np.ndarray, centre: float) -> tuple[np.ndarray, np.ndarray]:
-    return centre - values[values < centre], values[values > centre] - centre

@@ -13,6 +13,7 @@ from jaxbif.errors import InvalidTypeError, unknown_name
 from jaxbif.invariant_manifolds.tangle import Manifolds
 from jaxbif.models.definition import Interval, shortest_difference
 from jaxbif.plot import style
+from jaxbif.plot.keys import add_key
 
 _COLOURS = {"stable": style.BLUE, "unstable": style.VERMILION}
 # The picture shows a branch as far as this from the saddle, in units of the states' sizes. It shows
@@ -83,13 +84,8 @@ def manifolds(
     if not is_overlay:
         ax.set(xlabel=style.as_symbol(names[0], names), ylabel=style.as_symbol(names[1], names))
     if not is_overlay or ax.get_legend() is None:
-        ax.legend(
-            loc="upper left",
-            bbox_to_anchor=(1.01, 1),
-            borderaxespad=0,
-            frameon=False,
-            fontsize="small",
-        )
+        handles, labels = ax.get_legend_handles_labels()
+        add_key(ax, dict(zip(labels, handles, strict=True)))
     return ax
 
 

@@ -1,5 +1,6 @@
 """Drawing the share of the starts that each attractor takes, in a scan with `track=True`."""
 
+from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
@@ -7,7 +8,8 @@ from matplotlib.axes import Axes
 
 from jaxbif.dynamics.labels import Regime
 from jaxbif.plot import style
-from jaxbif.plot.painting import paint_numbers
+from jaxbif.plot.look import Look
+from jaxbif.plot.painting import Numbers, paint_numbers
 from jaxbif.plot.view import AtlasView, edges
 
 # A legend names an attractor's kinds in turn if there are at most this many, or else its commonest.
@@ -25,22 +27,25 @@ def is_line(view: AtlasView) -> bool:
     return len(view.axes) == 1 and not view.has_dots
 
 
-def share_panels(view: AtlasView) -> list[dict[str, int]]:
+def share_panels(views: Sequence[AtlasView]) -> list[dict[str, int]]:
     """Return the slot of each panel. Along one axis, a single panel shows them all."""
-    if is_line(view):
+    if is_line(views[0]):
         return [{}]
-    return [{"attractor": slot} for slot in _used_slots(view) or [0]]
+    slots = sorted({slot for view in views for slot in _used_slots(view)})
+    return [{"attractor": slot} for slot in slots or [0]]
 
 
-def paint_shares(ax: Axes, view: AtlasView, name: str, inner: dict[str, int]) -> str:
+def paint_shares(ax: Axes, view: AtlasView, name: str, inner: dict[str, int], look: Look) -> str:
     """Draw the share of one slot, or of all if `inner` names none, and return the title."""
     if not inner:
-        _stack_shares(ax, view)
+        _stack_shares(ax, view, look)
         return "Share of each attractor"
-    paint_numbers(ax, view, view.read(name, **inner).astype(float), "share of the starts")
-    if len(view.axes) == 2:
-        # One scale for all the slots, so that their panels compare.
-        ax.collections[-1].set_clim(0, 1)
+    shares = Numbers(view, look, lambda each: each.read(name, **inner).astype(float))
+    # One scale for all the slots, so that their panels compare.
+    paint_numbers(ax, shares, "share of the starts", usual=(0, 1))
+    if look.slices:
+        # The attractor in a slot may be of another kind in each slice.
+        return "Share"
     return _kinds(view, inner["attractor"]).capitalize() or "Share"
 
 
@@ -50,8 +55,8 @@ def _used_slots(view: AtlasView) -> list[int]:
     return [slot for slot in slots if (view.read("attractor_share", attractor=slot) > 0).any()]
 
 
-def _stack_shares(ax: Axes, view: AtlasView) -> None:
-    """Stack a band for each attractor, and above them the starts that reach none."""
+def _bands(view: AtlasView) -> dict[str, tuple[np.ndarray, str]]:
+    """Return the share and colour of each attractor, and then of the starts that reach none."""
     bands = {}
     for slot in _used_slots(view):
         number = int(view.atlas["attractor"][slot])
@@ -61,13 +66,20 @@ def _stack_shares(ax: Axes, view: AtlasView) -> None:
     for label, colour in reversed(style.NO_ATTRACTOR.items()):
         if f"{label}_share" in view.atlas and ((share := view.read(f"{label}_share")) > 0).any():
             bands[label] = (share, colour)
+    return bands
+
+
+def _stack_shares(ax: Axes, view: AtlasView, look: Look) -> None:
+    bands = _bands(view)
+    surveys = look.survey("bands", bands, _bands, lambda x: {k: c for k, (_, c) in x.items()})
+    colours = look.recoloured({label: x for each in surveys for label, x in each.items()})
     borders, below = edges(view.values[0]), np.zeros(len(view.values[0]))
-    for share, colour in bands.values():
+    for label, (share, _) in bands.items():
         above = below + np.nan_to_num(share)
-        ax.stairs(above, borders, baseline=below, fill=True, color=colour, linewidth=0)
+        ax.stairs(above, borders, baseline=below, fill=True, color=colours[label], linewidth=0)
         below = above
     ax.set(xlim=borders[[0, -1]], ylim=(0, 1), ylabel="share of the starts")
-    style.colour_key(ax, {label: colour for label, (_, colour) in reversed(bands.items())})
+    look.key = dict(reversed(colours.items()))
 
 
 def _kinds(view: AtlasView, slot: int) -> str:

@@ -1,19 +1,19 @@
 """Colours and small helpers that all plots share.
 
-The colours are from the palettes of Okabe and Ito and of Paul Tol, which stay distinct under the
+Most colours are from the palettes of Okabe and Ito and of Paul Tol, which stay distinct under the
 common forms of colour blindness. Greys are for cells that have no answer to show.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.colors import to_rgb
 
-from jaxbif.errors import InvalidTypeError, InvalidValueError
 from jaxbif.notation.display.markup import Notation
+from jaxbif.plot.sizes import new_figure
 
 BLUE, SKY, GREEN, YELLOW = "#0072B2", "#56B4E9", "#009E73", "#F0E442"
 ORANGE, VERMILION, PINK, BLACK = "#E69F00", "#D55E00", "#CC79A7", "#000000"
@@ -48,6 +48,45 @@ DISTINCT = (
 )
 ATTRACTORS = (SKY, ORANGE, GREEN, PINK, YELLOW, *DISTINCT[::2])
 NO_ATTRACTOR = {"escaped": "#E4E4E4", "unstable": VERMILION, "unresolved": BLACK}
+# The colours of the periods from 1 up. They come from a numerical search for colours that lie far
+# apart in CIELAB, for normal sight and for three kinds of colour blindness. Those that often touch
+# (k and k + 1, k and 2k, any period and chaos) also differ in lightness. tests/plot/test_palette.py
+# holds the distances.
+PERIODS = (
+    *("#0072B2", "#63104F", "#66C45C", "#CC6A00", "#002D87", "#B47869", "#00C3F0", "#005A1E"),
+    *("#E178C3", "#B40F5A", "#7896FF", "#870000", "#966987", "#003C2D", "#78782D", "#E1A52D"),
+    *("#5A5AD2", "#690F0F", "#785A00", "#69A55A", "#5A0F69", "#874B2D", "#4BA5F0", "#B42D96"),
+)
+OTHER_PERIODS = "#555555"
+# Tori and chaos are tints of their colours in `REGIME`, and lighter than every period.
+NO_PERIOD = {
+    "quasiperiodic": "#FFFBD6",
+    "chaotic": "#F6C9AE",
+    "escaped": REGIME["diverged"],
+    "unresolved": REGIME["unresolved"],
+}
+# Dashes and widths have other meanings, so the kinds of curve lie evenly from black to near white.
+KIND_COLOURS = {
+    "fold": BLACK,
+    "transcritical": GREEN,
+    "pitchfork": "#CCF9FF",
+    "flip": "#FFA3DA",
+    "neimark_sacker": "#B8002E",
+    "border_collision": "#0A0AA8",
+}
+
+
+def lightness(colour: str) -> float:
+    """Return CIELAB's L*, from 0 for black to 100 for white. It is what a grey print keeps."""
+    rgb = np.array(to_rgb(colour))
+    linear = np.where(rgb <= 0.04045, rgb / 12.92, ((rgb + 0.055) / 1.055) ** 2.4)
+    luminance = float(linear @ (0.2126, 0.7152, 0.0722))
+    return 116 * math.cbrt(luminance) - 16 if luminance > 0.008856 else 903.3 * luminance
+
+
+def rim_colour(colour: str) -> str:
+    """Return the colour of a line's rim. On any background, the line or its rim stands out."""
+    return "#FFFFFF" if lightness(colour) < 50 else BLACK
 
 
 def words(label: object) -> str:
@@ -83,21 +122,6 @@ def is_transposed(ax: Axes, across: str, up: str) -> bool:
     return all(label in (x, as_text(x), as_symbol(x, (across, up))) for label, x in pairs)
 
 
-def new_figure(size: tuple[float, float], figure: Figure | None = None) -> Figure:
-    """Return a figure of this size in inches: the empty one that is given, or one from pyplot."""
-    if figure is None:
-        from matplotlib import pyplot
-
-        return pyplot.figure(figsize=size, layout="constrained")
-    if not isinstance(figure, Figure):
-        raise InvalidTypeError(f"`figure` takes a matplotlib Figure, not {type(figure).__name__}.")
-    if figure.axes:
-        raise InvalidValueError("`figure` must be empty. To draw on its axes, pass them as `ax`.")
-    figure.set_size_inches(size)
-    figure.set_layout_engine("constrained")
-    return figure
-
-
 def new_axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.4), **options: Any) -> Axes:
     return new_figure(size).subplots(**options) if ax is None else ax
 
@@ -107,23 +131,6 @@ def hide_rounding(ax: Axes) -> None:
     low, high = ax.get_ylim()
     if high - low < 1e-8 * abs(high):
         ax.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
-
-
-def colour_key(ax: Axes, colours: Mapping[str, str]) -> None:
-    """Add a legend of coloured squares, beside the axes so that it hides nothing."""
-    handles = [
-        Patch(facecolor=colour, edgecolor="#555555", linewidth=0.5, label=as_text(label))
-        for label, colour in colours.items()
-    ]
-    ax.legend(
-        handles=handles,
-        loc="upper left",
-        bbox_to_anchor=(1.01, 1),
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0,
-        handlelength=1.1,
-    )
 
 
 # A hole is as bad as this many times the logarithm of the misfit in shape, so that a row of 3 is

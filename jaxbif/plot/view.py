@@ -28,6 +28,8 @@ _BUILT_IN = {
 Window = Mapping[str, float | Sequence[float]]
 # The axes of a grid or up to two columns of a table, the horizontal one first, or None to choose.
 Against = str | Sequence[str] | None
+# A third axis by its name, or with the values to show.
+Slices = str | Mapping[str, Sequence[float]]
 
 
 class AtlasView:
@@ -46,8 +48,7 @@ class AtlasView:
     def __init__(
         self, atlas: xr.Dataset, window: Window | None = None, against: Against = None
     ) -> None:
-        if not isinstance(atlas, xr.Dataset):
-            raise InvalidTypeError(f"Expected what `jb.scan` returns, not {type(atlas).__name__}.")
+        _check_is_atlas(atlas)
         window, names = dict(window or {}), axis_names(atlas)
         tables = {k: v for k, v in tables_in(atlas.attrs).items() if k in names}
         columns = [name for each in tables.values() for name in each]
@@ -64,7 +65,7 @@ class AtlasView:
             raise InvalidValueError(
                 f"A picture shows one or two axes, and this atlas has {len(self.dims)}: "
                 f"{', '.join(self.dims)}. Fix the others at a value, as in window={{'name': 0.5}} "
-                "(`name=0.5` on the command line)."
+                "(`name=0.5` on the command line), or draw `slices` along one."
             )
         self.atlas = atlas.isel({k: chosen[k][0] for k in names if k not in self.dims})
         scalars = (name for name, each in self.atlas.coords.items() if each.ndim == 0)
@@ -114,6 +115,45 @@ class AtlasView:
             bands.append(band.load().transpose(*self.dims, ...).values)
         orders = [np.searchsorted(ascending[axis], self._chosen[axis]) for axis in self.dims]
         return np.concatenate(bands)[np.ix_(*orders)]  # type: ignore[no-any-return]
+
+
+def sliced_views(
+    atlas: xr.Dataset, slices: Slices, window: Window | None, against: Against, most: int
+) -> tuple[str, list[AtlasView]]:
+    """Return the name of a third axis, and a view at each of its values in `slices`.
+
+    If those are not listed, a long axis is sampled at `most` of them.
+    """
+    _check_is_atlas(atlas)
+    pairs = list(slices.items()) if isinstance(slices, Mapping) else [(slices, None)]
+    if len(pairs) != 1 or not isinstance(pairs[0][0], str):
+        raise InvalidValueError(
+            f"`slices` takes one axis, as in 'm' or {{'m': [0.1, 0.2]}}, not {slices!r:.60}."
+        )
+    [(name, wanted)], window = pairs, dict(window or {})
+    if name not in axis_names(atlas):
+        raise unknown_name("axis", name, axis_names(atlas))
+    values = atlas[name].values
+    if wanted is None:
+        positions = _sampled(values, _cropped(name, values, window.get(name)), most).tolist()
+    elif name in window:
+        raise InvalidValueError(f"{name} has values both in `slices` and in the window. Keep one.")
+    else:
+        positions = [_cropped(name, values, each)[0] for each in np.ravel(wanted).tolist()]
+        if not positions or len(set(positions)) < len(positions):
+            raise InvalidValueError(
+                f"The slices must be at different values of {name}, but the atlas's nearest to "
+                f"{wanted} are {values[positions].tolist()}."
+            )
+    views = [AtlasView(atlas, window | {name: values[at]}, against) for at in positions]
+    if name in views[0].dims:
+        raise InvalidValueError(f"Slices along {name} need another axis with several values.")
+    return name, views
+
+
+def _check_is_atlas(atlas: object) -> None:
+    if not isinstance(atlas, xr.Dataset):
+        raise InvalidTypeError(f"Expected what `jb.scan` returns, not {type(atlas).__name__}.")
 
 
 def _in_order(dims: Sequence[str], against: Sequence[str], columns: Sequence[str]) -> list[str]:
