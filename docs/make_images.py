@@ -52,9 +52,21 @@ def bifurcations():
     save(jb.plot.branches(branches), "bifurcation-branches", 100)
     model, window = jb.models.gompertz, {"c": (0.5, 5), "r": (0.05, 4.5)}
     atlas = stability(model, window)
-    own = jb.curves_by_fixed_point(jb.bifurcation_curves(model, window), atlas)["coexistence"]
-    ax = jb.plot.panel(atlas, "stability", equilibrium="coexistence")
-    save(jb.plot.curves(own, ax=ax), "bifurcation-curves", 110)
+    curves = jb.bifurcation_curves(model, window)
+    ax = jb.plot.panel(atlas, "stability", equilibrium="coexistence", curves=curves)
+    save(ax, "bifurcation-curves", 110)
+
+
+def figures():
+    model, window = jb.parse_model(readme_model()), {"r": (1, 3), "a": (2.6, 5.4)}
+    axes = {name: np.linspace(*ends, 600) for name, ends in window.items()}
+    atlas, curves = jb.scan(model, axes, compute="regime"), jb.bifurcation_curves(model, window)
+    axes = {"a": np.linspace(0.8, 2, 300), "b": np.linspace(0, 0.4, 240), "x": [0, 0.5, 1]}
+    cube = jb.scan(jb.models.henon, axes, compute="regime")
+    with jb.plot.printed("single"):
+        save(jb.plot.panel(atlas, "period", curves=curves), "periods", 170)
+    with jb.plot.printed("double"):
+        save(jb.plot.atlas(cube, ["period", "mle"], slices="x")[0], "slices", 130)
 
 
 def control():
@@ -101,7 +113,7 @@ def explorer(folder):
 
 
 if __name__ == "__main__":
-    for draw in (orbits, manifolds, bifurcations, control):
+    for draw in (orbits, manifolds, bifurcations, figures, control):
         draw()
     with tempfile.TemporaryDirectory() as scratch:
         report(Path(scratch))

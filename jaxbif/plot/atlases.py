@@ -130,21 +130,11 @@ def animation(
     >>> atlas = jb.scan(jb.models.henon, {"a": [0.2, 0.5, 1.0], "b": [0.1, 0.3]}, compute="mle")
     >>> jb.plot.animation(atlas, "mle", slices="b").save("henon.gif", writer="pillow", fps=2)
     """
-    from matplotlib.animation import FuncAnimation
-
     if slices is None:
         raise InvalidValueError("An animation needs `slices`, the axis that moves.")
     axis, views = views_for(dataset, window, against, slices)
     choices = {name: options.pop(name, None) for name in OPTIONS}
-    plan = plan_panels(axis, views, variables, choices, options)
-    # The first frame is drawn now, so that bad input is refused here and not when it is saved.
-    drawn = layouts.draw_grid(plan, figure)[0].figure
-
-    def draw_frame(index: int) -> list[Axes]:
-        drawn.clear()
-        return list(layouts.draw_grid(plan, drawn, index))
-
-    return FuncAnimation(drawn, draw_frame, len(views), init_func=list, cache_frame_data=False)
+    return layouts.animate(plan_panels(axis, views, variables, choices, options), figure)
 
 
 @needs_concrete_values(INSTEAD_OF_PLOT)

@@ -140,6 +140,9 @@ def multipliers(
     ax.set(xlabel="real part of the multiplier", ylabel="imaginary part")
     ax.set_aspect("equal", adjustable="datalim")
     _add_legend(ax, key)
+    if sizes.can_grow(figure := ax.figure.figure):
+        # The limits follow the layout, and their numbers may then need more room than it has left.
+        figure.draw_without_rendering()
     return ax
 
 
@@ -217,7 +220,8 @@ def _stroke(kind: str, width: float) -> dict[str, Any]:
     colour, width = KIND_COLOURS[kind], width * sizes.line_scale()
     rim = style.rim_colour(colour)
     effect = patheffects.withStroke(linewidth=width * _RIM_WIDTHS[rim], foreground=rim)
-    return {"color": colour, "linewidth": width, "path_effects": [effect]}
+    # Snapped to pixels, a straight line would lie off the middle of its rim.
+    return {"color": colour, "linewidth": width, "path_effects": [effect], "snap": False}
 
 
 def stable_gains(result: "StableGains", *, ax: Axes | None = None) -> Axes:

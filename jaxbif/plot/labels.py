@@ -1,6 +1,7 @@
 """Writing the name of a region in it: a period, or the ratio of an Arnold tongue."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,8 +18,9 @@ from jaxbif.plot.view import AtlasView, edges, is_geometric
 _MOST_LABELS, _MOST_REGIONS = 30, 100
 # In units of the font size: the width of a digit, the height of a line, and a label's border.
 _DIGIT, _HEIGHT, _BORDER = 0.64, 1.0, 0.12
-# A label that may leave its region keeps this many times its size clear of others.
-_ELBOW_ROOM = 1.4
+# A label that may leave its region keeps this many times its size clear of others, and tries
+# about this many places.
+_ELBOW_ROOM, _MOST_SPOTS = 1.3, 40
 # Regions are measured on a grid of one pixel a point, with at most this many along a side.
 _MOST_PIXELS = 400
 
@@ -36,59 +38,77 @@ class _Label(Text):
             super().draw(renderer)
 
 
+class _Spot(NamedTuple):
+    """A pixel of a region, and its distance in pixels from the nearest one outside."""
+
+    place: np.ndarray
+    depth: int
+
+
 def label_regions(
     ax: Axes, view: AtlasView, codes: np.ndarray, texts: Mapping[int, str], may_spill: bool = False
 ) -> None:
     """Label each connected region of cells whose code has a text, where the region is widest.
 
     A label lies wholly in its region, and a region that is too small gets none. With `may_spill`,
-    the largest region of each code gets one in any case, unless it would touch an earlier label.
+    each code gets one in any case, if there is a place where it is clear whose label that is.
     """
     if view.has_dots or not texts:
         return
     font = FontProperties(size="small").get_size()
-    points = ax.bbox.size * POINTS_PER_INCH / ax.figure.dpi
+    points = np.array(ax.bbox.size) * POINTS_PER_INCH / ax.figure.dpi
     pixel = max(1.0, points.max() / _MOST_PIXELS)
-    counts = np.maximum(points / pixel, 2).astype(int)
-    borders, pixels = _on_even_pixels(view, codes, counts)
-
-    def half_size(code: int) -> np.ndarray:
-        size = np.array([_DIGIT * len(texts[code]), _HEIGHT]) / 2 + _BORDER
-        return size * font / pixel  # type: ignore[no-any-return]
+    borders, pixels = _on_even_pixels(view, codes, np.maximum(points / pixel, 2).astype(int))
+    # Half the width and height of each label, in pixels.
+    halves = {
+        code: (np.array([_DIGIT * len(text), _HEIGHT]) / 2 + _BORDER) * font / pixel
+        for code, text in texts.items()
+    }
 
     def in_data(place: np.ndarray) -> list[float]:
         pairs = zip(place, borders, strict=True)
         return [float(np.interp(at, np.arange(len(each)), each)) for at, each in pairs]
 
-    least = 1 if may_spill else min(half_size(code).max() for code in texts)
+    least = 1 if may_spill else min(each.max() for each in halves.values())
     rooms: list[Bbox] = []
-    seen: set[int] = set()
-    for place, depth in _deepest_points(pixels, list(texts), least):
-        code = int(pixels[tuple(place)])
-        centre, half, across, up = place + 0.5, half_size(code), "center", "center"
-        fits, is_largest = half.max() <= depth - 0.5, code not in seen
-        seen.add(code)
-        if not fits and not (may_spill and is_largest):
+    labelled: set[int] = set()
+    for code, spots in _regions(pixels, list(texts), least):
+        half, depth = halves[code], spots[0].depth - 0.5
+        if half.max() <= depth:
+            spots = spots[:1]
+        elif not may_spill or code in labelled:
             continue
-        if may_spill:
+        for spot in spots:
+            centre, shift = spot.place + 0.5, np.zeros(2, int)
+            room = Bbox([centre - depth, centre + depth])
+            if not may_spill:
+                break
             # Near the frame, the label stands beside its place and not around it.
             reach = _ELBOW_ROOM * half
-            shift = (centre < reach).astype(int) - (centre > counts - reach)
-            across = ("center", "left", "right")[shift[0]]
-            up = ("center", "bottom", "top")[shift[1]]
+            shift = (centre < reach).astype(int) - (centre > pixels.shape - reach)
             room = Bbox([centre + shift * half - reach, centre + shift * half + reach])
+            if not any(map(room.overlaps, rooms)) and _is_foremost(pixels, code, room):
+                break
         else:
-            room = Bbox([centre - depth + 0.5, centre + depth - 0.5])
-        if may_spill and any(map(room.overlaps, rooms)):
             continue
+        across, up = ("center", "left", "right")[shift[0]], ("center", "bottom", "top")[shift[1]]
         box = {"boxstyle": f"square,pad={_BORDER}", "fc": "white", "alpha": 0.85, "lw": 0}
-        label = _Label(*in_data(centre), texts[code], ha=across, va=up, size=font, bbox=box)
-        label.room = Bbox([in_data(room.min), in_data(room.max)])
-        label.set_in_layout(False)
+        x, y = in_data(centre)
+        label = _Label(x, y, texts[code], ha=across, va=up, size=font, bbox=box, in_layout=False)
+        label.room = Bbox([in_data(corner) for corner in room.get_points()])
         ax.add_artist(label)
         rooms.append(room)
+        labelled.add(code)
         if len(rooms) == _MOST_LABELS:
             return
+
+
+def _is_foremost(pixels: np.ndarray, code: int, room: Bbox) -> bool:
+    """Return whether no other code has more of the pixels in a room. A negative one is no code."""
+    (left, bottom), (right, top) = np.maximum(room.get_points(), 0).astype(int)
+    under = pixels[left:right, bottom:top]
+    counts = np.bincount(under[under >= 0], minlength=code + 1)
+    return bool(counts[code] == counts.max())
 
 
 def _on_even_pixels(
@@ -106,12 +126,12 @@ def _on_even_pixels(
     return borders, codes.reshape(len(codes), -1)[np.ix_(*cells)]
 
 
-def _deepest_points(
+def _regions(
     pixels: np.ndarray, wanted: list[int], least: float
-) -> list[tuple[np.ndarray, int]]:
-    """Return the middle of the largest square in each region, and its distance to the border.
+) -> Iterator[tuple[int, list[_Spot]]]:
+    """Yield the code of each region that is `least` deep, the largest first, and some spots in it.
 
-    The regions of the `wanted` codes come in order of area, and only if they are `least` deep.
+    The first spot is the middle of the largest square that the region holds.
     """
     inside = np.isin(pixels, wanted)
     # A seam of one pixel parts each region from its neighbours.
@@ -121,11 +141,12 @@ def _deepest_points(
     depths = ndimage.distance_transform_cdt(np.pad(inside, 1))[1:-1, 1:-1]
     areas, boxes = np.bincount(regions.ravel()), ndimage.find_objects(regions)
     deep = np.unique(regions[depths >= least])
-    found = []
     for region in deep[np.argsort(-areas[deep], kind="stable")][:_MOST_REGIONS]:
         box = boxes[region - 1]
-        own = np.where(regions[box] == region, depths[box], 0)
-        ridge = np.argwhere(own == own.max())
-        middle = ridge[np.abs(ridge - ridge.mean(axis=0)).sum(axis=1).argmin()]
-        found.append((middle + np.array([each.start for each in box]), int(own.max())))
-    return found
+        places = np.argwhere(regions[box] == region) + np.array([each.start for each in box])
+        own = depths[tuple(places.T)]
+        ridge = np.flatnonzero(own == own.max())
+        middle = ridge[np.abs(places[ridge] - places[ridge].mean(axis=0)).sum(axis=1).argmin()]
+        others = np.arange(0, len(own), 1 + len(own) // _MOST_SPOTS)
+        order = [middle, *others[np.argsort(-own[others], kind="stable")]]
+        yield int(pixels[tuple(places[0])]), [_Spot(places[at], int(own[at])) for at in order]

@@ -1,11 +1,13 @@
 """Where the panels of an atlas stand in a figure, with their titles, legends and colour bars."""
 
+import contextvars
 import math
 import textwrap
 from collections.abc import Sequence
 
 import matplotlib
 import numpy as np
+from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
@@ -22,7 +24,7 @@ _COLUMNS_PER_ROW = 1.4
 # The inches of a panel with its labels on a screen: over two axes, over one, and as a slice.
 _PLANE, _LINE, _SLICE = (5.6, 4.2), (8.5, 2.0), (3.0, 2.7)
 # In print, the least inches across a panel and across a slice, and the height of a line's panel.
-_PRINTED_PLANE, _PRINTED_SLICE, _PRINTED_LINE = 3.1, 1.55, 1.4
+_PRINTED_PLANE, _PRINTED_SLICE, _PRINTED_LINE = 3.1, 1.55, 1.6
 # The height of a printed panel as a share of its width.
 _PRINTED_SHAPE = 0.8
 # The height of a row that only holds a heading or a legend, against that of a row of panels.
@@ -45,12 +47,17 @@ def draw_on(plan: Plan, axes: np.ndarray) -> np.ndarray:
             title = _paint(ax, plan, panel, index, curves)
             _set_title(ax, ", ".join(filter(None, [title, plan.caption(index)])))
         _explain(row[-1], panel)
-        keys.add_key(row[-1], _lines_first(curves))
+        keys.add_key(row[-1], _in_order(curves))
     return axes
 
 
-def draw_grid(plan: Plan, figure: Figure | None, index: int = 0) -> np.ndarray:
-    """Draw the panels of one view in a new figure, or in the empty one that is given."""
+def draw_grid(
+    plan: Plan, figure: Figure | None, index: int = 0, curves: dict[str, Line2D] | None = None
+) -> np.ndarray:
+    """Draw the panels of one view in a new figure, or in the empty one that is given.
+
+    `curves` has any entries that the legend of the curves is to begin with.
+    """
     count, width, is_flat = len(plan.panels), sizes.printed_width(), len(plan.views[0].axes) == 1
     if width is None:
         columns = 1 if is_flat else style.columns_for(count, 4 + (count > 9), _COLUMNS_PER_ROW)
@@ -64,7 +71,7 @@ def draw_grid(plan: Plan, figure: Figure | None, index: int = 0) -> np.ndarray:
     holes = rows * columns - count
     span = 2 if holes else 1
     grid, axes = figure.add_gridspec(rows, span * columns), []
-    curves: dict[str, Line2D] = {}
+    curves = dict(curves or {})
     for number, panel in enumerate(plan.panels):
         row, column = divmod(number, columns)
         left = span * column + (holes if row == rows - 1 else 0)
@@ -72,7 +79,7 @@ def draw_grid(plan: Plan, figure: Figure | None, index: int = 0) -> np.ndarray:
         _set_title(ax, _paint(ax, plan, panel, index, curves))
     for ax, panel in zip(axes, plan.panels, strict=True):
         _explain(ax, panel)
-    keys.add_key_to_figure(figure, _lines_first(curves))
+    keys.add_key_to_figure(figure, _in_order(curves))
     return np.array(axes, object)
 
 
@@ -107,8 +114,28 @@ def draw_slices(plan: Plan, figure: Figure | None) -> np.ndarray:
             _strip(figure, grid[top + rows + 1, :]), keys.swatches(panel.look.key)
         )
         axes += block
-    keys.add_key_to_figure(figure, _lines_first(curves))
+    keys.add_key_to_figure(figure, _in_order(curves))
     return np.array(axes, object)
+
+
+def animate(plan: Plan, figure: Figure | None) -> FuncAnimation:
+    """Return an animation that draws the grid of each view in turn."""
+    # Every frame lists the curves of all, so that nothing in it moves but the cells.
+    curves: dict[str, Line2D] = {}
+    for view, found in zip(plan.views, plan.curves, strict=True):
+        for panel in plan.panels if found else ():
+            curves |= overlay_curves(Figure().add_subplot(), view, found, panel.inner)
+    # The first frame is drawn now, so that bad input is refused here and not when it is saved.
+    drawn = draw_grid(plan, figure, 0, curves)[0].figure
+    # The others may be drawn after a `with printed()` block has ended.
+    context, settings = contextvars.copy_context(), matplotlib.rcParams.copy()
+
+    def draw_frame(index: int) -> list[Axes]:
+        with matplotlib.rc_context(settings):
+            drawn.clear()
+            return list(context.run(draw_grid, plan, drawn, index, curves))
+
+    return FuncAnimation(drawn, draw_frame, len(plan.views), list, cache_frame_data=False)
 
 
 def _new_figure(
@@ -146,8 +173,10 @@ def _set_title(ax: Axes, title: str) -> None:
     ax.set_title(title, fontsize="medium")
 
 
-def _lines_first(key: dict[str, Line2D]) -> dict[str, Line2D]:
-    return dict(sorted(key.items(), key=lambda entry: entry[1].get_linestyle() == "None"))
+def _in_order(key: dict[str, Line2D]) -> dict[str, Line2D]:
+    """Put the merged legends of curves in order: the kinds, which have rims, the styles, points."""
+    rank = {k: (x.get_linestyle() == "None", not x.get_path_effects()) for k, x in key.items()}
+    return {label: key[label] for label in sorted(key, key=rank.__getitem__)}
 
 
 def _label_outer(block: Sequence[Axes], columns: int) -> None:

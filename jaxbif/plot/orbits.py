@@ -15,7 +15,7 @@ from jaxbif.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.errors import InvalidValueError, unknown_name
 from jaxbif.plot import style
 from jaxbif.plot.painting import label_axes
-from jaxbif.plot.sizes import new_figure
+from jaxbif.plot.sizes import line_scale, new_figure
 from jaxbif.plot.view import AtlasView, Window
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ Chosen = str | int | Iterable[str | int]
 
 def _dots(ax: Axes, coordinates: Iterable[np.ndarray], colour: str, size: float) -> None:
     """Draw dots as the markers of one rasterised line, which is quick even for a million."""
+    size *= line_scale()
     ax.plot(*coordinates, "o", color=colour, markersize=size, markeredgewidth=0, rasterized=True)
 
 

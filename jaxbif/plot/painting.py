@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.collections import Collection
+from matplotlib.collections import Collection, QuadMesh
 from matplotlib.colors import Colormap, ListedColormap, Normalize, TwoSlopeNorm, to_rgb
 from matplotlib.ticker import MaxNLocator
 
@@ -23,7 +23,9 @@ Classes = Mapping[str, tuple[np.ndarray, str]]
 # A colour map that comes this near a colour, in each of red, green and blue, can be taken for it.
 _SAME_COLOUR = 0.06
 # The colours that may mean "no value", by their names, in order of preference.
-_GAP_COLOURS = {"grey": style.NO_VALUE, "blue": style.SKY, "yellow": style.YELLOW}
+_GAP_COLOURS = {"grey": style.NO_VALUE, "white": "#FFFFFF", "blue": style.SKY}
+# Where white means "no value", a scale of greys stops at this one.
+_LIGHTEST_GREY = 0.85
 # In square points: the area that all dots cover together, and the least and greatest of one.
 _DOTTED_AREA, _DOT_AREAS = 20_000, (1, 25)
 
@@ -47,7 +49,16 @@ def _mesh(ax: Axes, view: AtlasView, values: np.ndarray, **options: Any) -> Coll
         return _dots(ax, view.values[0], heights, c=values, plotnonfinite=True, **options)
     across = edges(view.values[1]) if len(view.axes) == 2 else np.array([0, 1])
     cells = values.reshape(len(view.values[0]), -1).T
-    return ax.pcolormesh(edges(view.values[0]), across, cells, rasterized=True, **options)
+    # This is what `pcolormesh` makes, but that spends most of its time on finding the limits.
+    corners = np.stack(np.meshgrid(edges(view.values[0]), across, copy=False), axis=-1)
+    mesh = QuadMesh(corners, array=cells, antialiased=False, edgecolors="none", **options)
+    mesh.set(rasterized=True, snap=True)
+    ax.add_collection(mesh, autolim=False)
+    extent = corners[[0, -1], [0, -1]]
+    mesh.sticky_edges.x[:], mesh.sticky_edges.y[:] = extent.T.tolist()
+    ax.update_datalim(extent)
+    ax.autoscale_view()
+    return mesh
 
 
 def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, **options: Any) -> Collection:
@@ -63,7 +74,7 @@ def labelled_cells(view: AtlasView, name: str, inner: dict[str, int]) -> dict[st
 
 
 def paint_over(ax: Axes, view: AtlasView, cells: np.ndarray, colour: str) -> None:
-    _mesh(ax, view, np.where(cells, 0, np.nan), cmap=ListedColormap([colour]))
+    _mesh(ax, view, np.where(cells, 0, np.nan), cmap=ListedColormap([colour]), norm=Normalize(0, 1))
 
 
 def paint_classes(
@@ -88,7 +99,7 @@ def paint_classes(
     for code, (cells, _) in enumerate(classes.values()):
         np.copyto(codes, code, where=cells)
     palette = ListedColormap([*colours.values(), "#FFFFFF"])
-    _mesh(ax, view, codes, cmap=palette, vmin=-0.5, vmax=len(classes) + 0.5)
+    _mesh(ax, view, codes, cmap=palette, norm=Normalize(-0.5, len(classes) + 0.5))
     look.key = {label: colour for label, colour in colours.items() if label in present}
     if len(view.axes) == 1:
         ax.set_yticks([])
@@ -159,8 +170,7 @@ def paint_line(
     else:
         ax.plot(view.values[0], values, color=style.BLUE, lw=1, marker=marker, markersize=3)
     if look.slices and numbers.ends:
-        ax.update_datalim([(view.values[0][0], end) for end in numbers.ends])
-        ax.update_datalim([(end, numbers.ends[0]) for end in view.values[0][[0, -1]]])
+        ax.update_datalim(np.column_stack([view.values[0][[0, -1]], numbers.ends]))
         ax.autoscale_view()
     if usual or look.vmin is not None or look.vmax is not None:
         ax.set_ylim(numbers.limits(usual or ax.get_ylim()))
@@ -194,16 +204,18 @@ def paint_numbers(
             # Each side has its own scale, or strong contraction would wash out weak chaos.
             norm = TwoSlopeNorm(centre, low, high)
         else:
-            half = (0.5, 1) if low >= centre else (0, 0.5)
-            colours = ListedColormap(colours(np.linspace(*half, colours.N // 2)))
-    palette, gap_colour = _with_gap_colour(look.cmap or colours)
+            blues, reds = np.array_split(colours(np.arange(colours.N)), 2)
+            colours = ListedColormap(reds if low >= centre else blues)
+    palette = look.cmap or colours
+    if numbers.has_gaps:
+        palette, gap_colour = _with_gap_colour(palette)
+        label += f"\n{gap_colour}: {gap}"
     # Clipped, since matplotlib would draw an exponent of −inf as if it had no value.
     shown = np.clip(numbers.values, low - (high - low), high + (high - low))
     mesh = _mesh(ax, view, shown, cmap=palette, norm=norm)
     # An arrow at an end of the bar says that values may lie beyond it.
     below, above = (centre is not None or beyond for beyond in (ends[0] < low, ends[1] > high))
     extend = "neither" if not numbers.ends else [["neither", "max"], ["min", "both"]][below][above]
-    label += f"\n{gap_colour}: {gap}" * numbers.has_gaps
     if centre is not None and low <= centre <= high:
         set_ticks = functools.partial(_tick_about, _round_ticks(low, centre, high))
     look.add_bar = functools.partial(_add_bar, mesh, label, extend, set_ticks)
@@ -215,6 +227,9 @@ def _with_gap_colour(colours: Colormap) -> tuple[Colormap, str]:
     if colours.get_bad()[3]:
         return colours, "colour off the scale"
     scale = colours(np.linspace(0, 1, colours.N))[:, :3]
+    greys = scale[scale[:, 0] <= _LIGHTEST_GREY]
+    if np.ptp(scale, axis=1).max() < _SAME_COLOUR and len(greys) > 1:
+        return ListedColormap(greys).with_extremes(bad="white"), "white"
     distances = {k: np.abs(scale - to_rgb(x)).max(axis=1).min() for k, x in _GAP_COLOURS.items()}
     name = max(distances, key=lambda each: min(distances[each], _SAME_COLOUR))
     return colours.with_extremes(bad=_GAP_COLOURS[name]), name
@@ -253,4 +268,5 @@ def _round_ticks(low: float, centre: float, high: float) -> list[float]:
             centre
             + np.sign(end - centre) * offsets[(offsets > 0) & (offsets <= reach * (1 + 1e-9))]
         )
-    return sorted(ticks)
+    # A tick that rounding has put beyond the bar would stretch it to infinity.
+    return sorted(np.clip(ticks, low, high).tolist())

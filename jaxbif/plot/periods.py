@@ -20,7 +20,7 @@ _MOST_PERIODS = 14
 _LEAST_SHARE = 5e-4
 # A period beyond the palette first tries the colours of these rare ones. Their number is prime, so
 # that a period and its doubles try different colours.
-_SPARE = range(14, 25)
+_SPARE = (*range(18, 25), *range(14, 18))
 # Two colours that differ by this much in lightness, out of 100, can be told apart in grey.
 _CLEAR_CONTRAST = 12
 _FAILURES = (Regime.DIVERGED, Regime.UNDEFINED, Regime.INFEASIBLE)
@@ -40,8 +40,8 @@ def period_colours(periods: Iterable[int]) -> dict[int, str]:
     periods = sorted(periods)
     colours = {each: style.PERIODS[each - 1] for each in periods if each <= len(style.PERIODS)}
     for period in periods[len(colours) :]:
-        turn = (period - _SPARE.start) % len(_SPARE)
-        order = [*_SPARE[turn:], *_SPARE[:turn], *range(_SPARE.start - 1, 0, -1)]
+        turn = period % len(_SPARE)
+        order = [*_SPARE[turn:], *_SPARE[:turn], *range(min(_SPARE) - 1, 0, -1)]
         free = [x for each in order if (x := style.PERIODS[each - 1]) not in colours.values()]
         near = [style.lightness(x) for k, x in colours.items() if period in (k + 1, 2 * k)]
         clear = (

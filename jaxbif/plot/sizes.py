@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -123,7 +124,7 @@ def make_room(figure: Figure, row: Hashable, inches: float) -> None:
 
 def cell_size(ax: Axes) -> tuple[float, float]:
     """Return the inches that the axes and their labels have in the figure's grid."""
-    width, height = ax.figure.bbox.size / ax.figure.dpi
+    width, height = np.divide(ax.figure.bbox.size, ax.figure.dpi)
     if (spec := ax.get_subplotspec()) is None:
         return width * ax.get_position().width, height * ax.get_position().height
     rows, columns = spec.get_gridspec().get_geometry()

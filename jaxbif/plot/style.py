@@ -69,8 +69,8 @@ NO_PERIOD = {
 KIND_COLOURS = {
     "fold": BLACK,
     "transcritical": GREEN,
-    "pitchfork": "#CCF9FF",
-    "flip": "#FFA3DA",
+    "pitchfork": "#C8FFE0",
+    "flip": "#FF9CE8",
     "neimark_sacker": "#B8002E",
     "border_collision": "#0A0AA8",
 }

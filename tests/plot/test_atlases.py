@@ -1,33 +1,10 @@
 import numpy as np
 import pytest
-import xarray as xr
-from matplotlib.colors import to_hex
 
 import jaxbif as jb
-from jaxbif.dynamics.labels import Regime
 from jaxbif.plot import style, view
 from tests.helpers import window
-
-LABELS = {
-    "flag_values": list(Regime),
-    "flag_meanings": " ".join(each.name.lower() for each in Regime),
-}
-
-
-def made(values, name="regime", **axes):
-    return xr.Dataset({name: (list(axes), values, LABELS if name == "regime" else {})}, axes)
-
-
-def colour_at(ax, x, y):
-    """Of the rendered picture."""
-    ax.figure.canvas.draw()
-    pixels = np.asarray(ax.figure.canvas.buffer_rgba())
-    column, row = ax.transData.transform((x, y))
-    return to_hex(pixels[len(pixels) - 1 - int(row), int(column)] / 255).upper()
-
-
-def legend_of(ax):
-    return [each.get_text() for each in ax.get_legend().get_texts()]
+from tests.plot.drawing import colour_at, legend_of, made
 
 
 def test_the_default_figure():
