@@ -131,6 +131,9 @@ def _read_options(
 def _find_curves(view: "AtlasView", model_spec: str | None) -> "Curves":
     """Find the bifurcation curves of the atlas's model in the plane that the view shows."""
     import jaxbif as jb
+    from jaxbif.engine.recall import recorded_axes
+    from jaxbif.engine.scan import job_for
+    from jaxbif.storage.rules import same_rule
 
     if not model_spec and view.atlas.attrs.get("model_kind") == "python":
         raise InvalidValueError(
@@ -139,6 +142,10 @@ def _find_curves(view: "AtlasView", model_spec: str | None) -> "Curves":
         )
     model = jb.model_of(view.atlas, arguments.read_model(model_spec) if model_spec else None)
     model = arguments.with_elements(model, [*view.dims, *view.fixed])
+    if model_spec and not same_rule(
+        view.atlas.attrs, job_for(model, recorded_axes(view.atlas)).attributes("", "")
+    ):
+        raise InvalidValueError(f"The atlas was not made by {model_spec}: its rule differs.")
     if len(view.dims) != 2 or not set(view.dims) <= set(model.params):
         raise InvalidValueError(
             f"--curves needs a grid of two parameters, not of {' and '.join(view.dims)}."
@@ -220,7 +227,9 @@ def command(
         if with_curves:
             from jaxbif.plot.plans import views_for
 
-            _, views = views_for(atlas, *map(options.get, ("window", "against", "slices")))
+            _, views = views_for(
+                atlas, options["window"], options.get("against"), options.get("slices"), is_film
+            )
             options["curves"] = [_find_curves(view, model_spec) for view in views]
         if is_film:
             film = jb.plot.animation(*_shown_part(atlas, shown, names), **options)

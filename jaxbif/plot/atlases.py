@@ -22,9 +22,6 @@ if TYPE_CHECKING:
 
     from jaxbif.bifurcation.results import Curves
 
-# More slices than this, side by side, are too small to read.
-_MOST_SIDE_BY_SIDE = 24
-
 
 @needs_concrete_values(INSTEAD_OF_PLOT)
 def atlas(
@@ -78,11 +75,6 @@ def atlas(
     if ax is not None and figure is not None:
         raise InvalidValueError("Give `ax` or `figure`, not both.")
     axis, views = views_for(dataset, window, against, slices)
-    if len(views) > _MOST_SIDE_BY_SIDE:
-        raise InvalidValueError(
-            f"At most {_MOST_SIDE_BY_SIDE} slices fit side by side. Choose values of {axis}, as in "
-            f"slices={{'{axis}': [0.1, 0.2]}} (`--slices {axis}=0.1,0.2`), or make an animation."
-        )
     options = {"curves": curves, "cmap": cmap, "vmin": vmin, "vmax": vmax, "periods": periods}
     if variables is None and "samples" in dataset and is_line(views[0]) and axis is None:
         given = [name for name, value in options.items() if value is not None]
@@ -132,7 +124,7 @@ def animation(
     """
     if slices is None:
         raise InvalidValueError("An animation needs `slices`, the axis that moves.")
-    axis, views = views_for(dataset, window, against, slices)
+    axis, views = views_for(dataset, window, against, slices, is_film=True)
     choices = {name: options.pop(name, None) for name in OPTIONS}
     return layouts.animate(plan_panels(axis, views, variables, choices, options), figure)
 

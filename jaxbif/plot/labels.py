@@ -1,6 +1,6 @@
 """Writing the name of a region in it: a period, or the ratio of an Arnold tongue."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,9 @@ _DIGIT, _HEIGHT, _BORDER = 0.64, 1.0, 0.12
 _ELBOW_ROOM, _MOST_SPOTS = 1.3, 40
 # Regions are measured on a grid of one pixel a point, with at most this many along a side.
 _MOST_PIXELS = 400
+
+# In pixels: a label's place, the way (−1, 0 or 1) that it stands off it, and the room that it has.
+_Placing = tuple[np.ndarray, np.ndarray, Bbox]
 
 
 class _Label(Text):
@@ -74,23 +77,15 @@ def label_regions(
     labelled: set[int] = set()
     for code, spots in _regions(pixels, list(texts), least):
         half, depth = halves[code], spots[0].depth - 0.5
-        if half.max() <= depth:
-            spots = spots[:1]
-        elif not may_spill or code in labelled:
+        fits, centre = half.max() <= depth, spots[0].place + 0.5
+        found: Iterable[_Placing] = []
+        if may_spill and (fits or code not in labelled):
+            found = _clear_placings(pixels, code, spots[:1] if fits else spots, half, rooms)
+        elif fits:
+            found = [(centre, np.zeros(2, int), Bbox([centre - depth, centre + depth]))]
+        if (placing := next(iter(found), None)) is None:
             continue
-        for spot in spots:
-            centre, shift = spot.place + 0.5, np.zeros(2, int)
-            room = Bbox([centre - depth, centre + depth])
-            if not may_spill:
-                break
-            # Near the frame, the label stands beside its place and not around it.
-            reach = _ELBOW_ROOM * half
-            shift = (centre < reach).astype(int) - (centre > pixels.shape - reach)
-            room = Bbox([centre + shift * half - reach, centre + shift * half + reach])
-            if not any(map(room.overlaps, rooms)) and _is_foremost(pixels, code, room):
-                break
-        else:
-            continue
+        centre, shift, room = placing
         across, up = ("center", "left", "right")[shift[0]], ("center", "bottom", "top")[shift[1]]
         box = {"boxstyle": f"square,pad={_BORDER}", "fc": "white", "alpha": 0.85, "lw": 0}
         x, y = in_data(centre)
@@ -101,6 +96,20 @@ def label_regions(
         labelled.add(code)
         if len(rooms) == _MOST_LABELS:
             return
+
+
+def _clear_placings(
+    pixels: np.ndarray, code: int, spots: list[_Spot], half: np.ndarray, taken: list[Bbox]
+) -> Iterator[_Placing]:
+    """Yield the ways to place a label that may spill, clear of the rooms that are `taken`."""
+    reach = _ELBOW_ROOM * half
+    for spot in spots:
+        centre = spot.place + 0.5
+        # Near the frame, the label stands beside its place and not around it.
+        shift = (centre < reach).astype(int) - (centre > pixels.shape - reach)
+        room = Bbox([centre + shift * half - reach, centre + shift * half + reach])
+        if not any(map(room.overlaps, taken)) and _is_foremost(pixels, code, room):
+            yield centre, shift, room
 
 
 def _is_foremost(pixels: np.ndarray, code: int, room: Bbox) -> bool:

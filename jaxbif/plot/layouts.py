@@ -22,7 +22,7 @@ from jaxbif.plot.plans import Panel, Plan
 # A grid of panels should fit a screen.
 _COLUMNS_PER_ROW = 1.4
 # The inches of a panel with its labels on a screen: over two axes, over one, and as a slice.
-_PLANE, _LINE, _SLICE = (5.6, 4.2), (8.5, 2.0), (3.0, 2.7)
+_PLANE, _LINE, _SLICE = (5.6, 4.2), (8.5, 2.2), (3.0, 2.7)
 # In print, the least inches across a panel and across a slice, and the height of a line's panel.
 _PRINTED_PLANE, _PRINTED_SLICE, _PRINTED_LINE = 3.1, 1.55, 1.6
 # The height of a printed panel as a share of its width.

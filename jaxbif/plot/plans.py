@@ -35,6 +35,8 @@ _USUAL = (
 _MANY, _FIRST_FEW = 8, 3
 # Pillow holds all the frames of a GIF until it writes them.
 _MOST_FRAMES = 200
+# More slices than this, side by side, are too small to read.
+_MOST_SIDE_BY_SIDE = 24
 
 
 class Panel(NamedTuple):
@@ -67,12 +69,22 @@ class Plan(NamedTuple):
 
 
 def views_for(
-    dataset: xr.Dataset, window: Window | None, against: Against, slices: Slices | None
+    dataset: xr.Dataset,
+    window: Window | None,
+    against: Against,
+    slices: Slices | None,
+    is_film: bool = False,
 ) -> tuple[str | None, list[AtlasView]]:
     """Return the name of the third axis and a view for each slice, or None and the one view."""
     if slices is None:
         return None, [AtlasView(dataset, window, against)]
-    return sliced_views(dataset, slices, window, against, _MOST_FRAMES)
+    axis, views = sliced_views(dataset, slices, window, against, _MOST_FRAMES)
+    if not is_film and len(views) > _MOST_SIDE_BY_SIDE:
+        raise InvalidValueError(
+            f"At most {_MOST_SIDE_BY_SIDE} slices fit side by side. Choose values of {axis}, as in "
+            f"slices={{'{axis}': [0.1, 0.2]}} (`--slices {axis}=0.1,0.2`), or make an animation."
+        )
+    return axis, views
 
 
 def plan_panels(

@@ -15,6 +15,11 @@ def in_python(x, *, a=2.0, b=1.0, c=0.0):
     return (a * b + c) * x * (1 - x)
 
 
+@jb.model(start=0.3)
+def another(x, *, a=2.0, b=1.0, c=0.0):
+    return (a * b - c) * x * (1 - x)
+
+
 @pytest.fixture(scope="module")
 def cube(tmp_path_factory):
     axes = {"a": np.linspace(2.2, 3.4, 13), "b": np.linspace(0.9, 1.1, 9), "c": [0.0, 0.2]}
@@ -78,6 +83,7 @@ def test_a_film_and_a_column(jaxbif, cube):
     [
         ("c=0 --curves", "--model FILE.py:NAME"),
         (f"c=0 b=1 --curves --model {__file__}:in_python", "grid of two parameters"),
+        (f"c=0 --curves --model {__file__}:another", "its rule differs"),
         ("c=0 --model a.py:f", "--model is for --curves"),
         ("c=0 equilibrium=none", "equilibrium"),
         ("c=0 --periods 4-2", "as in 1,2,9-12"),

@@ -99,6 +99,12 @@ def test_gray_gives_only_greys_and_keeps_them_apart():
         (PLANE, "mle", {"against": ("b", "b")}, "each axis of the picture once"),
         (PLANE, "mle", {"state": "x"}, "dimension of mle"),
         (PLANE, "mle", {"curves": "all"}, "bifurcation_curves"),
+        (
+            made(np.ones((2, 25)), "mle", a=[0, 1], m=range(25)),
+            "mle",
+            {"slices": "m"},
+            "At most 24",
+        ),
         (CUBE, "mle", {"slices": "n"}, "axis"),
         (CUBE, "mle", {"slices": {"m": [0.1, 0.11]}}, "different values"),
         (CUBE, "mle", {"slices": {"m": [7]}}, "runs from 0.1 to 0.3"),
