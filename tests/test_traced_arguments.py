@@ -59,7 +59,7 @@ REFUSED = [
     ),
     *(
         (each, lambda f, v: f(None, window={"a": (0, v)}), "afterwards")
-        for each in (jb.plot.atlas, jb.plot.panel, jb.plot.manifolds)
+        for each in (jb.plot.atlas, jb.plot.panel, jb.plot.manifolds, jb.plot.animation)
     ),
 ]
 # These take traced models, and have tests of their own. So has `jb.kaplan_yorke`.
