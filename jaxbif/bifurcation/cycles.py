@@ -9,17 +9,18 @@ from numpy.typing import ArrayLike
 from jaxbif.bifurcation.families import search
 from jaxbif.bifurcation.families.arguments import read_family
 from jaxbif.bifurcation.families.family import (
-    ON_CIRCLE,
     Family,
     double_precision,
     eigenvalues,
     spell_state,
 )
+from jaxbif.bifurcation.local.normal_forms import CRITICAL
 from jaxbif.bifurcation.results import Found, spell_cycle, spell_level_set, spell_multipliers
 from jaxbif.concrete import needs_concrete_values
 from jaxbif.errors import warn
 from jaxbif.models.model import Model
 from jaxbif.models.structure.switches import slopes_jump
+from jaxbif.notation.display.digits import ON_CIRCLE
 from jaxbif.numerics.root_search import is_same_root
 
 # The search draws this many seeds in each round, for at most so many rounds.
@@ -73,12 +74,16 @@ class FixedPoint:
         if self.stability == "undefined":
             return f"{subject} has no multipliers: the map has no derivative there."
         article = "" if self.stability == "nonhyperbolic" else "a "
-        return (
-            f"{subject} is {article}{self.stability}, with {spell_multipliers(self.multipliers)}."
-        )
+        multipliers = spell_multipliers(self.multipliers, neutral=neutral_width(self))
+        return f"{subject} is {article}{self.stability}, with {multipliers}."
 
     def __repr__(self) -> str:
         return f"<{self}>"
+
+
+def neutral_width(point: FixedPoint) -> float:
+    """Return how near the unit circle a multiplier of this point is taken to be on it."""
+    return CRITICAL if point.stability == "nonhyperbolic" else ON_CIRCLE
 
 
 # How a user may point at a fixed point or cycle: by a result of `fixed_points`, by the name of a

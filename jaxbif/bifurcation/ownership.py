@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -22,6 +22,8 @@ _RANGE_MARGIN, _RANGE_MARGIN_AT_FOLD = 0.25, 3.0
 _UNSHARED = ("flip", "neimark_sacker")
 # Where two fixed points cross they look alike for up to this many cells.
 _CROSSING_CELLS = 3 * _NEARBY_CELLS
+# A state that is computed twice agrees to no more than this share of its size.
+_LEAST_ERROR = 1e-7
 # An orbit takes part in a bifurcation if it comes this near, as a share of the diagram's height.
 _NEAR = 0.15
 
@@ -58,25 +60,65 @@ def curves_by_fixed_point(found: Curves, atlas: xr.Dataset) -> dict[str, Curves]
         raise InvalidValueError(
             f"Give an atlas with compute='stability' whose axes are {axes[0]} and {axes[1]}."
         )
-    atlas = atlas[["fixed_point"]].sortby(axes)
-    names, moduli = atlas["equilibrium"].values.tolist(), _moduli(atlas)
-    states = atlas["fixed_point"].transpose(*dims).values
-    kept: list[list[np.ndarray]] = []
-    for curve in found.curves:
-        cells = np.column_stack([np.searchsorted(atlas[k].values, curve[k].values) for k in axes])
-        margin = _RANGE_MARGIN if curve.attrs["kind"] in _UNSHARED else _RANGE_MARGIN_AT_FOLD
-        matches = []
-        for cell, state in zip(cells, curve["orbit"].values[:, 0], strict=True):
-            around = states[
-                tuple(slice(max(i - _NEARBY_CELLS, 0), i + _NEARBY_CELLS) for i in cell)
-            ]
-            gaps = shortest_difference(around.reshape(-1, *around.shape[2:]), state, moduli)
-            low, high = np.fmin.reduce(gaps), np.fmax.reduce(gaps)
-            room = margin * (high - low) + 1e-7 * np.abs(state).max() + 1e-12
-            matches.append(((low <= room) & (-room <= high)).all(axis=1))
-        nearest = _nearest_inside(cells, states.shape[:2])
-        kept.append(_without_short_matches(np.take(matches, nearest, axis=0).T, cells))
-    return {name: _curve_parts(found, [each[at] for each in kept]) for at, name in enumerate(names)}
+    grid = FixedPointGrid(atlas, axes)
+    kept = list(map(grid.along, found.curves))
+    return {
+        name: _curve_parts(found, [each[at] for each in kept]) for at, name in enumerate(grid.names)
+    }
+
+
+class FixedPointGrid:
+    """The fixed points of a stability atlas, with which a state is compared to tell whose it is."""
+
+    def __init__(self, atlas: xr.Dataset, axes: Sequence[str]) -> None:
+        atlas = atlas[["fixed_point"]].sortby(list(axes))
+        self.names: list[str] = atlas["equilibrium"].values.tolist()
+        self.axes = {name: atlas[name].values for name in axes}
+        self.states = atlas["fixed_point"].transpose(*axes, "equilibrium", "state").values
+        self.moduli = _moduli(atlas)
+        # The share of a state's size within which the atlas knows it.
+        self.precision = max(_LEAST_ERROR, float(np.finfo(self.states.dtype).eps) ** 0.5)
+
+    def along(self, curve: xr.Dataset) -> list[np.ndarray]:
+        """Return, for each fixed point, at which points of a curve it bifurcates."""
+        cells = np.column_stack([np.searchsorted(x, curve[k].values) for k, x in self.axes.items()])
+        matches = [
+            self._spans(self._gaps(_around(cell), state), state, curve.attrs["kind"])
+            for cell, state in zip(cells, curve["orbit"].values[:, 0], strict=True)
+        ]
+        nearest = _nearest_inside(cells, self.states.shape[:2])
+        return _without_short_matches(np.take(matches, nearest, axis=0).T, cells)
+
+    def at(self, params: Mapping[str, float], state: np.ndarray, kind: str) -> list[int]:
+        """Return the fixed points that may have a bifurcation of this kind here, nearest first."""
+        cell = [np.searchsorted(values, params[name]) for name, values in self.axes.items()]
+        spans = self._spans(self._gaps(_around(cell), state), state, kind)
+        # Only the cells on both sides count, and just one if the point is on it.
+        beside = (
+            slice(at if params[name] in values else max(at - 1, 0), at + 1)
+            for at, (name, values) in zip(cell, self.axes.items(), strict=True)
+        )
+        gaps = self._gaps(tuple(beside), state)
+        known = np.isfinite(gaps)
+        with np.errstate(invalid="ignore"):
+            distances = np.abs(np.where(known, gaps, 0).sum(axis=0) / known.sum(axis=0)).max(axis=1)
+        return [int(each) for each in np.argsort(distances, kind="stable") if spans[each]]
+
+    def _gaps(self, cells: tuple[slice, ...], state: np.ndarray) -> np.ndarray:
+        """Return each fixed point less the state, of shape (cells, fixed points, states)."""
+        points = self.states[cells].reshape(-1, *self.states.shape[-2:])
+        return np.asarray(shortest_difference(points, state, self.moduli))
+
+    def _spans(self, gaps: np.ndarray, state: np.ndarray, kind: str) -> np.ndarray:
+        """Return whether the state is within the range of each fixed point's values."""
+        low, high = np.fmin.reduce(gaps), np.fmax.reduce(gaps)
+        margin = _RANGE_MARGIN if kind in _UNSHARED else _RANGE_MARGIN_AT_FOLD
+        room = margin * (high - low) + self.precision * np.abs(state).max() + 1e-12
+        return np.all((low <= room) & (-room <= high), axis=1)
+
+
+def _around(cell: Iterable[int]) -> tuple[slice, ...]:
+    return tuple(slice(max(i - _NEARBY_CELLS, 0), i + _NEARBY_CELLS) for i in cell)
 
 
 def _nearest_inside(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

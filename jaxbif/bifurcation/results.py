@@ -8,9 +8,17 @@ import numpy as np
 
 from jaxbif.bifurcation.families.family import is_stable, spell_cycle, spell_state
 from jaxbif.bifurcation.local import borders
+from jaxbif.bifurcation.local.normal_forms import CRITICAL
+from jaxbif.notation.display.digits import ON_CIRCLE, Rounding, as_multiplier
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+# The significant digits of the multipliers in a sentence.
+_DIGITS = 6
+# A state below this share of the largest is 0 but for rounding.
+_ZERO = 1e-13
 
 
 def criticality_title(kinds: Iterable[str]) -> str:
@@ -34,23 +42,50 @@ def criticality_of(curve: "xr.Dataset") -> str:
     return ", ".join(sorted(found - {"degenerate"} or found))
 
 
-def telling_apart(
-    curves: Sequence["xr.Dataset"], names: Sequence[str]
-) -> tuple[list[str], list[list[str]]]:
-    """Return the titles and each curve's cells of a further column, if a table of ends needs one.
+def other_directions(found: "Bifurcation | SpecialPoint | xr.Dataset") -> str | None:
+    """Return whether the directions that are not critical are `stable` or `unstable`.
 
-    Cycles that are mirror images bifurcate at the same parameters, so their rows would look alike.
+    Along a curve they can be `partly unstable`. A border collision has no critical direction.
+    """
+    if isinstance(found, Bifurcation | SpecialPoint):
+        kind, is_unstable = found.kind, np.array([len(_unstable_multipliers(found)) > 0])
+    else:
+        moduli = np.hypot(found["multiplier_real"].values, found["multiplier_imag"].values)
+        along = (moduli > 1 + CRITICAL).any(axis=1)
+        # A curve may end where a further multiplier is on the circle.
+        kind, is_unstable = found.attrs["kind"], along[1:-1] if len(along) > 2 else along
+    if kind == borders.KIND:
+        return None
+    return "unstable" if is_unstable.all() else "partly unstable" if is_unstable.any() else "stable"
+
+
+def _unstable_multipliers(found: "Bifurcation | SpecialPoint") -> np.ndarray:
+    """Return the multipliers outside the unit circle, without the critical ones."""
+    outside = found.multipliers[np.abs(found.multipliers) > 1 + CRITICAL]
+    if not len(outside) and isinstance(found, Bifurcation) and not found.reason:
+        # One that is barely outside counts too, where it can be told from the critical one.
+        return found.multipliers[: int(not found.attracting)]
+    return outside
+
+
+def zero_states(curve: "xr.Dataset") -> list[str]:
+    """Return the states that are 0 on all the cycles of a curve."""
+    names, orbit = curve["state"].values.tolist(), curve["orbit"].values
+    sizes = np.abs(orbit).reshape(-1, len(names)).max(axis=0)
+    return [name for name, size in zip(names, sizes, strict=True) if size <= _ZERO * sizes.max()]
+
+
+def look_alike(curves: Sequence["xr.Dataset"], names: Sequence[str]) -> bool:
+    """Return whether a table of the curves' ends needs their states too, to tell them apart.
+
+    Cycles that are mirror images bifurcate at the same parameters.
     """
 
     def looks(curve: "xr.Dataset") -> tuple:
         ends = (tuple(f"{curve[k].values[end]:.5g}" for k in names) for end in (0, -1))
         return curve.attrs["kind"], curve.attrs["period"], frozenset(ends)
 
-    if len(set(map(looks, curves))) == len(curves):
-        return [], [[] for _ in curves]
-    return ["first state"], [
-        [spell_state(tuple(x["state"].values.tolist()), x["orbit"].values[0, 0])] for x in curves
-    ]
+    return len(set(map(looks, curves))) < len(curves)
 
 
 T = TypeVar("T")
@@ -110,14 +145,28 @@ class Found(list[T]):
         return "\n".join([repr(self), *self.notes])
 
 
-def spell_multipliers(multipliers: np.ndarray) -> str:
-    """Return a phrase such as "multipliers 1.2, 0.3 ± 0.4i"."""
+def spell_multipliers(
+    multipliers: np.ndarray, digits: int = _DIGITS, neutral: float = ON_CIRCLE
+) -> str:
+    """Return a phrase such as "multipliers 1.2, 0.3 ± 0.4i".
+
+    Each is on its true side of the unit circle, unless it is within `neutral` of the circle.
+    """
     parts = [
-        f"{each.real + 0:.6g}" + (f" ± {each.imag:.6g}i" if each.imag else "")
+        Rounding(digits).spell(as_multiplier(each, neutral), "±")
         for each in multipliers
         if not each.imag < 0
     ]
     return f"multiplier{'s' if len(multipliers) > 1 else ''} {', '.join(parts)}"
+
+
+def spell_instability(period: int, outside: np.ndarray, digits: int = _DIGITS) -> str:
+    """Return the clause that a cycle which bifurcates has these unstable multipliers too."""
+    directions = "another direction" if len(outside) == 1 else f"{len(outside)} other directions"
+    return (
+        f"The {spell_cycle(period)} is already unstable in {directions}, with "
+        f"{spell_multipliers(outside, digits)}"
+    )
 
 
 def _spell_coefficients(coefficients: Mapping[str, float | complex]) -> str:
@@ -203,68 +252,94 @@ class Bifurcation:
         return self.params[self.parameter]
 
     def __str__(self) -> str:
-        kind = " ".join(filter(None, [self.criticality, KIND_NAMES[self.kind], "bifurcation"]))
-        if self.scenario:
-            kind, outcome = KIND_NAMES[self.kind], self._collision()
-        else:
-            outcome = self.reason or self._outcome()
-        if self.outside_domain:
-            which = "one of them" if self.kind == "pitchfork" else "it"
-            which = "the new orbit" if self.reason else which
-            outcome += f", but {which} lies outside the domain"
         return (
             f"At {self.parameter} = {self.value:.10g} the {spell_cycle(self.period)} "
             f"{'' if self.period == 1 else 'through '}{spell_state(self.state_names, self.state)}"
-            f"{spell_level_set(self.level_set)} has a {kind}: {outcome}."
+            f"{spell_level_set(self.level_set)} {spell_event(self, self.parameter)}"
         )
 
     def __repr__(self) -> str:
         return f"<{self}>"
 
-    @property
-    def _where(self) -> str:
-        return f"for {'larger' if self.side == 'above' else 'smaller'} {self.parameter}"
 
-    def _collision(self) -> str:
-        """Return the clause that says what happens at a border collision."""
-        own, across = map(_spell_side, (self.multipliers, self.multipliers_across))
-        if self.scenario == "persistence":
-            return f"it persists, with {own} {self._where} and {across} for larger"
-        if self.scenario == "nonsmooth_fold":
-            return (
-                f"two {spell_cycle(self.period)}s, one with {own} and one with {across}, exist "
-                f"{self._where}"
-            )
-        change = "jumps" if self.scenario == "disappearance" else "changes"
-        exists = f"it exists {self._where}, with" if self.side else "it has"
-        return (
-            f"{exists} {own}, and at the switching line the map {change} to a formula with {across}"
-        )
+def spell_event(found: Bifurcation, parameter: str, digits: int = _DIGITS) -> str:
+    """Return what a bifurcation's sentence says after its subject, from "has a" on.
 
-    def _outcome(self) -> str:
-        """Return the clause that says what a smooth bifurcation gives birth to."""
-        if self.kind == "transcritical":
-            traded = "stability" if self.attracting else "an unstable direction"
-            return f"two branches cross and exchange {traded}"
-        where = self._where
-        if self.kind == "fold":
-            which = "one of them stable" if self.attracting else "both unstable"
-            return f"two {spell_cycle(self.period)}s, {which}, exist {where}"
-        attracts = self.attracting and self.criticality == "supercritical"
-        stability = "stable" if attracts else "unstable"
-        if self.kind == "pitchfork":
-            return f"two more {spell_cycle(self.period)}s, both {stability}, exist {where}"
-        if self.kind == "neimark_sacker" and self.period > 1:
-            return f"{self.period} {stability} circles, visited in turn, exist {where}"
-        born = spell_cycle(2 * self.period) if self.kind == "flip" else "invariant circle"
-        return f"{'a' if attracts else 'an'} {stability} {born} exists {where}"
+    `parameter` is the text that stands for the parameter's name.
+    """
+    where = f"for {'larger' if found.side == 'above' else 'smaller'} {parameter}"
+    if found.scenario:
+        return f"has a {KIND_NAMES[found.kind]}: {_spell_collision(found, where, digits)}."
+    kind = " ".join(filter(None, [found.criticality, KIND_NAMES[found.kind], "bifurcation"]))
+    outcome = found.reason or _spell_birth(found, where)
+    if found.outside_domain:
+        which = "one of them" if found.kind == "pitchfork" else "it"
+        outcome += f", but {'the new orbit' if found.reason else which} lies outside the domain"
+    if len(outside := _unstable_multipliers(found)):
+        outcome += f". {spell_instability(found.period, outside, digits)}"
+        outcome += _spell_inheritance(found, len(outside), parameter)
+    return f"has a {kind}: {outcome}."
 
 
-def _spell_side(multipliers: np.ndarray | None) -> str:
+def _spell_collision(found: Bifurcation, where: str, digits: int) -> str:
+    """Return the clause that says what happens at a border collision."""
+    own, across = (_spell_side(x, digits) for x in (found.multipliers, found.multipliers_across))
+    if found.scenario == "persistence":
+        return f"it persists, with {own} {where} and {across} for larger"
+    if found.scenario == "nonsmooth_fold":
+        cycles = f"two {spell_cycle(found.period)}s"
+        return f"{cycles}, one with {own} and one with {across}, exist {where}"
+    change = "jumps" if found.scenario == "disappearance" else "changes"
+    exists = f"it exists {where}, with" if found.side else "it has"
+    return f"{exists} {own}, and at the switching line the map {change} to a formula with {across}"
+
+
+def _spell_birth(found: Bifurcation, where: str) -> str:
+    """Return the clause that says what a smooth bifurcation gives birth to."""
+    if found.kind == "transcritical":
+        traded = "stability" if found.attracting else "an unstable direction"
+        return f"two branches cross and exchange {traded}"
+    if found.kind == "fold":
+        which = "one of them stable" if found.attracting else "both unstable"
+        return f"two {spell_cycle(found.period)}s, {which}, exist {where}"
+    attracts = found.attracting and found.criticality == "supercritical"
+    stability = "stable" if attracts else "unstable"
+    if found.kind == "pitchfork":
+        return f"two more {spell_cycle(found.period)}s, both {stability}, exist {where}"
+    if found.kind == "neimark_sacker" and found.period > 1:
+        return f"{found.period} {stability} circles, visited in turn, exist {where}"
+    born = spell_cycle(2 * found.period) if found.kind == "flip" else "invariant circle"
+    return f"{'a' if attracts else 'an'} {stability} {born} exists {where}"
+
+
+def _spell_inheritance(found: Bifurcation, unstable: int, parameter: str) -> str:
+    """Return what follows from so many `unstable` directions beside the critical one."""
+    if found.reason:
+        return ", so nothing that is born here attracts"
+    critical = 2 if found.kind == "neimark_sacker" else 1
+    becomes_source = unstable + critical == len(found.multipliers)
+    if found.kind in ("fold", "transcritical"):
+        types = "one is a saddle and the other a source" if becomes_source else "both are saddles"
+        return f". Both branches inherit that instability, so {types}"
+    first, second = ("saddle", "source") if found.transversality > 0 else ("source", "saddle")
+    types = f"a {first} for smaller {parameter} and a {second} for larger"
+    within = (
+        "is stable within the centre manifold, but inherits that instability"
+        if found.criticality == "supercritical"
+        else "inherits that instability, and is unstable within the centre manifold too"
+    )
+    return (
+        f", so it is {types if becomes_source else 'a saddle on both sides'}. What is born {within}"
+    )
+
+
+def _spell_side(multipliers: np.ndarray | None, digits: int) -> str:
     """Return the multipliers on one side of a switching line in words."""
     if multipliers is None or not np.isfinite(multipliers).all():
         return "no finite multipliers"
-    return f"{spell_multipliers(multipliers)}{' (stable)' if is_stable(multipliers) else ''}"
+    return (
+        f"{spell_multipliers(multipliers, digits)}{' (stable)' if is_stable(multipliers) else ''}"
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

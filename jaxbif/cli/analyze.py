@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
-    from jaxbif.bifurcation.results import Branches, Curves
+    from jaxbif.bifurcation.naming import FixedPointNames
+    from jaxbif.bifurcation.results import Bifurcation, Branches, Curves, SpecialPoint
     from jaxbif.cli.analysis_table import Analysis
     from jaxbif.models.model import Model
 
-# The scan that finds the commonest cycles has this many cells along a side, or along a line.
+# The scans that find the commonest cycles and name the fixed points have this many cells along a
+# side, or along a line.
 _SIDE, _LINE = 256, 1024
 
 
@@ -48,6 +50,7 @@ class _Cycles(NamedTuple):
 )
 @tables.output_option
 @tables.overwrite_option
+@tables.digits_option(10)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with every digit.")
 @click.option("--plot", "picture", metavar="FILE", help="Also draw the result.")
 def command(
@@ -59,6 +62,7 @@ def command(
     cycles: bool | None,
     output: str | None,
     overwrite: bool,
+    digits: int,
     as_json: bool,
     picture: str | None,
 ) -> None:
@@ -82,7 +86,7 @@ def command(
         arguments.prepare_picture(picture)
     import jaxbif as jb
     from jaxbif.bifurcation.domain_advice import domain_advice
-    from jaxbif.bifurcation.results import Branches, Curves
+    from jaxbif.bifurcation.results import Branches, Curves, Found
     from jaxbif.cli.analysis_table import analysis_table, summary
 
     model = arguments.read_model(spec, assignments, ties, ranges)
@@ -103,6 +107,12 @@ def command(
             found = _curves_of_cycles(model, result)
         elif isinstance(result, Branches) and cycles:
             result = _with_bifurcations_of_cycles(model, result)
+    names = _names(model, result) if period in (1, model.forcing_period) else None
+    # Programs get the fixed points in the order of `jb.fixed_points`, and people in the atlases'.
+    shown = result
+    if names and isinstance(result, Found):
+        result = Found(names.named(result), result.notes, result.level_set)
+        shown = names.in_order(result)
     echo_ranges(window)
     notes = [str(each.message) for each in raised]
     notes += [note for each in (result, *found.curves) for note in getattr(each, "notes", ())]
@@ -114,27 +124,27 @@ def command(
         document = {"model": model.name, "params": fixed, "window": window, "period": period}
         document |= {"ties": model.ties} if model.ties else {}
         document["period"] = max(period, model.forcing_period or 1)
-        document |= {**_contents(result), "notes": list(dict.fromkeys(notes))}
+        document |= {**_contents(result, names), "notes": list(dict.fromkeys(notes))}
         if len(window) == 2:
             document["cycle_curves"] = [
                 _curve_record(x) for each in found.curves for x in each.curves
             ]
         click.echo(json.dumps(_plain(document), indent=1, allow_nan=False))
     else:
-        click.echo(summary(result, found.curves))
+        click.echo(summary(shown, found.curves, names, digits))
     # Standard output must hold nothing but the JSON.
     with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
         if output:
-            tables.save(analysis_table(result, model, found.curves), output)
+            tables.save(analysis_table(result, model, found.curves, names), output)
         if picture:
-            arguments.save_picture(_drawn(result, found), picture)
+            arguments.save_picture(_drawn(shown, found), picture)
 
 
 def _with_bifurcations_of_cycles(model: "Model", result: "Branches") -> "Branches":
     """Add the bifurcations of the commonest cycles to those of the fixed points."""
     from jaxbif.bifurcation.atlas_cycles import cycle_bifurcations
 
-    found, notes = cycle_bifurcations(model, result.window, _regimes(model, result.window))
+    found, notes = cycle_bifurcations(model, result.window, _scan(model, result.window, "regime"))
     joined = sorted([*result.bifurcations, *found], key=lambda each: each.value)
     return dataclasses.replace(result, bifurcations=joined, notes=(*result.notes, *notes))
 
@@ -142,18 +152,34 @@ def _with_bifurcations_of_cycles(model: "Model", result: "Branches") -> "Branche
 def _curves_of_cycles(model: "Model", result: "Curves") -> _Cycles:
     from jaxbif.bifurcation.atlas_cycles import cycle_curves
 
-    atlas = _regimes(model, result.window)
+    atlas = _scan(model, result.window, "regime")
     return _Cycles(atlas, cycle_curves(model, result.window, atlas))
 
 
-def _regimes(model: "Model", window: Mapping[str, tuple[float, float]]) -> "xr.Dataset":
+def _names(model: "Model", result: "Analysis") -> "FixedPointNames":
+    """Return the names that a report or an atlas of the same window gives the fixed points."""
+    from jaxbif.bifurcation.naming import FixedPointNames
+    from jaxbif.bifurcation.results import Branches, Curves
+    from jaxbif.models.model import definition_of
+
+    if not isinstance(result, Branches | Curves) or definition_of(model).is_lattice:
+        return FixedPointNames(model)
+    if not (result.curves if isinstance(result, Curves) else result.bifurcations):
+        return FixedPointNames(model)
+    with warnings.catch_warnings():
+        # They would be about an atlas that is not shown.
+        warnings.simplefilter("ignore", JaxbifWarning)
+        return FixedPointNames(model, _scan(model, result.window, "stability"), result.window)
+
+
+def _scan(model: "Model", window: Mapping[str, tuple[float, float]], compute: str) -> "xr.Dataset":
     import numpy as np
 
     from jaxbif.engine.scan import scan
 
     cells = _SIDE if len(window) == 2 else _LINE
     axes = {name: np.linspace(low, high, cells) for name, (low, high) in window.items()}
-    return scan(model, axes, compute="regime")
+    return scan(model, axes, compute=compute)
 
 
 def _orbits(result: "Analysis") -> "list[np.ndarray]":
@@ -183,13 +209,18 @@ def _drawn(result: "Analysis", cycles: _Cycles) -> "Axes":
     return plot.curves(attracting(result), ax=right, cycles=cycles.curves)
 
 
-def _contents(result: "Analysis") -> dict[str, object]:
+def _contents(result: "Analysis", names: "FixedPointNames | None") -> dict[str, object]:
     from jaxbif.bifurcation.results import Branches, Curves
+    from jaxbif.cli.analysis_table import owners
+
+    def record(each: "Bifurcation | SpecialPoint | xr.Dataset") -> dict[str, object]:
+        fields = vars(each) if dataclasses.is_dataclass(each) else _curve_record(each)
+        return {**fields, "fixed_points": owners(each, names)}
 
     if isinstance(result, Curves):
-        return {"curves": list(map(_curve_record, result.curves)), "points": result.points}
+        return {"curves": [*map(record, result.curves)], "points": [*map(record, result.points)]}
     if isinstance(result, Branches):
-        return {"bifurcations": result.bifurcations}
+        return {"bifurcations": list(map(record, result.bifurcations))}
     return {"fixed_points": result}
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from jaxbif.cli import arguments
+from jaxbif.cli import arguments, tables
 from jaxbif.cli.echo import echo_ranges
 from jaxbif.engine.options import COUNTS
 from jaxbif.errors import InvalidValueError
@@ -22,6 +22,7 @@ from jaxbif.errors import InvalidValueError
 @click.option("--figures", metavar="FOLDER", help="Also save each figure there.")
 @click.option("--figure-format", metavar="pdf|svg|png", help="Of those figures. [default: pdf]")
 @click.option("--tables", metavar="FOLDER", help="Also save each table there, as CSV and LaTeX.")
+@tables.digits_option(5)
 @arguments.setting_options(*COUNTS)
 @click.option("--progress/--no-progress", default=None, help="[default: on long work]")
 def command(

@@ -20,12 +20,14 @@ _MOST_PRINTED = 10_000
 @click.argument("crops", nargs=-1, metavar="[NAME=LOW:HIGH | NAME=VALUE]...")
 @tables.output_option
 @click.option("-v", "--variable", "variables", multiple=True, help="Keep this. May be repeated.")
+@tables.digits_option(tables.PRINTED_DIGITS)
 @tables.overwrite_option
 def command(
     path: str,
     crops: tuple[str, ...],
     output: str | None,
     variables: tuple[str, ...],
+    digits: int,
     overwrite: bool,
 ) -> None:
     """Print a saved atlas as a table, or write one of any size, with a row for each cell.
@@ -58,9 +60,9 @@ def command(
                 f"{table.length:,} rows are too many to print. Crop the axes, or add -o table.csv."
             )
         elif names:
-            tables.echo(table)
+            tables.echo(table, digits)
         else:
-            tables.echo_main_columns(table)
+            tables.echo_main_columns(table, digits)
 
 
 def _cropped(atlas: "xr.Dataset", crops: tuple[str, ...]) -> "xr.Dataset":

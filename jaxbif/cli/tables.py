@@ -5,13 +5,14 @@ import math
 import re
 import shutil
 import sys
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 import click
 
 from jaxbif.cli import arguments
 from jaxbif.errors import InvalidValueError
+from jaxbif.notation.display.digits import MOST_DIGITS, Number, Rounding, as_multiplier
 from jaxbif.storage.location import local_path
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ _DETAILS = (
 )
 # Of a variable with more columns than this, as a lattice has, the first ones are printed.
 _MOST_PRINTED_COLUMNS = 8
-_PRINTED_DIGITS = 6
+PRINTED_DIGITS = 6
 # Cells that lie close together on an axis must still be told apart.
 _AXIS_DIGITS = 12
 _ERROR_DIGITS = 2
@@ -35,8 +36,20 @@ _GAP = 2
 # In a user's names, these would break a row or drive the terminal.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f]")
 
+_Command = TypeVar("_Command", bound=Callable[..., object])
+
 output_option = click.option("-o", "--output", metavar="FILE", help="A table: x.csv or x.mat.")
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace a file that exists.")
+
+
+def digits_option(default: int) -> Callable[[_Command], _Command]:
+    return click.option(
+        "--digits",
+        type=click.IntRange(1, MOST_DIGITS),
+        default=default,
+        show_default=True,
+        help="Significant digits in the tables for people. A number that needs more gets them.",
+    )
 
 
 def is_table(path: str) -> bool:
@@ -99,9 +112,9 @@ def echo_extremes(table: "Table") -> None:
             click.echo(f"{title}: {span}")
 
 
-def echo_main_columns(table: "Table") -> None:
+def echo_main_columns(table: "Table", digits: int = PRINTED_DIGITS) -> None:
     table, cut = _main_columns(table)
-    echo(table)
+    echo(table, digits)
     for dim, size in cut.items():
         click.echo(
             f"Note: of {size:,} along {dim}, the first {_MOST_PRINTED_COLUMNS} are shown. "
@@ -110,7 +123,7 @@ def echo_main_columns(table: "Table") -> None:
         )
 
 
-def echo(table: "Table") -> None:
+def echo(table: "Table", digits: int = PRINTED_DIGITS) -> None:
     """Print the table of an atlas, in blocks if it is wider than the terminal."""
     import numpy as np
 
@@ -130,12 +143,16 @@ def echo(table: "Table") -> None:
             values = np.array([[f"{x:.0f}" if x == x else ""] for x in values[:, 0]], object)
         elif column.name == "mle_error":
             values = np.array([[float(f"{x:.{_ERROR_DIGITS}g}")] for x in values[:, 0]])
+        elif column.name.startswith(("spectral_radius", "multiplier_real")):
+            spell = Rounding(digits).spell
+            texts = [[spell(as_multiplier(x)) if x == x else "" for x in row] for row in values]
+            values = np.array(texts, object)
         elif column.name in ("period", "attractor_period"):
             values = np.where(values == 0, "", values.astype(str))
         shown += zip(column.titles, values.T, strict=True)
     # A file or a pipe gets each row on one line, for the program that reads it.
     room = shutil.get_terminal_size().columns if sys.stdout.isatty() else math.inf
-    click.echo(as_text(Table.of_columns(shown, {}), _PRINTED_DIGITS, len(table.grid), room))
+    click.echo(as_text(Table.of_columns(shown, {}), digits, len(table.grid), room))
 
 
 def as_text(table: "Table", digits: int = 10, repeated: int = 0, room: float = math.inf) -> str:
@@ -161,8 +178,15 @@ def as_text(table: "Table", digits: int = 10, repeated: int = 0, room: float = m
     return "\n\n".join("\n".join("".join(row).rstrip() for row in rows) for rows in blocks)
 
 
-def aligned(header: Sequence[str], rows: "Sequence[Sequence[Cell]]", digits: int) -> str:
-    """Return `as_text` of the table with these titles and rows."""
+def aligned(
+    header: Sequence[str],
+    rows: "Sequence[Sequence[Cell | Number]]",
+    digits: int,
+    rounding: Rounding | None = None,
+) -> str:
+    """Return `as_text` of the table with these titles and rows. `rounding` spells any `Number`."""
     from jaxbif.storage.tables.columns import Table
 
-    return as_text(Table.of_rows(header, rows), digits)
+    spell = (rounding or Rounding(digits)).spell
+    cells = [[spell(x) if isinstance(x, Number) else x for x in row] for row in rows]
+    return as_text(Table.of_rows(header, cells), digits)

@@ -14,9 +14,11 @@ from typing import Any, cast
 import matplotlib
 from matplotlib.figure import Figure
 
-PAGE_DPI, FILE_DPI = 130, 300
+PAGE_DPI, FILE_DPI = 180, 300
 # Journals refuse Type 3 fonts, TeX would run users' text, and a salt makes SVG repeatable.
 _SETTINGS: Any = {"pdf.fonttype": 42, "text.usetex": False, "svg.hashsalt": "jaxbif"}
+# Figures are drawn at their printed size. With these, the "small" type of legends has 7 points.
+_SETTINGS |= {"font.size": 8.5, "xtick.labelsize": "small", "ytick.labelsize": "small"}
 _NO_DATE: dict[str, dict[str, None] | None] = {
     "pdf": {"CreationDate": None},
     "svg": {"Date": None},

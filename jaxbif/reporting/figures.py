@@ -1,11 +1,13 @@
 """The figures of a report. None is known to pyplot, so a caller's own are left alone."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
@@ -20,6 +22,10 @@ from jaxbif.plot.bifurcations import RIM, label_with
 from jaxbif.reporting.portraits import MarkedPoint
 
 MOST_STATES = 4
+# The widths in inches of a figure across the printed page, and of one of two or three in a row.
+FULL_WIDTH, _HALF_WIDTH, _THIRD_WIDTH = 7.0, 3.4, 2.25
+# In inches, a legend's row, a character in it, and an entry's sample with the space around it.
+_LEGEND_ROW, _LEGEND_CHARACTER, _LEGEND_SAMPLE = 0.135, 0.053, 0.31
 _GREY = "#999999"
 
 
@@ -29,7 +35,7 @@ def _new_figure(width: float, height: float) -> tuple[Figure, Axes]:
 
 
 def multipliers(points: Sequence[FixedPoint]) -> Figure:
-    figure, ax = _new_figure(8, max(3.4, 0.6 + 0.22 * len(points)))
+    figure, ax = _new_figure(FULL_WIDTH, max(2.0, 0.6 + _LEGEND_ROW * 1.15 * len(points)))
     plot.multipliers(points, ax=ax)
     return figure
 
@@ -45,14 +51,15 @@ def panel(
     """Draw one variable over two parameters under the curves, or as a strip along one."""
     axes = [str(name) for name in atlas[variable].dims if name not in which]
     if len(axes) == 1:
-        figure, ax = _new_figure(8.5, 2.5 if variable in ("period", "mle") else 1.9)
+        figure, ax = _new_figure(FULL_WIDTH, 1.6 if variable == "mle" else 1.0)
+    elif variable == "period":
+        figure, ax = _new_figure(FULL_WIDTH, 5.0)
     else:
-        figure, ax = _new_figure(6.2, 5)
+        figure, ax = _new_figure(_HALF_WIDTH, 2.5)
     plot.panel(atlas, variable, ax=ax, **which)
     if curves is not None and (curves.curves or cycles):
-        own = ax.get_legend()
         plot.curves(curves, ax=ax, cycles=cycles)
-        _move_legend_below(figure, ax, own)
+    _move_legends_below(figure, ax)
     _letter_places(ax, axes, places)
     return figure
 
@@ -63,7 +70,7 @@ def _letter_places(ax: Axes, names: Sequence[str], places: Sequence[MarkedPoint]
         return
     low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
     # A letter's size, as a share of the axes.
-    extent = np.array([0.06, 0.06] if len(names) == 2 else [0.025, 0.22])
+    extent = np.array([0.06, 0.06] if len(names) == 2 else [0.025, 0.35])
     offsets = sorted(itertools.product(range(-3, 4), repeat=2), key=np.linalg.norm)  # type: ignore[arg-type]
     cells = np.array([[*(params[name] for name in names), 0.5][:2] for _, params in places])
     taken = list((cells - low) / (high - low))
@@ -85,38 +92,54 @@ def _letter_places(ax: Axes, names: Sequence[str], places: Sequence[MarkedPoint]
         taken.append(spot)
 
 
-def _move_legend_below(figure: Figure, ax: Axes, own: Legend | None) -> None:
-    """Move the curves' legend, which can be long, away from the panel's `own` and its cells."""
-    for legend in [x for x in ax.get_children() if isinstance(x, Legend) and x is not own]:
-        labels = [text.get_text() for text in legend.get_texts()]
+def _move_legends_below(figure: Figure, ax: Axes) -> None:
+    """Join the legends into one below the axes, where it neither hides nor narrows them."""
+    key = {}
+    legends = [each for each in ax.get_children() if isinstance(each, Legend)]
+    for legend in sorted(legends, key=lambda each: each is not ax.get_legend()):
+        pairs = zip(legend.get_texts(), legend.legend_handles, strict=True)
+        key |= {text.get_text(): handle for text, handle in pairs if handle is not None}
         legend.remove()
-        figure.legend(
-            [each for each in legend.legend_handles if each is not None],
-            labels,
-            loc="outside lower center",
-            ncols=3,
-            frameon=False,
-            fontsize="small",
-        )
+    _add_legend_below(figure, key)
+
+
+def _add_legend_below(figure: Figure, key: Mapping[str, Artist]) -> None:
+    """Add a legend with as many columns as fit, and make the figure higher by its rows."""
+    if not key:
+        return
+    width, height = figure.get_size_inches()
+    entries = np.array([_LEGEND_SAMPLE + _LEGEND_CHARACTER * len(label) for label in key])
+
+    def fits(columns: int) -> bool:
+        return bool(sum(each.max() for each in np.array_split(entries, columns)) <= width)
+
+    columns = max(filter(fits, range(1, len(key) + 1)), default=1)
+    figure.set_size_inches(width, height + _LEGEND_ROW * math.ceil(len(key) / columns))
+    figure.legend(
+        key.values(), key, loc="outside lower center", ncols=columns, frameon=False,
+        fontsize="small", columnspacing=1, handlelength=1.6, handletextpad=0.5, labelspacing=0.3,
+        borderpad=0, borderaxespad=0.2,
+    )  # fmt: skip
 
 
 def curves(result: Curves) -> Figure:
-    figure, ax = _new_figure(8, 4.6)
+    figure, ax = _new_figure(FULL_WIDTH, 3.0)
     plot.curves(result, ax=ax)
     return figure
 
 
 def branches(result: Branches, state: str) -> Figure:
-    figure, ax = _new_figure(5.4, 3.2)
+    figure, ax = _new_figure(_HALF_WIDTH, 1.9)
     plot.branches(result, state, ax=ax)
     style.hide_rounding(ax)
+    _move_legends_below(figure, ax)
     return figure
 
 
 def orbit_diagram(diagram: xr.Dataset, marks: Sequence[Bifurcation]) -> Figure:
     states = diagram["state"].values.tolist()[:MOST_STATES]
-    heights = [2 if len(states) > 1 else 3.2] * len(states) + [1.3]
-    figure = Figure((9, 1.4 + sum(heights)), layout="constrained")
+    heights = [1.1 if len(states) > 1 else 2.0] * len(states) + [0.7]
+    figure = Figure((FULL_WIDTH, 0.5 + 0.6 * bool(marks) + sum(heights)), layout="constrained")
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     plot.orbit_diagram(diagram, marks, states=states, ax=axes)
     if not np.nanmax(np.abs(diagram["mle"].values), initial=0):
@@ -134,7 +157,7 @@ def portrait(
     fixed: xr.Dataset | None,
 ) -> Figure:
     """Draw the attractor, the first steps towards it, and the fixed points that lie in view."""
-    figure, ax = _new_figure(3.8, 3.8)
+    figure, ax = _new_figure(_THIRD_WIDTH, 2.1)
     key = {}
     if approach is not None:
         path = _plane(approach)
@@ -148,11 +171,10 @@ def portrait(
     label_with(ax, names[0], names[:2][-1], names)
     if len(names) == 1:
         ax.set_ylabel(f"next {ax.get_ylabel()}")
-    ax.set_title(style.as_text(title), fontsize="medium", pad=14)
-    ax.locator_params(nbins=5)
+    ax.set_title(style.as_text(title), fontsize="medium", pad=10)
+    ax.locator_params(nbins=4)
     ax.ticklabel_format(scilimits=(-3, 4))
-    options: dict[str, Any] = {"frameon": False, "fontsize": "small", "columnspacing": 1}
-    figure.legend(key.values(), key, loc="outside lower center", ncols=3, **options)
+    _add_legend_below(figure, key)
     return figure
 
 
@@ -173,7 +195,7 @@ def _mark_fixed_points(ax: Axes, cell: xr.Dataset) -> dict[str, Line2D]:
             [key[label]] = ax.plot(
                 *point,
                 {"sink": "o", "saddle": "D", "source": "s"}.get(label, "p"),
-                markersize=10,
+                markersize=8,
                 markerfacecolor="none",
                 markeredgecolor=style.BLACK,
             )

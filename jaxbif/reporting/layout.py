@@ -3,54 +3,60 @@
 The page has no script, so widths are estimated here. They are in ems of a wide font, DejaVu Sans.
 """
 
-import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from jaxbif.plot.style import columns_for
-from jaxbif.reporting.sections import RenderedFigure
-from jaxbif.reporting.table_formats import is_numeric, spell
-from jaxbif.storage.tables.columns import Table, fold_columns
+from jaxbif.reporting.figures import FULL_WIDTH
+from jaxbif.reporting.phrases import Part, Typesetter
+from jaxbif.reporting.sections import CaptionedTable, RenderedFigure
+from jaxbif.reporting.table_formats import is_numeric
+from jaxbif.storage.tables.columns import fold_columns
 
-_CHARACTER, _BOLD, _PADDING = 0.64, 0.72, 1.2
-# What an A4 page holds in type of 7 points.
-_WIDEST_TABLE = 68
+_CHARACTER, _BOLD, _PADDING = 0.64, 0.72, 1.0
+# What the printed page holds in type of 7 points.
+_WIDEST_TABLE = FULL_WIDTH * 72 / 7
 # A longer word may be broken anywhere.
-LONGEST_WORD = 24
-# The widths of the page in pixels, and the fewest pixels to an inch of a figure that stay legible.
-_SCREEN, _PAPER = 1152, 680
-_LEAST_SCALE_ON_SCREEN, _LEAST_SCALE_ON_PAPER = 64, 52
-_COLUMNS_PER_ROW = 2
+_LONGEST_WORD = 24
+# A table of more rows than this may go on over the end of a page.
+_MOST_ROWS_KEPT = 6
 
 
 class TablePart(NamedTuple):
-    """Some columns of a table, as the page spells them, and their least width."""
+    """Some columns of a table, and their least width."""
 
-    titles: list[str]
+    titles: list[Part]
     are_numeric: list[bool]
-    rows: list[tuple[str, ...]]
+    rows: list[tuple[Part, ...]]
     ems: float
 
+    @property
+    def is_short(self) -> bool:
+        return len(self.rows) <= _MOST_ROWS_KEPT
 
-def table_parts(table: Table) -> Iterator[TablePart]:
+
+def has_long_word(text: str) -> bool:
+    return any(len(each) > _LONGEST_WORD for each in text.split())
+
+
+def table_parts(table: CaptionedTable, setter: Typesetter) -> Iterator[TablePart]:
     """Divide a table that is too wide into parts, each of which repeats its first column."""
 
     def longest_word(text: str) -> int:
-        return min(max(map(len, text.split()), default=0), LONGEST_WORD)
+        return min(max(map(len, text.split()), default=0), _LONGEST_WORD)
 
-    titles, columns = table.cells()
+    titles, columns = table.header, table.columns()
     are_numeric = list(map(is_numeric, columns))
-    texts = [list(map(spell, cells)) for cells in columns]
     widths = []
-    for at, title in enumerate(titles):
-        longest = max(map(len if are_numeric[at] else longest_word, texts[at]), default=0)
+    for at, title in enumerate(map(setter.plain, titles)):
+        texts = map(setter.plain, columns[at])
+        longest = max(map(len if are_numeric[at] else longest_word, texts), default=0)
         widths.append(_PADDING + max(_BOLD * longest_word(title), _CHARACTER * longest))
     for group in fold_columns(widths, 1, _WIDEST_TABLE):
         yield TablePart(
             [titles[at] for at in group],
             [are_numeric[at] for at in group],
-            list(zip(*(texts[at] for at in group), strict=True)),
+            list(zip(*(columns[at] for at in group), strict=True)),
             sum(widths[at] for at in group),
         )
 
@@ -74,21 +80,7 @@ def equation_style(mathml: str) -> str:
     return f"overflow-x: auto; --ems: {equation_ems(mathml):.1f}"
 
 
-class FigureGrid(NamedTuple):
-    pictures: list[RenderedFigure]
-    on_screen: int
-    on_paper: int
-
-
-def grids(pictures: Sequence[RenderedFigure]) -> Iterator[FigureGrid]:
-    """Neighbours of one width share a grid, whose columns are chosen to leave no hole."""
-    for inches, run in itertools.groupby(pictures, lambda each: each.inches[0]):
-        alike = list(run)
-        columns = (
-            columns_for(len(alike), max(1, int(pixels / scale / inches)), _COLUMNS_PER_ROW)
-            for pixels, scale in (
-                (_SCREEN, _LEAST_SCALE_ON_SCREEN),
-                (_PAPER, _LEAST_SCALE_ON_PAPER),
-            )
-        )
-        yield FigureGrid(alike, *columns)
+def figure_rows(pictures: Sequence[RenderedFigure]) -> list[list[RenderedFigure]]:
+    """Return the pictures in rows that fit the printed page, at the size they were drawn for."""
+    groups = fold_columns([each.inches[0] for each in pictures], 0, FULL_WIDTH)
+    return [[pictures[at] for at in group] for group in groups]

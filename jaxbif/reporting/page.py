@@ -2,6 +2,7 @@
 
 import base64
 import dataclasses
+import functools
 import html
 import itertools
 import os
@@ -18,8 +19,10 @@ from jaxbif.errors import warn
 from jaxbif.models.model import Model
 from jaxbif.notation.display import passages
 from jaxbif.reporting import layout, tables
+from jaxbif.reporting.figures import FULL_WIDTH
 from jaxbif.reporting.outputs import file_stem, write_all
-from jaxbif.reporting.request import DEFAULT_SIZE, ReportRequest
+from jaxbif.reporting.phrases import Name, Typesetter, given, joined, phrase
+from jaxbif.reporting.request import DEFAULT_DIGITS, DEFAULT_SIZE, ReportRequest
 from jaxbif.reporting.sections import (
     Block,
     CaptionedTable,
@@ -29,7 +32,7 @@ from jaxbif.reporting.sections import (
     Theorems,
 )
 from jaxbif.reporting.study import Study
-from jaxbif.reporting.table_formats import as_csv, as_latex, spell
+from jaxbif.reporting.table_formats import as_csv, as_latex
 from jaxbif.version import __version__
 
 _QUIET_SECONDS = 2.0
@@ -67,6 +70,7 @@ def report(
     figures: str | os.PathLike[str] | None = None,
     figure_format: str = "pdf",
     tables: str | os.PathLike[str] | None = None,
+    digits: int = DEFAULT_DIGITS,
     transient: int | None = None,
     steps: int | None = None,
     max_steps: int | None = None,
@@ -88,6 +92,8 @@ def report(
         figures: A folder in which to save each figure too.
         figure_format: Of those: "pdf", "svg" or "png".
         tables: A folder in which to save each table as CSV and LaTeX, and the formulas as LaTeX.
+        digits: The significant digits of the results on the page and in LaTeX. A number gets more
+            where it would otherwise look like another, or a multiplier would cross the unit circle.
         transient: The steps of each orbit that are discarded, as in `scan`.
         steps: The steps that are averaged after those, as in `scan`.
         max_steps: The most steps that an undecided cell may take, as in `scan`.
@@ -111,8 +117,11 @@ def report(
 def make_report(request: ReportRequest, progress: bool | None) -> Report:
     study = Study(request, _announcer(progress))
     sections = study.sections()
-    page = _render(study, sections)
-    contents = dict(_side_files(study, [block for each in sections for block in each.blocks]))
+    names = (*request.model.state_names, *request.model.params, *request.ranges)
+    setter = Typesetter(names, request.digits, (x for each in sections for x in each.texts()))
+    page = _render(study, sections, setter)
+    blocks = [block for each in sections for block in each.blocks]
+    contents = dict(_side_files(study, blocks, setter))
     if request.path is not None:
         contents[request.path] = page.encode("utf-8", "replace")
     write_all(contents)
@@ -135,7 +144,7 @@ def _announcer(progress: bool | None) -> Callable[[str], None]:
     return announce
 
 
-def _render(study: Study, sections: list[Section]) -> str:
+def _render(study: Study, sections: list[Section], setter: Typesetter) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jaxbif.reporting", "."),
         autoescape=True,
@@ -144,25 +153,32 @@ def _render(study: Study, sections: list[Section]) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {
-        "spell": spell,
+        "typeset": setter.html,
         "base64": lambda content: base64.b64encode(content).decode(),
-        "parts": layout.table_parts,
+        "parts": functools.partial(layout.table_parts, setter=setter),
         "ems": layout.equation_ems,
         "as_html": lambda passage: passages.as_html(passage, layout.equation_style),
-        "grids": layout.grids,
-        "has_long_word": lambda text: any(len(x) > layout.LONGEST_WORD for x in text.split()),
+        "figure_rows": layout.figure_rows,
+        "has_long_word": lambda text: layout.has_long_word(setter.plain(text)),
         "runs": lambda blocks: itertools.groupby(blocks, lambda each: type(each).__name__),
     }
+    ranges = (
+        phrase("{} from {} to {}", Name(name), *map(given, ends))
+        for name, ends in study.request.ranges.items()
+    )
     return environment.get_template("page.html").render(
         model=study.model,
-        ranges=study.request.ranges,
+        ranges=joined(ranges, " and "),
+        page_inches=FULL_WIDTH,
         sections=sections,
         scan=None if study.regimes is None else study.regimes.attrs,
         versions={"jaxbif": __version__, "jax": jax.__version__},
     )
 
 
-def _side_files(study: Study, blocks: list[Block]) -> Iterator[tuple[Path, bytes]]:
+def _side_files(
+    study: Study, blocks: list[Block], setter: Typesetter
+) -> Iterator[tuple[Path, bytes]]:
     request, stems = study.request, list[str]()
     for block in blocks:
         if isinstance(block, RenderedFigure) and request.figures and block.saved:
@@ -175,7 +191,7 @@ def _side_files(study: Study, blocks: list[Block]) -> Iterator[tuple[Path, bytes
         if isinstance(block, CaptionedTable):
             stems.append(file_stem(block.name, stems))
             yield request.tables / f"{stems[-1]}.csv", as_csv(block.table)
-            yield request.tables / f"{stems[-1]}.tex", as_latex(block.table)
+            yield request.tables / f"{stems[-1]}.tex", as_latex(block, setter)
         elif isinstance(block, Equations):
             lines = " \\\\\n".join(each.latex for each in block.lines)
             text = f"\\begin{{gather*}}\n{lines}\n\\end{{gather*}}\n"
@@ -185,7 +201,8 @@ def _side_files(study: Study, blocks: list[Block]) -> Iterator[tuple[Path, bytes
                 request.tables / "theorems.tex",
                 passages.as_latex(block.passage).encode("utf-8", "replace"),
             )
-    of_fixed_points = [] if study.curves is None else [study.curves]
-    for name, results in (("curve-points", of_fixed_points), ("cycle-curve-points", study.cycles)):
-        if any(each.curves for each in results):
-            yield request.tables / f"{name}.csv", as_csv(tables.curve_points(results))
+    if study.curves is not None and study.curves.curves:
+        points = tables.curve_points([study.curves], study.names)
+        yield request.tables / "curve-points.csv", as_csv(points)
+    if study.cycles:
+        yield request.tables / "cycle-curve-points.csv", as_csv(tables.curve_points(study.cycles))

@@ -14,10 +14,13 @@ from jaxbif.engine.scan import job_for
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.models.definition import Interval
 from jaxbif.models.model import Model, definition_of
+from jaxbif.notation.display.digits import MOST_DIGITS
 from jaxbif.reporting import outputs
 from jaxbif.reporting.sections import Listing, collected_warnings
 
 DEFAULT_SIZE = 256
+# Papers print thresholds and multipliers with four to six significant digits.
+DEFAULT_DIGITS = 5
 FIGURE_FORMATS = ("pdf", "svg", "png")
 # A panel shows no more cells than this without sampling them.
 _MOST_CELLS = 1536
@@ -42,6 +45,7 @@ class ReportRequest:
     figures: Path | None
     figure_format: str
     tables: Path | None
+    digits: int
     spec: str | None = None
 
     @classmethod
@@ -76,6 +80,7 @@ class ReportRequest:
             figures=figures,
             figure_format=options["figure_format"],
             tables=tables,
+            digits=whole_number("digits", options["digits"], 1, MOST_DIGITS),
         )
 
 
@@ -98,7 +103,8 @@ def instructions(request: ReportRequest) -> list[Listing | str]:
 
 
 def _given_settings(request: ReportRequest) -> dict[str, int]:
-    return ({} if request.size == DEFAULT_SIZE else {"size": request.size}) | request.counts
+    own = (("size", request.size, DEFAULT_SIZE), ("digits", request.digits, DEFAULT_DIGITS))
+    return {name: value for name, value, default in own if value != default} | request.counts
 
 
 def _script(request: ReportRequest, model: reproduce.ModelArgument) -> str:

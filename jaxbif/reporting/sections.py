@@ -3,15 +3,21 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxbif.errors import JaxbifError
 from jaxbif.notation import Equation
-from jaxbif.notation.display.passages import Passage
-from jaxbif.storage.tables.columns import Table
+from jaxbif.notation.display.digits import Number
+from jaxbif.notation.display.passages import Math, Passage
+from jaxbif.reporting.phrases import Name, Part
+from jaxbif.storage.tables.columns import Cell, Table, is_missing
 
 _NO_GLYPH = "The figures' font lacks some letters of the model's names, which appear as boxes."
+_NO_VALUE = "–"
+
+# What a table holds in a cell. A float is a result, and an int is a count.
+Entry = Part | Cell
 
 
 class Note(NamedTuple):
@@ -61,7 +67,32 @@ class CaptionedTable(NamedTuple):
 
     name: str
     caption: str
-    table: Table
+    header: Sequence[Part]
+    rows: Sequence[Sequence[Entry]]
+
+    @property
+    def table(self) -> Table:
+        """The table for programs, with plain names and every digit."""
+        titles = [str(_plain(each)) for each in self.header]
+        return Table.of_rows(titles, [list(map(_plain, row)) for row in self.rows])
+
+    def columns(self) -> list[list[Part]]:
+        """Return the cells under each title as people see them, with a dash for no value."""
+        return [[_shown(row[at]) for row in self.rows] for at in range(len(self.header))]
+
+
+def _plain(entry: Entry) -> Cell:
+    if isinstance(entry, Number):
+        return entry.value
+    return entry.text if isinstance(entry, Name | Math) else entry
+
+
+def _shown(entry: Entry) -> Part:
+    if entry is None or is_missing(_plain(entry)):
+        return _NO_VALUE
+    if isinstance(entry, int):
+        return Number(entry, least_digits=len(str(entry)))
+    return Number(entry) if isinstance(entry, float | complex) else entry
 
 
 class RenderedFigure(NamedTuple):
@@ -103,6 +134,19 @@ class Section:
 
     def add(self, *blocks: Block | str) -> None:
         self.blocks += [Paragraph(each) if isinstance(each, str) else each for each in blocks]
+
+    def texts(self) -> Iterator[Part]:
+        """Yield all that is to be typeset."""
+        yield self.title
+        for block in self.blocks:
+            if isinstance(block, CaptionedTable):
+                yield from (*block.header, *(x for cells in block.columns() for x in cells))
+            if isinstance(block, CaptionedTable | RenderedFigure):
+                yield block.caption
+            elif isinstance(block, Sentences):
+                yield from block.lines
+            elif isinstance(block, Paragraph):
+                yield block.text
 
     def note(self, texts: Iterable[str], is_failure: bool = False) -> None:
         self.notes = list(dict.fromkeys([*self.notes, *(Note(x, is_failure) for x in texts)]))

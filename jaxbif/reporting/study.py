@@ -1,5 +1,7 @@
 """Computing the sections of a report."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,6 +15,7 @@ from jaxbif.bifurcation import bifurcation_curves, branches, fixed_points, owner
 from jaxbif.bifurcation.atlas_cycles import cycle_bifurcations, cycle_curves
 from jaxbif.bifurcation.domain_advice import domain_advice
 from jaxbif.bifurcation.families.family import double_precision
+from jaxbif.bifurcation.naming import FixedPointNames
 from jaxbif.bifurcation.results import Bifurcation, Branches, Curves, Found, level_set_notes
 from jaxbif.dynamics.labels import Regime
 from jaxbif.engine.scan import scan
@@ -20,7 +23,8 @@ from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import definition_of
 from jaxbif.notation.display.typesetting import typeset, typeset_ties
 from jaxbif.plot.style import words
-from jaxbif.reporting import encoding, figures, portraits, tables, wording
+from jaxbif.reporting import encoding, figures, portraits, tables, theorem_names, wording
+from jaxbif.reporting.phrases import Name, Phrase, in_words, joined, phrase
 from jaxbif.reporting.portraits import MarkedPoint
 from jaxbif.reporting.renderer import Renderer
 from jaxbif.reporting.request import ReportRequest, instructions
@@ -34,7 +38,7 @@ _MOST_PANELS = 8
 _MOST_MULTIPLIER_SETS = 12
 _CYCLES = ("fixed_point", "periodic", "unstable_orbit")
 _UNDECLARED = (
-    "The numbered fixed points are not among the model's equilibria, so they get no atlas of "
+    "The undeclared fixed points are not among the model's equilibria, so they get no atlas of "
     "their own. Declare all of them, or none."
 )
 _TRIVIAL_EXPONENT = (
@@ -61,6 +65,7 @@ class Study:
         self.curves: Curves | None = None
         self.cycles: list[Curves] = []
         self.places: list[MarkedPoint] = []
+        self.names = FixedPointNames(self.model)
         # The fixed points that the analysis has met, and the scans of single parameter points.
         self._states: list[np.ndarray] = []
         self._cells: dict[tuple[float, ...], xr.Dataset] = {}
@@ -77,8 +82,9 @@ class Study:
     def sections(self) -> list[Section]:
         ranges = self.request.ranges
         with encoding.settings(), self._renderer:
-            opening = [self._model(), self._fixed_points()]
+            # The atlas of stability names the fixed points for all the other sections.
             atlases = self._scan_atlases()
+            opening = [self._model(), self._fixed_points()]
             # These come before the curves, so that their figures are rendered meanwhile.
             later = [*map(self._along, ranges), self._portraits()]
             later.append(self._theorems())
@@ -150,7 +156,7 @@ class Study:
         section.add(tables.parameters(self.model, self.request.ranges), tables.states(self.model))
         section.add(*wording.forcing(self.model))
         if self.model.growth:
-            section.add(f"Iterated in logarithms: {', '.join(self.model.growth)}.")
+            section.add(phrase("Iterated in logarithms: {}.", joined(map(Name, self.model.growth))))
         return section
 
     def _fixed_points(self) -> Section:
@@ -159,16 +165,21 @@ class Study:
             section.add(self.omission)
             return section
         with section.attempt("The list of fixed points"):
-            points = fixed_points(self.model)
-            self._note_limits(section, points)
+            found = fixed_points(self.model)
+            self._note_limits(section, found)
+            points = self.names.in_order(self.names.named(found))
             if not points:
                 section.add("No fixed point was found in the domain at these parameter values.")
                 return section
             self._states += [each.orbit for each in points]
             section.add(tables.fixed_points(points))
-            if self.model.equilibrium_names and not all(each.name for each in points):
+            if self.model.equilibrium_names and not all(each.name for each in found):
                 section.note([_UNDECLARED])
-            smooth = [each for each in points if np.isfinite(each.multipliers).all()]
+            smooth = [
+                dataclasses.replace(each, name=in_words(each.name or ""))
+                for each in points
+                if np.isfinite(each.multipliers).all()
+            ]
             if len(smooth) < len(points):
                 section.add("Where the type is undefined, the map has no derivative.")
             if 0 < len(smooth) <= _MOST_MULTIPLIER_SETS:
@@ -184,7 +195,9 @@ class Study:
         section, ranges = self._begin("Theorems"), self.request.ranges
         with section.attempt("The theorems"), double_precision():
             try:
-                found = findings.Findings(self.model, {}, time_limit.TimeLimit(*_ALGEBRA), ranges)
+                rename = functools.partial(theorem_names.rename, names=self.names)
+                limit = time_limit.TimeLimit(*_ALGEBRA)
+                found = findings.Findings(self.model, {}, limit, ranges, rename)
             except NoTheoryError as refusal:
                 section.add(str(refusal))
                 return section
@@ -213,13 +226,9 @@ class Study:
         if not found.curves:
             section.add("No bifurcation curve of a fixed point was found in this window.")
             return
-        section.add(tables.curves(found))
+        section.add(tables.curves(found, self.names))
         if found.points:
-            section.add(
-                tables.special_points(found),
-                tables.special_point_coefficients(found),
-                tables.special_point_implications(found),
-            )
+            section.add(*tables.special_points(found, self.names))
         else:
             section.add("No point of codimension two was found on them.")
         caption = "The bifurcation curves of all the fixed points."
@@ -230,21 +239,25 @@ class Study:
         with section.attempt("The atlas of regimes"):
             self.regimes = self._scan(axes, compute="regime")
             section.note(wording.unresolved(self.regimes))
-            section.add(
-                f"Each of the {' × '.join(str(len(each)) for each in axes.values())} cells "
-                f"follows the orbit from {self._start()}. Another start may reach another "
+            opening = phrase(
+                "Each of the {} cells follows the orbit from {}. Another start may reach another "
                 "attractor.",
-                tables.regimes(self.regimes),
+                " × ".join(str(len(each)) for each in axes.values()),
+                self._start(),
             )
+            section.add(opening, tables.regimes(self.regimes))
             self.places = portraits.typical_places(self.regimes, self._scan_at)
         if not self.omission:
             with section.attempt("The atlas of stability"):
-                # The portraits lie between the cells. Scanned with them, they need no other search.
+                # The portraits and the lines lie between the cells. Scanned with them, they need no
+                # other search.
+                between = [self._crossing(), *(each.params for each in self.places)]
                 wider = {
-                    name: np.union1d(values, [each.params[name] for each in self.places])
+                    name: np.union1d(values, [each[name] for each in between])
                     for name, values in axes.items()
                 }
                 self.stability = self._scan(wider, compute="stability")
+                self.names = FixedPointNames(self.model, self.stability, axes)
         return section
 
     def _draw_atlases(self, section: Section) -> None:
@@ -258,20 +271,20 @@ class Study:
     def _orbit_panels(self, section: Section, atlas: xr.Dataset) -> None:
         # Where a fixed point is unstable on both sides of a curve, no orbit shows a change.
         curves = self.curves and ownership.attracting(self.curves)
-        caption = "What the orbit does in the long run. Letters mark the phase portraits."
-        figure = figures.panel(atlas, "regime", curves, self.places)
-        self._show(section, "atlas-regime", caption, figure)
         if not definition_of(self.model).forcing.is_aperiodic:
             caption = "The period of the cycle that the orbit reaches."
             if self.cycles:
                 caption += f" Fine lines are bifurcations of {wording.periods(self.cycles)}."
             figure = figures.panel(atlas, "period", curves, cycles=self.cycles)
             self._show(section, "atlas-period", caption, figure)
+        caption = "What the orbit does in the long run. Letters mark the phase portraits."
+        figure = figures.panel(atlas, "regime", curves, self.places)
+        self._show(section, "atlas-regime", caption, figure)
         caption = "The largest Lyapunov exponent, as a natural logarithm per step."
         self._show(section, "atlas-mle", caption, figures.panel(atlas, "mle", curves))
         for name in self._extinct_populations(atlas)[:_MOST_PANELS]:
             figure = figures.panel(atlas, "extinct", curves, state=name)
-            self._show(section, f"extinct-{name}", f"Where {name} dies out.", figure)
+            self._show(section, f"extinct-{name}", phrase("Where {} dies out.", Name(name)), figure)
 
     def _extinct_populations(self, atlas: xr.Dataset) -> list[str]:
         """Return the populations that tend to 0 in any cell. Other states do not die out at 0."""
@@ -287,10 +300,11 @@ class Study:
         section.note(wording.not_found(atlas))
         own = {} if self.curves is None else ownership.curves_by_fixed_point(self.curves, atlas)
         for name in names[:_MOST_PANELS]:
-            caption = f"The type of the fixed point “{name}”"
-            caption += ", under its own curves." if name in own and own[name].curves else "."
+            ending = ", under its own curves." if name in own and own[name].curves else "."
+            caption = phrase("The type of the fixed point {}{}", wording.quoted(name), ending)
             if not self.model.equilibrium_names:
-                caption += wording.whereabouts(with_places.sel(equilibrium=name), self.places)
+                branch = with_places.sel(equilibrium=name)
+                caption = Phrase([caption, wording.whereabouts(branch, self.places)])
             figure = figures.panel(atlas, "stability", own.get(name), equilibrium=name)
             self._show(section, f"stability-{name}", caption, figure)
 
@@ -299,25 +313,29 @@ class Study:
             return "the start above"
         return wording.values(dict(zip(self.model.state_names, self.model.start, strict=True)))
 
-    def _along(self, name: str) -> Section:
-        """Return the section on the line along one range.
+    def _crossing(self) -> dict[str, float]:
+        """Return the point through which the lines along the ranges pass.
 
-        The other parameter keeps the model's value, or takes the middle of its range if that
-        value lies outside.
+        A parameter keeps the model's value, or takes the middle of its range if that lies outside.
         """
-        ranges, own = self.request.ranges, self.model.params
-        held = {
-            other: own[other] if low <= own[other] <= high else (low + high) / 2
-            for other, (low, high) in ranges.items()
-            if other != name
+        own = self.model.params
+        return {
+            name: own[name] if low <= own[name] <= high else (low + high) / 2
+            for name, (low, high) in self.request.ranges.items()
         }
-        section = self._begin(f"Along {name}" + (f", at {wording.values(held)}" if held else ""))
+
+    def _along(self, name: str) -> Section:
+        """Return the section on the line along one range."""
+        ranges, own = self.request.ranges, self.model.params
+        held = {other: value for other, value in self._crossing().items() if other != name}
+        place = phrase(", at {}", wording.values(held)) if held else ""
+        section = self._begin(phrase("Along {}{}", Name(name), place))
         for other, value in held.items():
             if value != own[other]:
-                section.add(
-                    f"The model's {wording.values({other: own[other]})} lies outside the window, "
-                    "so this line runs through its middle."
+                text = (
+                    "The model's {} lies outside the window, so this line runs through its middle."
                 )
+                section.add(phrase(text, wording.values({other: own[other]})))
         found: list[Bifurcation] = []
         if not self.omission:
             with section.attempt(f"The bifurcations along {name}"):
@@ -349,12 +367,16 @@ class Study:
             section.add("No fixed point was found in this range.")
             return
         if found.bifurcations:
-            section.add(Sentences(list(map(str, found.bifurcations))), *tables.bifurcations(found))
+            digits = self.request.digits
+            lines: list[str] = [
+                wording.bifurcation(x, self.names, digits) for x in found.bifurcations
+            ]
+            section.add(Sentences(lines), *tables.bifurcations(found, self.names))
         else:
             section.add("No bifurcation of a fixed point was found in this range.")
         for state in found.state_names[: figures.MOST_STATES]:
             figure = figures.branches(found, state)
-            caption = f"The fixed points' {state} against {name}."
+            caption = phrase("The fixed points' {} against {}.", Name(state), Name(name))
             self._show(section, f"branches-{name}-{state}", caption, figure)
 
     def _portraits(self) -> Section:
@@ -363,11 +385,13 @@ class Study:
             section.note(["The phase portraits need the atlas of regimes."], is_failure=True)
             return section
         names = self.model.state_names
-        section.add(
+        opening = (
             "One for each regime found, and for each of the commonest periods, at a point "
             "deep inside its region."
-            + (f" They are projected on {names[0]} and {names[1]}." if len(names) > 2 else "")
         )
+        if len(names) > 2:
+            opening = phrase("{} They are projected on {} and {}.", opening, *map(Name, names[:2]))
+        section.add(opening)
         for place in self.places:
             with section.attempt(f"The phase portrait {place.letter}"):
                 self._portrait(section, place)
@@ -386,10 +410,10 @@ class Study:
         fixed = None if self.stability is None else self.stability.sel(place.params)
         attractor = None if is_failing else cell["samples"].values
         figure = figures.portrait(f"{place.letter}: {label}", names, attractor, approach, fixed)
-        caption = f"{place.letter}: {wording.values(place.params)}."
-        caption += (
+        outcome = (
             ""
             if is_failing
-            else wording.long_run(cell, cell["period"].item() > 0, self._extinct_populations(cell))
+            else wording.long_run(cell, period > 0, self._extinct_populations(cell))
         )
+        caption = phrase("{}: {}.{}", place.letter, wording.values(place.params), outcome)
         self._show(section, f"portrait-{label}", caption, figure)

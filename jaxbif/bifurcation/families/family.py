@@ -17,6 +17,7 @@ from jaxbif.models.model import Model, check_rule, definition_over, unpack, with
 from jaxbif.models.stroboscopic import warn_of_few_substeps
 from jaxbif.models.structure.conserved import find_conserved
 from jaxbif.models.structure.switches import find_switches, hides_switches
+from jaxbif.notation.display.digits import ON_CIRCLE
 
 # A family remembers about this many second derivatives before it forgets them all.
 _CACHED_DERIVATIVES = 50_000
@@ -29,8 +30,6 @@ _PARAMETER_FLOOR = 0.1
 _IDENTITY_PROBE = 0.137
 # A state that moves by less than this share of its weight has not moved.
 _UNMOVED = 1e-9
-# A multiplier whose modulus is this near 1 is on the unit circle, to within rounding.
-ON_CIRCLE = 1e-10
 
 
 @contextlib.contextmanager

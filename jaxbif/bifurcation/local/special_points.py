@@ -20,6 +20,7 @@ from jaxbif.bifurcation.local.unfoldings import (
     Terms,
     best_value,
 )
+from jaxbif.bifurcation.results import spell_instability
 from jaxbif.models.structure.switches import slopes_jump
 
 # Rounding changes a result by this share of the numbers that it was computed from.
@@ -58,22 +59,25 @@ def unfolding_at(family: Family, u: np.ndarray, name: str) -> Unfolding:
     kind = KINDS[name]
     # These stay NaN if there is no normal form.
     coefficients = kind.coefficients(_unknown_terms(kind))
+    outside = np.empty(0)
     try:
         if not family.is_smooth_at(u, 1):
             raise DegenerateError(_NOT_SMOOTH)
         here = _analyse(family, u, kind)
+        outside = here.others[np.abs(here.others) > 1]
         analyses = [here, *(_analyse(*each, kind) for each in _probes(family, u, here.distance))]
         coefficients = kind.coefficients(_terms(analyses))
         if name not in ON_COEFFICIENT:
             _check_parameters(analyses)
         sentences, is_degenerate = kind.implication(coefficients, family.steps), False
-        if (np.abs(here.others) > 1).any():
-            sentences += (
-                " This holds within the centre manifold, which repels, so none of these orbits is "
-                "an attractor."
-            )
     except DegenerateError as reason:
         sentences, is_degenerate = f"The generic theory does not apply: {reason}.", True
+    if len(outside):
+        sentences += f" {spell_instability(family.steps, outside)}" + (
+            ", so nothing that is born here attracts."
+            if is_degenerate
+            else ". So this holds only within the centre manifold, and no orbit here attracts."
+        )
     values = {key: best_value(each) for key, each in coefficients.items()}
     return Unfolding(values, sentences, is_degenerate)
 

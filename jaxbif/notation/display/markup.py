@@ -5,6 +5,7 @@ import enum
 import html
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -33,8 +34,10 @@ class Piece(NamedTuple):
 
 # After the name of a state, this makes that of a fixed point's coordinate.
 STAR = "∗"
-LATEX_ESCAPES = {
+_LATEX_ESCAPES = {
     **{character: "\\" + character for character in "#$%&_{}"},
+    # After the end of a table's row, these would be read as its options.
+    **{character: f"{{{character}}}" for character in "[]*"},
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
     "~": r"\textasciitilde{}",
@@ -164,11 +167,18 @@ def _raised(base: Piece, exponent: Piece) -> Piece:
 
 
 def latex_text(text: str) -> str:
-    """Return any text as LaTeX that prints it."""
-    return "".join(
-        f"${_LATEX_LETTERS[each]}$" if each in _LATEX_LETTERS else LATEX_ESCAPES.get(each, each)
-        for each in re.sub(r"\s", " ", text)
-    )
+    """Return any text as LaTeX that prints it, and needs no package."""
+    return "".join(map(_latex_character, text))
+
+
+def _latex_character(character: str) -> str:
+    if not character.isprintable():
+        return " "
+    # LaTeX cannot read the variants of Greek letters, such as ϑ and ά, so they get the plain one.
+    letter = unicodedata.normalize("NFKD", character)[0].replace("ς", "σ")
+    if letter in _LATEX_LETTERS:
+        return f"${_LATEX_LETTERS[letter]}$"
+    return _LATEX_ESCAPES.get(character, character)
 
 
 def _verbatim(name: str) -> Piece:
