@@ -60,7 +60,7 @@ class FixedPointNames:
         if isinstance(found, xr.Dataset):
             states = found["orbit"].values[:, 0]
             if self.grid is not None:
-                owners = [at for at, mask in enumerate(self.grid.along(found)) if mask.any()]
+                owners = self.grid.on_curve(found, _MEETING.get(found.attrs["kind"], 1))
         else:
             states = found.state[None]
             kinds = (found.kind, *getattr(found, "curves", ()))

@@ -81,13 +81,30 @@ class FixedPointGrid:
 
     def along(self, curve: xr.Dataset) -> list[np.ndarray]:
         """Return, for each fixed point, at which points of a curve it bifurcates."""
-        cells = np.column_stack([np.searchsorted(x, curve[k].values) for k, x in self.axes.items()])
+        cells = self._cells(curve)
         matches = [
             self._spans(self._gaps(_around(cell), state), state, curve.attrs["kind"])
             for cell, state in zip(cells, curve["orbit"].values[:, 0], strict=True)
         ]
         nearest = _nearest_inside(cells, self.states.shape[:2])
         return _without_short_matches(np.take(matches, nearest, axis=0).T, cells)
+
+    def on_curve(self, curve: xr.Dataset, meeting: int) -> list[int]:
+        """Return the fixed points that bifurcate on a curve, at each point of which so many meet.
+
+        They are those with the longest stretches, and any that take their place for a long way.
+        """
+        masks, cells = np.array(self.along(curve)), self._cells(curve)
+
+        def length(mask: np.ndarray) -> int:
+            return int(np.abs(np.diff(cells, axis=0))[mask[1:] & mask[:-1]].max(axis=1).sum())
+
+        found: list[int] = []
+        for each in sorted(np.flatnonzero(masks.any(axis=1)), key=lambda at: -length(masks[at])):
+            is_vacant = masks[found].sum(axis=0) < meeting
+            if len(found) < meeting or length(masks[each] & is_vacant) > _CROSSING_CELLS:
+                found.append(int(each))
+        return found
 
     def at(self, params: Mapping[str, float], state: np.ndarray, kind: str) -> list[int]:
         """Return the fixed points that may have a bifurcation of this kind here, nearest first."""
@@ -103,6 +120,9 @@ class FixedPointGrid:
         with np.errstate(invalid="ignore"):
             distances = np.abs(np.where(known, gaps, 0).sum(axis=0) / known.sum(axis=0)).max(axis=1)
         return [int(each) for each in np.argsort(distances, kind="stable") if spans[each]]
+
+    def _cells(self, curve: xr.Dataset) -> np.ndarray:
+        return np.column_stack([np.searchsorted(x, curve[k].values) for k, x in self.axes.items()])
 
     def _gaps(self, cells: tuple[slice, ...], state: np.ndarray) -> np.ndarray:
         """Return each fixed point less the state, of shape (cells, fixed points, states)."""

@@ -104,7 +104,7 @@ def _move_legends_below(figure: Figure, ax: Axes) -> None:
 
 
 def _add_legend_below(figure: Figure, key: Mapping[str, Artist]) -> None:
-    """Add a legend with as many columns as fit, and make the figure higher by its rows."""
+    """Add a legend in as few rows as the width allows, and make the figure higher by those."""
     if not key:
         return
     width, height = figure.get_size_inches()
@@ -113,8 +113,9 @@ def _add_legend_below(figure: Figure, key: Mapping[str, Artist]) -> None:
     def fits(columns: int) -> bool:
         return bool(sum(each.max() for each in np.array_split(entries, columns)) <= width)
 
-    columns = max(filter(fits, range(1, len(key) + 1)), default=1)
-    figure.set_size_inches(width, height + _LEGEND_ROW * math.ceil(len(key) / columns))
+    shapes = ((math.ceil(len(key) / n), n) for n in range(1, len(key) + 1) if n == 1 or fits(n))
+    rows, columns = min(shapes)
+    figure.set_size_inches(width, height + _LEGEND_ROW * rows)
     figure.legend(
         key.values(), key, loc="outside lower center", ncols=columns, frameon=False,
         fontsize="small", columnspacing=1, handlelength=1.6, handletextpad=0.5, labelspacing=0.3,

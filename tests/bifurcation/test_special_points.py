@@ -13,8 +13,10 @@ import pytest
 import jaxbif as jb
 from jaxbif.bifurcation.families.family import Family, double_precision
 from jaxbif.bifurcation.local.special_points import unfolding_at
+from jaxbif.bifurcation.naming import FixedPointNames
 from jaxbif.cli.analysis_table import analysis_table, summary
 from jaxbif.reporting import tables
+from jaxbif.reporting.phrases import Typesetter
 from jaxbif.reporting.table_formats import as_csv, as_latex
 from tests.bifurcation.maps import generalized_henon, henon3, kopel, only
 
@@ -171,6 +173,7 @@ def test_a_normal_form_in_other_coordinates_and_six_dimensions(kind, terms, expe
         assert not found.degenerate
         assert words in found.implication
         assert "centre manifold" in found.implication
+        assert "already unstable" in found.implication
 
 
 @pytest.mark.parametrize(
@@ -354,11 +357,12 @@ def test_the_tables_of_analyze_and_of_a_report():
     assert columns["implication"][row] == point.implication
     assert list(columns).index("curves") < list(columns).index("implication")
     assert str(point) in summary(result, [])
-    values = as_csv(tables.special_point_coefficients(result).table).decode()
+    _, coefficients, implications = tables.special_points(result, FixedPointNames(HENON))
+    values = as_csv(coefficients.table).decode()
     assert f",A,{point.coefficients['A'].real},{point.coefficients['A'].imag}" in values
-    latex = as_latex(tables.special_point_implications(result).table).decode()
+    latex = as_latex(implications, Typesetter([], 5)).decode()
     assert point.implication in latex
-    assert r"{lrrp{0.4\linewidth}}" in latex
+    assert r"{llrrp{0.4\linewidth}}" in latex
 
 
 def test_each_kind_has_its_own_marker():

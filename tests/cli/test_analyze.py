@@ -3,6 +3,7 @@ import math
 
 import pytest
 
+import jaxbif as jb
 from jaxbif.cli import main
 
 GOMPERTZ_WINDOW = ("gompertz", "c=2.5:3", "r=1.5:2.5")
@@ -27,6 +28,7 @@ def test_one_range_is_a_table_and_a_sentence(analyze):
     assert (code, err) == (0, "Range h: 2 to 3\n")
     assert (cells["kind"], cells["criticality"]) == ("flip", "supercritical")
     assert (cells["h"], cells["coefficient"]) == ("2.609588494", "0.004058683928")
+    assert cells["fixed_point"] == "coexistence"
     assert "a stable 2-cycle exists for larger h" in sentence
 
 
@@ -36,6 +38,7 @@ def test_json_has_every_digit_and_nothing_else(analyze, tmp_path):
     document = json.loads(out)
     [found] = document["bifurcations"]
     assert (document["params"]["K"], document["window"]) == (200, {"h": [3, 5]})
+    assert found["fixed_points"] == ["coexistence"]
     assert found["params"]["h"] == pytest.approx(4.04123549702, rel=1e-11)
     assert found["multipliers"][0] == pytest.approx([0.719426680308, 0.694568392357])
     assert picture.read_bytes().startswith(b"\x89PNG")
@@ -44,7 +47,9 @@ def test_json_has_every_digit_and_nothing_else(analyze, tmp_path):
 def test_two_ranges(analyze):
     code, out, _ = analyze(*GOMPERTZ_WINDOW)
     assert code == 0
-    assert ["R4", "2.718281828", "2", "0.3678794412", "2"] in map(str.split, out.splitlines())
+    assert ["R4", "coexistence", "2.718281828", "2", "0.3678794412", "2"] in map(
+        str.split, out.splitlines()
+    )
 
 
 def test_two_ranges_as_strict_json(analyze):
@@ -61,6 +66,17 @@ def test_two_ranges_as_strict_json(analyze):
 def test_no_range_lists_cycles(analyze):
     _, out, _ = analyze("logistic", "--set", "r=3.2", "--period", 2)
     assert out.splitlines()[1].split()[2:] == ["sink", "0.16"]
+
+
+def test_fixed_points_come_in_the_declared_order_with_the_digits_asked_for(analyze):
+    rows = [each.split() for each in analyze("holling_refuge", "--digits", 3)[1].splitlines()[1:]]
+    assert tuple(row[0] for row in rows) == jb.models.holling_refuge.equilibrium_names
+    assert rows[-1][:4] == ["coexistence", "21", "12.2", "sink"]
+
+
+def test_rounding_leaves_a_source_outside_the_circle(analyze):
+    out = analyze("logistic", "--set", "r=3.0000004", "--digits", 3)[1]
+    assert out.splitlines()[-1].split() == ["interior", "0.667", "source", "-1.0000004"]
 
 
 def test_no_bifurcation_is_no_error(analyze):

@@ -63,7 +63,7 @@ def in_a_shell(script):
 def summary(request):
     model = request.model
     values = dict(model.params), model.start, model.domain
-    return values, request.ranges, request.size, request.counts
+    return values, request.ranges, request.size, request.digits, request.counts
 
 
 def test_one_range_of_a_file_with_no_equilibria(report, tmp_path):
@@ -76,6 +76,10 @@ def test_one_range_of_a_file_with_no_equilibria(report, tmp_path):
     [[flip]] = written.with_column("transversality")
     assert (flip["λ"], flip["coefficient"], flip["criticality"]) == ("3", "9", "supercritical")
     assert any("“interior”. At λ = 2.7 it is x = 0.6296." in x for x in written.captions())
+    # The search names the fixed points, and the table and the theorems take those names.
+    assert [row["fixed point"] for row in written.with_column("type")[0]] == ["origin", "interior"]
+    assert re.findall(r"The fixed point (\w+)\n", written.text) == ["origin", "interior"]
+    assert flip["fixed point"] == "interior"
     assert FILE in written.listings[0]
 
 
@@ -84,7 +88,7 @@ def test_one_range_of_a_file_with_no_equilibria(report, tmp_path):
     "words",
     [
         ["it's a $map.toml", "lambda=1/3:4", "--set", "s=-1e-9,x=0.1", "--max-steps", "1e6"],
-        ["holling_refuge", "K=220:15", "h=-1:6", "--set", "K=200", "--size", 64],
+        ["holling_refuge", "K=220:15", "h=-1:6", "--set", "K=200", "--size", 64, "--digits", 3],
         ["henon"],
         ["my map.py:halve", "a=0:1", "--set", "x=3"],
     ],
@@ -107,7 +111,7 @@ def test_the_command_on_the_page_asks_for_the_same_report(words, report, request
 def test_a_change_that_no_command_can_state_is_given_in_python(requests):
     original = jb.models.holling_refuge
     changed = original.with_domain({"x": (1, None)}).with_equilibria(None).with_params(K=80)
-    jb.report(changed, {"h": (2, 3)}, size=32, steps=500)
+    jb.report(changed, {"h": (2, 3)}, size=32, digits=8, steps=500)
     exec(listings(requests[0])[0], {"jb": jb, "model": original})
     first, again = requests
     assert summary(again) == summary(first)

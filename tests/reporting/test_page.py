@@ -63,6 +63,30 @@ def test_the_numbers_are_those_of_the_closed_forms(made):
     np.testing.assert_allclose(coefficient, (3 / K) ** 2, rtol=1e-7)
 
 
+def test_each_row_says_whose_it_is(made):
+    _, page, folder = made
+    both = f"empty, {EQUILIBRIUM}"
+    [[crossing, flip]] = page.with_column("transversality")
+    assert (crossing["fixed point"], flip["fixed point"]) == (both, EQUILIBRIUM)
+    owners = {x["curve"]: x["fixed point"] for x in page.with_column("least coefficient")[0]}
+    assert owners == {"transcritical": both, "flip": EQUILIBRIUM}
+    assert f"At k = 3 the fixed point “{EQUILIBRIUM}” has a supercritical flip" in page.text
+    assert r"& first $k$ & first $K$ &" in (folder / "tables" / "curves.tex").read_text()
+
+
+def test_figures_fit_the_printed_page_with_type_of_seven_points(made):
+    _, page, folder = made
+    for path in (folder / "figures").iterdir():
+        root = ElementTree.parse(path).getroot()
+        assert float(root.get("width").removesuffix("pt")) <= 7 * 72
+        # Each text is a comment, and then its glyphs, scaled by a hundredth of its size.
+        scales = re.findall(r"-->\s*<g [^>]*scale\(([\d.]+) ", path.read_text(encoding="utf-8"))
+        assert min(map(float, scales)) >= 0.07
+    sizes = [attrs["style"] for tag, attrs in page.elements if tag == "figure" and "style" in attrs]
+    [period] = [x for x, text in zip(sizes, page.captions(), strict=True) if "The period" in text]
+    assert period == "--inches: 7.0"
+
+
 def test_the_theorems_are_on_the_page_and_in_latex(made):
     _, page, folder = made
     assert "It is a sink if and only if k<3." in page.text
@@ -150,6 +174,7 @@ def test_failures_and_limits_are_shown_and_the_rest_is_made(monkeypatch, capsys)
         ({"k": np.linspace(1, 2, 5)}, {}, "pair of numbers"),
         ({"k": (1, 1)}, {}, "no width"),
         (RANGES, {"size": 2}, "size must be"),
+        (RANGES, {"digits": 0}, "digits must be"),
         (RANGES, {"steps": 0}, "steps must be"),
         (RANGES, {"figure_format": "doc"}, "Choose from: pdf"),
         (RANGES, {"path": "page.pdf"}, "must end in .html"),

@@ -1,5 +1,7 @@
 import csv
 import math
+import shutil
+import subprocess
 import warnings
 from unittest import mock
 
@@ -8,12 +10,14 @@ import pytest
 import xarray as xr
 
 import jaxbif as jb
+from jaxbif.bifurcation.cycles import FixedPoint
 from jaxbif.dynamics.labels import Regime, Stability
-from jaxbif.reporting import encoding, figures, portraits
+from jaxbif.reporting import encoding, figures, layout, portraits, tables
 from jaxbif.reporting.outputs import file_stem, write_all
+from jaxbif.reporting.phrases import Name, Typesetter, given, phrase
 from jaxbif.reporting.renderer import Renderer
-from jaxbif.reporting.sections import Section
-from jaxbif.reporting.table_formats import as_csv, as_latex, spell
+from jaxbif.reporting.sections import CaptionedTable, Section
+from jaxbif.reporting.table_formats import as_csv, as_latex
 from jaxbif.storage.tables.columns import Table
 
 
@@ -39,20 +43,85 @@ def test_csv_has_the_guards_of_an_atlas_table():
     ]
 
 
+def latex_lines(table, digits=5):
+    section = Section("", [table])
+    return as_latex(table, Typesetter([], digits, section.texts())).decode().splitlines()
+
+
 def test_latex_escapes_text_and_typesets_numbers():
-    rows = [["[a]\n\\input{x}", -2.5e-7], ["50% & $_#", math.inf], ["γ", math.nan]]
-    lines = as_latex(Table.of_rows(["name", "x"], rows)).decode().splitlines()
+    rows = [["[a]\n\\input{x}", -2.5e-7], ["50% & $_#", math.inf], ["γ", math.nan], ["n", 1234567]]
+    lines = latex_lines(CaptionedTable("", "", ["name", "x"], rows))
     assert lines[0] == r"\begin{tabular}{lr}"
-    assert lines[4:7] == [
+    assert lines[4:8] == [
         r"{[}a{]} \textbackslash{}input\{x\} & $-2.5 \times 10^{-7}$ \\",
         r"50\% \& \$\_\# & $\infty$ \\",
         r"$\gamma$ & -- \\",
+        r"n & $1234567$ \\",
     ]
 
 
+NAMES = ["mu", "c_pa", "x1", "gamma", "γ", "cost in $", "<b>", "ϑ", "r[0]"]
+
+
+def table_of_names():
+    header = ["name", phrase("first {}", Name("mu"))]
+    return CaptionedTable("", "", header, [[Name(each), 1 / 3] for each in NAMES])
+
+
+def test_names_are_typeset_for_people_and_plain_for_programs():
+    table = table_of_names()
+    lines = latex_lines(table, digits=3)
+    assert lines[2] == r"name & first $\mu$ \\"
+    assert [each.removesuffix(r" & $0.333$ \\") for each in lines[4:-2]] == [
+        *(r"$\mu$", r"$c_{\mathit{pa}}$", "$x_{1}$", "gamma", r"$\gamma$", r"cost in \$"),
+        *(r"\textless{}b\textgreater{}", r"$\theta$", "r{[}0{]}"),
+    ]
+    setter = Typesetter(NAMES, 3)
+    assert setter.html(Name("x1")) == "<math><msub><mi>x</mi><mn>1</mn></msub></math>"
+    assert setter.html(phrase("{} & {}", Name("<b>"), "<i>")) == "&lt;b&gt; &amp; &lt;i&gt;"
+    header, *rows = csv.reader(as_csv(table.table).decode("utf-8-sig").splitlines())
+    assert (header, rows) == (["name", "first mu"], [[each, repr(1 / 3)] for each in NAMES])
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="There is no pdflatex.")
+def test_latex_compiles_with_no_package(tmp_path):
+    lines = [r"\documentclass{article}\begin{document}", *latex_lines(table_of_names())]
+    (tmp_path / "table.tex").write_text("\n".join([*lines, r"\end{document}"]), encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=batchmode", "table.tex"]
+    assert subprocess.run(command, cwd=tmp_path, capture_output=True, check=False).returncode == 0
+
+
 def test_numbers_on_the_page():
-    cells = [-0.0, 2 / 3, -math.inf, 0.5 - 2j, 3 + 0j, None, "a-b"]
-    assert list(map(spell, cells)) == ["0", "0.666666667", "−∞", "0.5 − 2i", "3", "–", "a-b"]
+    cells = [-0.0, 2 / 3, -math.inf, 0.5 - 2j, 3 + 0j, None, "a-b", 2.9999999, given(2.6095885)]
+    [column] = CaptionedTable("", "", ["x"], [[each] for each in cells]).columns()
+    assert list(map(Typesetter([], 4).html, column)) == [
+        *("0", "0.6667", "−∞", "0.5 − 2i", "3", "–", "a-b", "3.000", "2.6095885")
+    ]
+
+
+def test_a_fixed_point_s_row_agrees_with_its_type():
+    def point(x, multiplier, stability):
+        state = np.array([x])
+        return FixedPoint(state, np.array([multiplier + 0j]), stability, 1, state, "p", ("x",))
+
+    rows = [
+        (0.5, 1.0000004, "source"),
+        (0.5000004, 0.9999996, "sink"),
+        (2, 1 + 1e-8, "nonhyperbolic"),
+    ]
+    assert latex_lines(tables.fixed_points([point(*each) for each in rows]))[4:7] == [
+        r"p & $0.5$ & source & $1.0000004$ & $1.0000004$ \\",
+        r"p & $0.5000004$ & sink & $0.9999996$ & $0.9999996$ \\",
+        r"p & $2$ & nonhyperbolic & $1.0000$ & $1.0000$ \\",
+    ]
+    assert str(point(*rows[0])).endswith("a source, with multiplier 1.0000004.")
+
+
+def test_a_table_too_wide_for_paper_is_divided_and_loses_nothing():
+    table = CaptionedTable("", "", list("nabcdefghijkl"), [["name", *[1 / 3 + 1j / 7] * 12]])
+    parts = list(layout.table_parts(table, Typesetter([], 5)))
+    assert [title for part in parts for title in part.titles[1:]] == list("abcdefghijkl")
+    assert all(part.titles[0] == "n" and part.ems * 7 / 72 <= 7 for part in parts)
 
 
 def test_file_names_are_plain_and_distinct():
