@@ -68,8 +68,7 @@ def control():
 def report(folder):
     window = {"r": (0.5, 3), "a": (0.5, 5)}
     jb.report(jb.parse_model(readme_model()), window, figures=folder, figure_format="png")
-    panels = [Image.open(folder / f"atlas-{name}.png") for name in ("regime", "period")]
-    Image.fromarray(np.hstack(panels)).reduce(2).save(IMAGES / "report.png")
+    Image.open(folder / "atlas-period.png").reduce(2).save(IMAGES / "report.png")
 
 
 def tutorial(folder):

@@ -108,8 +108,10 @@ class FixedPointGrid:
 
     def at(self, params: Mapping[str, float], state: np.ndarray, kind: str) -> list[int]:
         """Return the fixed points that may have a bifurcation of this kind here, nearest first."""
-        cell = [np.searchsorted(values, params[name]) for name, values in self.axes.items()]
-        spans = self._spans(self._gaps(_around(cell), state), state, kind)
+        cell = [int(np.searchsorted(x, params[name])) for name, x in self.axes.items()]
+        # The point may lie on a cell, which then is on neither side.
+        around = tuple(slice(each.start, each.stop + 1) for each in _around(cell))
+        spans = self._spans(self._gaps(around, state), state, kind)
         # Only the cells on both sides count, and just one if the point is on it.
         beside = (
             slice(at if params[name] in values else max(at - 1, 0), at + 1)

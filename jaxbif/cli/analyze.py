@@ -109,7 +109,7 @@ def command(
             result = _with_bifurcations_of_cycles(model, result)
     names = _names(model, result) if period in (1, model.forcing_period) else None
     # Programs get the fixed points in the order of `jb.fixed_points`, and people in the atlases'.
-    shown = result
+    shown: Analysis = result
     if names and isinstance(result, Found):
         result = Found(names.named(result), result.notes, result.level_set)
         shown = names.in_order(result)

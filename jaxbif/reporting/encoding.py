@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 PAGE_DPI, FILE_DPI = 180, 300
 # Journals refuse Type 3 fonts, TeX would run users' text, and a salt makes SVG repeatable.
 _SETTINGS: Any = {"pdf.fonttype": 42, "text.usetex": False, "svg.hashsalt": "jaxbif"}
-# Figures are drawn at their printed size. With these, the "small" type of legends has 7 points.
-_SETTINGS |= {"font.size": 8.5, "xtick.labelsize": "small", "ytick.labelsize": "small"}
+# The groups of settings that are read only when a figure is rendered, as when ticks are made.
+_READ_LATE = ("font.", "xtick.", "ytick.", "legend.", "savefig.bbox")
 _NO_DATE: dict[str, dict[str, None] | None] = {
     "pdf": {"CreationDate": None},
     "svg": {"Date": None},
@@ -32,6 +32,13 @@ Format = tuple[str, int]
 def settings() -> AbstractContextManager[None]:
     """Return the context in which to draw and to encode."""
     return matplotlib.rc_context(_SETTINGS)
+
+
+def late_settings() -> Any:
+    """Return what another process needs of the present settings, to render as this one would."""
+    return {
+        key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key.startswith(_READ_LATE)
+    }
 
 
 def encoded(figure: Figure, kind: str, dpi: int = FILE_DPI) -> bytes:
@@ -54,9 +61,10 @@ def _serve() -> None:
     requests, answers = cast("io.BufferedReader", sys.stdin.buffer), sys.stdout.buffer
     sys.stdout = sys.stderr
     while requests.peek(1):
-        with settings(), warnings.catch_warnings(record=True) as raised:
+        figure, formats, own = pickle.load(requests)
+        with settings(), matplotlib.rc_context(own), warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", UserWarning)
-            files = files_of(*pickle.load(requests))
+            files = files_of(figure, formats)
         pickle.dump((files, [str(each.message) for each in raised]), answers)
         answers.flush()
 

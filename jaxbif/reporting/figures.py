@@ -1,8 +1,7 @@
 """The figures of a report. None is known to pyplot, so a caller's own are left alone."""
 
 import itertools
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,25 +16,27 @@ from jaxbif import plot
 from jaxbif.bifurcation.cycles import FixedPoint
 from jaxbif.bifurcation.results import Bifurcation, Branches, Curves
 from jaxbif.dynamics.labels import Stability
-from jaxbif.plot import style
+from jaxbif.plot import keys, sizes, style
 from jaxbif.plot.bifurcations import RIM, label_with
 from jaxbif.reporting.portraits import MarkedPoint
 
 MOST_STATES = 4
 # The widths in inches of a figure across the printed page, and of one of two or three in a row.
 FULL_WIDTH, _HALF_WIDTH, _THIRD_WIDTH = 7.0, 3.4, 2.25
-# In inches, a legend's row, a character in it, and an entry's sample with the space around it.
-_LEGEND_ROW, _LEGEND_CHARACTER, _LEGEND_SAMPLE = 0.135, 0.053, 0.31
+# The inches of a row in a legend.
+_LEGEND_ROW = 0.14
 _GREY = "#999999"
 
 
 def _new_figure(width: float, height: float) -> tuple[Figure, Axes]:
-    figure = Figure((width, height), layout="constrained")
+    # A figure that `sizes` has prepared grows by the height of a legend below it.
+    figure = sizes.new_figure((width, height), Figure())
+    figure.set_size_inches(width, height)
     return figure, figure.add_subplot()
 
 
 def multipliers(points: Sequence[FixedPoint]) -> Figure:
-    figure, ax = _new_figure(FULL_WIDTH, max(2.0, 0.6 + _LEGEND_ROW * 1.15 * len(points)))
+    figure, ax = _new_figure(FULL_WIDTH, max(2.0, 0.6 + _LEGEND_ROW * len(points)))
     plot.multipliers(points, ax=ax)
     return figure
 
@@ -55,11 +56,12 @@ def panel(
     elif variable == "period":
         figure, ax = _new_figure(FULL_WIDTH, 5.0)
     else:
-        figure, ax = _new_figure(_HALF_WIDTH, 2.5)
+        figure, ax = _new_figure(_HALF_WIDTH, 2.2)
+    height = figure.get_figheight()
     plot.panel(atlas, variable, ax=ax, **which)
     if curves is not None and (curves.curves or cycles):
         plot.curves(curves, ax=ax, cycles=cycles)
-    _move_legends_below(figure, ax)
+    _move_legends_below(figure, ax, height)
     _letter_places(ax, axes, places)
     return figure
 
@@ -92,35 +94,19 @@ def _letter_places(ax: Axes, names: Sequence[str], places: Sequence[MarkedPoint]
         taken.append(spot)
 
 
-def _move_legends_below(figure: Figure, ax: Axes) -> None:
-    """Join the legends into one below the axes, where it neither hides nor narrows them."""
-    key = {}
+def _move_legends_below(figure: Figure, ax: Axes, height: float) -> None:
+    """Join the legends into one below the axes, where it neither hides nor narrows them.
+
+    `height` is that of the figure without any legend.
+    """
+    key: dict[str, Artist] = {}
     legends = [each for each in ax.get_children() if isinstance(each, Legend)]
     for legend in sorted(legends, key=lambda each: each is not ax.get_legend()):
         pairs = zip(legend.get_texts(), legend.legend_handles, strict=True)
         key |= {text.get_text(): handle for text, handle in pairs if handle is not None}
         legend.remove()
-    _add_legend_below(figure, key)
-
-
-def _add_legend_below(figure: Figure, key: Mapping[str, Artist]) -> None:
-    """Add a legend in as few rows as the width allows, and make the figure higher by those."""
-    if not key:
-        return
-    width, height = figure.get_size_inches()
-    entries = np.array([_LEGEND_SAMPLE + _LEGEND_CHARACTER * len(label) for label in key])
-
-    def fits(columns: int) -> bool:
-        return bool(sum(each.max() for each in np.array_split(entries, columns)) <= width)
-
-    shapes = ((math.ceil(len(key) / n), n) for n in range(1, len(key) + 1) if n == 1 or fits(n))
-    rows, columns = min(shapes)
-    figure.set_size_inches(width, height + _LEGEND_ROW * rows)
-    figure.legend(
-        key.values(), key, loc="outside lower center", ncols=columns, frameon=False,
-        fontsize="small", columnspacing=1, handlelength=1.6, handletextpad=0.5, labelspacing=0.3,
-        borderpad=0, borderaxespad=0.2,
-    )  # fmt: skip
+    figure.set_figheight(height)
+    keys.add_key_to_figure(figure, key)
 
 
 def curves(result: Curves) -> Figure:
@@ -131,9 +117,10 @@ def curves(result: Curves) -> Figure:
 
 def branches(result: Branches, state: str) -> Figure:
     figure, ax = _new_figure(_HALF_WIDTH, 1.9)
+    height = figure.get_figheight()
     plot.branches(result, state, ax=ax)
     style.hide_rounding(ax)
-    _move_legends_below(figure, ax)
+    _move_legends_below(figure, ax, height)
     return figure
 
 
@@ -158,7 +145,7 @@ def portrait(
     fixed: xr.Dataset | None,
 ) -> Figure:
     """Draw the attractor, the first steps towards it, and the fixed points that lie in view."""
-    figure, ax = _new_figure(_THIRD_WIDTH, 2.1)
+    figure, ax = _new_figure(_THIRD_WIDTH, 2.0)
     key = {}
     if approach is not None:
         path = _plane(approach)
@@ -175,7 +162,7 @@ def portrait(
     ax.set_title(style.as_text(title), fontsize="medium", pad=10)
     ax.locator_params(nbins=4)
     ax.ticklabel_format(scilimits=(-3, 4))
-    _add_legend_below(figure, key)
+    keys.add_key_to_figure(figure, key)
     return figure
 
 

@@ -20,6 +20,7 @@ _WIDEST_TABLE = FULL_WIDTH * 72 / 7
 _LONGEST_WORD = 24
 # A table of more rows than this may go on over the end of a page.
 _MOST_ROWS_KEPT = 6
+_OWNER_TITLES = ("fixed point", "period")
 
 
 class TablePart(NamedTuple):
@@ -40,7 +41,7 @@ def has_long_word(text: str) -> bool:
 
 
 def table_parts(table: CaptionedTable, setter: Typesetter) -> Iterator[TablePart]:
-    """Divide a table that is too wide into parts, each of which repeats its first column."""
+    """Divide a table that is too wide into parts, each of which repeats whose the rows are."""
 
     def longest_word(text: str) -> int:
         return min(max(map(len, text.split()), default=0), _LONGEST_WORD)
@@ -52,7 +53,8 @@ def table_parts(table: CaptionedTable, setter: Typesetter) -> Iterator[TablePart
         texts = map(setter.plain, columns[at])
         longest = max(map(len if are_numeric[at] else longest_word, texts), default=0)
         widths.append(_PADDING + max(_BOLD * longest_word(title), _CHARACTER * longest))
-    for group in fold_columns(widths, 1, _WIDEST_TABLE):
+    repeated = 2 if titles[1] in _OWNER_TITLES else 1
+    for group in fold_columns(widths, repeated, _WIDEST_TABLE):
         yield TablePart(
             [titles[at] for at in group],
             [are_numeric[at] for at in group],

@@ -50,7 +50,8 @@ class Renderer:
         future = None
         if self._process is not None:
             with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
-                future = self._sender.submit(self._ask, pickle.dumps((figure, self._formats)))
+                request = pickle.dumps((figure, self._formats, encoding.late_settings()))
+                future = self._sender.submit(self._ask, request)
 
         def finish() -> list[bytes]:
             if future is None or future.cancel() or future.exception():

@@ -22,6 +22,7 @@ from jaxbif.engine.scan import scan
 from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import definition_of
 from jaxbif.notation.display.typesetting import typeset, typeset_ties
+from jaxbif.plot.sizes import printed
 from jaxbif.plot.style import words
 from jaxbif.reporting import encoding, figures, portraits, tables, theorem_names, wording
 from jaxbif.reporting.phrases import Name, Phrase, in_words, joined, phrase
@@ -81,7 +82,7 @@ class Study:
 
     def sections(self) -> list[Section]:
         ranges = self.request.ranges
-        with encoding.settings(), self._renderer:
+        with encoding.settings(), printed("double"), self._renderer:
             # The atlas of stability names the fixed points for all the other sections.
             atlases = self._scan_atlases()
             opening = [self._model(), self._fixed_points()]
@@ -90,7 +91,12 @@ class Study:
             later.append(self._theorems())
             # The atlases are drawn under the curves, which they seed.
             curves = [self._curves()] if len(ranges) == 2 and not self.omission else []
+            first_panel = len(atlases.blocks)
             self._draw_atlases(atlases)
+            # Only the atlas of periods needs these, so the others are rendered meanwhile.
+            for section in curves:
+                self._cycle_curves(section)
+            self._draw_periods(atlases, first_panel)
             # From the end, while the renderer's process goes on from the beginning.
             for section, sketch in reversed(self._sketches):
                 section.finish(sketch)
@@ -213,6 +219,9 @@ class Study:
             self._note_limits(section, found)
             self._states += [each["orbit"].values for each in found.curves]
             self._fixed_point_curves(section, found)
+        return section
+
+    def _cycle_curves(self, section: Section) -> None:
         if self.regimes is not None:
             with section.attempt("The bifurcation curves of cycles"):
                 results = cycle_curves(self.model, self.request.ranges, self.regimes)
@@ -220,7 +229,6 @@ class Study:
                 self.cycles = [each for each in results if each.curves]
                 if self.cycles:
                     section.add(tables.cycle_curves(self.cycles))
-        return section
 
     def _fixed_point_curves(self, section: Section, found: Curves) -> None:
         if not found.curves:
@@ -268,15 +276,25 @@ class Study:
             with section.attempt("The atlas of stability"):
                 self._stability_panels(section, self.stability)
 
-    def _orbit_panels(self, section: Section, atlas: xr.Dataset) -> None:
-        # Where a fixed point is unstable on both sides of a curve, no orbit shows a change.
-        curves = self.curves and ownership.attracting(self.curves)
-        if not definition_of(self.model).forcing.is_aperiodic:
+    def _attracting_curves(self) -> Curves | None:
+        """Where a fixed point is unstable on both sides of a curve, no orbit shows a change."""
+        return self.curves and ownership.attracting(self.curves)
+
+    def _draw_periods(self, section: Section, place: int) -> None:
+        """Draw the isoperiodic diagram, and put it at this place among the section's blocks."""
+        if self.regimes is None or definition_of(self.model).forcing.is_aperiodic:
+            return
+        with section.attempt("The atlas of periods"):
             caption = "The period of the cycle that the orbit reaches."
             if self.cycles:
                 caption += f" Fine lines are bifurcations of {wording.periods(self.cycles)}."
-            figure = figures.panel(atlas, "period", curves, cycles=self.cycles)
+            curves = self._attracting_curves()
+            figure = figures.panel(self.regimes, "period", curves, cycles=self.cycles)
             self._show(section, "atlas-period", caption, figure)
+            section.blocks.insert(place, section.blocks.pop())
+
+    def _orbit_panels(self, section: Section, atlas: xr.Dataset) -> None:
+        curves = self._attracting_curves()
         caption = "What the orbit does in the long run. Letters mark the phase portraits."
         figure = figures.panel(atlas, "regime", curves, self.places)
         self._show(section, "atlas-regime", caption, figure)

@@ -86,9 +86,9 @@ def percentage(share: float) -> Number:
 
 def parameters(model: Model, ranges: Mapping[str, Interval]) -> CaptionedTable:
     rows: list[list[Entry]] = [
-        [Name(name), given(value, name), *(ends or [None, None])]
+        [Name(name), *(None if x is None else given(x, name) for x in (value, *ends))]
         for name, value in model.params.items()
-        for ends in [[given(end, name) for end in ranges.get(name, ())]]
+        for ends in [ranges.get(name, (None, None))]
     ]
     return CaptionedTable("parameters", "Parameters.", ["parameter", "value", "from", "to"], rows)
 

@@ -169,7 +169,7 @@ def test_a_second_process_renders_what_this_one_would():
         return figures.portrait("A", ["u", "v"], np.linspace((0, 1), (1, 3), 9), None, None)
 
     formats = [("png", 40), ("svg", 40)]
-    with encoding.settings(), Renderer(formats, in_parallel=True) as renderer:
+    with encoding.settings(), jb.plot.printed(), Renderer(formats, in_parallel=True) as renderer:
         finish = renderer.start(drawn())
         # What the process has not begun is rendered here, so wait until it is done.
         renderer._sender.submit(int).result()
