@@ -13,7 +13,8 @@ from jaxbif.reporting.sections import CaptionedTable, RenderedFigure
 from jaxbif.reporting.table_formats import is_numeric
 from jaxbif.storage.tables.columns import fold_columns
 
-_CHARACTER, _BOLD, _PADDING = 0.64, 0.72, 1.0
+# A digit or a symbol, a letter, a bold letter, and the space around a cell.
+_CHARACTER, _LETTER, _BOLD, _PADDING = 0.64, 0.6, 0.68, 1.0
 # What the printed page holds in type of 7 points.
 _WIDEST_TABLE = FULL_WIDTH * 72 / 7
 # A longer word may be broken anywhere.
@@ -52,7 +53,8 @@ def table_parts(table: CaptionedTable, setter: Typesetter) -> Iterator[TablePart
     for at, title in enumerate(map(setter.plain, titles)):
         texts = map(setter.plain, columns[at])
         longest = max(map(len if are_numeric[at] else longest_word, texts), default=0)
-        widths.append(_PADDING + max(_BOLD * longest_word(title), _CHARACTER * longest))
+        cells = longest * (_CHARACTER if are_numeric[at] else _LETTER)
+        widths.append(_PADDING + max(_BOLD * longest_word(title), cells))
     repeated = 2 if titles[1] in _OWNER_TITLES else 1
     for group in fold_columns(widths, repeated, _WIDEST_TABLE):
         yield TablePart(

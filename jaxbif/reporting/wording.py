@@ -7,7 +7,13 @@ import numpy as np
 import xarray as xr
 
 from jaxbif.bifurcation.naming import FixedPointNames
-from jaxbif.bifurcation.results import Bifurcation, Curves, spell_event, spell_level_set
+from jaxbif.bifurcation.results import (
+    Bifurcation,
+    Curves,
+    spell_cycle,
+    spell_event,
+    spell_level_set,
+)
 from jaxbif.dynamics.labels import Stability
 from jaxbif.models.model import Model, definition_of
 from jaxbif.notation.display.digits import Number
@@ -35,12 +41,10 @@ def quoted(name: str) -> Phrase:
 def bifurcation(found: Bifurcation, names: FixedPointNames, digits: int) -> Phrase:
     """Return a bifurcation's sentence, with the fixed point's name in place of its state."""
     owners, name = names.of(found), Name(found.parameter)
-    template = spell_event(found, "{}", digits)
+    template = spell_event(found, "{}", digits).replace(" -", " −")
     event = phrase(template, *[name] * template.count("{}"))
-    subject = phrase(
-        "fixed point {}" if len(owners) == 1 else "meeting point of {}",
-        joined(map(quoted, owners), " and "),
-    )
+    noun = spell_cycle(found.period) if len(owners) == 1 else "meeting point of"
+    subject = phrase("{} {}", noun, joined(map(quoted, owners), " and "))
     value = Number(found.value, found.parameter)
     return phrase(
         "At {} = {} the {}{} {}", name, value, subject, spell_level_set(found.level_set), event

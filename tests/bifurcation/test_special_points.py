@@ -360,7 +360,7 @@ def test_the_tables_of_analyze_and_of_a_report():
     _, coefficients, implications = tables.special_points(result, FixedPointNames(HENON))
     values = as_csv(coefficients.table).decode()
     assert f",A,{point.coefficients['A'].real},{point.coefficients['A'].imag}" in values
-    latex = as_latex(implications, Typesetter([], 5)).decode()
+    latex = as_latex(implications, Typesetter(result.window, 5)).decode()
     assert point.implication in latex
     assert r"{llrrp{0.4\linewidth}}" in latex
 
