@@ -242,3 +242,11 @@ def test_a_name_may_be_typed_as_the_model_file_has_it(jaxbif):
     )
     [row] = printed(jaxbif(r"scan a.toml c_{pa}=3 --set \mu=0.5 --compute statistics")[1])
     assert (row["c_pa"], row["mean_x"]) == ("3", "6")
+
+
+def test_a_printed_radius_stays_on_its_side_of_one(jaxbif):
+    atlas = jb.scan(jb.models.logistic, {"r": [2.123456, 3.0000004]}, compute="stability")
+    jb.save_atlas(atlas, "atlas.nc")
+    rows = jaxbif("table atlas.nc -v spectral_radius --digits 3")[1].splitlines()[1:]
+    # The multipliers are r and 2 − r.
+    assert [row.split()[1:] for row in rows] == [["2.12", "0.123"], ["3", "1.0000004"]]
