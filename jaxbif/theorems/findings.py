@@ -85,6 +85,7 @@ class Findings:
         assumed: Mapping[str, Assumption],
         limit: TimeLimit,
         ranges: Mapping[str, Interval],
+        rename: Callable[["Findings"], None] | None = None,
     ) -> None:
         self.model, self.limit = model, limit
         self.doubts: list[str] = []
@@ -120,6 +121,9 @@ class Findings:
             for solution in self._solve(face) if face.is_defined else ():
                 self._add(face, solution)
         self._name_points()
+        # A report has names and an order of its own, which the notes below must use too.
+        if rename:
+            rename(self)
         self._doubt_completeness()
         for point in self.points:
             point.derive_stability()

@@ -84,7 +84,7 @@ class BranchSlots:
                 f"{model.name} has many fixed points. At most {MOST_SLOTS} branches are kept"
             )
         members = members[:MOST_SLOTS]
-        members.sort(key=lambda each: _branch_order(roots.point[each]))
+        members.sort(key=lambda each: branch_order(roots.point[each]))
 
         slots = max(1, math.ceil(len(members) / _SLOT_GROUP)) * _SLOT_GROUP
         # An extra root at the start serves the slots that are only padding.
@@ -107,7 +107,7 @@ class BranchSlots:
         starts = scattered_starts(model, scales, _STARTS_PER_CELL, decades=2)
         # Beside a pole the prediction is useless, and the root is the outermost one.
         starts[:2] = np.outer([_FAR, -_FAR], scales)
-        names = _names([roots.point[each] for each in members])
+        names = branch_names([roots.point[each] for each in members])
         settings = SearchSettings(scales, starts, _tables(model, nodes, roots, sources, remoteness))
         if len(nodes.names) > _MOST_PREDICTED:
             typical = np.full((slots, len(scales)), np.nan)
@@ -167,7 +167,7 @@ def _branches(
             alike = (
                 each
                 for each in kept
-                if _nonzero_states(roots.point[each]) == _nonzero_states(roots.point[piece])
+                if nonzero_states(roots.point[each]) == nonzero_states(roots.point[piece])
             )
             if not any(branches.join(each[0], piece[0]) for each in alike):
                 kept.append(piece)
@@ -219,20 +219,20 @@ def _neighbour_pairs(
     return pairs[plausible][np.argsort(costs[plausible], kind="stable")]  # type: ignore[no-any-return]
 
 
-def _nonzero_states(points: np.ndarray) -> tuple[bool, ...]:
+def nonzero_states(points: np.ndarray) -> tuple[bool, ...]:
     """Return which states are nonzero on a branch."""
     return tuple(((points != 0).mean(axis=0) > 0.1).tolist())
 
 
-def _branch_order(points: np.ndarray) -> tuple[int, list[bool], list[float]]:
+def branch_order(points: np.ndarray) -> tuple[int, list[bool], list[float]]:
     """Return the key that sorts branches: by which states are nonzero, and then by their values."""
-    support = _nonzero_states(points)
+    support = nonzero_states(points)
     return sum(support), [not each for each in support], np.median(points, axis=0).round(6).tolist()
 
 
-def _names(branches: list[np.ndarray]) -> tuple[str, ...]:
+def branch_names(branches: list[np.ndarray]) -> tuple[str, ...]:
     """Return a name for each branch: `origin`, `boundary` or `interior`, numbered if it repeats."""
-    supports = [_nonzero_states(points) for points in branches]
+    supports = [nonzero_states(points) for points in branches]
     kinds = [
         "interior" if all(support) else "boundary" if any(support) else "origin"
         for support in supports
