@@ -32,7 +32,7 @@ examples: $(VENV)/.installed-dev
 browser: $(VENV)/.installed-dev
 	test -n "$$CHROMIUM" || command -v chromium || \
 		(apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq chromium)
-	$(BIN)/pytest tests/explorer/run_browser.py $(PYTEST_ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile tests/explorer/run_*.py $(PYTEST_ARGS)
 
 # Streams, resumes and draws atlases with the oldest dependencies that pyproject.toml allows.
 # It needs the oldest Python too, since they have no wheels for a newer one, and they use what

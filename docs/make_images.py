@@ -102,12 +102,11 @@ def explorer(folder):
         tab = Tab(browser, server.url)
         tab.shows()
         tab.press("Period")
-        tab.press("Bifurcation curves")
+        tab.press("Curves")
         tab.shows("-v period")
         tab.page.mouse.click(*tab.pixel(2.68, 4.62))
         tab.page.mouse.move(*tab.pixel(2.28, 4.6))
-        # The curves and the cell's panels come after the picture.
-        tab.page.wait_for_timeout(40_000)
+        tab["fixed-points"].get_by_text("multipliers").wait_for()
         tab.page.screenshot(path=IMAGES / "explorer.png")
 
 

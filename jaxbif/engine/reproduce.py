@@ -18,6 +18,10 @@ from jaxbif.notation import parse_model
 from jaxbif.notation.building import FileRule
 
 
+class Unquoted(str):
+    """A word of jaxbif's own that the shell is meant to expand, such as "$folder/view.nc"."""
+
+
 class ModelArgument(NamedTuple):
     """How a command line names a model.
 
@@ -73,7 +77,12 @@ class ModelArgument(NamedTuple):
 def command(name: str, source: str, *words: str) -> str:
     """Return the quoted line that runs `jaxbif NAME` on a model or an atlas."""
     # A path that begins with a dash would be taken for a flag.
-    return shlex.join(["jaxbif", name, f"./{source}" if source.startswith("-") else source, *words])
+    source = f"./{source}" if source.startswith("-") else source
+    return " ".join(map(_quoted, ["jaxbif", name, source, *words]))
+
+
+def _quoted(word: str) -> str:
+    return word if isinstance(word, Unquoted) else shlex.quote(word)
 
 
 def range_argument(name: str, *numbers: float) -> str:
@@ -154,5 +163,7 @@ def _here_document(path: str, text: str) -> str:
         end += "_"
     # A browser would change the line ends anyway.
     body = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\n")
-    folder = shlex.quote(str(PurePosixPath(path).parent))
-    return f"mkdir -p {folder}\ncat > {shlex.quote(path)} <<'{end}'\n{body}\n{end}"
+    writing = f"cat > {_quoted(path)} <<'{end}'\n{body}\n{end}"
+    if isinstance(path, Unquoted):
+        return writing
+    return f"mkdir -p {shlex.quote(str(PurePosixPath(path).parent))}\n{writing}"

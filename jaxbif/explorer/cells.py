@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxbif.backends.backend import Stop
 from jaxbif.backends.devices import host_device
+from jaxbif.dynamics.system import escape_radius
 from jaxbif.explorer import scanning
 from jaxbif.explorer.layers import Layer
 from jaxbif.explorer.subject import Subject
@@ -25,6 +26,8 @@ DIAGRAM_VALUES = 320
 # Numbers to keep of each attractor: 2048 points in a plane, and fewer points of a larger state.
 _SAMPLED_NUMBERS = 4096
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 2048
+_MOST_NUMBERS_IN_SERIES, _LENGTH_RATIO = 2**22, 16
+_ESCAPES = "escapes"
 
 
 class CellFixedPoint(NamedTuple):
@@ -73,14 +76,55 @@ def in_words(
     return phrases or ["no value"]
 
 
-def time_series(subject: Subject, values: Mapping[str, float]) -> np.ndarray:
-    """Return the start and the states after it, up to the first outside the domain."""
+class Series(NamedTuple):
+    """A stretch of an orbit, whose first row is the state at `first_step`.
+
+    If its last state is out of bounds, `failed` is the index of the entry that is, and `failure`
+    says how, as in "escapes".
+    """
+
+    states: np.ndarray
+    first_step: int = 0
+    failed: int | None = None
+    failure: str = ""
+
+    @property
+    def escapes(self) -> bool:
+        return self.failure == _ESCAPES
+
+
+def time_series(subject: Subject, values: Mapping[str, float], fails_by: int = 0) -> Series:
+    """Return an orbit's first steps, or those that lead up to its failure.
+
+    A failure after the first steps is looked for only if a scan has seen one by step `fails_by`.
+    """
     model, seed = subject.model_at(values), subject.settings.get("seed", 0)
+    # Each length is compiled, so there are few of them.
+    longer = _LENGTH_RATIO ** math.ceil(math.log(max(fails_by, 1), _LENGTH_RATIO))
+    steps = max(SERIES_STEPS, min(longer, _MOST_NUMBERS_IN_SERIES // len(model.start)))
     with jax.enable_x64(subject.dtype == "float64"), jax.default_device(host_device()):
-        states = np.vstack([model.start, orbit(model, SERIES_STEPS, seed=seed).value])
+        found = orbit(model, steps, seed=seed).value
+        states, radius = np.vstack([model.start, found]), escape_radius(found)
     low, high = np.array(definition_of(model).domain).T
-    outside = np.flatnonzero(((states < low) | (states > high)).any(axis=1))
-    return states[: outside[0] + 1] if len(outside) else states
+    failures = {
+        _ESCAPES: np.abs(states) >= radius,
+        "leaves the domain": (states < low) | (states > high),
+        "is undefined": np.isnan(states),
+    }
+    failing = np.flatnonzero(np.any(list(failures.values()), axis=(0, 2)))
+    if not len(failing):
+        return Series(states[: SERIES_STEPS + 1])
+    last, first = int(failing[0]), max(0, int(failing[0]) - SERIES_STEPS)
+    failure = next(words for words, entries in failures.items() if entries[last].any())
+    return Series(states[first : last + 1], first, int(failures[failure][last].argmax()), failure)
+
+
+def fails_by(cell: xr.Dataset) -> int:
+    """Return a step by which the cell's orbit has failed, or 0 if it has not."""
+    if label_of(cell["regime"]) not in ("diverged", "undefined", "infeasible"):
+        return 0
+    usual = cell.attrs["transient"] + cell.attrs["steps"]
+    return int(cell["steps_taken"]) if "steps_taken" in cell else int(usual)
 
 
 def attractor(subject: Subject, values: Mapping[str, float], stop: Stop) -> xr.Dataset:

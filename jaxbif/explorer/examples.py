@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from jaxbif.errors import unknown_name
+from jaxbif.explorer import model_files
+from jaxbif.explorer.model_files import OWN_NAME, ModelFile
 from jaxbif.explorer.subject import Subject
 from jaxbif.models.catalog import CATALOG, built_in
 from jaxbif.models.definition import Interval
@@ -24,6 +26,25 @@ _WINDOWS: dict[str, dict[str, Interval]] = {
     "noisy_logistic": {"r": (2.8, 4), "sigma": (0, 0.02)},
     "seasonal_ricker": {"r": (1, 4), "a": (0, 1)},
 }
+# A map to write one's own over. It is valid, so that there is a picture from the start.
+BLANK = ModelFile(
+    OWN_NAME,
+    """\
+# Write your map here. The picture follows as you type.
+
+[state]       # each state, and where it starts
+x = 0.1
+y = 0.1
+
+[parameters]  # the first two are the axes
+a = 1
+b = 0.5
+
+[equations]   # each state's next value
+x = "a*x*(1 - x) - b*y"
+y = "x"
+""",
+)
 
 
 @functools.cache
@@ -43,6 +64,8 @@ def description(name: str) -> str:
 
 
 def example(name: str, settings: Mapping[str, object]) -> Subject:
+    if name == BLANK.name:
+        return model_files.opened(BLANK, settings)[0]
     if name not in names():
         raise unknown_name("example", name, names())
     window = CATALOG[name].window if name in CATALOG else _WINDOWS.get(name, {})

@@ -4,6 +4,7 @@ Each is drawn by `jb.plot` on axes that are never shown. The colours and legends
 those axes, so they cannot differ from the static plots.
 """
 
+import re
 import threading
 from typing import Any, NamedTuple
 
@@ -18,12 +19,15 @@ from matplotlib.lines import Line2D
 
 from jaxbif import plot
 from jaxbif.bifurcation.results import Curves
+from jaxbif.dynamics.labels import Stability
 from jaxbif.plot import style
 from jaxbif.plot.view import user_variables
 
 # Matplotlib shares caches between figures.
 drawing = threading.RLock()
 _STOPS_IN_A_SCALE = 33
+# A region of sinks with a smaller share of the cells could be overlooked.
+_VISIBLE_SHARE = 0.02
 
 
 class Layer(NamedTuple):
@@ -47,6 +51,10 @@ class Layer(NamedTuple):
     def is_stored_only(self) -> bool:
         """Whether it shows a user's variable, which the explorer has no code to compute."""
         return not self.compute
+
+    @property
+    def is_of_fixed_point(self) -> bool:
+        return self.variable == "stability"
 
     @property
     def which(self) -> dict[str, str]:
@@ -100,6 +108,11 @@ class Painting(NamedTuple):
     scale: Scale | None
     labels: list[tuple[float, float, str]]
 
+    @property
+    def periods(self) -> list[int]:
+        """Those that have a colour of their own."""
+        return [int(x[1]) for label in self.key if (x := re.fullmatch(r"period (\d+)", label))]
+
 
 class Stroke(NamedTuple):
     """A line, or with a `marker` a point, in matplotlib's terms."""
@@ -111,9 +124,24 @@ class Stroke(NamedTuple):
     marker: str | None
 
 
+def equilibrium_to_show(dataset: xr.Dataset, layer: Layer, chosen: str | None) -> str | None:
+    """Return the fixed point of a stability layer.
+
+    By default it is the last that is a sink somewhere, since the last usually has all species.
+    """
+    if not layer.is_of_fixed_point:
+        return None
+    names = dataset["equilibrium"].values.tolist()
+    if chosen in names:
+        return chosen
+    is_sink = dataset["stability"] == Stability.SINK
+    shares = is_sink.mean([dim for dim in is_sink.dims if dim != "equilibrium"]).values
+    return str(names[np.flatnonzero(shares >= min(_VISIBLE_SHARE, shares.max()))[-1]])
+
+
 def draw(dataset: xr.Dataset, layer: Layer, equilibrium: str | None, figure: Figure) -> Axes:
     which: dict[str, Any] = layer.which | (
-        {"equilibrium": equilibrium} if layer.variable == "stability" else {}
+        {"equilibrium": equilibrium} if layer.is_of_fixed_point else {}
     )
     return plot.panel(dataset, layer.variable, ax=figure.add_subplot(), **which)
 

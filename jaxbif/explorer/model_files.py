@@ -4,7 +4,8 @@ import dataclasses
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from jaxbif.engine.reproduce import new_parameters, own_text, spell_exactly, values_of
 from jaxbif.explorer.subject import Subject
@@ -14,10 +15,33 @@ from jaxbif.models.model import Model, definition_of
 from jaxbif.models.ties import untied
 from jaxbif.notation import as_plain_text, parse_model
 from jaxbif.notation.building import FileRule
+from jaxbif.notation.files.layout import SECTIONS, meaning
 from jaxbif.notation.files.specification import read_specification
 
 _LABEL = "The model"
 _TIED = "# Tied, whatever this file says:"
+# The name of a map that has been typed over another, unless its text gives one.
+OWN_NAME = "my_map"
+_HEADING = re.compile(r"\s*\[([^\].=]+)[^\]=]*\]\s*(?:#.*)?")
+_DESCRIPTION = re.compile(r"""(?:description|title)\s*=\s*(?:"[^"]+"|'[^']+')\s*(?:#.*)?""")
+_SET_ASIDE = (
+    "The equations have changed, so [equilibria] is left out and the fixed points are searched "
+    "for. Edit that section to use it again."
+)
+
+
+class ModelFile(NamedTuple):
+    name: str
+    text: str
+
+    @classmethod
+    def of(cls, subject: Subject) -> "ModelFile":
+        return cls(subject.name, as_typed(text_of(subject.model)) if subject.model else "")
+
+
+def as_typed(text: str) -> str:
+    """Return a file's text as a browser's editor would give it back."""
+    return re.sub("\r+\n?", "\n", text.lstrip("\ufeff"))
 
 
 def text_of(model: Model) -> str:
@@ -64,23 +88,93 @@ def text_of(model: Model) -> str:
     return "\n\n".join(blocks) + "\n"
 
 
+def to_save(model: Model) -> str:
+    """Return the model's file for use elsewhere, where nothing applies its ties."""
+    return text_of(model).replace(_TIED, "# To repeat the explorer's results, add --tie for:")
+
+
+def opened(file: ModelFile, settings: Mapping[str, object]) -> tuple[Subject, list[str]]:
+    """Return the subject of a model file, and the notes on the file."""
+    model, notes = _parsed(file.text, file.name)
+    subject = Subject(model, settings, {})
+    subject.first_view()
+    return subject, notes
+
+
 def edited(subject: Subject, text: str) -> tuple[Subject, list[str]]:
-    """Return the subject with this model file and no stored atlas, and the notes on the file."""
+    """Return the subject with this text for its file and no stored atlas, and the notes on it.
+
+    Other equations are the user's own map. That does not inherit the old one's name, description
+    or declared equilibria, nor its ranges if it is another map altogether.
+    """
+    name, original, set_aside = subject.name, ModelFile.of(subject).text, []
     # The comment would be false in a copy of the file. An empty line keeps the numbering.
     text = re.sub(rf"^{_TIED}.*", "", text, flags=re.M)
-    specification = read_specification(text, _LABEL)
-    model = parse_model(text, specification.name or subject.name)
-    if subject.model and own_text(subject.model):
-        new = {k: x for k, x in new_parameters(subject.model).items() if k not in model.params}
-        model = model.tie(**subject.model.ties, **new)
+    if _equations(text) != _equations(original):
+        declared = _contents(text, "equilibria")
+        is_stale = bool(declared) and declared == _contents(original, "equilibria")
+        described = set(filter(_DESCRIPTION.fullmatch, original.split("\n")))
+        text = "\n".join(
+            f"# {line}"
+            if line in described or (line and is_stale and section == "equilibria")
+            else line
+            for section, line in _sectioned(text)
+        )
+        name, set_aside = OWN_NAME, [_SET_ASIDE] * is_stale
+    model, notes = _parsed(text, name)
     result = dataclasses.replace(subject, model=model, stored=None, spec=None)
+    if is_another_map(subject, result):
+        result = dataclasses.replace(result, ranges={})
+    elif subject.model and own_text(subject.model):
+        new = {k: x for k, x in new_parameters(subject.model).items() if k not in model.params}
+        result = dataclasses.replace(result, model=model.tie(**subject.model.ties, **new))
     result.first_view()
-    return result, [note.removeprefix(f"{_LABEL}, ") for note in specification.notes]
+    return result, set_aside + notes
+
+
+def is_another_map(old: Subject, new: Subject) -> bool:
+    """Return whether an edit has replaced the map, so that the old view means nothing for it.
+
+    It has if a state is gone, or if every equation and some parameter's name have changed. A map of
+    one state may gain parameters, since any edit changes all of its equations.
+    """
+    if old is new or old.model is None or new.model is None:
+        return old is not new
+    if not set(old.model.state_names) <= set(new.model.state_names):
+        return True
+    before, after = (set(untied(definition_of(x)).rule.param_names) for x in (old.model, new.model))
+    is_renamed = before != after if len(old.model.state_names) > 1 else not before <= after
+    return is_renamed and not _equations(text_of(old.model)) & _equations(text_of(new.model))
+
+
+def _parsed(text: str, name: str) -> tuple[Model, list[str]]:
+    specification = read_specification(text, _LABEL)
+    notes = [note.removeprefix(f"{_LABEL}, ") for note in specification.notes]
+    return parse_model(text, specification.name or name), notes
+
+
+def _sectioned(text: str) -> Iterator[tuple[str | None, str]]:
+    """Yield each line after the name of its section. Unlike the parser, this takes any text."""
+    section = None
+    for line in text.split("\n"):
+        if heading := _HEADING.fullmatch(line):
+            section = meaning(heading[1].strip(), SECTIONS)
+        yield section, line
+
+
+def _contents(text: str, *sections: str) -> set[str]:
+    """Return the lines of these sections, without headings, comments and spaces."""
+    lines = (x for name, x in _sectioned(text) if name in sections and not _HEADING.fullmatch(x))
+    return {re.sub(r"#.*|\s", "", each) for each in lines} - {""}
+
+
+def _equations(text: str) -> set[str]:
+    return _contents(text, "equations", "ode", "definitions")
 
 
 def carried_over(view: View, old: Subject, new: Subject) -> View:
     """Return the same view of an edited model. A slider moves only if the edit set its value."""
-    before, after = _as_written(old), _as_written(new)
+    before, after = as_written(old), as_written(new)
     values = {
         name: view.values[name] if before.get(name) == after.get(name, math.nan) else value
         for name, value in new.values.items()
@@ -100,7 +194,7 @@ def without_label(message: str) -> str:
     return re.sub(rf"^{_LABEL}, line", "line", message, flags=re.M)
 
 
-def _as_written(subject: Subject) -> dict[str, float]:
+def as_written(subject: Subject) -> dict[str, float]:
     """Return the values in the model's file, which `--set` may have changed since."""
     if subject.model is None:
         return {}

@@ -51,6 +51,12 @@ class Picture:
         return [self.dataset[name].values for name in self.view.axes]
 
     @property
+    def window(self) -> dict[str, Interval]:
+        """The first and last cell along each axis. In a stored atlas they are not the limits."""
+        pairs = zip(self.view.axes, self.axes, strict=True)
+        return {name: (float(values[0]), float(values[-1])) for name, values in pairs}
+
+    @property
     def shape(self) -> Shape:
         across, up = map(len, self.axes)
         return across, up

@@ -34,6 +34,10 @@ ADDRESS = "127.0.0.1"
 MOST_PAGES = 8
 # With any port, since an SSH tunnel may have another at its near end.
 _HOSTS = (ADDRESS, "localhost", "[::1]")
+_WRONG_TOKEN = (
+    "The token is missing or wrong. Open the whole address that was printed. To return to a view "
+    "from an earlier run, add to that address the part of this one from # on."
+)
 _LARGEST_MESSAGE = 2**22
 # How long `stop` waits for a thread, which may be inside the compiler.
 _GRACE_SECONDS = 2.0
@@ -122,10 +126,11 @@ class _Application(BokehTornado):
             return None
         token = request.query_arguments.get("token", [b""])[-1]
         if not secrets.compare_digest(token, self.token.encode()):
-            return 403, "The token is missing or wrong. Open the whole address that was printed."
+            return 403, _WRONG_TOKEN
         if request.path == "/" and len(self.sockets) >= MOST_PAGES:
             return 429, f"The explorer serves at most {MOST_PAGES} pages at once. Close one."
-        if (example := _example_in(request.query_arguments)) not in (None, *examples.names()):
+        example = _example_in(request.query_arguments)
+        if example not in (None, examples.BLANK.name, *examples.names()):
             return 404, f"There is no example {example!r}."
         return None
 
@@ -202,10 +207,11 @@ class _Download(_Plain):
         if not isinstance(page, Page):
             return self.refuse(404, "That page has been closed.")
         try:
-            content = await asyncio.to_thread(page.exporter(suffix))
+            content = await asyncio.to_thread(
+                page.exporter(suffix, self.get_query_argument("request", ""))
+            )
         except Exception as error:
             return self.refuse(409 if isinstance(error, JaxbifError) else 500, explain(error))
         self.set_header("Content-Type", "image/png" if suffix == "png" else "application/x-netcdf")
-        self.set_header("Content-Disposition", f"attachment; filename=view.{suffix}")
         self.set_header("Cache-Control", "no-store")
         self.finish(content)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxbif.errors import DamagedAtlasError, InvalidTypeError, InvalidValueError, StoreError, warn
 from jaxbif.storage import whole
+from jaxbif.storage.layout import type_flags
 from jaxbif.storage.location import Location, local_path
 from jaxbif.storage.provenance import check_format
 from jaxbif.storage.streamed import checks
@@ -68,7 +69,7 @@ def open_quietly(location: Location) -> xr.Dataset:
     names = {k: v.values.astype(object) for k, v in atlas.coords.items() if v.dtype.kind in "OUT"}
     named = atlas.assign_coords({name: (atlas[name].dims, each) for name, each in names.items()})
     named.set_close(atlas.close)
-    whole.type_flags(named)
+    type_flags(named)
     for name, variable in named.variables.items():
         # How it was stored is no guide to how a copy should be. CF gives coordinates no fill value.
         variable.encoding = {"_FillValue": None} if name in named.coords else {}

@@ -69,6 +69,15 @@ class MemoryAtlas:
         return atlas
 
 
+def type_flags(atlas: xr.Dataset) -> None:
+    """CF wants `flag_values` in the type of their variable, and Zarr's JSON forgets the type."""
+    for variable in atlas.variables.values():
+        if "flag_values" in variable.attrs:
+            variable.attrs["flag_values"] = np.asarray(
+                variable.attrs["flag_values"], variable.dtype
+            )
+
+
 def _by_cell(array: np.ndarray, axes: int) -> np.ndarray:
     """Return a view with all of a cell's values as one item, which NumPy scatters much faster."""
     rows = array.reshape(*array.shape[:axes], -1)

@@ -16,6 +16,7 @@ from numcodecs import Fletcher32
 from numpy.typing import ArrayLike
 from xarray.backends import H5NetCDFStore
 
+from jaxbif.storage.layout import type_flags
 from jaxbif.storage.tiling import Tiling
 
 _LEVEL = 1
@@ -40,6 +41,8 @@ class _DeferringWriter:
 
 
 def netcdf_bytes(atlas: xr.Dataset) -> bytes:
+    atlas = atlas.drop_encoding()
+    type_flags(atlas)
     # Only `to_netcdf` says clearly which name or attribute a netCDF file cannot hold.
     atlas.head(1).to_netcdf(engine="h5netcdf")
     encoding: dict[Hashable, dict[str, object]] = {}

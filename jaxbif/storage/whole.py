@@ -20,8 +20,6 @@ _BYTES_AT_A_TIME = 2**26
 def write_netcdf(atlas: xr.Dataset, location: Location) -> None:
     from jaxbif.storage.netcdf import netcdf_bytes
 
-    atlas = atlas.drop_encoding()
-    type_flags(atlas)
     # Encoded in memory: HDF5 cannot close a file cleanly once a write to it has failed.
     content = netcdf_bytes(atlas)
     if location.is_local:
@@ -47,15 +45,6 @@ def _upload(content: bytes, location: Location) -> None:
         url = free_name(location.url, lambda each: Location(each, location.options).exists())
         Location(url, location.options).put("", content)
         raise NotReplacedError.of(location, error, url) from error
-
-
-def type_flags(atlas: xr.Dataset) -> None:
-    """CF wants `flag_values` in the type of their variable, and Zarr's JSON forgets the type."""
-    for variable in atlas.variables.values():
-        if "flag_values" in variable.attrs:
-            variable.attrs["flag_values"] = np.asarray(
-                variable.attrs["flag_values"], variable.dtype
-            )
 
 
 def open_netcdf(location: Location) -> xr.Dataset:

@@ -5,9 +5,12 @@ import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from playwright.sync_api import expect, sync_playwright
 
@@ -71,7 +74,8 @@ class Tab:
 
     def __getitem__(self, name):
         """What one of the page's texts says."""
-        return self.page.locator(f".{name} .bk-clearfix")
+        is_bokehs = name in ("legend", "readout", "summary", "fixed-points")
+        return self.page.locator(f".{name} .bk-clearfix" if is_bokehs else f".{name}")
 
     def box(self, name):
         return self.page.locator(f".{name}").locator("input, select, textarea")
@@ -79,6 +83,9 @@ class Tab:
     def setting(self, name):
         label = self.page.locator(".name").get_by_text(name, exact=True)
         return self.page.locator(".setting").filter(has=label)
+
+    def value(self, name):
+        return self.setting(name).get_by_role("textbox")
 
     def press(self, label):
         self.page.get_by_role("button", name=label, exact=True).click()
@@ -92,13 +99,12 @@ class Tab:
         pattern = "".join(rf"(?=[\s\S]*{re.escape(each)})" for each in pieces)
         self.page.wait_for_function(
             """pattern => {
-                const roots = window.Bokeh?.documents[0]?.roots() ?? []
-                const named = name => roots.length && Bokeh.documents[0].get_model_by_name(name)
-                return named("status")?.text?.includes("Done.")
-                    && new RegExp(pattern).test(named("command").value)
+                const command = document.querySelector(".command textarea")?.value
+                return command && new RegExp(pattern).test(command)
             }""",
             arg="^" + pattern,
         )
+        return self.box("command").input_value()
 
     def model(self, name, expression="model"):
         """Evaluates an expression of the Bokeh model with this name, as the browser has it."""
@@ -126,9 +132,50 @@ class Tab:
         )
 
     def download(self, label, path):
-        self.press("Export")
+        """Press a button that gives a file, and keep that under `path`, or in it if a folder."""
         with self.page.expect_download() as download:
-            self.page.get_by_role("link", name=label).click()
+            self.press(label)
+        path = path / download.value.suggested_filename if path.is_dir() else path
         download.value.save_as(path)
-        self.press("Equations")
         return path
+
+
+class Relay:
+    """A port on 127.0.0.1 that passes connections on to the explorer, as an SSH tunnel does."""
+
+    def __init__(self, url):
+        self._target, self._listener = urlsplit(url).port, socket.create_server(("127.0.0.1", 0))
+        self.url = url.replace(f":{self._target}/", f":{self._listener.getsockname()[1]}/")
+        self._sockets, self._is_cut = [], False
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while near := self._listener.accept()[0]:
+                if self._is_cut:
+                    near.close()
+                    continue
+                far = socket.create_connection(("127.0.0.1", self._target))
+                self._sockets += [near, far]
+                for ends in ((near, far), (far, near)):
+                    threading.Thread(target=self._pass_on, args=ends, daemon=True).start()
+
+    def _pass_on(self, source, sink):
+        with contextlib.suppress(OSError):
+            while content := source.recv(2**16):
+                sink.sendall(content)
+            sink.shutdown(socket.SHUT_WR)
+
+    def cut(self):
+        self._is_cut = True
+        while self._sockets:
+            with self._sockets.pop() as each, contextlib.suppress(OSError):
+                each.shutdown(socket.SHUT_RDWR)
+
+    def mend(self):
+        self._is_cut = False
+
+    def close(self):
+        self.cut()
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()

@@ -3,30 +3,35 @@
 Every wait is for a condition. Pictures are kept small with --size, but for one test.
 """
 
-import base64
 import json
-import os
 import re
 import signal
 import subprocess
 import sys
-from pathlib import Path
 from urllib.parse import urljoin
 
 import numpy as np
 import pytest
 from matplotlib.colors import to_rgba_array
-from matplotlib.image import imread
 from playwright.sync_api import expect
 
 import jaxbif as jb
 from jaxbif.plot import style
-from tests.explorer.driving import ROOT, Tab, chromium, readme_model, serving
+from tests.explorer.comparing import (
+    LOGISTIC,
+    SIZE,
+    TEXT,
+    WINDOW,
+    assert_shows_panel,
+    assert_shows_regimes,
+    colours,
+    column,
+    image,
+    label,
+    scanned,
+)
+from tests.explorer.driving import ROOT, serving
 
-SIZE = 60
-WINDOW = {"r": (0.5, 3), "a": (0.5, 5)}
-TEXT = readme_model()
-LOGISTIC = "[state]\nx = 0.3\n[parameters]\nr = 3\n[equations]\nx = 'r*x*(1 - x)'\n"
 # Prints the HTML that a cell gives, and keeps its kernel until standard input is closed.
 KERNEL = """
 import json, sys
@@ -40,37 +45,6 @@ with client.setup_kernel():
     print(json.dumps(cell.outputs[-1].data["text/html"]), flush=True)
     sys.stdin.read()
 """
-
-
-def scanned(model=None, window=WINDOW, shape=(SIZE, SIZE), **options):
-    axes = {k: np.linspace(*ends, n) for (k, ends), n in zip(window.items(), shape, strict=True)}
-    return jb.scan(model or jb.parse_model(TEXT), axes, **{"compute": "regime", **options})
-
-
-def label(value):
-    return value.flag_meanings.split()[list(value.flag_values).index(int(value))]
-
-
-def colours(labels, palette):
-    """The static plots' colours, as bytes with the horizontal axis first."""
-    table = [palette[each] for each in labels.flag_meanings.split()]
-    places = np.searchsorted(labels.flag_values, labels.values)
-    return np.rint(255 * to_rgba_array(table))[places]
-
-
-def image(tab):
-    """What the browser holds of the map, in the same order."""
-    shape, encoded = tab.model(
-        "image",
-        """[model.data.image[0].shape, btoa(Array.from(
-            new Uint8Array(model.data.image[0].buffer), x => String.fromCharCode(x)
-        ).join(""))]""",
-    )
-    return np.frombuffer(base64.b64decode(encoded), np.uint8).reshape(*shape, 4).swapaxes(0, 1)
-
-
-def assert_shows_regimes(tab, atlas):
-    np.testing.assert_allclose(image(tab), colours(atlas.regime, style.REGIME), atol=1)
 
 
 def shown_window(tab):
@@ -96,54 +70,6 @@ def hover(tab, cell, names=("r", "a")):
 
 def number_after(start, words):
     return float(re.search(rf"\b{re.escape(start)}(-?[\d.]+(e[-+]\d+)?)", words)[1])
-
-
-def column(tab, source, name):
-    return np.array(tab.model(source, f"Array.from(model.data.{name})"), float)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as result:
-        yield result
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    result = tmp_path_factory.mktemp("explorer")
-    (result / "model.toml").write_text(TEXT, encoding="utf-8")
-    return result
-
-
-@pytest.fixture(scope="module")
-def server(folder):
-    with serving("model.toml", "r=0.5:3", "a=0.5:5", "--size", SIZE, folder=folder) as result:
-        yield result
-
-
-@pytest.fixture
-def open_tab(browser):
-    tabs = []
-
-    def opened(url):
-        tabs.append(Tab(browser, url))
-        return tabs[-1]
-
-    yield opened
-    for each in tabs:
-        each.close()
-        assert each.errors == []
-        # It needs no internet.
-        assert [
-            x for x in each.requests if not re.match(r"http://127\.0\.0\.1:|data:|file:", x)
-        ] == []
-
-
-@pytest.fixture
-def tab(open_tab, server):
-    result = open_tab(server.url)
-    result.shows(f"r=0.5:3:{SIZE}", f"a=0.5:5:{SIZE}")
-    return result
 
 
 def test_pan_zoom_and_typed_limits(tab):
@@ -242,16 +168,15 @@ def test_layers_and_hovering(tab):
 
     tab.press("Period")
     tab.shows("-v period")
-    expect(tab["legend"]).to_contain_text("period 4")
-    fourth = np.rint(255 * to_rgba_array(style.DISTINCT[3]))
+    expect(tab["legend"]).to_contain_text("period 1")
+    fourth = np.rint(255 * to_rgba_array(style.PERIODS[3]))
     np.testing.assert_array_equal(np.abs(image(tab) - fourth).max(axis=-1) <= 1, atlas.period == 4)
 
     tab.press("Exponent")
     tab.shows("-v mle")
     expect(tab["legend"]).to_contain_text("exponent per step")
-    mesh = jb.plot.panel(atlas, "mle").collections[0]
-    static = 255 * mesh.to_rgba(mesh.get_array()).swapaxes(0, 1)
-    np.testing.assert_allclose(image(tab), static, atol=1)
+    assert_shows_panel(tab, atlas, "mle")
+    expect(tab["legend"].locator(".scale").get_by_text("0", exact=True)).to_be_visible()
 
     tab.press("Stability")
     tab.shows("-v stability")
@@ -260,7 +185,7 @@ def test_layers_and_hovering(tab):
     expect(tab.box("equilibria").locator("option")).to_have_count(len(names))
     for name in names:
         tab.box("equilibria").select_option(name)
-        tab.until("status", f"model.text.includes('Done') && model.text.includes('{name}')")
+        tab.shows(f"equilibrium={name} ")
         point = atlas.sel(equilibrium=name)
         np.testing.assert_allclose(image(tab), colours(point.stability, style.STABILITY), atol=1)
         cell = point.isel(r=20, a=20)
@@ -277,23 +202,25 @@ def test_layers_and_hovering(tab):
 
 
 def test_bifurcation_curves(tab):
-    tab.press("Bifurcation curves")
+    tab.press("Curves")
     expect(tab["legend"]).to_contain_text("Neimark-Sacker")
     lines = tab.model(
         "curves",
         "model.data.xs.map((x, i) => [model.data.colour[i], [...x], [...model.data.ys[i]]])",
     )
+    kinds = {kind: colour.lower() for kind, colour in style.KIND_COLOURS.items()}
     # The hosts alone are a Ricker map, which flips at r = 2 and is invaded at a = 1.
-    assert any(np.allclose(x, 2) for colour, x, _ in lines if colour == style.PINK.lower())
-    assert any(np.allclose(y, 1) for colour, _, y in lines if colour == style.GREEN.lower())
+    assert any(np.allclose(x, 2) for colour, x, _ in lines if colour == kinds["flip"])
+    assert any(np.allclose(y, 1) for colour, _, y in lines if colour == kinds["transcritical"])
     # The Neimark-Sacker curve is the interior point's, and not the origin's.
     tab.press("Stability")
     tab.shows("-v stability")
     tab.box("equilibria").select_option("origin")
+    tab.shows("equilibrium=origin", "--curves")
     expect(tab["legend"]).not_to_contain_text("Neimark-Sacker")
     tab.box("equilibria").select_option("interior")
     expect(tab["legend"]).to_contain_text("Neimark-Sacker")
-    tab.press("Bifurcation curves")
+    tab.press("Curves")
     expect(tab["legend"]).not_to_contain_text("Neimark-Sacker")
     tab.until("curves", "model.data.xs.length == 0")
 
@@ -339,7 +266,7 @@ def test_axes_and_sliders(tab):
     model = jb.parse_model(TEXT)
     tab.box("y-axis").select_option("x")
     tab.shows("r=0.5:3:", "x=0:1:")
-    tab.type(tab.setting("a").locator("input"), 4.5)
+    tab.type(tab.value("a"), 4.5)
     tab.shows("--set a=4.5")
     window = {"r": (0.5, 3), "x": (0, 1)}
     assert_shows_regimes(tab, scanned(model.with_params(a=4.5), window))
@@ -360,8 +287,8 @@ def test_editing(tab, folder):
     before = image(tab)
     tab.box("source").fill(TEXT.replace("exp(-a*y)", "exp(-b*y)"))
     expect(tab["messages"]).to_contain_text("line 11, column")
-    # The band behind the eleventh line, of 17 pixels each.
-    expect(tab.box("source")).to_have_css("background-image", re.compile(r"176px.*193px"))
+    expect(tab["faulty"]).to_have_text("11")
+    expect(tab["status"]).to_contain_text("last good picture")
     tab.box("source").fill(TEXT.replace("exp(-a*y)", "open('written', 'w')"))
     expect(tab["messages"]).to_contain_text("open(")
     assert not (folder / "written").exists()
@@ -376,14 +303,14 @@ def test_editing(tab, folder):
     tab.shows("c*x*")
     expect(tab["messages"]).to_be_empty()
     assert_shows_regimes(tab, scanned(jb.parse_model(text)))
-    expect(tab.setting("c").locator("input")).to_have_value("0.8")
-    expect(tab["title"]).to_have_text(markup * 2)
+    expect(tab.value("c")).to_have_value("0.8")
+    expect(tab["title"]).to_have_text(f"{markup} {markup}")
     expect(tab.page.locator("#bold")).to_have_count(0)
 
     # Another model altogether, which lacks one of the axes.
     tab.box("source").fill(LOGISTIC)
-    tab.shows("r=0.5:3:", "x=0:0.6:")
-    assert_shows_regimes(tab, scanned(jb.parse_model(LOGISTIC), {"r": (0.5, 3), "x": (0, 0.6)}))
+    tab.shows("r=0:6:", "x=0:0.6:")
+    assert_shows_regimes(tab, scanned(jb.parse_model(LOGISTIC), {"r": (0, 6), "x": (0, 0.6)}))
     tab.press("Rotation")
     expect(tab["status"]).to_contain_text("last good picture")
     expect(tab["notes"]).to_contain_text("rotation number")
@@ -403,6 +330,8 @@ def test_the_gallery(open_tab):
         tab.shows("henon a=0:1.4:")
         assert_shows_regimes(tab, scanned(jb.models.henon, {"a": (0, 1.4), "b": (-0.3, 0.3)}))
         assert "[equations]" in tab.box("source").input_value()
+        tab.page.goto(f"{gallery.url}&example=my_map")
+        tab.shows("Write your map here")
 
 
 def test_a_store_that_is_being_written(open_tab, tmp_path):
@@ -438,43 +367,19 @@ def test_a_users_variables(open_tab, tmp_path):
         tab.shows("-v regime")
         expect(tab.box("variables")).to_be_hidden()
         tab.press("Other")
-        tab.shows("--show x -v '<b>width'")
+        tab.shows("state=x -v '<b>width'")
         tab.box("variables").select_option(label="<b>width (y)")
-        tab.shows("--show y -v '<b>width'")
+        tab.shows("state=y -v '<b>width'")
         expect(tab["legend"]).to_contain_text("<b>width")
-        mesh = jb.plot.panel(atlas, "<b>width", state="y").collections[0]
-        static = 255 * mesh.to_rgba(mesh.get_array()).swapaxes(0, 1)
-        np.testing.assert_allclose(image(tab), static, atol=1)
+        assert_shows_panel(tab, atlas, "<b>width", state="y")
         cell = atlas.isel(r=10, a=45)
         width = number_after("width (y) = ", hover(tab, cell))
         assert width == pytest.approx(float(cell["<b>width"].sel(state="y")), rel=1e-3)
 
-        tab.type(tab.setting("x").locator("input"), 0.4)
+        tab.type(tab.value("x"), 0.4)
         expect(tab["notes"]).to_contain_text("only in the cells of the stored atlas")
         tab.press("Regime")
         tab.shows("jaxbif scan", "--set x=0.4")
-
-
-def test_exports(tab, tmp_path):
-    tab.type(tab.setting("x").locator("input"), 0.4)
-    tab.shows("--set x=0.4")
-    expected = scanned(jb.parse_model(TEXT).with_start(x=0.4))
-
-    pixels = np.rint(255 * imread(tab.download("Picture", tmp_path / "view.png")))
-    for regime in ("fixed_point", "quasiperiodic", "chaotic"):
-        colour = np.rint(255 * to_rgba_array(style.REGIME[regime]))
-        assert (np.abs(pixels - colour).max(axis=-1) <= 1).mean() > 0.01
-
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = tab.box("command").input_value()
-    subprocess.run(
-        ["sh", "-ec", command], cwd=tmp_path, env={**os.environ, "PATH": path}, check=True
-    )
-    assert (tmp_path / "explored" / "view.png").exists()
-    for file in (tab.download("Dataset", tmp_path / "view.nc"), tmp_path / "explored" / "view.nc"):
-        with jb.open_atlas(file) as atlas:
-            assert atlas.equals(expected)
-            assert json.loads(atlas.start) == {"x": 0.4, "y": 0.2}
 
 
 def test_a_notebook(open_tab, tmp_path):
@@ -487,5 +392,5 @@ def test_a_notebook(open_tab, tmp_path):
         output = tmp_path / "output.html"
         output.write_text(json.loads(notebook.stdout.readline()), encoding="utf-8")
         tab = open_tab(output.as_uri())
-        status = tab.page.frame_locator("iframe").locator(".status .bk-clearfix")
+        status = tab.page.frame_locator("iframe").locator(".status")
         expect(status).to_have_text(f"{SIZE} × {SIZE} cells, computed in float64. Done.")

@@ -35,6 +35,10 @@ def last(subject, view, layer=REGIME):
     return list(pictures(subject, view, layer, Stop()))[-1]
 
 
+def command_for(picture, layer=REGIME):
+    return exports.as_command(exports.Export(picture, layer))
+
+
 @pytest.fixture(scope="module")
 def atlas():
     """With a descending axis, an uneven one and a third."""
@@ -133,7 +137,7 @@ def test_an_atlas_of_a_python_model_needs_that_model_to_compute():
     assert "--model" in picture.notes[0]
     computed = last(*opened(atlas, zoomed, model=model))
     names = {"jb": jb, "np": np, "model": model}
-    exec(exports.as_command(computed, REGIME), names)
+    exec(command_for(computed), names)
     assert names["view"].equals(computed.dataset)
     with pytest.raises(jb.InvalidValueError, match="not made by this model"):
         opened(atlas, model=jb.Model(lambda x, *, r=3.0, c=0.0: r * x + c, start=0.3))
@@ -141,7 +145,7 @@ def test_an_atlas_of_a_python_model_needs_that_model_to_compute():
 
 def test_the_command_keeps_a_model_file_as_text():
     text = "# END of $(date)\n" + model_files.text_of(jb.models.henon)
-    command = exports.as_command(last(*opened(jb.parse_model(text), WINDOW, x=0.25)), REGIME)
+    command = command_for(last(*opened(jb.parse_model(text), WINDOW, x=0.25)))
     assert f"<<'END_'\n{text}END_\n" in command
     assert " a=0.2:1.4:30 b=-0.3:0.3:20 --set x=0.25 " in command
 
@@ -194,9 +198,9 @@ def test_the_command_for_a_users_variable_draws_it(with_own, tmp_path, monkeypat
         lambda axes, *_: titles.extend(ax.get_title() for ax in axes),
     )
     for layer in layers.user_layers(with_own):
-        command = exports.as_command(last(*opened("-it's.nc", pixels=(60, 60)), layer), layer)
-        group.main(shlex.split(command)[1:], standalone_mode=False)
-        call = exports.as_command(last(*opened(with_own, pixels=(60, 60)), layer), layer)
+        command = command_for(last(*opened("-it's.nc", pixels=(60, 60)), layer), layer)
+        group.main(shlex.split(command.splitlines()[-1])[1:], standalone_mode=False)
+        call = command_for(last(*opened(with_own, pixels=(60, 60)), layer), layer)
         assert [ax.get_title() for ax in eval(call, {"jb": jb, "atlas": with_own})] == titles[-1:]
     assert titles == ["gain", "spread of the state: $x$", "spread of the state: $y$"]
 
@@ -230,7 +234,18 @@ def test_words():
 def test_a_time_series_ends_where_it_leaves_the_domain():
     model = jb.Model(lambda x, *, c=0.25: x - c, start=0.625, domain="nonnegative")
     subject, view = opened(model)
-    assert cells.time_series(subject, view.values)[:, 0].tolist() == [0.625, 0.375, 0.125, -0.125]
+    series = cells.time_series(subject, view.values)
+    assert series.states[:, 0].tolist() == [0.625, 0.375, 0.125, -0.125]
+    assert series.failure == "leaves the domain"
+
+
+def test_a_late_escape_is_shown_with_the_steps_before_it():
+    subject, view = opened(jb.Model(lambda x, y, *, a=1.25: (x / 2, a * y), start=(1, 1)))
+    cell = cells.attractor(subject, view.values, Stop())
+    series = cells.time_series(subject, view.values, cells.fails_by(cell))
+    # 1.25ⁿ first passes 10¹⁰⁰ at n = 1032.
+    assert (series.first_step, series.failed, series.escapes) == (932, 1, True)
+    np.testing.assert_allclose(series.states[:, 1], 1.25 ** np.arange(932, 1033))
 
 
 @pytest.mark.parametrize("name", CATALOG)
@@ -248,7 +263,7 @@ def test_time_and_noise_are_written_too(x64):
 
     model = jb.Model(rule, start=0.3, time="n", noise={"xi": "uniform"})
     subject = Subject.read(jb.parse_model(model_files.text_of(model)), None, {"seed": 7})
-    series = cells.time_series(subject, subject.values)
+    series = cells.time_series(subject, subject.values).states
     np.testing.assert_allclose(series[1:], jb.orbit(model, 100, seed=7).value, rtol=1e-9)
 
 
@@ -259,7 +274,7 @@ def test_other_kinds_of_state(start):
     model = jb.Model(lambda z, *, a=0.1, b=0.5: b * z * z + a, start=start)
     subject, view = opened(model, **{model.state_names[1]: 0.25})
     assert model_files.text_of(model) == ""
-    assert cells.time_series(subject, view.values)[0, 1] == 0.25
+    assert cells.time_series(subject, view.values).states[0, 1] == 0.25
     assert cells.in_words(last(subject, view).cell_at(0.1, 0.5))[0] == "fixed point"
     sinks = [x for x in cells.fixed_points(subject, view.values, Stop()) if x.stability == "sink"]
     assert sinks[0].state[0] == pytest.approx(1 - np.sqrt(0.8))

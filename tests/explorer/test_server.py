@@ -1,4 +1,4 @@
-"""Whom the explorer's server answers. run_browser.py uses the page itself."""
+"""Whom the explorer's server answers. `make browser` uses the page itself."""
 
 import contextlib
 import http.client

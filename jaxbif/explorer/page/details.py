@@ -1,44 +1,41 @@
 """What a click shows: the cell's orbit, its fixed points, and the orbit diagram through it."""
 
 import functools
-import itertools
 from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
-from bokeh.models import Column, ColumnDataSource, GlyphRenderer, Range1d, Row, Select, Span
+from bokeh.models import Column, ColumnDataSource, GlyphRenderer, PlainText, Range1d, Row, Span
 from bokeh.plotting import figure
 from markupsafe import Markup
 
 from jaxbif.backends.backend import Stop
 from jaxbif.engine.reproduce import spell_exactly
 from jaxbif.explorer import cells
-from jaxbif.explorer.cells import CellFixedPoint
+from jaxbif.explorer.cells import CellFixedPoint, Series
 from jaxbif.explorer.page import parts
-from jaxbif.explorer.page.parts import Listener, html, styled, text, write
+from jaxbif.explorer.page.parts import html, text, write
 from jaxbif.explorer.page.session import Session
-from jaxbif.explorer.subject import Subject
-from jaxbif.explorer.views import View, spell
+from jaxbif.explorer.states import Scene
+from jaxbif.explorer.views import spell
+from jaxbif.models.forcing.periodic import why_no_cycles
+from jaxbif.models.model import definition_of
 from jaxbif.plot import style
 
-_INVITATION = html(
-    '<h2>One cell</h2><p class="muted" style="margin-top: 6px">Click the map to see that cell’s '
-    "time series, phase portrait, fixed points and multipliers, and the orbit diagram along a "
-    "line through it.</p>"
-)
 # The map's first picture goes before these, and a dragged slider does not start them at all.
 _DELAY_SECONDS = 0.3
 # The orbit diagram has about this many rows of pixels, and needs no two points on one.
 _DIAGRAM_ROWS, _DIAGRAM_SAMPLES = 250, 128
 _LISTED_NUMBERS = 4
-_CHOICES = ("state", "against", "line along")
+_SOURCES = ("series", "failing", "approach", "attractor", "points", "multipliers", "diagram")
+_SERIES_TITLE = "Time series from the start"
 # An orbit that runs off would flatten the rest of its chart.
 _LARGEST_SHOWN = 1e12
 # A state that varies by less than this share is constant, and its rounding errors are not drawn.
 _ROUNDING = 1e-9
 
 # What one chart shows: sampled attractors, a time series, or the fixed points.
-_Result = xr.Dataset | np.ndarray | list[CellFixedPoint]
+_Result = xr.Dataset | Series | list[CellFixedPoint]
 
 
 class Details:
@@ -47,30 +44,17 @@ class Details:
     def __init__(self, session: Session, mark: Callable[..., None]) -> None:
         self._session, self._mark = session, mark
         self._worker = session.new_worker(self._fail)
-        self._listener = Listener()
-        self._subject: Subject
-        self._view: View
+        self._scene: Scene
         self._point: dict[str, float] = {}
         # Each result with what it was computed from, so that a zoom repeats only the diagram.
         self._results: dict[str, tuple[object, _Result]] = {}
-        self._summary, self._table = text("summary"), text("fixed-points")
+        self.summary, self._table = text("summary"), text("fixed-points")
         self._table.styles = {"max-height": "132px", "overflow-y": "auto"}
-        self._shown, self._against, self._along = (
-            styled(Select, name, sizing_mode="stretch_width")
-            for name in ("shown-state", "other-state", "along")
-        )
-        for choice in (self._shown, self._against):
-            self._listener.to(choice, "value", lambda _: self._draw(*self._results))
-        self._listener.to(self._along, "value", lambda _: self._study(0))
         self._sources = {
-            name: ColumnDataSource({"x": [], "y": [], "colour": []}, name=name)
-            for name in ("series", "approach", "attractor", "points", "multipliers", "diagram")
+            name: ColumnDataSource({"x": [], "y": [], "colour": []}, name=name) for name in _SOURCES
         }
         self._make_charts()
-        labels = (text("muted", each, sizing_mode=None, align="center") for each in _CHOICES)
-        choices = zip(labels, (self._shown, self._against, self._along), strict=True)
-        self._body = Column(
-            Row(*itertools.chain(*choices), spacing=5, sizing_mode="stretch_width"),
+        self.charts = Column(
             self._series,
             Row(self._portrait, self._circle, sizing_mode="stretch_both"),
             self._table,
@@ -79,22 +63,17 @@ class Details:
             sizing_mode="stretch_both",
             visible=False,
         )
-        self.panel = Column(self._summary, self._body, spacing=6, sizing_mode="stretch_both")
-        write(self._summary, _INVITATION)
 
-    def follow(self, subject: Subject, view: View) -> None:
-        """The chosen point stays while the axes do."""
-        self._subject, self._view = subject, view
-        if self._point and set(self._point) != set(view.axes):
-            self._point, self._body.visible = {}, False
+    def follow(self, scene: Scene) -> None:
+        point = scene.state.cell or {}
+        delay = _DELAY_SECONDS if point == self._point else 0
+        self._scene, self._point = scene, point
+        self.charts.visible = bool(point) and scene.subject.model is not None
+        if point:
+            self._study(delay)
+        else:
             self._worker.cancel()
             self._mark(None)
-            write(self._summary, _INVITATION)
-        self._study(_DELAY_SECONDS)
-
-    def choose(self, point: dict[str, float]) -> None:
-        self._point = point
-        self._study(0)
 
     def _make_charts(self) -> None:
         def chart(name: str, title: str, **options: object) -> figure:
@@ -111,9 +90,13 @@ class Details:
             looks = {"line_color": None, "fill_color": "colour", **looks}
             return plot.scatter("x", "y", source=self._sources[source], **looks)
 
-        self._series = chart("series", "Time series from the start")
+        self._series = chart("series", _SERIES_TITLE)
         self._series.x_range.range_padding = 0.02
         self._series.line("x", "y", source=self._sources["series"], color=style.SKY)
+        self._series.name = "series chart"
+        # The state that fails, where that is not the one that is shown.
+        self._series.line("x", "y", source=self._sources["failing"], color=style.VERMILION)
+        dots(self._series, "failing", size=4, fill_color=style.VERMILION)
         dots(self._series, "series", size=3, fill_color=style.BLUE)
         self._portrait = chart("portrait", "Phase portrait")
         approach = dots(self._portrait, "approach", size=2.5, fill_color=style.NO_VALUE)
@@ -137,34 +120,41 @@ class Details:
         self._here = Span(dimension="height", line_color=style.VERMILION)
         self._diagram.add_layout(self._here)
 
+    @property
+    def _along(self) -> str:
+        return self._scene.state.along or self._scene.view.axes[0]
+
     def _study(self, delay: float) -> None:
-        if not self._point:
-            return
-        subject, view = self._subject, self._view
+        subject, view, along = self._scene.subject, self._scene.view, self._along
         values = {**view.values, **self._point}
-        states = list(subject.model.state_names) if subject.model else []
-        with self._listener.muted():
-            _offer(self._along, list(view.axes), 0)
-            _offer(self._shown, states, 0)
-            _offer(self._against, states, 1)
-        along = str(self._along.value)
         self._mark(tuple(self._point[name] for name in view.axes), view.axes.index(along))
         line = (along, view.window[along])
         held = {name: value for name, value in values.items() if name != along}
+        has_points = subject.model is None or not why_no_cycles(definition_of(subject.model))
+
+        @functools.cache
+        def attractor(stop: Stop) -> xr.Dataset:
+            return cells.attractor(subject, values, stop)
+
         wanted: dict[str, tuple[object, Callable[[Stop], _Result]]] = {
-            "attractor": (values, functools.partial(cells.attractor, subject, values)),
-            "series": (values, lambda _: cells.time_series(subject, values)),
+            "attractor": (values, attractor),
+            "series": (
+                values,
+                lambda stop: cells.time_series(subject, values, cells.fails_by(attractor(stop))),
+            ),
             "diagram": (
                 (held, line),
                 functools.partial(cells.orbit_diagram, subject, values, *line),
             ),
-            "points": (values, functools.partial(cells.fixed_points, subject, values)),
+            "points": (
+                values,
+                lambda stop: cells.fixed_points(subject, values, stop) if has_points else [],
+            ),
         }
         stale = [k for k, (key, _) in wanted.items() if self._key_of(k) != (subject, key)]
         for name in stale:
             self._results.pop(name, None)
-        self._body.visible = subject.model is not None
-        self._draw(*stale)
+        self._draw(*wanted)
 
         def compute(stop: Stop) -> None:
             for name in stale:
@@ -188,25 +178,25 @@ class Details:
         if "attractor" in self._results:
             write(self._table, problem)
         else:
-            write(self._summary, self._place(), problem)
+            write(self.summary, self._place(), problem)
 
     def _place(self) -> Markup:
         exact = ", ".join(f"{k} = {spell_exactly(v)}" for k, v in self._point.items())
-        sizes = {k: (high - low) / 1000 for k, (low, high) in self._view.window.items()}
+        sizes = {k: (high - low) / 1000 for k, (low, high) in self._scene.view.window.items()}
         short = ", ".join(f"{k} = {spell(v, sizes[k])}" for k, v in self._point.items())
         return html('<p title="{}"><b>{}</b></p>', exact, short)
 
     def _draw(self, *names: str) -> None:
         """Draw the charts of these results. One that is still being computed is left empty."""
-        if self._subject.model is None:
+        if self._scene.subject.model is None:
             return
-        states = self._subject.model.state_names
-        shown, other = str(self._shown.value), str(self._against.value)
+        states = self._scene.subject.model.state_names
+        shown = self._scene.state.shown or states[0]
+        other = self._scene.state.against or states[min(1, len(states) - 1)]
         pair = states.index(shown), states.index(other)
-        parts.label_axes(self._series, "step", shown)
         parts.label_axes(self._portrait, shown, other if shown != other else f"next {shown}")
-        parts.label_axes(self._diagram, str(self._along.value), shown)
-        self._here.location = self._point[str(self._along.value)]
+        parts.label_axes(self._diagram, self._along, shown)
+        self._here.location = self._point[self._along]
         drawers: dict[str, Callable[..., None]] = {
             "attractor": self._draw_attractor,
             "series": self._draw_series,
@@ -218,22 +208,38 @@ class Details:
 
     def _draw_attractor(self, cell: xr.Dataset | None, pair: tuple[int, int]) -> None:
         verdict = "Computing…" if cell is None else "; ".join(cells.in_words(cell))
-        write(self._summary, self._place(), html("<p>{}</p>", verdict))
+        write(self.summary, self._place(), html("<p>{}</p>", verdict))
         points = np.empty((0, 2)) if cell is None else _projected(cell["samples"].values, pair)
         period = 0 if cell is None else int(cell["period"])
         self._attractor.size = 7 if period else 1.6
         self._put("attractor", *points[: period or None].T)
 
-    def _draw_series(self, orbit: np.ndarray | None, pair: tuple[int, int]) -> None:
-        heights = np.empty(0) if orbit is None else orbit[:, pair[0]]
-        self._put("series", np.arange(len(heights)), heights)
-        points = np.empty((0, 2)) if orbit is None else _projected(orbit, pair)
-        self._put("approach", *points.T)
+    def _draw_series(self, series: Series | None, pair: tuple[int, int]) -> None:
+        model = self._scene.subject.model_at({})
+        names, series = model.state_names, series or Series(np.empty((0, len(model.start))))
+        steps, heights = series.first_step + np.arange(len(series.states)), series.states
+        title, drawn = _SERIES_TITLE, [pair[0]]
+        if series.failed is not None:
+            drawn += [series.failed] * (series.failed != pair[0])
+            title = f"{names[series.failed]}{' (red)' * (len(drawn) > 1)} {series.failure}"
+            title += f" at step {steps[-1]:,}"
+        elif isinstance(cell := self._result("attractor"), xr.Dataset) and cells.fails_by(cell):
+            title += ", before it fails"
+        label = ", ".join(names[each] for each in drawn)
+        if series.escapes:
+            # On a linear scale, the last step would flatten all the others.
+            sizes = np.minimum(np.abs(heights), np.finfo(float).max)
+            heights, label = np.log10(np.where(sizes > 0, sizes, np.nan)), f"log₁₀ |{label}|"
+        self._series.title.text = PlainText(title)
+        parts.label_axes(self._series, "step", label)
+        self._put("series", steps, heights[:, pair[0]])
+        self._put("failing", *((steps, heights[:, drawn[1]]) if drawn[1:] else np.empty((2, 0))))
+        self._put("approach", *_projected(series.states, pair).T)
 
     def _draw_diagram(self, diagram: xr.Dataset | None, pair: tuple[int, int]) -> None:
         if diagram is None:
             return self._put("diagram", np.empty(0), np.empty(0))
-        values = diagram[str(self._along.value)].values
+        values = diagram[self._along].values
         heights = diagram["samples"].values[:, :_DIAGRAM_SAMPLES, pair[0]]
         columns, samples = np.nonzero(np.abs(heights) < _LARGEST_SHOWN)
         heights = heights[columns, samples]
@@ -265,13 +271,18 @@ class Details:
             )
             for each, colour in zip(found, colours, strict=True)
         ]
+        model = self._scene.subject.model_at({})
         if rows:
+            period = model.forcing_period or 1
+            whose = f"These are of the map over one period of the forcing, {period} steps."
+            remark = html('<p class="muted">{}</p>', whose) if period > 1 else ""
             header = (
                 '<table><tr><th colspan="2">fixed point</th><th>at</th><th>multipliers</th></tr>'
             )
-            write(self._table, html(header), *rows, html("</table>"))
+            write(self._table, remark, html(header), *rows, html("</table>"))
         else:
             none = "Looking for fixed points…" if points is None else "No fixed point was found."
+            none = why_no_cycles(definition_of(model)) or none
             write(self._table, html('<p class="muted">{}</p>', none))
 
     def _put(
@@ -279,11 +290,6 @@ class Details:
     ) -> None:
         x, y = (np.where(np.abs(each) < _LARGEST_SHOWN, each, np.nan) for each in (x, y))
         self._sources[name].data = {"x": x, "y": y} | ({} if colour is None else {"colour": colour})
-
-
-def _offer(choice: Select, options: list[str], default: int) -> None:
-    if options and choice.options != options:
-        choice.update(options=options, value=options[min(default, len(options) - 1)])
 
 
 def _projected(orbit: np.ndarray, pair: tuple[int, int]) -> np.ndarray:

@@ -22,6 +22,7 @@ _QUICK = {"transient": 500, "steps": 500, "max_steps": 8000}
 # By example and precision. Each is a shape and a PNG, and the same for every tab.
 _thumbnails: dict[tuple[str, str], tuple[Shape, str]] = {}
 _NONE = ((0, 0), "")
+_CARD = '<a class="card" href="{}">{}<b>{}</b><p>{}</p></a>'
 
 
 class Gallery(Session):
@@ -31,7 +32,10 @@ class Gallery(Session):
         self._cards = {name: text("example") for name in examples.names()}
         for name in self._cards:
             self._show(name)
-        self.add(**self._cards)
+        blank, address = text("example"), link("/", example=examples.BLANK.name)
+        plus = html('<span class="thumbnail blank">+</span>')
+        write(blank, html(_CARD, address, plus, "A map of your own", "Write it from a blank file."))
+        self.add(blank=blank, **self._cards)
         worker = self.new_worker(lambda _: None)
         document.on_event(DocumentReady, lambda _: worker.submit(self._draw_thumbnails))
 
@@ -40,9 +44,8 @@ class Gallery(Session):
             picture = html('<img class="thumbnail" alt="Its exponent" src="{}">', source)
         else:
             picture = html('<span class="thumbnail"></span>')
-        card = '<a class="card" href="{}">{}<b>{}</b><p>{}</p></a>'
         address, description = self._link("/", example=name), examples.description(name)
-        write(self._cards[name], html(card, address, picture, name, description))
+        write(self._cards[name], html(_CARD, address, picture, name, description))
 
     def _draw_thumbnails(self, stop: Stop) -> None:
         """Draw all roughly, then finely from the quickest on, so that a slow one delays none."""

@@ -1,18 +1,13 @@
-"""The pieces that all parts of the page are made of. Text is escaped here and nowhere else."""
+"""The charts and texts that Bokeh draws. Their text is escaped here and nowhere else."""
 
-import contextlib
-from collections.abc import Callable, Iterator
-from fractions import Fraction
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from bokeh.models import Div, LayoutDOM, PlainText
+from bokeh.models import Div, PlainText
 from bokeh.plotting import figure
 from markupsafe import Markup, escape
-
-from jaxbif.errors import InvalidValueError
-from jaxbif.explorer.views import check_number
 
 # Bokeh's widgets do not see the page's styles, so each is given these.
 _STYLES = Path(__file__).with_name("widgets.css").read_text(encoding="utf-8")
@@ -70,32 +65,3 @@ def label_axes(plot: figure, across: str, up: str) -> None:
 def packed(rgba: np.ndarray) -> np.ndarray:
     """Return the image with one integer for each pixel, as Bokeh takes it."""
     return np.ascontiguousarray(rgba).view(np.uint32)[..., 0]
-
-
-def read_number(typed: str, name: str) -> float:
-    plain = typed.replace("−", "-").strip()
-    try:
-        return check_number(name, float(Fraction(plain) if "/" in plain else plain))
-    except InvalidValueError:
-        raise
-    except (ValueError, ZeroDivisionError, OverflowError):
-        hint = " Write decimals with a point." if "," in typed else ""
-        raise InvalidValueError(f"{typed!r:.40} in {name} is not a number.{hint}") from None
-
-
-class Listener:
-    """Passes on the changes that the user makes to widgets, but not those made inside `muted`."""
-
-    def __init__(self) -> None:
-        self._depth = 0
-
-    def to(self, widget: LayoutDOM, attribute: str, callback: Callable[[Any], None]) -> None:
-        widget.on_change(attribute, lambda attr, old, new: None if self._depth else callback(new))
-
-    @contextlib.contextmanager
-    def muted(self) -> Iterator[None]:
-        self._depth += 1
-        try:
-            yield
-        finally:
-            self._depth -= 1

@@ -1,7 +1,6 @@
 """The map of the parameter plane, with its legend and the words for the cell under the pointer."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +14,10 @@ from jaxbif.explorer.page import parts
 from jaxbif.explorer.page.parts import html, write
 from jaxbif.explorer.pictures import Picture
 from jaxbif.explorer.views import LARGEST_NUMBER, View, narrowest, spell
+from jaxbif.plot import style
 
 _HINT = html('<span class="muted">Drag to pan, scroll to zoom, and click a cell.</span>')
+_SAMPLE = '<hr style="border-top: {}; box-shadow: 0 0 0 0.7px {}">'
 _DASHES = {"-": "solid", "--": "dashed", ":": "dotted"}
 # Matplotlib's markers, in Bokeh's words and as characters.
 _MARKERS = {
@@ -32,6 +33,8 @@ _MARKERS = {
 # The width of a digit in a tick's label, with its share of the gap to the next label.
 _PIXELS_PER_DIGIT = 16
 _MOST_TICKS = 5
+# In widths of its line.
+_RIM_WIDTH = 1.8
 
 
 class Frame(NamedTuple):
@@ -70,9 +73,9 @@ class Plane:
         self._images[0].name = "image"
         for source in self._images:
             plot.image_rgba("image", "x", "y", "dw", "dh", source=source)
-        self._lines = _source("xs", "ys", "colour", "width", "rim", "dashes")
+        self._lines = _source("xs", "ys", "colour", "width", "rim_colour", "rim", "dashes")
         self._lines.name = "curves"
-        plot.multi_line("xs", "ys", source=self._lines, color="white", line_width="rim")
+        plot.multi_line("xs", "ys", source=self._lines, color="rim_colour", line_width="rim")
         plot.multi_line(
             "xs", "ys", source=self._lines, color="colour", line_width="width", line_dash="dashes"
         )
@@ -101,19 +104,14 @@ class Plane:
         plot.on_event(events.MouseLeave, lambda _: self._hover(None, None))
         write(self.readout, _HINT)
 
-    def on(self, event: type, callback: Callable[[events.Event], None]) -> None:
-        self.plot.on_event(event, callback)
-
-    def look_at(self, view: View, move: bool) -> None:
-        """Without `move`, the browser is there already, and may be in the middle of a gesture."""
+    def label(self, view: View) -> None:
+        """Name the axes and space their ticks. The browser itself moves them to the window."""
         plot = self.plot
         parts.label_axes(plot, *view.axes)
         ranges, axes = (plot.x_range, plot.y_range), (plot.xaxis[0], plot.yaxis[0])
         rows = zip(ranges, axes, view.window.values(), strict=True)
         for (shown, axis, (low, high)), pixels in zip(rows, (640, 480), strict=True):
             shown.min_interval = narrowest((low, high))
-            if move:
-                shown.update(start=low, end=high)
             digits = 3 + math.log10(max(abs(low), abs(high)) / (high - low))
             axis.ticker.desired_num_ticks = int(np.clip(pixels / _PIXELS_PER_DIGIT / digits, 2, 6))
 
@@ -130,7 +128,7 @@ class Plane:
 
     def show_curves(self, strokes: list[Stroke], key: dict[str, Stroke]) -> None:
         lines = [
-            (*each.points.T.copy(), each.colour, each.width, 1.8 * each.width, _dashes(each))
+            (*each.points.T.copy(), each.colour, each.width, *_rim(each), _dashes(each))
             for each in strokes
             if each.marker is None
         ]
@@ -163,12 +161,14 @@ class Plane:
         entries: list[Markup] = []
         if self.frame:
             key = (self._kept.painting.key if self._kept else {}) | self.frame.painting.key
-            entries += [parts.swatch(colour, label) for label, colour in key.items()]
+            # Only the first period has the word, so that the curves' entries still fit.
+            numbers = {f"period {each}": str(each) for each in self.frame.painting.periods[1:]}
+            entries += [parts.swatch(x, numbers.get(label, label)) for label, x in key.items()]
             entries += [_colour_bar(self.frame.painting.scale)] if self.frame.painting.scale else []
         for label, stroke in self._curve_key.items():
             line = f"{stroke.width:g}px {_dashes(stroke)} {stroke.colour}"
             sign = html("<b>{}</b>", _marker(stroke)[1])
-            sign = sign if stroke.marker else html('<hr style="border-top: {}">', line)
+            sign = sign if stroke.marker else html(_SAMPLE, line, _rim(stroke)[0])
             entries.append(html('<span class="entry">{}{}</span>', sign, label))
         write(self.legend, *entries)
 
@@ -206,6 +206,10 @@ def _image(frame: Frame | None) -> dict[str, list[object]]:
     }
 
 
+def _rim(stroke: Stroke) -> tuple[str, float]:
+    return style.rim_colour(stroke.colour), _RIM_WIDTH * stroke.width
+
+
 def _dashes(stroke: Stroke) -> str:
     return _DASHES.get(stroke.dashes, "solid")
 
@@ -215,7 +219,10 @@ def _marker(stroke: Stroke) -> tuple[str, str]:
 
 
 def _colour_bar(scale: Scale) -> Markup:
-    shown = scale.ticks[:: math.ceil(len(scale.ticks) / _MOST_TICKS) or 1]
+    # Ticks are thinned out from the middle of the bar, where an exponent's has its 0.
+    every = math.ceil(len(scale.ticks) / _MOST_TICKS) or 1
+    middle = int(np.argmin([abs(place - 0.5) for place, _ in scale.ticks] or [0]))
+    shown = scale.ticks[middle % every :: every]
     ticks = (html('<span style="left: {:.1%}">{}</span>', *tick) for tick in shown)
     return html(
         '<span class="scale" style="background: linear-gradient(to right, {})">{}</span>'

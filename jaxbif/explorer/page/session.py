@@ -22,6 +22,7 @@ class Session:
         self.workers: list[Worker] = []
         document.title = title
         document.template = _template(template)
+        document.template_variables["source_of"] = _source_of
 
     def add(self, **roots: LayoutDOM) -> None:
         """Add each part to the page, under the name by which the template places it."""
@@ -47,4 +48,8 @@ class Session:
 
 @functools.cache
 def _template(name: str) -> Template:
-    return get_env().from_string(Path(__file__).with_name(name).read_text(encoding="utf-8"))
+    return get_env().from_string(_source_of(name))
+
+
+def _source_of(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")

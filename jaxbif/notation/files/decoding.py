@@ -43,10 +43,11 @@ def read_file(path: Path) -> Decoded:
         missing = isinstance(error, FileNotFoundError)
         hint = f" Did you mean {twin}?" if missing and twin.is_file() else ""
         raise InvalidValueError(f"Cannot read the model file {path}: {reason}.{hint}") from None
-    return _decode(data, str(path))
+    return decode(data, str(path))
 
 
-def _decode(data: bytes, label: str) -> Decoded:
+def decode(data: bytes, label: str) -> Decoded:
+    """Return the text of a model file that has these bytes. `label` names it in messages."""
     # Imported late, since only a file on disk needs it.
     import chardet
 
