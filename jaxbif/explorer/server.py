@@ -17,9 +17,9 @@ from bokeh.server.tornado import BokehTornado
 from bokeh.server.views.static_handler import StaticHandler
 from bokeh.server.views.ws import WSHandler
 from tornado.httpserver import HTTPServer
-from tornado.httputil import HTTPMessageDelegate, HTTPServerRequest
+from tornado.httputil import HTTPHeaders, HTTPMessageDelegate, HTTPServerRequest
 from tornado.ioloop import IOLoop
-from tornado.web import RequestHandler
+from tornado.web import OutputTransform, RequestHandler
 
 from jaxbif.errors import InvalidValueError, JaxbifError
 from jaxbif.explorer import examples
@@ -34,6 +34,8 @@ ADDRESS = "127.0.0.1"
 MOST_PAGES = 8
 # With any port, since an SSH tunnel may have another at its near end.
 _HOSTS = (ADDRESS, "localhost", "[::1]")
+# Bokeh's own scripts, which are the same for everyone.
+_STATIC = "/static/"
 _WRONG_TOKEN = (
     "The token is missing or wrong. Open the whole address that was printed. To return to a view "
     "from an earlier run, add to that address the part of this one from # on."
@@ -108,6 +110,7 @@ class _Application(BokehTornado):
             include_headers=[],
             include_cookies=[],
         )
+        self.add_transform(_NotStored)
 
     def find_handler(self, request: HTTPServerRequest, **options: Any) -> HTTPMessageDelegate:
         if refusal := self._refusal(request):
@@ -121,8 +124,7 @@ class _Application(BokehTornado):
             return 403, f"The explorer answers only as {ADDRESS} or localhost."
         if origin is not None and origin.lower() != f"http://{request.host}".lower():
             return 403, "The explorer refuses requests from other origins."
-        # Bokeh's own scripts, which are the same for everyone.
-        if request.path.startswith("/static/") or request.path == "/favicon.ico":
+        if request.path.startswith(_STATIC) or request.path == "/favicon.ico":
             return None
         token = request.query_arguments.get("token", [b""])[-1]
         if not secrets.compare_digest(token, self.token.encode()):
@@ -183,6 +185,20 @@ def _example_in(arguments: Mapping[str, list[bytes]]) -> str | None:
     return arguments["example"][-1].decode(errors="replace") if "example" in arguments else None
 
 
+class _NotStored(OutputTransform):
+    """A page belongs to one session, so Back must ask for a new one and not show a stored copy."""
+
+    def __init__(self, request: HTTPServerRequest) -> None:
+        self._is_static = request.path.startswith(_STATIC)
+
+    def transform_first_chunk(
+        self, status_code: int, headers: HTTPHeaders, chunk: bytes, finishing: bool
+    ) -> tuple[int, HTTPHeaders, bytes]:
+        if not self._is_static:
+            headers["Cache-Control"] = "no-store"
+        return status_code, headers, chunk
+
+
 class _Plain(RequestHandler):
     def refuse(self, status: int, text: str) -> None:
         self.set_status(status)
@@ -213,5 +229,4 @@ class _Download(_Plain):
         except Exception as error:
             return self.refuse(409 if isinstance(error, JaxbifError) else 500, explain(error))
         self.set_header("Content-Type", "image/png" if suffix == "png" else "application/x-netcdf")
-        self.set_header("Cache-Control", "no-store")
         self.finish(content)

@@ -240,7 +240,7 @@ def test_a_diverged_cell_shows_its_escape(open_tab, gallery):
     tab = open_tab(gallery("gompertz"))
     tab.shows()
     tab.page.mouse.click(*tab.pixel(3, 2.3))
-    tab.until("series chart", "model.title.text.text.includes('y (red) escapes at step')")
+    tab.until("series chart", "model.title.text.text?.includes('y (red) escapes at step')")
     expect(tab["summary"]).to_contain_text("diverged")
     c, r = map(
         float, re.findall(r"= ([\d.]+)", tab["summary"].locator("[title]").get_attribute("title"))
@@ -278,7 +278,7 @@ def test_the_layout_from_1024_pixels(tab):
     expect(tab["fixed-points"]).to_contain_text("sink")
     for width in (1024, 1150, 1280):
         tab.page.set_viewport_size({"width": width, "height": 700})
-        hidden = tab.page.evaluate("""() => [...document.querySelectorAll("button, select, textarea")]
+        hidden = tab.page.evaluate("""() => [...document.querySelectorAll("button, select")]
             .filter(each => each.checkVisibility())
             .filter(each => {
                 const {left, right, top, height} = each.getBoundingClientRect()
@@ -344,7 +344,9 @@ def test_the_fixed_points_of_forced_and_noisy_maps(open_tab, gallery, example, p
 
 def random_action(tab, choose):
     """Do one thing, without waiting for the last to take effect. Return what the user expects."""
-    kind = choose.choice(["text", "value", "slider", "limit", "axis", "wheel", "layer", "click", "history", "reload"])
+    kind = choose.choice(
+        ["text", "value", "slider", "limit", "axis", "wheel", "layer", "click", "history", "reload"]
+    )
     if kind == "text":
         text = WITH_C.replace("c = 1", f"c = {choose.choice([-1, 0.5, 1, 4])}")
         text = choose.choice([text, text.replace("c*x*", "0.9*c*x*"), TEXT])

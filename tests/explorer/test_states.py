@@ -80,7 +80,7 @@ def test_equilibria_that_the_user_has_written_are_checked():
         {"values": [1]},
         {"values": {"q": 1}},
         {"cell": {"c": "nan", "r": 1}},
-        {"upload": ["a.toml", "%"]},
+        {"upload": ["a.toml", "A"]},
     ],
 )
 def test_a_damaged_address_still_keeps_the_typed_text(damage):

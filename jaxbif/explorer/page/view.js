@@ -165,6 +165,8 @@ function rounded(value, resolution) {
 
 addEventListener("popstate", () => explorer.readAddress())
 addEventListener("DOMContentLoaded", () => explorer.readAddress())
+// A browser that kept the page while the user was elsewhere has closed its connection.
+addEventListener("pageshow", event => { if (event.persisted) location.reload() })
 addEventListener("load", () => {
   if (!explorer.channel) explorer.timers.connection = setTimeout(() => explorer.reconnect(), PATIENCE)
 })
