@@ -53,6 +53,7 @@ class _Cycles(NamedTuple):
 @tables.digits_option(10)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with every digit.")
 @click.option("--plot", "picture", metavar="FILE", help="Also draw the result.")
+@arguments.width_option
 def command(
     spec: str,
     ranges: Sequence[str],
@@ -65,6 +66,7 @@ def command(
     digits: int,
     as_json: bool,
     picture: str | None,
+    width: str | None,
 ) -> None:
     """Find bifurcations along one range, or their curves in two. With none, the fixed points.
 
@@ -82,8 +84,7 @@ def command(
         raise InvalidValueError("--cycles needs a range, and chooses the periods: omit --period.")
     if output:
         tables.check_path(output, overwrite)
-    if picture:
-        arguments.prepare_picture(picture)
+    arguments.prepare_picture(picture, width)
     import jaxbif as jb
     from jaxbif.bifurcation.domain_advice import domain_advice
     from jaxbif.bifurcation.results import Branches, Curves, Found
@@ -199,11 +200,11 @@ def _drawn(result: "Analysis", cycles: _Cycles) -> "Axes":
         return plot.branches(result) if isinstance(result, Branches) else plot.multipliers(result)
     if cycles.atlas is None or not any(each.curves for each in cycles.curves):
         return plot.curves(result)
-    from matplotlib import pyplot
-
     from jaxbif.bifurcation.ownership import attracting
+    from jaxbif.plot.sizes import is_one_column, new_figure
 
-    left, right = pyplot.subplots(1, 2, figsize=(14, 5), layout="constrained")[1]
+    size, grid = ((7, 9), (2, 1)) if is_one_column() else ((14, 5), (1, 2))
+    left, right = new_figure(size).subplots(*grid)
     plot.curves(result, ax=left).set_title("Fixed points", fontsize="medium")
     plot.panel(cycles.atlas, "period", ax=right)
     return plot.curves(attracting(result), ax=right, cycles=cycles.curves)

@@ -448,12 +448,16 @@ _SCREEN_DPI, _FRAME_DPI = 150, 100
 
 
 def prepare_picture(
-    path: str, width: str | None = None, suffixes: Sequence[str] = PICTURES
+    path: str | None, width: str | None = None, suffixes: Sequence[str] = PICTURES
 ) -> None:
-    """Check that the picture can be written, and make matplotlib draw without a display.
+    """Check that any picture can be written, and make matplotlib draw without a display.
 
     With a `width`, from `--width`, the rest of the command draws at the size for a journal.
     """
+    if not path:
+        if width:
+            raise InvalidValueError("--width sizes what --plot draws. Add --plot picture.pdf.")
+        return
     check_output(path, suffixes)
     import matplotlib
 

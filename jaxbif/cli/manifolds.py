@@ -36,6 +36,7 @@ _MOST_LISTED = 8
 @click.option("--max-points", type=int, help="The most on a branch. [default: 50000]")
 @tables.output_option
 @click.option("--plot", "picture", metavar="PICTURE", help="Draw them as PNG, PDF or SVG.")
+@arguments.width_option
 @tables.overwrite_option
 def command(
     spec: str,
@@ -46,6 +47,7 @@ def command(
     period: int,
     output: str | None,
     picture: str | None,
+    width: str | None,
     overwrite: bool,
     **options: Any,
 ) -> None:
@@ -60,8 +62,7 @@ def command(
     """
     if output:
         tables.check_path(output, overwrite)
-    if picture:
-        arguments.prepare_picture(picture)
+    arguments.prepare_picture(picture, width)
     import jaxbif as jb
     from jaxbif.bifurcation.families.arguments import read_range
     from jaxbif.invariant_manifolds.tangle import check_states

@@ -42,6 +42,7 @@ class _Orbit(NamedTuple):
 @arguments.show_option
 @tables.output_option
 @click.option("--plot", "picture", metavar="PICTURE", help="Draw it as PNG, PDF or SVG.")
+@arguments.width_option
 @click.option("--seed", type=int, default=0, help="That of the model's noise. [default: 0]")
 @click.option("--no-domain", is_flag=True, help="Let the orbit leave the model's domain.")
 @tables.overwrite_option
@@ -55,6 +56,7 @@ def command(
     shown: tuple[str, ...],
     output: str | None,
     picture: str | None,
+    width: str | None,
     seed: int,
     no_domain: bool,
     overwrite: bool,
@@ -72,8 +74,7 @@ def command(
         raise InvalidValueError(f"An orbit takes one value, not {ranges[0]}. Use `jaxbif scan`.")
     if output:
         tables.check_path(output, overwrite)
-    if picture:
-        arguments.prepare_picture(picture)
+    arguments.prepare_picture(picture, width)
     model = arguments.with_elements(arguments.read_model(spec, (*values, *assignments), ties))
     model = model.with_domain(None) if no_domain else model
     chosen = arguments.read_shown(shown, model.state_names, model.definition_names)

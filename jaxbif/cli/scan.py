@@ -107,10 +107,8 @@ def command(
         )
     if both := sorted(assigned & set(names_in(axes))):
         raise InvalidValueError(f"{both[0]} is both an axis and in --set. Keep one.")
-    if width and not picture:
-        raise InvalidValueError("--width sizes what --plot draws. Add --plot picture.pdf.")
+    arguments.prepare_picture(picture, width)
     if picture:
-        arguments.prepare_picture(picture, width)
         if _long_axes(axes) > 2:
             raise InvalidValueError("--plot shows at most two axes. Use -o, then `jaxbif plot`.")
     if shown:

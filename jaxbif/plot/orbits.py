@@ -15,7 +15,7 @@ from jaxbif.concrete import INSTEAD_OF_PLOT, needs_concrete_values
 from jaxbif.errors import InvalidValueError, unknown_name
 from jaxbif.plot import style
 from jaxbif.plot.painting import label_axes
-from jaxbif.plot.sizes import line_scale, new_figure
+from jaxbif.plot.sizes import is_one_column, line_scale, new_figure
 from jaxbif.plot.view import AtlasView, Window
 
 if TYPE_CHECKING:
@@ -401,7 +401,13 @@ def overview(
         spans = {_EARLY: (1, half), style.BLUE: (half + 1, len(series.values))}
         handles = [Line2D([], [], color=each, marker="o", ms=4, ls="") for each in spans]
         labels = [f"steps {first:,} to {last:,}" for first, last in spans.values()]
+        ncols = 1 if is_one_column() else 2
         right.legend(
-            handles, labels, loc="outside upper center", ncols=2, frameon=False, fontsize="small"
+            handles,
+            labels,
+            loc="outside upper center",
+            ncols=ncols,
+            frameon=False,
+            fontsize="small",
         )
     return np.array([*panels, ax], object)

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import math
 import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -82,6 +83,11 @@ def printed(width: str | float = "single") -> Iterator[None]:
 def printed_width() -> float | None:
     """Return the inches that `printed` asks for, or None outside it."""
     return _width.get()
+
+
+def is_one_column() -> bool:
+    """Return whether `printed` leaves too little width for two panels with their legends."""
+    return (printed_width() or math.inf) * MM_PER_INCH < sum(_COLUMNS_MM.values()) / 2
 
 
 def line_scale() -> float:

@@ -71,6 +71,18 @@ def test_a_word_chooses_one_fixed_point(jaxbif, cube, drawn):
     assert ax.collections[0].get_clim() == (0, 1.5)
 
 
+@pytest.mark.parametrize(
+    "command",
+    ["orbit henon", "analyze henon a=0:1.2 b=0:0.3", "manifolds henon --at 0.63,0.19 y=-0.6:0.6"],
+)
+def test_other_commands_draw_one_column_too(jaxbif, command):
+    assert jaxbif(f"{command} --plot a.png --width single")[0] == 0
+    with Image.open("a.png") as column:
+        assert column.width == int(86 / 25.4 * 600)
+        # Nothing is cut off at the sides.
+        assert (np.asarray(column)[:, [0, -1]] == 255).all()
+
+
 def test_a_film_and_a_column(jaxbif, cube):
     assert jaxbif(f"plot {cube} -v period --slices c=0,0.2 -o a.gif --fps 2 --dpi 30")[0] == 0
     assert jaxbif(f"plot {cube} c=0 -v period --width single --dpi 127")[0] == 0
