@@ -108,9 +108,8 @@ def command(
     if both := sorted(assigned & set(names_in(axes))):
         raise InvalidValueError(f"{both[0]} is both an axis and in --set. Keep one.")
     arguments.prepare_picture(picture, width)
-    if picture:
-        if _long_axes(axes) > 2:
-            raise InvalidValueError("--plot shows at most two axes. Use -o, then `jaxbif plot`.")
+    if picture and _long_axes(axes) > 2:
+        raise InvalidValueError("--plot shows at most two axes. Use -o, then `jaxbif plot`.")
     if shown:
         _check_shown(shown, picture, model, axes, options)
     is_table = output is not None and tables.is_table(output)
