@@ -168,6 +168,7 @@ def _find_curves(view: "AtlasView", model_spec: str | None) -> "Curves":
     "--against", metavar="NAMES", help="The axes, or a table's columns; horizontal first."
 )
 @click.option("--slices", metavar="NAME[=VALUES]", help="A third axis: side by side, or in a GIF.")
+@click.option("--linear", is_flag=True, help="Draw no axis logarithmically.")
 @click.option("--curves", "with_curves", is_flag=True, help="Find and draw the bifurcation curves.")
 @click.option("--model", "model_spec", metavar="FILE.py:NAME", help="A Python model, for --curves.")
 @click.option("--periods", metavar="LIST", help="The periods to colour, as in 1,2,9-12.")
@@ -189,6 +190,7 @@ def command(
     output: str | None,
     variables: tuple[str, ...],
     shown: tuple[str, ...],
+    linear: bool,
     with_curves: bool,
     model_spec: str | None,
     width: str | None,
@@ -214,11 +216,14 @@ def command(
         raise InvalidValueError("--model is for --curves, which finds that model's curves.")
     if is_film and not texts["slices"]:
         raise InvalidValueError("A GIF needs the axis that moves, as in --slices m.")
+    if linear and is_film:
+        raise InvalidValueError("--linear is for a still picture, not for a GIF.")
     if fps and not is_film:
         raise InvalidValueError("--fps is for an animation, as in --slices m -o film.gif.")
     arguments.prepare_picture(output, width, (*arguments.PICTURES, ".gif"))
     with jb.open_atlas(path) as atlas:
         options = _read_options(atlas, crops, {k: x for k, x in texts.items() if x is not None})
+        options |= {"linear": True} if linear else {}
         if shown and "state" in options:
             raise InvalidValueError("--show and state= both choose the states. Keep one.")
         echo_ranges(options["window"])

@@ -21,6 +21,7 @@ from jaxbif.explorer.layers import Layer
 from jaxbif.explorer.pictures import Picture
 from jaxbif.explorer.subject import Subject
 from jaxbif.notation.files.specification import read_specification
+from jaxbif.plot.view import is_geometric
 from jaxbif.storage.netcdf import netcdf_bytes
 
 # Each run of a command makes a new folder, so that it can never replace a file.
@@ -57,6 +58,8 @@ class Export(NamedTuple):
         options: dict[str, Any] = {"window": picture.window | held}
         if view.axes != tuple(name for name in stored.axes if name in view.window):
             options["against"] = view.axes
+        if any(map(is_geometric, [*picture.axes, *(stored.axes[name] for name in view.axes)])):
+            options["linear"] = True
         # A figure samples more cells than the screen, and might then choose other periods.
         return options | ({"periods": list(self.periods)} if self.periods else {})
 
@@ -97,8 +100,9 @@ def as_command(export: Export) -> str:
     ranges = ((k, x if isinstance(x, tuple) else [x]) for k, x in options.get("window", {}).items())
     words = [reproduce.range_argument(k, *numbers) for k, numbers in ranges]
     words += [*(f"{k}={label}" for k, label in export.which.items()), "-v", export.layer.variable]
-    for flag in sorted(options.keys() - {"window"}):
+    for flag in sorted(options.keys() & {"against", "periods"}):
         words += [f"--{flag}", ",".join(map(str, options[flag]))]
+    words += ["--linear"] * ("linear" in options)
     words += ["--curves"] * (export.curves is not None)
     words += ["--model", str(subject.spec)] * needs_model
     words += ["--dpi", str(_DOTS_PER_INCH), "-o", _PICTURE]

@@ -1,6 +1,8 @@
 """The text that the page's editor holds, and what an edit of it does."""
 
+import contextlib
 import dataclasses
+import itertools
 import json
 import math
 import re
@@ -8,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from jaxbif.engine.reproduce import new_parameters, own_text, spell_exactly, values_of
+from jaxbif.errors import JaxbifError
 from jaxbif.explorer.subject import Subject
 from jaxbif.explorer.views import View
 from jaxbif.models.definition import Interval
@@ -19,7 +22,9 @@ from jaxbif.notation.files.layout import SECTIONS, meaning
 from jaxbif.notation.files.specification import read_specification
 
 _LABEL = "The model"
-_TIED = "# Tied, whatever this file says:"
+# A model file cannot hold ties, so the editor has them in comments that only the explorer reads.
+_TIED = "# Tied in the explorer, as by --tie:"
+_TIE = re.compile(rf"^{_TIED}([^=\n]*)=?(.*)\n?", re.M)
 # The name of a map that has been typed over another, unless its text gives one.
 OWN_NAME = "my_map"
 _HEADING = re.compile(r"\s*\[([^\].=]+)[^\]=]*\]\s*(?:#.*)?")
@@ -28,6 +33,7 @@ _SET_ASIDE = (
     "The equations have changed, so [equilibria] is left out and the fixed points are searched "
     "for. Edit that section to use it again."
 )
+_NOT_DECLARED = "This text declares no equilibria, so the fixed points are now searched for."
 
 
 class ModelFile(NamedTuple):
@@ -47,12 +53,13 @@ def as_typed(text: str) -> str:
 def text_of(model: Model) -> str:
     """Return the model's file, or one written from its rule, or "" if no file can express it.
 
-    A file that is written here has the ties as definitions. The model's own file lists them in a
-    comment, and `edited` applies them.
+    A file that is written here has the ties as definitions. The model's own file lists them in
+    comments, from which they are read again.
     """
     if text := own_text(model):
-        tied = (" ".join(f"{name} = {formula}".split()) for name, formula in model.ties.items())
-        return "".join(f"{_TIED} {each}\n" for each in tied) + text
+        ties = model.ties | {k: spell_exactly(x) for k, x in new_parameters(model).items()}
+        tied = (" ".join(f"{name} = {formula}".split()) for name, formula in ties.items())
+        return "".join(f"{_TIED} {each}\n" for each in tied) + _TIE.sub("", text)
     rule = definition_of(model).rule
     # A file's states are real scalars, and its angles all begin at 0.
     if not rule.layout.is_scalar or any(low for low, _ in model.angles.values()):
@@ -88,11 +95,6 @@ def text_of(model: Model) -> str:
     return "\n\n".join(blocks) + "\n"
 
 
-def to_save(model: Model) -> str:
-    """Return the model's file for use elsewhere, where nothing applies its ties."""
-    return text_of(model).replace(_TIED, "# To repeat the explorer's results, add --tie for:")
-
-
 def opened(file: ModelFile, settings: Mapping[str, object]) -> tuple[Subject, list[str]]:
     """Return the subject of a model file, and the notes on the file."""
     model, notes = _parsed(file.text, file.name)
@@ -101,35 +103,47 @@ def opened(file: ModelFile, settings: Mapping[str, object]) -> tuple[Subject, li
     return subject, notes
 
 
-def edited(subject: Subject, text: str) -> tuple[Subject, list[str]]:
+def edited(subject: Subject, text: str, is_example: bool = False) -> tuple[Subject, list[str]]:
     """Return the subject with this text for its file and no stored atlas, and the notes on it.
 
-    Other equations are the user's own map. That does not inherit the old one's name, description
-    or declared equilibria, nor its ranges if it is another map altogether.
+    Declared equilibria that new equations have made false are left out. An example with any new
+    equation, and another map altogether, also shed the old name and description.
     """
-    name, original, set_aside = subject.name, ModelFile.of(subject).text, []
-    # The comment would be false in a copy of the file. An empty line keeps the numbering.
-    text = re.sub(rf"^{_TIED}.*", "", text, flags=re.M)
-    if _equations(text) != _equations(original):
-        declared = _contents(text, "equilibria")
-        is_stale = bool(declared) and declared == _contents(original, "equilibria")
-        described = set(filter(_DESCRIPTION.fullmatch, original.split("\n")))
-        text = "\n".join(
-            f"# {line}"
-            if line in described or (line and is_stale and section == "equilibria")
-            else line
-            for section, line in _sectioned(text)
-        )
-        name, set_aside = OWN_NAME, [_SET_ASIDE] * is_stale
-    model, notes = _parsed(text, name)
-    result = dataclasses.replace(subject, model=model, stored=None, spec=None)
-    if is_another_map(subject, result):
-        result = dataclasses.replace(result, ranges={})
-    elif subject.model and own_text(subject.model):
-        new = {k: x for k, x in new_parameters(subject.model).items() if k not in model.params}
-        result = dataclasses.replace(result, model=model.tie(**subject.model.ties, **new))
-    result.first_view()
-    return result, set_aside + notes
+    original = ModelFile.of(subject).text
+    declared = _contents(text, "equilibria")
+    is_inherited = bool(declared) and declared == _contents(original, "equilibria")
+    described = set(filter(_DESCRIPTION.fullmatch, original.split("\n")))
+
+    def read(keeps_name: bool, keeps_equilibria: bool) -> tuple[Subject, list[str]]:
+        sets_aside = is_inherited and not keeps_equilibria
+
+        def kept(section: str | None, line: str) -> str:
+            is_shed = line in described and not keeps_name
+            is_stale = line and sets_aside and section == "equilibria"
+            return f"# {line}" if is_shed or is_stale else line
+
+        lines = itertools.starmap(kept, _sectioned(text))
+        model, notes = _parsed("\n".join(lines), subject.name if keeps_name else OWN_NAME)
+        result = dataclasses.replace(subject, model=model, stored=None, spec=None)
+        if is_another_map(subject, result):
+            result = dataclasses.replace(result, ranges={})
+        elif subject.model and subject.model.equilibrium_names and not declared:
+            notes.insert(0, _NOT_DECLARED)
+        result.first_view()
+        return result, [_SET_ASIDE] * sets_aside + notes
+
+    if _equations(text) == _equations(original):
+        return read(keeps_name=True, keeps_equilibria=True)
+    if not is_example:
+        try:
+            result, notes = read(keeps_name=True, keeps_equilibria=True)
+        except JaxbifError:
+            if not is_inherited:
+                raise
+            result, notes = read(keeps_name=True, keeps_equilibria=False)
+        if not is_another_map(subject, result):
+            return result, notes
+    return read(keeps_name=False, keeps_equilibria=False)
 
 
 def is_another_map(old: Subject, new: Subject) -> bool:
@@ -150,7 +164,12 @@ def is_another_map(old: Subject, new: Subject) -> bool:
 def _parsed(text: str, name: str) -> tuple[Model, list[str]]:
     specification = read_specification(text, _LABEL)
     notes = [note.removeprefix(f"{_LABEL}, ") for note in specification.notes]
-    return parse_model(text, specification.name or name), notes
+    model = parse_model(text, specification.name or name)
+    ties: dict[str, str | float] = {k.strip(): x.strip() for k, x in _TIE.findall(text)}
+    for key in ties.keys() - set(model.params):
+        with contextlib.suppress(ValueError):
+            ties[key] = float(ties[key])
+    return model.tie(**ties) if ties else model, notes
 
 
 def _sectioned(text: str) -> Iterator[tuple[str | None, str]]:
@@ -175,10 +194,8 @@ def _equations(text: str) -> set[str]:
 def carried_over(view: View, old: Subject, new: Subject) -> View:
     """Return the same view of an edited model. A slider moves only if the edit set its value."""
     before, after = as_written(old), as_written(new)
-    values = {
-        name: view.values[name] if before.get(name) == after.get(name, math.nan) else value
-        for name, value in new.values.items()
-    }
+    unedited = {k: x for k, x in view.values.items() if before.get(k) == after.get(k, math.nan)}
+    values = {name: unedited.get(name, value) for name, value in new.values.items()}
     kept = {name: limits for name, limits in view.window.items() if name in values}
     window = new.first_view(kept).window
     if list(kept) == [view.axes[1]]:

@@ -110,7 +110,9 @@ class StateReader:
                 cause = cause or _NO_VIEW
             else:
                 return scene._replace(refused={"": cause}) if cause else scene
-        return self._read({}, None)._replace(refused={"": cause})
+        scene, typed = self._read({}, None), given.get("draft") or given.get("text")
+        state = dataclasses.replace(scene.state, draft=typed if isinstance(typed, str) else None)
+        return scene._replace(state=state, fault=cause * bool(state.draft), refused={"": cause})
 
     def _read(self, given: Mapping[str, Any], last: Scene | None) -> Scene:
         if "upload" in given or "is_blank" in given:
@@ -174,7 +176,9 @@ class StateReader:
             if text is None:
                 return *model_files.opened(file, self._subject.settings), ""
             original, _, fault = self._parsed(file, None)
-            return (*model_files.edited(original, text), "") if original else (None, [], fault)
+            if original is None:
+                return None, [], fault
+            return *model_files.edited(original, text, file.name in examples.names()), ""
         except JaxbifError as error:
             return None, [], str(error)
 

@@ -20,7 +20,14 @@ from jaxbif.engine.settings import default_dtype
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
 from jaxbif.explorer import scanning
 from jaxbif.explorer.stored import Stored
-from jaxbif.explorer.views import FEWEST_CELLS, MOST_CELLS, View, range_around, read_limits
+from jaxbif.explorer.views import (
+    FEWEST_CELLS,
+    MOST_CELLS,
+    View,
+    range_around,
+    read_limits,
+    within_reach,
+)
 from jaxbif.explorer.workers import Worker
 from jaxbif.models.catalog import CATALOG, built_in
 from jaxbif.models.definition import Interval
@@ -106,8 +113,8 @@ class Subject:
         if self.model and name in self.model.state_names:
             box = definition_of(self.model).box[self.model.state_names.index(name)]
             if known := box or self.model.angles.get(name):
-                return known
-        return range_around(self.values[name])
+                return within_reach(known)
+        return within_reach(range_around(self.values[name]))
 
     def first_view(self, window: Ranges | None = None) -> View:
         """Return the view of `window`. A missing axis is one with a known range, or the first."""

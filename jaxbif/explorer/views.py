@@ -96,6 +96,12 @@ def check_number(name: str, value: float) -> float:
     return float(value)
 
 
+def within_reach(limits: Interval) -> Interval:
+    """Cut a range that a model gives down to the numbers that the explorer takes."""
+    low, high = np.clip(limits, -LARGEST_NUMBER, LARGEST_NUMBER).tolist()
+    return low, high
+
+
 def narrowest(limits: Interval) -> float:
     """Return the width of the deepest zoom near these limits."""
     return _FEWEST_NUMBERS * _spacing(limits, "float64")

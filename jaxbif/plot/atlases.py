@@ -31,6 +31,7 @@ def atlas(
     window: Window | None = None,
     against: Against = None,
     slices: Slices | None = None,
+    linear: bool = False,
     curves: "Curves | Sequence[Curves] | None" = None,
     cmap: str | Colormap | None = None,
     vmin: float | None = None,
@@ -55,6 +56,7 @@ def atlas(
             its first two, and a path along its rows.
         slices: A third axis to show side by side, with one scale and legend for each variable:
             its name, or its name and values as in `{"m": [0.1, 0.2]}`.
+        linear: Whether to draw an axis with geometric spacing linearly, not logarithmically.
         curves: The result of `jb.bifurcation_curves`, to draw on top, or a list with one for each
             slice. The panel of an equilibrium gets only its own.
         cmap: A colour map of matplotlib's, for the panels that have colours. See `panel`.
@@ -83,11 +85,16 @@ def atlas(
                 f"{given[0]} does not apply to an orbit diagram. Name a variable to draw instead."
             )
         states = [str(each) for each in which.values()] or None
-        return draw_diagram(dataset, (), states, window, ax, figure)
-    plan = plan_panels(axis, views, variables, options, which)
-    if ax is not None:
-        return layouts.draw_on(plan, np.array(ax, object).ravel())
-    return layouts.draw_slices(plan, figure) if axis else layouts.draw_grid(plan, figure)
+        panels = draw_diagram(dataset, (), states, window, ax, figure)
+    elif ax is not None:
+        plan = plan_panels(axis, views, variables, options, which)
+        panels = layouts.draw_on(plan, np.array(ax, object).ravel())
+    else:
+        draw = layouts.draw_slices if axis else layouts.draw_grid
+        panels = draw(plan_panels(axis, views, variables, options, which), figure)
+    for each in panels if linear else ():
+        each.set(**dict.fromkeys(("xscale", "yscale")[: len(views[0].axes)], "linear"))
+    return panels
 
 
 @needs_concrete_values(INSTEAD_OF_PLOT)

@@ -144,6 +144,17 @@ def test_reload_a_second_tab_and_the_history_return_to_the_view(tab, open_tab, t
     tab.shows("c*x*")
 
 
+def test_undoing_an_edit_brings_its_view_back(tab):
+    tab.type(tab.value("y"), 0.35)
+    tab.type(tab.box("x-low"), 1.25)
+    before = controls(tab)
+    tab.box("source").press("Control+a")
+    tab.page.keyboard.insert_text(LOGISTIC)
+    tab.shows("r=0:6:")
+    tab.box("source").press("Control+z")
+    assert controls(tab) == before
+
+
 def test_a_dropped_connection_loses_nothing(open_tab, server, tmp_path):
     relay = Relay(server.url)
     tab = open_tab(relay.url)
@@ -156,14 +167,21 @@ def test_a_dropped_connection_loses_nothing(open_tab, server, tmp_path):
     tab.type(tab.box("y-high"), 4.5)
     tab.box("source").fill(typed)
     assert tab.download("Save", tmp_path / "saved.toml").read_text() == typed
-    tab.box("source").focus()
+    tab.box("source").press("Control+End")
     relay.mend()
+    # The user goes on typing while the connection returns.
+    while "connection is lost" in tab["notes"].text_content():
+        tab.page.keyboard.type("#", delay=50)
+        typed += "#"
     window = [worked["window"][0], ["a", 0.5, 4.5]]
     changes = {"text": typed, "window": window, "pressed": ["Period"], "equilibrium": None}
-    tab.shows()
-    expect(tab.box("source")).to_be_focused()
     assert assert_agrees(tab, tmp_path) == worked | changes
     expect(tab["notes"]).to_be_empty()
+    expect(tab["legend"]).to_have_count(1)
+    expect(tab["summary"]).to_contain_text("exponent")
+    tab.page.mouse.move(*tab.pixel(2, 3))
+    tab.page.mouse.wheel(0, -200)
+    expect(tab.box("x-high")).not_to_have_value("3")
     relay.close()
 
 
@@ -200,7 +218,7 @@ def test_the_command_draws_the_curves_of_one_fixed_point(open_tab, gallery, tmp_
 
 
 def test_a_store_with_its_axes_exchanged_and_a_third(open_tab, tmp_path):
-    axes = {"a": np.linspace(0.2, 1.4, 50), "b": np.linspace(0, 0.3, 40), "x": [0.1, 0.15, 0.9]}
+    axes = {"a": np.linspace(0.2, 1.4, 50), "b": np.geomspace(0.02, 0.3, 40), "x": [0.1, 0.15, 0.9]}
     atlas = jb.scan(jb.models.henon, axes, compute="regime", store=tmp_path / "a.zarr").load()
     with serving("a.zarr", "--size", SIZE, folder=tmp_path) as stored:
         tab = open_tab(stored.url)
@@ -210,10 +228,11 @@ def test_a_store_with_its_axes_exchanged_and_a_third(open_tab, tmp_path):
             tab.shows(f"x={value} ")
         tab.box("x-axis").select_option("b")
         tab.press("Period")
-        assert_command_gives_the_picture(tab, tmp_path, "--against b,a", "-v period")
+        assert_command_gives_the_picture(tab, tmp_path, "--against b,a", "-v period", "--linear")
         tab.press("Export")
         with jb.open_atlas(tab.download("Dataset (netCDF)", tmp_path / "view.nc")) as exported:
-            np.testing.assert_array_equal(exported.period, atlas.period.sel(x=0.15).T)
+            expected = atlas.period.sel(x=0.15, b=exported.b).T
+            np.testing.assert_array_equal(exported.period, expected)
 
 
 def test_an_export_waits_for_the_finished_picture(open_tab, tmp_path):
@@ -309,7 +328,8 @@ def test_the_editor_is_wide_and_marks_the_error_itself(tab):
     assert characters() > 70
     tab.until("map", "model.inner_width < 400")
     tab.page.mouse.click(*tab.pixel(2, 2))
-    tab.press("Widen")
+    expect(tab["summary"]).to_be_visible()
+    tab.box("source").click()
     assert characters() > 70
     long = "x*(1 - exp(-a*y))" + 12 * " + 0*x*y"
     tab.box("source").fill(TEXT.replace("x*(1 - exp(-a*y))", f"{long} + q + {long}"))

@@ -150,6 +150,11 @@ def test_the_command_keeps_a_model_file_as_text():
     assert " a=0.2:1.4:30 b=-0.3:0.3:20 --set x=0.25 " in command
 
 
+def test_the_export_of_a_geometric_axis_is_linear_as_on_the_screen(atlas):
+    (ax,) = eval(command_for(last(*opened(atlas, pixels=(60, 60)))), {"jb": jb, "atlas": atlas})
+    assert (ax.get_yscale(), ax.get_ylim()[0] > 0) == ("linear", True)
+
+
 @pytest.fixture
 def with_own(atlas):
     plane = atlas.sel(x=0.1)

@@ -8,6 +8,7 @@ import pytest
 
 import jaxbif as jb
 from jaxbif.explorer import examples, model_files
+from jaxbif.explorer.page.form import form_of
 from jaxbif.explorer.states import StateReader
 from jaxbif.explorer.subject import Subject
 
@@ -59,7 +60,7 @@ def test_what_an_edit_keeps_of_an_example():
     assert (other.view.window, other.state.cell) == ({"r": (0, 3), "c": (0, 6)}, None)
     assert reader.read(sent(changed, draft=TEXT)).subject is GOMPERTZ
     # The saved file is that of the map on the screen, and loses no line.
-    saved = model_files.to_save(model)
+    saved = model_files.text_of(model)
     assert (jb.parse_model(saved).equilibrium_names, '# prey_only = ["k"' in saved) == ((), True)
 
 
@@ -98,3 +99,38 @@ def test_a_file_is_opened_however_it_was_saved(encoding):
     scene = reader.read(sent(zoomed(reader), upload=["hosts.toml", content]))
     assert (scene.state.file, scene.state.layer) == (("hosts", RICKER), "Period")
     assert scene.view.axes == ("r", "c")
+
+
+def test_a_users_own_file_keeps_its_name_and_the_equilibria_that_still_hold():
+    reader = reader_of(Subject.read(jb.parse_model(TEXT, "thesis"), None, {}))
+    same, changed, other = (
+        reader.read(sent(reader.read({}), draft=each)).subject.model
+        for each in (TEXT.replace("a*c*x", "c*a*x"), TEXT.replace("- d", "- d*y"), RICKER)
+    )
+    assert (same.name, changed.name, other.name) == ("thesis", "thesis", "my_map")
+    assert (len(same.equilibrium_names), changed.equilibrium_names) == (2, ())
+    assert changed.description == GOMPERTZ.model.description
+
+
+def test_the_ties_are_those_that_the_text_shows():
+    reader = reader_of(Subject.read(jb.parse_model(RICKER).tie(c="R*r", R=2), None, {}))
+    first = reader.read({})
+    text = first.state.file.text
+    retied = reader.read(sent(first, draft=text.replace("R*r", "R + r").replace("R = 2", "R = 3")))
+    assert (retied.subject.model.ties, retied.view.values["R"]) == ({"c": "R + r"}, 3)
+    assert reader.read(sent(first, draft=RICKER)).subject.model.ties == {}
+    assert reader_of().read(sent(first)).subject.model.ties == {"c": "R*r"}
+
+
+def test_ranges_beyond_the_explorers_numbers_are_cut_down():
+    reader = reader_of()
+    draft = TEXT.replace("[0, 2]", "[-1e308, 1e308]").replace("k = 1", "k = 1e40")
+    scene = reader.read(sent(zoomed(reader), draft=draft))
+    assert json.dumps(form_of(scene, []), allow_nan=False)
+    scene = reader.read(sent(scene, window=[["k", None, None], ["r", 1, 2]]))
+    assert (scene.view.window["k"], scene.view.fixed["d"]) == ((0, 1e30), 0.75)
+
+
+def test_a_text_is_kept_even_if_the_file_that_it_edits_cannot_be_read():
+    scene = reader_of().read({"file": ["old", "x ="], "text": RICKER})
+    assert (scene.subject, scene.state.draft, bool(scene.fault)) == (GOMPERTZ, RICKER, True)

@@ -6,6 +6,8 @@
 const OTHER = "Other"
 // Enough of a file for the server to find that it is too long for a model.
 const MOST_BYTES = 2 ** 19
+// In pixels. A narrower editor shows under 40 characters, and is widened when it is clicked.
+const NARROW_EDITOR = 320
 
 const $ = selector => document.querySelector(selector)
 const $$ = selector => [...document.querySelectorAll(selector)]
@@ -87,7 +89,6 @@ const controls = {
   showText() {
     const {state, form} = explorer, text = state.draft ?? state.text ?? state.file?.[1]
     if (typeof text === "string" && this.editor.value !== text) this.editor.value = text
-    this.restoreFocus()
     const count = this.editor.value.split("\n").length, faulty = form?.faulty_lines ?? []
     rebuild($("#lines"), [count, faulty], () => Array.from({length: count}, (_, index) =>
       element("div", {className: faulty.includes(index + 1) ? "faulty" : ""}, String(index + 1).padStart(4))))
@@ -196,17 +197,10 @@ const controls = {
     reader.readAsDataURL(file.slice(0, MOST_BYTES))
   },
 
-  // A page that reloads itself puts the cursor back, so that the user can go on typing.
-  keepFocus() {
-    const {selectionStart, selectionEnd, scrollTop} = this.editor
-    if (document.activeElement === this.editor) history.replaceState({selectionStart, selectionEnd, scrollTop}, "")
-  },
-
-  restoreFocus() {
-    if (!history.state) return
-    this.editor.focus()
-    Object.assign(this.editor, history.state)
-    history.replaceState(null, "")
+  // The cell's charts are hidden meanwhile, and come back with the next click on the map.
+  widen(isWide) {
+    document.body.classList.toggle("is-wide", isWide)
+    $("#widen").ariaPressed = isWide
   },
 
   chooseAxis(index, name) {
@@ -230,10 +224,12 @@ const controls = {
     const fields = {equilibria: "equilibrium", variables: "layer", "shown-state": "shown", "other-state": "against", along: "along"}
     for (const [name, field] of Object.entries(fields))
       $(`.${name} select`).onchange = event => explorer.change({[field]: event.target.value})
-    this.editor.oninput = () => explorer.change({draft: this.editor.value, upload: undefined, is_blank: undefined}, "typing")
+    this.editor.oninput = () => explorer.type(this.editor.value)
+    this.editor.onclick = () => { if (this.editor.clientWidth < NARROW_EDITOR) this.widen(true) }
     this.editor.onscroll = () => { $("#lines").scrollTop = this.editor.scrollTop }
     $("#curves").onclick = () => explorer.change({curves: !explorer.state.curves})
-    $("#close").onclick = $("#widen").onclick = () => explorer.change({cell: null})
+    $("#close").onclick = () => explorer.change({cell: null})
+    $("#widen").onclick = () => this.widen($("#widen").ariaPressed !== "true")
     $("#new").onclick = () => explorer.change({is_blank: true})
     $("#open").onclick = () => $("#upload").click()
     $("#upload").onchange = ({target}) => { this.open(target.files[0]); target.value = "" }

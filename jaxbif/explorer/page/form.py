@@ -10,7 +10,7 @@ from jaxbif.explorer import model_files
 from jaxbif.explorer.layers import LAYERS
 from jaxbif.explorer.states import Scene
 from jaxbif.explorer.subject import NO_MODEL
-from jaxbif.explorer.views import nearest
+from jaxbif.explorer.views import nearest, within_reach
 
 # For the parameters, and again for the start. More would make the page slow.
 MOST_SLIDERS = 24
@@ -37,7 +37,7 @@ def form_of(scene: Scene, user_layers: Iterable[str]) -> dict[str, Any]:
         "layers": list(LAYERS),
         "user_layers": list(user_layers),
         "placeholder": _NOT_A_FILE if model else NO_MODEL,
-        "saved": model_files.to_save(model) if model else "",
+        "saved": model_files.text_of(model) if model else "",
         "remarks": "\n".join(scene.remarks),
         "fault": _marked(model_files.without_label(scene.fault)),
         "faulty_lines": model_files.lines_named_in(scene.fault),
@@ -66,7 +66,7 @@ def _slider(scene: Scene, name: str) -> dict[str, Any]:
         track = {"min": 0, "max": len(stops) - 1, "step": 1}
         return slider | {"has_stops": True, "position": int(nearest(stops, value)), "track": track}
     usual = scene.subject.range_of(name)
-    low, high = min(usual[0], value), max(usual[1], value)
+    low, high = within_reach((min(usual[0], value), max(usual[1], value)))
     decimals = -math.floor(math.log10(max(high - low, 1e-300) / _STEPS_OF_A_SLIDER))
     step = 10.0**-decimals
     first, last = (

@@ -72,10 +72,11 @@ class Page(Session):
         super().__init__(document, f"{subject.name} · jaxbif", "page.html")
         downloads = link("/view.SUFFIX", page=document.session_context.id)
         document.template_variables.update(gallery=gallery, downloads=downloads)
-        # Bokeh would restore the server's state. The browser's is the newer, so it reloads instead.
+        # Bokeh would restore the server's state. The browser's is newer, so view.js reconnects.
         document.config.update(reconnect_session=False, notify_connection_status=False)
         self._reader, self._size = StateReader(subject, view), size
-        self._number = 0
+        # Those of the latest request that was answered, and of the latest that has come.
+        self._number = self._asked = 0
         self._scene: Scene | None = None
         self._pixels: Shape | None = None
         # What the picture is to be, and the latest frame or failure of that very picture.
@@ -83,7 +84,7 @@ class Page(Session):
         self._frame: Frame | None = None
         self._failure, self._share, self._began, self._is_due = "", 0.0, 0.0, False
         self._finished: list[tuple[tuple[str, ...], Picture]] = []
-        self._reading = self.new_worker(lambda message: self._fail(self._wanted, message))
+        self._reading = self.new_worker(self._refuse)
         self._painter = self.new_worker(lambda message: self._fail(self._painted, message))
         self._painted: _Wanted | None = None
         self._plane, self._channel = Plane(), Channel(name="channel")
@@ -128,12 +129,17 @@ class Page(Session):
             plot.on_change(side, lambda attr, old, new: self._on_resize())
 
     def _on_request(self, number: int, state: dict[str, Any]) -> None:
-        last = self._scene
+        last, self._asked = self._scene, number
 
         def read(stop: Stop) -> None:
             self.post(stop, self._go_to, number, self._reader.read(state, last), "click" in state)
 
         self._reading.submit(read)
+
+    def _refuse(self, message: str) -> None:
+        """Answer a request that has failed in an unforeseen way. The browser keeps its text."""
+        self._number, self._scene, self._wanted = self._asked, None, None
+        self._fail(None, message)
 
     def _on_resize(self) -> None:
         plot = self._plane.plot
@@ -187,8 +193,8 @@ class Page(Session):
 
     def _paint(self) -> None:
         self._is_due, self._began = False, time.monotonic()
-        wanted = self._wanted
-        assert wanted is not None
+        if (wanted := self._wanted) is None:
+            return
         subject, view, layer, chosen = self._painted = wanted
         known = [
             picture

@@ -24,10 +24,12 @@ const explorer = {
   shownWindow: "",
   gesture: {kind: null, time: 0},
   addressTime: 0,
+  // The views of the texts since the user last did anything but type.
+  viewsByText: new Map(),
   timers: {},
 
   get isAnswered() {
-    return this.form?.number === this.number && this.report?.number === this.number
+    return this.report?.number === this.number
   },
 
   // Every action of the user's ends here. Those of one continuing gesture have the same `kind`.
@@ -35,6 +37,7 @@ const explorer = {
     const last = this.gesture, time = performance.now()
     this.state = {...this.state, ...changes}
     this.gesture = {kind, time}
+    if (kind !== "typing") this.viewsByText.clear()
     const goesOn = kind !== null && kind === last.kind && time - last.time < SAME_GESTURE
     // In a notebook, the Back button belongs to the notebook.
     if (!goesOn && window.self === window.top) this.writeAddress("pushState")
@@ -42,7 +45,16 @@ const explorer = {
     this.send(kind === "typing" ? TYPING_PAUSE : 0)
   },
 
+  // Going back to a text brings back its view, which a text on the way may have changed for good.
+  type(draft) {
+    const {state} = this
+    if (state.file && state.draft === null) this.viewsByText.set(state.text ?? state.file[1], state)
+    const changes = this.viewsByText.get(draft) ?? {draft}
+    this.change({...changes, upload: undefined, is_blank: undefined}, "typing")
+  },
+
   send(delay = 0) {
+    controls.exportNote = null
     const request = JSON.stringify({number: ++this.number, state: this.state})
     const deliver = () => { if (this.channel && !this.outage) this.channel.request = request }
     clearTimeout(this.timers.request)
@@ -59,6 +71,7 @@ const explorer = {
       this.state = {window: "unreadable"}
     }
     this.gesture = {kind: null, time: 0}
+    this.viewsByText.clear()
     clearTimeout(this.timers.address)
     this.send()
   },
@@ -92,22 +105,40 @@ const explorer = {
     clearTimeout(this.timers.connection)
     this.channel = bokeh.get_model_by_name("channel")
     this.plot = bokeh.get_model_by_name("map")
+    this.outage = this.shownWindow = ""
     this.send()
   },
 
-  // A new page gets all that it needs from the address, so it is loaded once the server answers.
+  awaitConnection(delay) {
+    clearTimeout(this.timers.connection)
+    this.timers.connection = setTimeout(() => this.reconnect(), delay)
+  },
+
+  // A new session needs nothing but the view. Only Bokeh's parts are taken from its page, since a
+  // reload would drop the keys that are pressed meanwhile.
   async reconnect() {
     this.outage ||= "The connection is lost. Your view is kept, and returns with the server."
     controls.show()
-    const answer = await fetch(location.href, {cache: "no-store"}).catch(() => null)
-    const isAtRest = performance.now() - this.gesture.time > SAME_GESTURE
-    if (answer?.ok && isAtRest) {
-      this.writeAddress("replaceState")
-      controls.keepFocus()
-      return location.reload()
+    try {
+      const answer = await fetch(location.href), text = await answer.text()
+      if (answer.ok) return this.embed(new DOMParser().parseFromString(text, "text/html"))
+      this.outage = text
+    } catch {
+      // The server cannot be reached yet.
     }
-    if (answer && !answer.ok) this.outage = await answer.text()
-    this.timers.connection = setTimeout(() => this.reconnect(), RETRY_INTERVAL)
+    this.awaitConnection(RETRY_INTERVAL)
+  },
+
+  embed(page) {
+    const placesIn = whole => [...whole.querySelectorAll("[data-root-id]")], places = placesIn(page)
+    for (const old of Bokeh.documents.splice(0)) old.clear()
+    placesIn(document).forEach((old, index) => old.replaceWith(places[index]))
+    $("#side").dataset.downloads = page.querySelector("#side").dataset.downloads
+    for (const old of $$("#own ~ script")) old.remove()
+    // A parsed script does not run, but a copy of it does.
+    for (const {type, id, text} of page.querySelectorAll("#own ~ script"))
+      document.body.append(element("script", {type, id, text}))
+    this.awaitConnection(PATIENCE)
   },
 
   takeForm(text) {
@@ -136,6 +167,11 @@ const explorer = {
 
   zoom({x0, x1, y0, y1}) {
     if (!this.form) return
+    // Bokeh's own arithmetic can fail at the limit of the precision.
+    if (![x0, x1, y0, y1].every(Number.isFinite)) {
+      this.shownWindow = ""
+      return this.send()
+    }
     const window = [[x0, x1], [y0, y1]].map(([low, high], index) => {
       const [name, ...before] = this.state.window[index]
       const isUnmoved = low === before[0] && high === before[1]
@@ -153,12 +189,14 @@ const explorer = {
   choose({x, y}) {
     const [across, up] = this.form?.state.window ?? []
     const isWithin = (at, [, low, high]) => low <= at && at <= high
-    if (across && isWithin(x, across) && isWithin(y, up))
-      this.change({cell: {[across[0]]: x, [up[0]]: y}, click: true}, "click")
+    if (!(across && isWithin(x, across) && isWithin(y, up))) return
+    controls.widen(false)
+    this.change({cell: {[across[0]]: x, [up[0]]: y}, click: true}, "click")
   },
 }
 
 function rounded(value, resolution) {
+  if (Math.abs(value) < resolution) return 0
   const digits = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(resolution)) + 1
   return Number(value.toPrecision(Math.min(17, Math.max(4, digits))))
 }
@@ -168,7 +206,7 @@ addEventListener("DOMContentLoaded", () => explorer.readAddress())
 // A browser that kept the page while the user was elsewhere has closed its connection.
 addEventListener("pageshow", event => { if (event.persisted) location.reload() })
 addEventListener("load", () => {
-  if (!explorer.channel) explorer.timers.connection = setTimeout(() => explorer.reconnect(), PATIENCE)
+  if (!explorer.channel) explorer.awaitConnection(PATIENCE)
 })
 // Bokeh does not pan once the button has been held still for 0.3 s. This makes that ten minutes.
 try { Bokeh.require("core/ui_gestures").UIGestures.press_threshold = 600000 } catch {}
