@@ -1,7 +1,7 @@
 """The few calls of NVIDIA's driver that compile, launch and copy. Every machine with a GPU has it.
 
 XLA can launch PTX too, but on an H100 each of its launches took 40 times as long, and its copies
-to the host 25 times. It also reserves most of the card's memory at its first use.
+to the host 5 times. It also reserves most of the card's memory at its first use.
 """
 
 import contextlib
