@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbif as jb
+from jaxbif.bifurcation.naming import FixedPointNames
 from jaxbif.cli.analysis_table import summary
 from jaxbif.reporting import tables
 from tests.bifurcation.maps import (
@@ -255,7 +256,8 @@ def test_a_quadratic_coefficient_keeps_its_sign_while_the_eigenvector_turns(kind
     [curve] = result.curves
     assert curve.attrs["kind"] == kind
     np.testing.assert_allclose(curve["coefficient"], -(1 + curve["b"] / 3), rtol=1e-7)
-    assert [x.item() for _, x in tables.curves(result).table.variables[-2:]] == [1, 2]
+    extremes = tables.curves(result, FixedPointNames(turning)).table.variables[-2:]
+    np.testing.assert_allclose([x.item() for _, x in extremes], [1, 2], rtol=1e-7)
 
 
 def test_mirror_images_have_a_curve_each_and_rows_that_differ():
@@ -264,4 +266,4 @@ def test_mirror_images_have_a_curve_each_and_rows_that_differ():
     assert ((one.x - one.y).values * (other.x - other.y).values[0] < 0).all()
     rows = [x for x in summary(result, []).splitlines() if "neimark_sacker" in x]
     assert len(set(rows)) == 2
-    assert tables.curves(result).table.variables[-1][0] == "first state"
+    assert tables.curves(result, FixedPointNames(kopel)).table.variables[-1][0] == "first state"
