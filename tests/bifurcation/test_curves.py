@@ -266,4 +266,5 @@ def test_mirror_images_have_a_curve_each_and_rows_that_differ():
     assert ((one.x - one.y).values * (other.x - other.y).values[0] < 0).all()
     rows = [x for x in summary(result, []).splitlines() if "neimark_sacker" in x]
     assert len(set(rows)) == 2
-    assert tables.curves(result, FixedPointNames(kopel)).table.variables[-1][0] == "first state"
+    table = tables.curves(result, FixedPointNames(kopel)).table
+    assert [title for title, _ in table.variables[-2:]] == ["first x", "first y"]
