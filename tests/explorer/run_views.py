@@ -395,13 +395,16 @@ def random_action(tab, choose):
         tab.page.reload()
         tab.shows()
     else:
+        # Until the axes are those that were asked for, a click may lie outside the window.
+        tab.page.wait_for_function("explorer.isAnswered")
         plane = tab.page.locator("main").bounding_box()
         tab.page.mouse.move(
             x := plane["x"] + choose.uniform(100, 500), y := choose.uniform(150, 550)
         )
+        requests = tab.page.evaluate("explorer.number")
         tab.page.mouse.wheel(0, -100) if kind == "wheel" else tab.page.mouse.click(x, y)
-        # Bokeh reports a gesture a moment after it.
-        tab.page.wait_for_timeout(200)
+        # The browser passes on a gesture a moment after it.
+        tab.page.wait_for_function("before => explorer.number > before", arg=requests)
     return lambda said: True
 
 

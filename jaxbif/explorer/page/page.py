@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import json
 import time
 from collections.abc import Callable
@@ -120,7 +121,8 @@ class Page(Session):
         channel.js_on_change("report", script("takeReport(cb_obj.report)"))
         self.document.js_on_event(events.DocumentReady, script("connect()"))
         self.document.js_on_event(events.ConnectionLost, script("reconnect()"))
-        plot.js_on_event(events.RangesUpdate, script("zoom(cb_obj)"))
+        for limits, end in itertools.product((plot.x_range, plot.y_range), ("start", "end")):
+            limits.js_on_change(end, script("zoom()"))
         plot.js_on_event(events.Reset, script("goHome()"))
         # To Bokeh, a quick second click is no tap.
         for click in (events.Tap, events.DoubleTap):

@@ -1,9 +1,11 @@
 // The view: one plain value, which states.py describes. It lives in the page's address, and only
 // the user changes it. The server is sent the whole of it, and answers with it checked.
 
-// In milliseconds. Typing is read after a pause, and a gesture's steps within the longer time are
-// one step of the browser's history. Browsers ignore changes of the address that come more often.
-const TYPING_PAUSE = 300, SAME_GESTURE = 1500, ADDRESS_INTERVAL = 120
+// All times are in milliseconds. These gestures are sent to the server once they pause.
+const PAUSES = {typing: 300, zoom: 120}
+// A gesture's steps within the first time are one step of the browser's history. Browsers ignore
+// changes of the address that come more often than the second.
+const SAME_GESTURE = 1500, ADDRESS_INTERVAL = 120
 // A page that has not reached its server after so long tries again, and then at these intervals.
 const PATIENCE = 30000, RETRY_INTERVAL = 1000
 // A dragged limit is rounded to this share of its axis, so that it is short enough to read.
@@ -20,8 +22,9 @@ const explorer = {
   outage: "",
   channel: null,
   plot: null,
-  // The window that the map's axes are at, and the last gesture with its time.
+  // The window that the map's axes are at, their limits before rounding, and the last gesture.
   shownWindow: "",
+  knownLimits: null,
   gesture: {kind: null, time: 0},
   addressTime: 0,
   // The views of the texts since the user last did anything but type.
@@ -42,7 +45,7 @@ const explorer = {
     // In a notebook, the Back button belongs to the notebook.
     if (!goesOn && window.self === window.top) this.writeAddress("pushState")
     else this.updateAddress(kind === "typing" ? 0 : ADDRESS_INTERVAL)
-    this.send(kind === "typing" ? TYPING_PAUSE : 0)
+    this.send(PAUSES[kind] ?? 0)
   },
 
   // Going back to a text brings back its view, which a text on the way may have changed for good.
@@ -163,21 +166,28 @@ const explorer = {
     this.shownWindow = wanted
     this.plot.x_range.setv({start: across[1], end: across[2]})
     this.plot.y_range.setv({start: up[1], end: up[2]})
+    this.knownLimits = this.limits
   },
 
-  zoom({x0, x1, y0, y1}) {
-    if (!this.form) return
+  get limits() {
+    return [this.plot.x_range, this.plot.y_range].map(({start, end}) => [start, end])
+  },
+
+  // Bokeh reports a gesture half a second after it, so each move of the axes is taken at once.
+  zoom() {
+    if (!this.shownWindow || !this.state.window || String(this.limits) === String(this.knownLimits)) return
+    const {limits, knownLimits} = this
+    this.knownLimits = limits
     // Bokeh's own arithmetic can fail at the limit of the precision.
-    if (![x0, x1, y0, y1].every(Number.isFinite)) {
+    if (!limits.flat().every(Number.isFinite)) {
       this.shownWindow = ""
       return this.send()
     }
-    const window = [[x0, x1], [y0, y1]].map(([low, high], index) => {
-      const [name, ...before] = this.state.window[index]
-      const isUnmoved = low === before[0] && high === before[1]
-      return [name, ...isUnmoved ? before : [low, high].map(x => rounded(x, (high - low) * DRAG_RESOLUTION))]
+    const window = this.state.window.map((axis, index) => {
+      const [low, high] = limits[index], resolution = (high - low) * DRAG_RESOLUTION
+      const isUnmoved = String(limits[index]) === String(knownLimits[index])
+      return isUnmoved ? axis : [axis[0], rounded(low, resolution), rounded(high, resolution)]
     })
-    if (JSON.stringify(window) === JSON.stringify(this.state.window)) return
     this.shownWindow = JSON.stringify(window)
     this.change({window}, "zoom")
   },
