@@ -59,6 +59,17 @@ def other_directions(found: "Bifurcation | SpecialPoint | xr.Dataset") -> str | 
     return "unstable" if is_unstable.all() else "partly unstable" if is_unstable.any() else "stable"
 
 
+def other_directions_column(
+    found: "Sequence[Bifurcation | SpecialPoint | xr.Dataset]",
+) -> list[str | None]:
+    """Return a table's column of `other_directions`, which is empty if none is unstable.
+
+    Without it, "supercritical" would promise an attractor.
+    """
+    cells = list(map(other_directions, found))
+    return cells if set(cells) - {"stable", None} else []
+
+
 def _unstable_multipliers(found: "Bifurcation | SpecialPoint") -> np.ndarray:
     """Return the multipliers outside the unit circle, without the critical ones."""
     outside = found.multipliers[np.abs(found.multipliers) > 1 + CRITICAL]

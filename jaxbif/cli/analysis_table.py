@@ -18,7 +18,7 @@ from jaxbif.bifurcation.results import (
     criticality_of,
     criticality_title,
     look_alike,
-    other_directions,
+    other_directions_column,
     spell_cycle,
     spell_multipliers,
     zero_states,
@@ -241,8 +241,7 @@ def _place(found: Sequence[Bifurcation | SpecialPoint], window: Iterable[str]) -
 
 
 def _other_directions(found: Sequence[_Found]) -> Iterator[_Column]:
-    cells = list(map(other_directions, found))
-    if set(cells) - {"stable", None}:
+    if cells := other_directions_column(found):
         yield "other_directions", cells
 
 

@@ -132,6 +132,7 @@ def _find_curves(view: "AtlasView", model_spec: str | None) -> "Curves":
     """Find the bifurcation curves of the atlas's model in the plane that the view shows."""
     import jaxbif as jb
     from jaxbif.engine.recall import recorded_axes
+    from jaxbif.engine.reproduce import with_values
     from jaxbif.engine.scan import job_for
     from jaxbif.storage.rules import same_rule
 
@@ -150,8 +151,8 @@ def _find_curves(view: "AtlasView", model_spec: str | None) -> "Curves":
         raise InvalidValueError(
             f"--curves needs a grid of two parameters, not of {' and '.join(view.dims)}."
         )
-    model = model.with_params(**{k: x for k, x in view.fixed.items() if k in model.params})
-    model = model.with_start(**{k: x for k, x in view.fixed.items() if k in model.state_names})
+    own = (*model.params, *model.state_names)
+    model = with_values(model, {name: x for name, x in view.fixed.items() if name in own})
     ends = [(float(values[0]), float(values[-1])) for values in view.values]
     return jb.bifurcation_curves(model, dict(zip(view.axes, ends, strict=True)))
 

@@ -42,6 +42,11 @@ class Regime(_Code):
     ENTRAINED = 10
 
 
+# The regimes of an orbit that has failed, and their labels in a dataset.
+FAILURES = (Regime.DIVERGED, Regime.UNDEFINED, Regime.INFEASIBLE)
+FAILURE_LABELS = tuple(each.name.lower() for each in FAILURES)
+
+
 class Status(_Code):
     """The `.status` of a pure function's result: 0 for success, else the first failure.
 

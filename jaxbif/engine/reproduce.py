@@ -130,6 +130,13 @@ def values_of(model: Model) -> dict[str, float]:
     return {name: float(value) for name, value in pairs}
 
 
+def with_values(model: Model, values: Mapping[str, float]) -> Model:
+    """Return the model with these values, each of a parameter or of a start."""
+    params = {name: value for name, value in values.items() if name in model.params}
+    start = {name: value for name, value in values.items() if name not in params}
+    return model.with_params(**params).with_start(**start)
+
+
 def own_text(model: Model) -> str:
     """Return the file that the model's rule was read from, or "" if it was written in Python.
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxbif.backends.backend import Stop
 from jaxbif.backends.devices import host_device
+from jaxbif.dynamics.labels import FAILURE_LABELS
 from jaxbif.dynamics.system import escape_radius
 from jaxbif.explorer import scanning
 from jaxbif.explorer.layers import Layer
@@ -121,7 +122,7 @@ def time_series(subject: Subject, values: Mapping[str, float], fails_by: int = 0
 
 def fails_by(cell: xr.Dataset) -> int:
     """Return a step by which the cell's orbit has failed, or 0 if it has not."""
-    if label_of(cell["regime"]) not in ("diverged", "undefined", "infeasible"):
+    if label_of(cell["regime"]) not in FAILURE_LABELS:
         return 0
     usual = cell.attrs["transient"] + cell.attrs["steps"]
     return int(cell["steps_taken"]) if "steps_taken" in cell else int(usual)

@@ -1,4 +1,4 @@
-"""Exporting a finished picture as a PNG, as a netCDF atlas, or as the command that repeats it.
+"""Exporting a finished picture as a PNG, or as the command that repeats it.
 
 The PNG, the command and the Python code are all made from the same arguments of `jb.plot.atlas`.
 """
@@ -22,7 +22,6 @@ from jaxbif.explorer.pictures import Picture
 from jaxbif.explorer.subject import Subject
 from jaxbif.notation.files.specification import read_specification
 from jaxbif.plot.view import is_geometric
-from jaxbif.storage.netcdf import netcdf_bytes
 
 # Each run of a command makes a new folder, so that it can never replace a file.
 _NEW_FOLDER = "mkdir -p explored\nfolder=$(mktemp -d explored/{}-XXXXXX)"
@@ -73,10 +72,6 @@ def as_png(export: Export) -> bytes:
         plot.atlas(atlas, export.layer.variable, curves=export.curves, figure=figure, **options)
         figure.savefig(file, format="png", dpi=_DOTS_PER_INCH)
         return file.getvalue()
-
-
-def as_netcdf(picture: Picture) -> bytes:
-    return netcdf_bytes(picture.dataset)
 
 
 def as_command(export: Export) -> str:

@@ -14,7 +14,7 @@ import xarray as xr
 from jaxbif.backends.backend import Stop
 from jaxbif.engine import recall
 from jaxbif.engine.options import COUNTS
-from jaxbif.engine.reproduce import is_built_in, values_of
+from jaxbif.engine.reproduce import is_built_in, values_of, with_values
 from jaxbif.engine.scan import job_for
 from jaxbif.engine.settings import default_dtype
 from jaxbif.errors import InvalidTypeError, InvalidValueError, unknown_name, whole_number
@@ -139,7 +139,7 @@ class Subject:
     def model_at(self, values: Mapping[str, float]) -> Model:
         if self.model is None:
             raise InvalidValueError(NO_MODEL)
-        return _with_values(self.model, values)
+        return with_values(self.model, values)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -201,12 +201,6 @@ def read_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _usual_ranges(model: Model) -> dict[str, Interval]:
     return dict(CATALOG[model.name].window) if is_built_in(model) else {}
-
-
-def _with_values(model: Model, values: Mapping[str, float]) -> Model:
-    params = {name: value for name, value in values.items() if name in model.params}
-    start = {name: value for name, value in values.items() if name not in params}
-    return model.with_params(**params).with_start(**start)
 
 
 def _attributes_of(model: Model, stored: Stored) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxbif.dynamics.labels import Regime
+from jaxbif.dynamics.labels import FAILURES, Regime
 from jaxbif.plot import style
 from jaxbif.plot.labels import label_regions
 from jaxbif.plot.look import Look
@@ -23,7 +23,6 @@ _LEAST_SHARE = 5e-4
 _SPARE = (*range(18, 25), *range(14, 18))
 # Two colours that differ by this much in lightness, out of 100, can be told apart in grey.
 _CLEAR_CONTRAST = 12
-_FAILURES = (Regime.DIVERGED, Regime.UNDEFINED, Regime.INFEASIBLE)
 
 
 class _Cells(NamedTuple):
@@ -63,7 +62,7 @@ def paint_periods(ax: Axes, view: AtlasView, name: str, inner: dict[str, int], l
     surveys = look.survey("periods", cells, read, _census)
     areas = sum((counts for counts, _ in surveys), collections.Counter[int]())
     colours = period_colours(look.periods or _most_common(areas))
-    failures = [each for each in _FAILURES if any(each in found for _, found in surveys)]
+    failures = [each for each in FAILURES if any(each in found for _, found in surveys)]
     # A slot for an attractor that a cell does not have holds the code of `pending`.
     blank = "pending" if name == "period" else "no such attractor"
 
@@ -81,7 +80,7 @@ def _census(cells: _Cells) -> tuple[collections.Counter[int], list[Regime]]:
     # A dataset that was masked or padded has NaN in place of some periods.
     counts = np.bincount(np.fmax(cells.periods, 0).astype(np.intp).ravel())
     areas = collections.Counter({int(x): int(counts[x]) for x in np.flatnonzero(counts)})
-    return areas, [each for each in _FAILURES if np.any(cells.regimes == each.value)]
+    return areas, [each for each in FAILURES if np.any(cells.regimes == each.value)]
 
 
 def _most_common(areas: collections.Counter[int]) -> list[int]:
@@ -105,7 +104,7 @@ def _classes(
             ("quasiperiodic", [Regime.QUASIPERIODIC], style.NO_PERIOD["quasiperiodic"]),
             ("chaotic", [Regime.CHAOTIC], style.NO_PERIOD["chaotic"]),
             ("entrained", [Regime.ENTRAINED], style.REGIME["entrained"]),
-            (escape, _FAILURES, style.NO_PERIOD["escaped"]),
+            (escape, FAILURES, style.NO_PERIOD["escaped"]),
             ("unresolved", [Regime.UNRESOLVED], style.NO_PERIOD["unresolved"]),
             (blank, [Regime.PENDING], style.REGIME["pending"]),
         ]:

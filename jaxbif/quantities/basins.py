@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 
 from jaxbif.dynamics.attractor import Attractor
 from jaxbif.dynamics.kernel import Cell, Kernel, Results, Variable
-from jaxbif.dynamics.labels import Regime
+from jaxbif.dynamics.labels import FAILURES, Regime
 from jaxbif.dynamics.orbit import Orbit, stepped
 from jaxbif.dynamics.subspaces import Trend, transverse_trend
 from jaxbif.dynamics.system import System
@@ -86,7 +86,7 @@ class Signature(NamedTuple):
 
     @property
     def escaped(self) -> Array:
-        return self.has(Regime.DIVERGED, Regime.UNDEFINED, Regime.INFEASIBLE)
+        return self.has(*FAILURES)
 
     @property
     def repels(self) -> Array:

@@ -19,7 +19,6 @@ from jaxbif.models.definition import Definition
 from jaxbif.models.model import Model, definition_of
 from jaxbif.quantities.pure import orbit_of
 
-FAILURES = ("diverged", "undefined", "infeasible")
 _MOST_PERIODS = 3
 # Round values are tried with up to this many more digits than the window's width has, and this
 # many of each length. They must keep this share of the greatest distance from other regions.

@@ -17,7 +17,7 @@ from jaxbif.bifurcation.domain_advice import domain_advice
 from jaxbif.bifurcation.families.family import double_precision
 from jaxbif.bifurcation.naming import FixedPointNames
 from jaxbif.bifurcation.results import Bifurcation, Branches, Curves, Found, level_set_notes
-from jaxbif.dynamics.labels import Regime
+from jaxbif.dynamics.labels import FAILURE_LABELS, Regime
 from jaxbif.engine.scan import scan
 from jaxbif.models.forcing.periodic import why_no_cycles
 from jaxbif.models.model import definition_of
@@ -420,7 +420,7 @@ class Study:
         cell = self._scan_at(place.params)
         regime, period = Regime(cell["regime"].item()).name.lower(), cell["period"].item()
         label = f"period {period}" if regime == "periodic" else words(regime)
-        is_failing = regime in portraits.FAILURES
+        is_failing = regime in FAILURE_LABELS
         approach = None
         # A few points show little alone, while an approach would dwarf a small attractor.
         if is_failing or regime in _CYCLES:

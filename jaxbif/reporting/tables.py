@@ -19,7 +19,7 @@ from jaxbif.bifurcation.results import (
     criticality_of,
     criticality_title,
     look_alike,
-    other_directions,
+    other_directions_column,
     zero_states,
 )
 from jaxbif.models.definition import Interval
@@ -164,9 +164,7 @@ def _states(found: Sequence[Bifurcation | SpecialPoint]) -> Iterator[_Column]:
 
 
 def _other_directions(found: Sequence[_Found]) -> Iterator[_Column]:
-    """Yield the column without which "supercritical" would promise an attractor, if it would."""
-    cells = list(map(other_directions, found))
-    if set(cells) - {"stable", None}:
+    if cells := other_directions_column(found):
         yield "other directions", cells
 
 

@@ -14,12 +14,12 @@ from jaxbif.bifurcation.results import (
     spell_event,
     spell_level_set,
 )
-from jaxbif.dynamics.labels import Stability
+from jaxbif.dynamics.labels import FAILURE_LABELS, Stability
 from jaxbif.models.model import Model, definition_of
 from jaxbif.notation.display.digits import Number
 from jaxbif.reporting.figures import MOST_STATES
 from jaxbif.reporting.phrases import Name, Phrase, fixed_point_name, given, joined, phrase
-from jaxbif.reporting.portraits import FAILURES, MarkedPoint, deepest
+from jaxbif.reporting.portraits import MarkedPoint, deepest
 from jaxbif.reporting.tables import percentage, shares
 
 # A number that only helps to recognise something has this many digits.
@@ -120,7 +120,7 @@ def orbit_diagram(diagram: xr.Dataset, is_marked: bool) -> str:
     if diagram.sizes["state"] > MOST_STATES:
         caption += f" Only the first {MOST_STATES} states are drawn."
     found = shares(diagram["regime"])
-    if blank := [f"{name} ({_percent(found[name])})" for name in FAILURES if name in found]:
+    if blank := [f"{name} ({_percent(found[name])})" for name in FAILURE_LABELS if name in found]:
         caption += f" It is blank where the regime is {' or '.join(blank)}."
     return caption
 

@@ -28,6 +28,7 @@ from jaxbif.explorer.states import Scene, StateReader
 from jaxbif.explorer.subject import Subject
 from jaxbif.explorer.views import FEWEST_CELLS, Shape, View, spell
 from jaxbif.plot.style import words
+from jaxbif.storage.netcdf import netcdf_bytes
 
 # While a slider is dragged, each coarse picture gets this long before the next replaces it.
 _LEAST_INTERVAL = 0.25
@@ -106,7 +107,7 @@ class Page(Session):
         if self._frame is None or not self._is_finished or number != str(self._number):
             raise InvalidValueError("That picture is not finished, or is no longer shown.")
         if suffix == "nc":
-            return functools.partial(exports.as_netcdf, self._frame.picture)
+            return functools.partial(netcdf_bytes, self._frame.picture.dataset)
         return functools.partial(exports.as_png, self._export(self._frame))
 
     def _connect(self) -> None:
