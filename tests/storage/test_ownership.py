@@ -13,6 +13,7 @@ import pytest
 import jaxbif as jb
 from jaxbif.storage import provenance
 from jaxbif.storage.location import Location, RemoteFiles
+from jaxbif.storage.streamed.manifest import WRITERS
 from tests.storage.jobs import TILES, Job, files_in
 
 OLD, NEW = Job(steps=1), Job(steps=2)
@@ -66,6 +67,42 @@ def test_on_a_disk_not_even_a_write_in_progress_arrives(tmp_path, method, call):
     ):
         store.write(1, OLD.results(store, 1))
     assert files_in(path) == files_in(tmp_path / "alone.zarr")
+
+
+def test_a_draft_that_is_removed_before_the_permit_is_no_fault_of_the_disk(tmp_path):
+    path = tmp_path / "a.zarr"
+    store = OLD.open(path)
+
+    def begin_to_remove():
+        (draft,) = path.rglob("*.partial")
+        draft.unlink()
+
+    with (
+        interrupted(Path, "replace", 0, begin_to_remove),
+        pytest.raises(jb.JaxbifError, match=LOST),
+    ):
+        store.write(1, OLD.results(store, 1))
+
+
+@pytest.mark.parametrize("method", ["write_bytes", "unlink"])
+def test_a_worker_that_is_overwritten_as_it_takes_its_permit_says_so(tmp_path, method):
+    path = tmp_path / "a.zarr"
+    worker = pickle.loads(pickle.dumps(OLD.open(path)))
+    with (
+        interrupted(Path, method, 0, lambda: NEW.run(path, overwrite=True)),
+        pytest.raises(jb.JaxbifError, match=LOST),
+    ):
+        worker.write(1, OLD.results(worker, 1))
+    NEW.assert_is_in(path)
+
+
+def test_a_permit_that_can_never_be_written_gives_the_cause(tmp_path):
+    path = tmp_path / "a.zarr"
+    worker = pickle.loads(pickle.dumps(OLD.open(path)))
+    shutil.rmtree(path / WRITERS)
+    (path / WRITERS).symlink_to(tmp_path / "nowhere")
+    with pytest.raises(jb.JaxbifError, match=r"Cannot write to .*writers"):
+        worker.write(1, OLD.results(worker, 1))
 
 
 def test_on_an_object_store_a_write_in_progress_is_taken_back(bucket):

@@ -8,6 +8,10 @@ from jaxbif.errors import StoreError
 from jaxbif.storage.location import Location
 from jaxbif.storage.streamed.manifest import PROGRESS, READY, ROOT, WRITERS, Manifest, parsed
 
+# A job that replaces the store removes each of the permit's three folders in turn, and each removal
+# can spoil an attempt or two to write the permit. A failure that outlasts these has another cause.
+_PERMIT_ATTEMPTS = 10
+
 
 def claim(location: Location, manifest: Manifest) -> None:
     """The root goes first and only once, so of two jobs that start together one wins."""
@@ -52,7 +56,10 @@ class Permit:
         for key, content in keys.items():
             try:
                 location.put(key, content, drafts=self._folder)
-            except FileNotFoundError:
+            except FileNotFoundError as error:
+                # A folder is emptied file by file, so the draft may go before the permit does.
+                raise self._lost() from error
+            except OSError:
                 self._hold()
                 raise
             if not location.is_local and not location.exists(self._key):
@@ -75,8 +82,7 @@ class Permit:
 
     def _take(self) -> None:
         location = self._location
-        self.confirm()
-        location.put(self._key, b"", replace=False)
+        self._write_permit()
         # Listed before the root is read again: if it is still ours, these are all from the past.
         others = set(location.children(WRITERS)) - {self._manifest.identity}
         if not self._manifest.is_at(location):
@@ -85,6 +91,15 @@ class Permit:
             raise self._lost()
         for name in others:
             location.remove(f"{WRITERS}/{name}")
+
+    def _write_permit(self) -> None:
+        for attempts_left in reversed(range(_PERMIT_ATTEMPTS)):
+            self.confirm()
+            try:
+                return self._location.put(self._key, b"", replace=False)
+            except (FileNotFoundError, FileExistsError):
+                if not attempts_left:
+                    raise
 
     def _lost(self) -> StoreError:
         return StoreError(
