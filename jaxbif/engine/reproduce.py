@@ -4,9 +4,9 @@ The report and the explorer both show such a command. Every word of it is quoted
 user's names and model files stay text when the command is pasted into a shell.
 """
 
+import re
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from jaxbif.engine.options import flag_of
@@ -16,6 +16,9 @@ from jaxbif.models.model import Model, definition_of
 from jaxbif.models.reparametrise import as_declared
 from jaxbif.notation import parse_model
 from jaxbif.notation.building import FileRule
+
+# A model's name may be longer than a file system allows.
+_LONGEST_FOLDER_NAME = 40
 
 
 class Unquoted(str):
@@ -79,6 +82,12 @@ def command(name: str, source: str, *words: str) -> str:
     # A path that begins with a dash would be taken for a flag.
     source = f"./{source}" if source.startswith("-") else source
     return " ".join(map(_quoted, ["jaxbif", name, source, *words]))
+
+
+def new_folder(parent: str, name: str) -> str:
+    """Return the lines that make a new `$folder` at each run, so that no file is ever replaced."""
+    stem = re.sub(r"\W+", "_", name, flags=re.ASCII)[:_LONGEST_FOLDER_NAME]
+    return f"mkdir -p {parent}\nfolder=$(mktemp -d {parent}/{stem}-XXXXXX)"
 
 
 def _quoted(word: str) -> str:
@@ -170,7 +179,4 @@ def _here_document(path: str, text: str) -> str:
         end += "_"
     # A browser would change the line ends anyway.
     body = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\n")
-    writing = f"cat > {_quoted(path)} <<'{end}'\n{body}\n{end}"
-    if isinstance(path, Unquoted):
-        return writing
-    return f"mkdir -p {shlex.quote(str(PurePosixPath(path).parent))}\n{writing}"
+    return f"cat > {_quoted(path)} <<'{end}'\n{body}\n{end}"

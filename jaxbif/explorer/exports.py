@@ -6,7 +6,6 @@ The PNG, the command and the Python code are all made from the same arguments of
 import functools
 import io
 import json
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -23,13 +22,10 @@ from jaxbif.explorer.subject import Subject
 from jaxbif.notation.files.specification import read_specification
 from jaxbif.plot.view import is_geometric
 
-# Each run of a command makes a new folder, so that it can never replace a file.
-_NEW_FOLDER = "mkdir -p explored\nfolder=$(mktemp -d explored/{}-XXXXXX)"
 _MODEL, _ATLAS, _PICTURE = (
     Unquoted(f'"$folder/{name}"') for name in ("model.toml", "view.nc", "view.png")
 )
 _DOTS_PER_INCH = 200
-_LONGEST_FOLDER_NAME = 40
 
 
 class Export(NamedTuple):
@@ -79,8 +75,8 @@ def as_command(export: Export) -> str:
     picture, subject = export.picture, export.picture.subject
     # An atlas holds no Python code, so its curves need that model to be named.
     needs_model = export.curves is not None and picture.dataset.attrs["model_kind"] == "python"
-    name = re.sub(r"\W+", "_", subject.name, flags=re.ASCII)[:_LONGEST_FOLDER_NAME]
-    lines, source = [_NEW_FOLDER.format(name)], subject.stored and subject.stored.path
+    lines = [reproduce.new_folder("explored", subject.name)]
+    source = subject.stored and subject.stored.path
     if not picture.is_stored and (model := _model_argument(subject)):
         pairs = zip(picture.window.items(), picture.shape, strict=True)
         axes = [reproduce.range_argument(k, *limits, count) for (k, limits), count in pairs]

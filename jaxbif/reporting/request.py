@@ -24,7 +24,7 @@ DEFAULT_DIGITS = 5
 FIGURE_FORMATS = ("pdf", "svg", "png")
 # A panel shows no more cells than this without sampling them.
 _MOST_CELLS = 1536
-# A folder of its own, so that pasting the command cannot overwrite the reader's model file.
+# A folder of its own, so that pasting the command cannot overwrite the page that it came from.
 _FOLDER = "reproduced"
 _PAGE = f"{_FOLDER}/report.html"
 
@@ -87,10 +87,15 @@ class ReportRequest:
 def instructions(request: ReportRequest) -> list[Listing | str]:
     """Return the shell command that repeats a report or, if none can name the model, the call."""
     model = request.model
-    path = f"{_FOLDER}/{outputs.file_stem(model.name)}.toml"
-    if named := reproduce.ModelArgument.of(model, path):
-        with_file = "In a POSIX shell. The first lines write the model file."
-        return [with_file if named.text else "In a shell:", Listing(_script(request, named))]
+    stem = outputs.file_stem(model.name)
+    if named := reproduce.ModelArgument.of(model, reproduce.Unquoted(f'"$folder/{stem}.toml"')):
+        script = _script(request, named)
+        if not named.text:
+            return ["In a shell:", Listing(script)]
+        return [
+            "In a POSIX shell. The first lines write the model file in a new folder.",
+            Listing(f"{reproduce.new_folder(_FOLDER, stem)}\n{script}"),
+        ]
     blocks: list[Listing | str]
     if request.spec is None:
         blocks = ["In Python, given the same model:", Listing(_call(request))]

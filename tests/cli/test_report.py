@@ -107,6 +107,17 @@ def test_the_command_on_the_page_asks_for_the_same_report(words, report, request
     assert not (tmp_path / "ran").exists()
 
 
+@needs_shell
+def test_the_commands_of_two_files_of_one_name_keep_both(report, requests, tmp_path):
+    texts = [FILE, FILE.replace("s = 1", "s = 2")]
+    for text in texts:
+        (tmp_path / "map.toml").write_text(text, encoding="utf-8")
+        report("map.toml", "lambda=1:2")
+    copies = [tmp_path / in_a_shell(listings(each)[0])[0] for each in requests]
+    assert [each.read_text(encoding="utf-8") for each in copies] == texts
+    assert [jb.load_model(each).name for each in copies] == ["map", "map"]
+
+
 @pytest.mark.filterwarnings("ignore:A failure")
 def test_a_change_that_no_command_can_state_is_given_in_python(requests):
     original = jb.models.holling_refuge
