@@ -97,8 +97,11 @@ def analysis_table(
 
 def owners(found: _Found, names: FixedPointNames | None) -> list[str]:
     """Return the names of the fixed points that bifurcate, and none for a cycle."""
-    period = found.attrs["period"] if isinstance(found, xr.Dataset) else found.period
-    return names.of(found) if names and period == (names.model.forcing_period or 1) else []
+    return names.of(found) if names and _period(found) == (names.model.forcing_period or 1) else []
+
+
+def _period(found: _Found) -> int:
+    return found.attrs["period"] if isinstance(found, xr.Dataset) else found.period
 
 
 def _owner(found: _Found, names: FixedPointNames | None) -> Row:
@@ -227,10 +230,7 @@ def _whose(found: Sequence[_Found], names: FixedPointNames | None) -> Iterator[_
     if any(cells):
         yield "fixed_point", cells
     if not all(cells):
-        yield (
-            "period",
-            [x.attrs["period"] if isinstance(x, xr.Dataset) else x.period for x in found],
-        )
+        yield "period", list(map(_period, found))
 
 
 def _place(found: Sequence[Bifurcation | SpecialPoint], window: Iterable[str]) -> Iterator[_Column]:

@@ -117,8 +117,7 @@ def as_keywords(settings: Mapping[str, object]) -> str:
 
 def model_with_values(model: Model, values: Mapping[str, float]) -> str:
     """Return the Python expression that gives the variable `model` its ties and these values."""
-    params = {name: value for name, value in values.items() if name in model.params}
-    start = {name: value for name, value in values.items() if name not in params}
+    params, start = _params_and_start(model, values)
     tied = f".tie(**{model.ties | new_parameters(model)!r})" if model.ties else ""
     return f"model{tied}.with_params(**{params!r}).with_start(**{start!r})"
 
@@ -141,9 +140,15 @@ def values_of(model: Model) -> dict[str, float]:
 
 def with_values(model: Model, values: Mapping[str, float]) -> Model:
     """Return the model with these values, each of a parameter or of a start."""
-    params = {name: value for name, value in values.items() if name in model.params}
-    start = {name: value for name, value in values.items() if name not in params}
+    params, start = _params_and_start(model, values)
     return model.with_params(**params).with_start(**start)
+
+
+def _params_and_start(
+    model: Model, values: Mapping[str, float]
+) -> tuple[dict[str, float], dict[str, float]]:
+    params = {name: value for name, value in values.items() if name in model.params}
+    return params, {name: value for name, value in values.items() if name not in params}
 
 
 def own_text(model: Model) -> str:

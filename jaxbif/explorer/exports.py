@@ -39,8 +39,7 @@ class Export(NamedTuple):
 
     @property
     def which(self) -> dict[str, str]:
-        point = {} if self.equilibrium is None else {"equilibrium": self.equilibrium}
-        return self.layer.which | point
+        return self.layer.which_for(self.equilibrium)
 
     @property
     def options(self) -> dict[str, Any]:

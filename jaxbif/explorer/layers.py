@@ -61,6 +61,10 @@ class Layer(NamedTuple):
         """Where it lies along the variable's dimensions other than the axes."""
         return {} if self.state is None else {"state": self.state}
 
+    def which_for(self, equilibrium: str | None) -> dict[str, Any]:
+        """Return `which`, with the fixed point that a layer of stability shows."""
+        return self.which | ({} if equilibrium is None else {"equilibrium": equilibrium})
+
     @property
     def title(self) -> str:
         return self.variable if self.state is None else f"{self.variable} ({self.state})"
@@ -140,9 +144,7 @@ def equilibrium_to_show(dataset: xr.Dataset, layer: Layer, chosen: str | None) -
 
 
 def draw(dataset: xr.Dataset, layer: Layer, equilibrium: str | None, figure: Figure) -> Axes:
-    which: dict[str, Any] = layer.which | (
-        {"equilibrium": equilibrium} if layer.is_of_fixed_point else {}
-    )
+    which = layer.which_for(equilibrium)
     return plot.panel(dataset, layer.variable, ax=figure.add_subplot(), **which)
 
 

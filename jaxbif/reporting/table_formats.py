@@ -32,8 +32,9 @@ def as_csv(table: Table) -> bytes:
 
 def as_latex(table: CaptionedTable, setter: Typesetter) -> bytes:
     """Return the table as a `tabular` that needs no package."""
-    sides = "".join(_latex_column(cells, setter) for cells in table.columns())
-    rows = (table.header, *zip(*table.columns(), strict=True))
+    columns = table.columns()
+    sides = "".join(_latex_column(cells, setter) for cells in columns)
+    rows = (table.header, *zip(*columns, strict=True))
     header, *body = (" & ".join(map(setter.latex, row)) + r" \\" for row in rows)
     lines = [rf"\begin{{tabular}}{{{sides}}}", r"\hline", header, r"\hline", *body, r"\hline"]
     return "\n".join([*lines, r"\end{tabular}", ""]).encode("utf-8", "replace")
